@@ -1,0 +1,1 @@
+"""The config: its models, its loading and its checks."""

@@ -1,0 +1,1 @@
+"""Scans, noise and systematics."""

@@ -1,0 +1,1 @@
+"""Likelihoods of a theory spectrum given bandpowers."""

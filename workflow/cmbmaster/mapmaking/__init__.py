@@ -1,0 +1,1 @@
+"""From samples to maps: filters, binning and generalised least squares."""

@@ -1,0 +1,1 @@
+"""The checks, figures and page that end a run."""

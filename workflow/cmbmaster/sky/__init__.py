@@ -1,0 +1,1 @@
+"""Theory spectra, beams, the pixel window and sky realisations."""
