@@ -1,0 +1,51 @@
+"""The mode-coupling kernel on the plane (`eq:kernel_plane`), for small patches.
+
+With k3 = |k1 - k2|, the integral over k3 against the singular J is the mean of W(k3) over the angle φ
+between k1 and k2, and spin 2 weights that mean by cos 2φ, cos² 2φ or sin² 2φ. By Graf's addition theorem
+
+    mean of W(k3) cos nφ = 2π ∫ r dr ξ(r) J_n(k1 r) J_n(k2 r),
+
+where ξ is the window's correlation function. That has no singularity, and is one matrix product for all
+k1 and k2. The plane's window is the one whose ξ(r) is the sphere's at an arc r, and k is ell + 1/2.
+"""
+
+import ducc0
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+
+def _bessel(order: int, x: Array) -> Array:
+    """J_order(x), by the much faster upward recurrence where that is stable."""
+    from scipy import special
+
+    if order == 0:
+        return special.j0(x)
+    lower, value = special.j0(x), special.j1(x)
+    for n in range(1, order):
+        lower, value = value, 2 * n / x * value - lower
+    value[x < order] = special.jv(order, x[x < order])
+    return value
+
+
+def flat_sky_blocks(window_cl: Array, lmax: int, *, polarised: bool) -> Array:
+    """The flat-sky counterpart of `coupling_blocks`: (1 or 4, lmax + 1, lmax + 1)."""
+    spectrum = np.asarray(window_cl[: 2 * lmax + 1], dtype=np.float64)
+    nodes = int(np.pi * lmax) + 64  # the integrand reaches a frequency of 4 lmax, over a length of π
+    r = np.pi / 2 * (1 + np.cos(ducc0.misc.GL_thetas(nodes)))
+    dr = ducc0.misc.GL_weights(nodes, 1) / 4  # ducc0's weights add up to 4π
+    series = (2 * np.arange(len(spectrum)) + 1) / (4 * np.pi) * spectrum
+    measure = r * dr * np.polynomial.legendre.legval(np.cos(r), series)
+    k = np.arange(lmax + 1) + 0.5
+
+    def kernel(order: int) -> Array:
+        waves = _bessel(order, np.outer(k, r))
+        return (waves * measure) @ waves.T * k
+
+    scalar = kernel(0)
+    if not polarised:
+        return scalar[None]
+    fourth = kernel(4)
+    blocks = np.array([scalar, kernel(2), (scalar + fourth) / 2, (scalar - fourth) / 2])
+    blocks[1:, :2] = blocks[1:, :, :2] = 0.0
+    return blocks
