@@ -1,0 +1,65 @@
+"""From a chain of rotations to sky coordinates.
+
+Before any rotation the telescope looks along X, at longitude and latitude 0, and its x axis is Y, the east.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+X, Y, Z = 0, 1, 2
+Turn = tuple[int, Array | float]  # a fixed axis, and a right-handed angle about it in radians
+Vector = Sequence[Array | float]
+
+
+@dataclass(frozen=True)
+class Attitude:
+    """The telescope at a series of times: `turns` in order, then `lon_rad` about the pole."""
+
+    turns: tuple[Turn, ...]
+    lon_rad: Array | float
+    azimuth_deg: Array
+
+
+def pointing(attitude: Attitude, offset_deg: tuple[float, float], *, angles: bool) -> list[Array]:
+    """A detector's longitude, latitude and, with `angles`, psi, in degrees."""
+    sight, axis = _detector_axes(*offset_deg)
+    rotated = _rotate([sight, axis] if angles else [sight], attitude.turns)
+    x, y, z = rotated[0]
+    lon = wrap(np.degrees(np.arctan2(y, x) + attitude.lon_rad), 360.0)
+    lat = np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
+    if not angles:
+        return [lon, lat]
+    ax, ay, az = rotated[1]
+    return [lon, lat, np.degrees(np.arctan2(x * ay - y * ax, -az))]
+
+
+def wrap(values: Array, period: float) -> Array:
+    """The remainder after division by `period`, several times quicker than numpy's."""
+    return values - period * np.floor(values / period)
+
+
+def triangle(distance: Array, width: float) -> Array:
+    """The position after travelling back and forth between -width/2 and width/2, from the former."""
+    return width / 2 - np.abs(wrap(distance, 2 * width) - width)
+
+
+def _detector_axes(along_deg: float, across_deg: float) -> tuple[Vector, Vector]:
+    """The line of sight and the x axis, carried from the centre of the focal plane along a great circle."""
+    bearing = np.arctan2(across_deg, along_deg)
+    distance = np.radians(np.hypot(along_deg, across_deg))
+    sight, axis = _rotate([(1.0, 0.0, 0.0), (0.0, 1.0, 0.0)], [(X, -bearing), (Z, distance), (X, bearing)])
+    return sight, axis
+
+
+def _rotate(vectors: Sequence[Vector], turns: Sequence[Turn]) -> Sequence[Vector]:
+    rotated = [list(vector) for vector in vectors]
+    for axis, angle in turns:
+        cos, sin = np.cos(angle), np.sin(angle)
+        i, j = (axis + 1) % 3, (axis + 2) % 3
+        for v in rotated:
+            v[i], v[j] = cos * v[i] - sin * v[j], sin * v[i] + cos * v[j]
+    return rotated

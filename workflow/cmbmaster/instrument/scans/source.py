@@ -1,0 +1,72 @@
+"""A scan model's segments, read like time-ordered data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+from cmbmaster.instrument.samples import Samples
+from cmbmaster.instrument.scans.attitude import Attitude, pointing
+
+_BLOCK = 8192  # samples at a time, so that the temporaries stay in cache
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A contiguous stretch of a scan. `attitude` takes times in seconds since the scan began."""
+
+    start_s: float
+    length: int
+    attitude: Callable[[Array], Attitude]
+
+
+@dataclass(frozen=True)
+class ScanSource:
+    """A `SampleSource` with pointing only. Each sample is placed at the middle of its interval."""
+
+    sample_rate_hz: float
+    frame: str
+    schedule: Mapping[str, Segment]
+    offsets_deg: Mapping[str, tuple[float, float]]
+
+    @property
+    def segments(self) -> tuple[str, ...]:
+        return tuple(self.schedule)
+
+    def detectors(self, segment: str) -> tuple[str, ...]:
+        return tuple(self.offsets_deg)
+
+    def length(self, segment: str, detector: str) -> int:
+        return self.schedule[segment].length
+
+    def read(self, segment: str, detector: str, *, angles: bool = True) -> Samples:
+        stretch = self.schedule[segment]
+        columns = [np.empty(stretch.length) for _ in range(4 if angles else 3)]
+        for first in range(0, stretch.length, _BLOCK):
+            last = min(first + _BLOCK, stretch.length)
+            attitude = stretch.attitude(stretch.start_s + np.arange(first + 0.5, last) / self.sample_rate_hz)
+            values = [attitude.azimuth_deg, *pointing(attitude, self.offsets_deg[detector], angles=angles)]
+            for column, value in zip(columns, values, strict=True):
+                column[first:last] = value
+        return Samples(columns[1], columns[2], psi_deg=columns[3] if angles else None, azimuth_deg=columns[0])
+
+
+def segment_name(part: str, index: int) -> str:
+    return f"{part}-{index:03d}"
+
+
+def cut_into_segments(
+    part: str, duration_s: float, rate_hz: float, length: int, attitude: Callable[[Array], Attitude]
+) -> dict[str, Segment]:
+    """An unbroken scan in segments of `length` samples. A remainder under half of that joins the last."""
+    total = round(duration_s * rate_hz)
+    if total < 2:
+        raise InputError(
+            f"scan.sample_rate_hz: the scan lasts {duration_s:g} s, which at {rate_hz:g} Hz is {total} samples. "
+            "Raise the rate or lengthen the scan."
+        )
+    count = max(1, (total + length // 2) // length)
+    lengths = [length] * (count - 1) + [total - length * (count - 1)]
+    return {segment_name(part, i): Segment(i * length / rate_hz, n, attitude) for i, n in enumerate(lengths)}
