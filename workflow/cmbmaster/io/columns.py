@@ -1,0 +1,140 @@
+"""Named columns of numbers, from a text table or a FITS table alike."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+from cmbmaster.io.fits_files import fits_tables, is_fits
+from cmbmaster.io.text import TextTable, read_text_table
+
+ELL_NAMES = frozenset({"l", "ell", "ells", "ls", "el", "multipole", "multipoles", "multipolel"})
+
+_BRACKETED_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(([^+]*)\))")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are converted on demand, so that those which nobody asks for may hold anything."""
+
+    path: str | Path
+    names: tuple[str, ...]  # empty strings if there is no header
+    units: tuple[str, ...]
+    notes: str = ""  # the titles and comments above a text table
+    text: TextTable | None = None
+    arrays: tuple[Array, ...] = ()
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def keys(self) -> list[str]:
+        return [plain(name) for name in self.names]
+
+    def place(self, row: int) -> str:
+        """Where a row is, for messages."""
+        return f"{self.path}, line {self.text.rows[row].line}" if self.text else f"{self.path}, row {row + 1}"
+
+    def numbers(self, column: int) -> Array:
+        """A column as finite float64."""
+        if self.text:
+            cells: Any = [row.cells[column] for row in self.text.rows]
+            values = np.array([self.text.number(cell) for cell in cells], dtype=float)
+        else:
+            cells = self.arrays[column]
+            values = cells.astype(float) if cells.dtype.kind in "iuf" else np.full(len(cells), np.nan)
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(
+                f"{self.place(row)}: {str(cells[row])!r} in column {self.names[column] or column} is not a "
+                "finite, unambiguous number. Write it with a decimal point and no thousands separator or "
+                "unit, or remove the row."
+            )
+        return values
+
+
+def plain(name: str) -> str:
+    """A column's name in lower case, without punctuation: D_ell^TT becomes delltt."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
+
+
+def column_index(path: str | Path, names: Sequence[str], column: int | str, key: str) -> int:
+    """The position of a column given by name or by number, counted from 0."""
+    if isinstance(column, str):
+        for fold in (str.strip, plain):
+            found = [i for i, name in enumerate(names) if name and fold(name) == fold(column)]
+            if len(found) == 1:
+                return found[0]
+    if str(column).isdecimal() and int(column) < len(names):
+        return int(column)
+    raise InputError(f"{path} has no single column {column!r}. Set `{key}` from these: {listing(names)}.")
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(f"{i} ({name})" if name else str(i) for i, name in enumerate(names))
+
+
+def read_table(path: str | Path, known: Callable[[str], object]) -> Table:
+    """Read a table. `known` recognises plain column names, which tells a header from other comments."""
+    if is_fits(path):
+        return _fits_table(path)
+    text = read_text_table(path)
+    names, units = _header(path, text, known)
+    return Table(path, names, units, text.notes, text)
+
+
+def _fits_table(path: str | Path) -> Table:
+    with fits_tables(path) as (tables, keywords):
+        columns = tables[0].columns
+        arrays = tuple(np.array(tables[0].data.field(i)).ravel() for i in range(len(columns)))
+        if not arrays or not arrays[0].size:
+            raise InputError(f"{path} has an empty table. Write the file again.")
+        names = tuple(column.name or "" for column in columns)
+        return Table(path, names, tuple(c.unit or "" for c in columns), arrays=arrays, keywords=keywords)
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
+    cell = re.sub(r"^\d+:", "", cell)  # CLASS numbers its columns
+    match = _BRACKETED_UNIT.fullmatch(cell)
+    return (match[1], match[2] or match[3] or "") if match else (cell, "")
+
+
+def _header(
+    path: str | Path, text: TextTable, known: Callable[[str], object]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names and units in the line above the data that has most known names; the lowest such line."""
+    width = len(text.rows[0].cells)
+    lines = [[_name_and_unit(cell) for cell in heading] for heading in text.headings]
+    scores = [sum(bool(known(plain(name))) for name, _ in line) for line in lines]
+    fitting = [i for i, line in enumerate(lines) if len(line) == width]
+    best = max(reversed(fitting), key=scores.__getitem__, default=None)
+    if best is None or not scores[best]:
+        for line, score in zip(lines, scores, strict=True):
+            if score >= 2 and score >= len(line) - 1:
+                raise InputError(
+                    f"{path}: the header names {len(line)} columns ({', '.join(name for name, _ in line)}), "
+                    f"but the rows have {width}. Give each column one name, and use decimal points."
+                )
+    if best is None:
+        return ("",) * width, ("",) * width
+    names, units = zip(*lines[best], strict=True)
+    if best + 1 in fitting and not any(units):
+        units = tuple(unit or name for name, unit in lines[best + 1])
+    return names, units
+
+
+def multipoles(table: Table, column: int, remedy: str) -> Array:
+    """A column of increasing whole numbers from 0 up, as integers."""
+    values = table.numbers(column)
+    ell = np.rint(values)
+    for row in np.flatnonzero((np.abs(values - ell) > 1e-6) | (ell < 0) | (ell > 1e9))[:1]:
+        raise InputError(f"{table.place(row)}: {values[row]:g} is not a multipole. {remedy}")
+    for row in np.flatnonzero(np.diff(ell) <= 0)[:1]:
+        raise InputError(
+            f"{table.place(row + 1)}: ell goes from {ell[row]:.0f} to {ell[row + 1]:.0f}. "
+            f"Sort the rows by ell and give each once. {remedy}"
+        )
+    return ell.astype(np.int64)

@@ -1,0 +1,66 @@
+"""Rotations between the equatorial (ICRS), galactic and ecliptic (J2000) frames."""
+
+import ducc0
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+
+_CHUNK = 1 << 20
+
+
+def _turn(axis: int, angle_deg: float) -> Array:
+    """The matrix that gives coordinates in axes turned about `axis`."""
+    i, j = (axis + 1) % 3, (axis + 2) % 3
+    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    matrix = np.eye(3)
+    matrix[[i, i, j, j], [i, j, i, j]] = cos, sin, -sin, cos
+    return matrix
+
+
+_FROM_EQUATORIAL = {
+    "equatorial": np.eye(3),
+    # The galactic pole is at (192.85948°, 27.12825°), and the celestial pole at longitude 122.93192°.
+    "galactic": _turn(2, 90 - 122.93192) @ _turn(0, 90 - 27.12825) @ _turn(2, 90 + 192.85948),
+    "ecliptic": _turn(0, 23.4392794),
+}
+
+
+def rotation_matrix(source: str, target: str) -> Array:
+    """The (3, 3) matrix that takes a vector's coordinates in `source` to those in `target`."""
+    for frame in (source, target):
+        if frame not in _FROM_EQUATORIAL:
+            raise InputError(f"`frame` {frame!r} is not known. Use equatorial, galactic or ecliptic.")
+    return _FROM_EQUATORIAL[target] @ _FROM_EQUATORIAL[source].T
+
+
+def rotate(
+    lon_deg: Array, lat_deg: Array, psi_deg: Array | None, source: str, target: str
+) -> tuple[Array, Array, Array | None]:
+    """Directions, and angles from the local south towards the east, in another frame."""
+    matrix = rotation_matrix(source, target)
+    if source == target:
+        return lon_deg, lat_deg, psi_deg
+    lon, lat = np.broadcast_arrays(np.radians(lon_deg, dtype=float), np.radians(lat_deg, dtype=float))
+    cos_lon, sin_lon, cos_lat, sin_lat = np.cos(lon), np.sin(lon), np.cos(lat), np.sin(lat)
+    x, y, z = (a * cos_lat * cos_lon + b * cos_lat * sin_lon + c * sin_lat for a, b, c in matrix)
+    new_lon, new_lat = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+    if psi_deg is None:
+        return new_lon, new_lat, None
+    a, b, c = -matrix[2]  # the target's south pole; its bearing is the new zero of psi
+    south = sin_lat * (a * cos_lon + b * sin_lon) - c * cos_lat
+    east = b * cos_lon - a * sin_lon
+    return new_lon, new_lat, psi_deg - np.degrees(np.arctan2(east, south))
+
+
+def rotate_mask(values: Array, source_frame: str, target_frame: str) -> Array:
+    """A RING map (npix,) in another frame, each pixel taking the value found under its centre."""
+    matrix = rotation_matrix(source_frame, target_frame)
+    if source_frame == target_frame:
+        return values
+    grid = ducc0.healpix.Healpix_Base(round(np.sqrt(values.size / 12)), "RING")
+    rotated = np.empty_like(values)
+    for start in range(0, values.size, _CHUNK):
+        pixels = np.arange(start, min(start + _CHUNK, values.size))
+        rotated[pixels] = values[grid.vec2pix(grid.pix2vec(pixels) @ matrix)]
+    return rotated
