@@ -15,12 +15,11 @@ from cmbmaster.errors import InputError
 from cmbmaster.io.columns import column_index, listing, plain
 from cmbmaster.io.fits_files import fits_tables
 from cmbmaster.io.metadata import agreed
-from cmbmaster.io.units import file_frame, file_units, frame_name, is_stated
+from cmbmaster.io.units import BLANK_ABOVE, file_frame, file_units, frame_name, is_stated
 
 UNSEEN = -1.6375e30
 MAX_NSIDE = 16384
 
-_BLANK_ABOVE = 1e20  # UNSEEN is still recognised after a change of units or precision
 _NAMES = {
     "T": r"(stokes)?[it](stokes|map)?|temp(erature)?|intensity|signal",
     "Q": r"(stokes)?q(stokes|map|polari[sz]ation|pol)?",
@@ -129,7 +128,7 @@ class _MapTable:
         values = self._raw(column).astype(float)
         if values.size != (12 * self.nside**2 if self.pixels is None else self.pixels.size):
             raise InputError(f"{self.path}: column {column.name} has not one value a pixel. Choose another.")
-        missing = ~(np.abs(values) < _BLANK_ABOVE)
+        missing = ~(np.abs(values) < BLANK_ABOVE)
         for blank in (self.keywords.get("BAD_DATA"), column.null):
             if isinstance(blank, int | float):
                 missing |= (values == blank) | (values == float(np.float32(blank)))

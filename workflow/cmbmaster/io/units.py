@@ -12,6 +12,7 @@ from cmbmaster.io.metadata import agreed, required
 
 CMB_TEMPERATURE_UK = 2.7255e6
 DIMENSIONLESS = "dimensionless"
+BLANK_ABOVE = 1e20  # HEALPix's UNSEEN is still recognised after a change of units or precision
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3, DIMENSIONLESS: CMB_TEMPERATURE_UK}
 DEGREES = {"deg": 1.0, "rad": 180 / math.pi, "arcmin": 1 / 60, "arcsec": 1 / 3600}

@@ -1,0 +1,217 @@
+"""Time-ordered data as columns of a FITS table or arrays of an .npz file."""
+
+import re
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.io.columns import plain
+from cmbmaster.io.fits_files import fits_tables, is_fits
+from cmbmaster.io.tod.containers import scalar
+from cmbmaster.io.tod.names import stem
+from cmbmaster.io.tod.recording import ANGLES, QUANTITIES, REQUIRED, Stream
+
+_DEFAULT_NAMES = {key: (key, f"{key}_deg") for key in ANGLES} | {
+    "lon": ("lon", "lon_deg", "ra", "glon"),
+    "lat": ("lat", "lat_deg", "dec", "glat"),
+    "signal": ("signal_{detector}", "signal"),
+    "flags": ("flags_{detector}", "flags", "flag"),
+}
+_FRAME_OF_LONGITUDE = {"ra": "equatorial", "glon": "galactic", "elon": "ecliptic"}
+
+
+@dataclass(frozen=True)
+class _Column:
+    shape: tuple[int, ...]
+    unit: str = ""
+    extension: int = 0
+
+
+def _fits_contents(path: Path) -> tuple[dict[str, _Column], dict[str, Any]]:
+    columns: dict[str, _Column] = {}
+    with fits_tables(path) as (tables, keywords):
+        for extension, hdu in enumerate(tables):
+            for column in hdu.columns:
+                cell = hdu.data[:1].field(column.name).shape[1:]
+                if column.name in columns:
+                    raise InputError(
+                        f"{path} has a column {column.name} in several tables. Write one file for each, "
+                        "or one table with a `segment` column."
+                    )
+                columns[column.name] = _Column((len(hdu.data), *cell), column.unit or "", extension)
+    return columns, keywords
+
+
+@contextmanager
+def _npz(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except InputError:
+        raise
+    except (OSError, EOFError, KeyError, ValueError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is neither FITS nor a whole .npz file ({error}). Write it again.") from None
+
+
+def _npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    first = np.lib.format.read_magic(member) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        member
+    )
+    return shape, dtype
+
+
+def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[str, Any]]:
+    """Arrays are columns and single values are keywords. Pickled objects are never loaded."""
+    columns, keywords = {}, {}
+    with _npz(path) as archive:
+        for name in (name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(f"{name}.npy") as member:
+                shape, dtype = _npy_header(member)
+                if dtype.hasobject:
+                    continue
+                if shape in ((), (1,)):
+                    keywords[name.upper()] = scalar(np.frombuffer(member.read(), dtype))
+                else:
+                    columns[name] = _Column(shape)
+    return columns, keywords
+
+
+def _npz_rows(path: Path, name: str, rows: slice) -> Array:
+    """Part of an array. Where it is not compressed, the rest is not read."""
+    with _npz(path) as archive, archive.open(f"{name}.npy") as member:
+        (size,), dtype = _npy_header(member)
+        info, count = archive.getinfo(f"{name}.npy"), rows.stop - rows.start
+        skip = member.tell() + rows.start * dtype.itemsize
+        if count == size or info.compress_type != zipfile.ZIP_STORED:
+            member.seek(skip)
+            return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
+    with path.open("rb") as file:
+        file.seek(info.header_offset + 26)  # the lengths of the two fields that end a zip member's header
+        return np.fromfile(file, dtype, count, offset=sum(struct.unpack("<HH", file.read(4))) + skip)
+
+
+class TableRecording:
+    def __init__(self, path: Path, columns: Mapping[str, str], detectors: Sequence[str]) -> None:
+        self.path, self._fits = path, is_fits(path)
+        self._columns, keywords = _fits_contents(path) if self._fits else _npz_contents(path)
+
+        def keyword(*names: str) -> Any:
+            return next((keywords[name] for name in names if name in keywords), None)
+
+        if not detectors and any("{detector}" in name for name in columns.values()):
+            raise InputError(f"{path}: `columns` uses {{detector}}, so list the names under `detectors`.")
+        found = {name: self._detector_columns(columns, name) for name in detectors or ["detector"]}
+        self._names = {detector: names for detector, names in found.items() if names}
+        self._check_signals(columns)
+        used = {name for names in self._names.values() for name in names.values()}
+        segment_column = self._find(columns.get("segment", "segment"))
+        if "segment" in columns and segment_column is None:
+            raise self._no_column("segment", columns["segment"])
+        self._rows = self._segments(segment_column, self._length(used | set(filter(None, [segment_column]))))
+        self.sample_rate_hz = keyword("SAMPLE_RATE_HZ", "SAMPRATE", "FSAMPLE", "FSAMP")
+        longitude = re.split(r"[\W_]", next(iter(self._names.values()))["lon"].lower())[0]
+        self.frame = keyword("FRAME", "COORDSYS") or _FRAME_OF_LONGITUDE.get(longitude)
+        self.convention = keyword("POLCCONV", "CONVENTION")
+        self.streams = {
+            (segment, detector): Stream(
+                rows.stop - rows.start,
+                self._columns[names["signal"]].unit or keyword("UNITS", "BUNIT"),
+                {key: f"{names[key]} {self._columns[names[key]].unit}" for key in ANGLES if key in names},
+            )
+            for segment, rows in self._rows.items()
+            for detector, names in self._names.items()
+        }
+
+    def _find(self, name: str) -> str | None:
+        alike = (column for column in self._columns if column.lower() == name.lower())
+        return name if name in self._columns else next(alike, None)
+
+    def _no_column(self, key: str, name: str) -> InputError:
+        return InputError(
+            f"{self.path} has no column {name!r}. Set `{key}` under `columns` to one of {', '.join(self._columns)}."
+        )
+
+    def _detector_columns(self, columns: Mapping[str, str], detector: str) -> dict[str, str]:
+        """The file's name for each quantity; nothing if the detector has no signal in this file."""
+        names = {}
+        for key in ("signal", *QUANTITIES):
+            options = [columns[key]] if key in columns else _DEFAULT_NAMES[key]
+            wanted = [name.replace("{detector}", detector) for name in options]
+            if name := next(filter(None, map(self._find, wanted)), None):
+                names[key] = name
+            elif key == "signal":
+                return {}
+            elif key in REQUIRED or key in columns:
+                raise self._no_column(key, wanted[0])
+        return names
+
+    def _check_signals(self, columns: Mapping[str, str]) -> None:
+        if not self._names:
+            raise self._no_column("signal", columns.get("signal", "signal"))
+        if len({names["signal"] for names in self._names.values()}) < len(self._names):
+            raise InputError(
+                f"{self.path}: {', '.join(self._names)} would all read one column. Put {{detector}} in "
+                "`columns`, as in `signal: 'TOD_{detector}'`."
+            )
+        unused = [name for name in self._columns if "flag" in plain(name)]
+        if unused and not any("flags" in names for names in self._names.values()):
+            message = f"{self.path}: {unused[0]} is not used. To apply it, set `flags` under `columns`."
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _length(self, used: set[str]) -> int:
+        shapes = {name: self._columns[name].shape for name in sorted(used)}
+        shape = next(iter(shapes.values()))
+        if len(shape) != 1 or len(set(shapes.values())) > 1:
+            listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+            raise InputError(f"{self.path} has the shapes {listed}. Each column needs one value a sample.")
+        return shape[0]
+
+    def _segments(self, column: str | None, length: int) -> dict[str, slice]:
+        if column is None or not length:
+            return {stem(self.path): slice(0, length)}
+        labels = self._read({"segment": column}, slice(0, length))["segment"]
+        if labels.dtype.kind == "f":
+            if not np.all(np.isfinite(labels) & (labels == np.rint(labels))):
+                raise InputError(f"{self.path}: {column} must hold whole numbers or names. Check `segment`.")
+            labels = labels.astype(np.int64)
+        starts = [0, *map(int, np.flatnonzero(labels[1:] != labels[:-1]) + 1)]
+        segments: dict[str, slice] = {}
+        for start, stop in zip(starts, [*starts[1:], length], strict=True):
+            name = str(scalar(labels[start])).strip()
+            if name in segments:
+                raise InputError(
+                    f"{self.path}: {column} returns to {name} at row {start + 1}. A segment is contiguous: "
+                    "give each stretch its own `segment` value."
+                )
+            segments[name] = slice(start, stop)
+        return segments
+
+    def _read(self, names: Mapping[str, str], rows: slice) -> dict[str, Array]:
+        if not self._fits:
+            return {key: _npz_rows(self.path, name, rows) for key, name in names.items()}
+        with fits_tables(self.path) as (tables, _):
+            return {
+                key: _fits_rows(tables[self._columns[name].extension], name, rows)
+                for key, name in names.items()
+            }
+
+    def load(self, segment: str, detector: str) -> dict[str, Array]:
+        return self._read(self._names[detector], self._rows[segment])
+
+
+def _fits_rows(hdu: Any, name: str, rows: slice) -> Array:
+    values, column = np.array(hdu.data[rows].field(name)), hdu.columns[name]
+    if not isinstance(column.null, int):
+        return values
+    return np.where(values == column.null * (column.bscale or 1) + (column.bzero or 0), np.nan, values)
