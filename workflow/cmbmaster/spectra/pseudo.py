@@ -1,15 +1,24 @@
 """Pseudo-alm and pseudo-spectra: the transforms of windowed maps."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.spectra.batched import BatchedSpectra
 from cmbmaster.spectra.purification import Purifier
 from cmbmaster.spectra.transforms import Patch, cross_spectra, real_type
 from cmbmaster.spectra.windows import Window
 
+_BATCH_WORTH_A_TABLE = 8  # smaller batches are the data, or too few to repay tabulating
+
 
 class Analyser:
-    """Transforms maps through one window. Values are given unweighted, at the window's pixels."""
+    """Transforms maps through one window. Values are given unweighted, at the window's pixels.
+
+    Keep one for all the batches of a job: purification and the batched path take seconds to prepare.
+    Purification needs a window for which `is_apodised` holds.
+    """
 
     def __init__(self, window: Window, lmax: int, *, iterations: int = 0, purify: bool = False) -> None:
         self.window, self.lmax, self.iterations = window, lmax, iterations
@@ -28,11 +37,18 @@ class Analyser:
         """The float64 pseudo-spectra (nbatch, lmax + 1) of temperature values (nbatch, 1, npix)."""
         if values.shape[1:] != (1, len(self.window.pixels)):
             raise ValueError(f"expected shape (nbatch, 1, {len(self.window.pixels)}), not {values.shape}")
+        suits = values.dtype == np.float32 and self.iterations == 0 and len(values) >= _BATCH_WORTH_A_TABLE
+        if suits and self._batched is not None:
+            return self._batched.spectra(self._weighted(values[:, 0]))
         spectra = np.empty((len(values), self.lmax + 1))
         for spectrum, one in zip(spectra, values, strict=True):
             alm = self.alm(one[None])[0]
             spectrum[:] = cross_spectra(alm, alm, self.lmax)[0, 0]
         return spectra
+
+    @cached_property
+    def _batched(self) -> BatchedSpectra | None:
+        return BatchedSpectra.plan(self._patch, self.lmax)
 
     def _weighted(self, values: Array) -> Array:
         if values.shape[-1] != len(self.window.pixels):

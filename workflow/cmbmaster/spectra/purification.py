@@ -2,39 +2,78 @@
 
 The plain pseudo-B of a windowed map holds E modes. Two counter-terms, the map times the window's first
 and second derivatives, cancel them, provided that the window and its slope vanish at its edges.
+
+Derivatives taken in harmonic space ring beyond the window, where there are no data, and cutting them off
+there lets E leak back. So they are fitted instead: as the maps on the window's own pixels whose pixel sums
+best give the derivatives' alm. The coupling kernel is built from the same pixel sums, and so matches.
 """
 
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.spectra.transforms import Patch, alm_degrees, real_type
-from cmbmaster.spectra.windows import Window, bordering, rim
+from cmbmaster.spectra.windows import Window, rim
+
+_FIT_STEPS = 12  # more trade leakage at low ell for leakage at high ell
 
 
 def is_apodised(window: Window) -> bool:
-    """Whether the weights fall smoothly to zero at every edge, as purification needs."""
-    full = window.to_map()
-    edge = rim(window.nside, full != 0)
-    return bool(edge.size == 0 or full[edge].max() < 0.1 * full.max())
+    """Whether the weights and their slope fall to zero at the edges, as purification needs.
+
+    Judged from the three outermost layers of pixels. `apodise` passes with a width of six pixels or more;
+    the paper's cosine (a slope at the edge) and Gaussian (a step) do not. Steps inside are not looked for.
+    """
+    full = window.to_map() / window.weights.max()
+    inside = full != 0
+    layers = []
+    for _ in range(3):
+        pixels = rim(window.nside, inside)
+        layers.append(full[pixels])
+        inside[pixels] = False
+    highest = layers[0].max(initial=0.0)
+    if highest < 1e-4:
+        return True
+    if highest > 0.25 or layers[2].size == 0:
+        return False
+    first, second, third = (layer.mean() for layer in layers)
+    return bool(second > 3 * first and third - second > 1.3 * (second - first))
 
 
-def _derivative(patch: Patch, window_alm: Array, factor: Array, lmax: int, spin: int) -> Array:
-    """The conjugate of the spin field whose gradient coefficients are factor * window_alm."""
-    real, imaginary = patch.synthesise_spin(np.array([factor * window_alm, 0 * window_alm]), lmax, spin)
-    return real - 1j * imaginary
+def _fit_spin_field(patch: Patch, gradient: Array, band: int, spin: int) -> Array:
+    """The complex field on a patch whose alm to `band` are nearest `gradient`, with no curl.
+
+    Conjugate gradients on the normal equations.
+    """
+    residual = np.array([gradient, np.zeros_like(gradient)])
+    descent = patch.synthesise_spin(residual, band, spin)
+    field, direction, norm = np.zeros_like(descent), descent, np.vdot(descent, descent)
+    for _ in range(_FIT_STEPS):
+        if norm == 0:
+            break
+        change = patch.analyse_spin(direction, band, spin)
+        zonal = change[:, : band + 1]
+        length = norm * patch.pixel_area / (2 * np.vdot(change, change) - np.vdot(zonal, zonal)).real
+        field += length * direction
+        residual -= length * change
+        descent = patch.synthesise_spin(residual, band, spin)
+        previous, norm = norm, np.vdot(descent, descent)
+        direction = descent + norm / previous * direction
+    return field[0] + 1j * field[1]
 
 
 class Purifier:
     """The counter-terms of one window."""
 
-    def __init__(self, window: Window, lmax: int, iterations: int = 0, band=None, it=0) -> None:
+    def __init__(self, window: Window, lmax: int, iterations: int = 0) -> None:
         self._patch = Patch(window.nside, window.pixels)
         self._lmax, self._iterations = lmax, iterations
-        band = band or 3 * window.nside - 1
-        alm = self._patch.analyse_spin(np.asarray(window.weights, np.float64)[None], band, 0, it)[0]
+        # Purity at ell needs the derivatives to ell + the sky's lmax, and matters most at low ell.
+        band = max(lmax + 16, min(2 * lmax, 9 * window.nside // 4))
+        alm = self._patch.analyse_spin(np.asarray(window.weights, np.float64)[None], band, 0)[0]
         ell = alm_degrees(band).astype(np.float64)
-        self._first = _derivative(self._patch, alm, -np.sqrt(ell * (ell + 1)), band, 1)
-        self._second = _derivative(self._patch, alm, -np.sqrt((ell**2 - 1) * ell * (ell + 2)), band, 2)
+        first, second = np.sqrt(ell * (ell + 1)), np.sqrt((ell**2 - 1) * ell * (ell + 2))
+        self._first = -_fit_spin_field(self._patch, first * alm, band, 1).conj()
+        self._second = -_fit_spin_field(self._patch, second * alm, band, 2).conj()
         ell = alm_degrees(lmax).astype(np.float64)
         inverse = (ell >= 2) / np.sqrt(np.maximum((ell - 1) * (ell + 2), 1))
         self._first_factor = 2 * inverse

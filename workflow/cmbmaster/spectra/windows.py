@@ -115,7 +115,7 @@ def _taper(x: Array) -> Array:
     return np.clip(x - np.sin(2 * np.pi * x) / (2 * np.pi), 0.0, 1.0)
 
 
-def bordering(nside: int, pixels: Array, inside: Array) -> Array:
+def _bordering(nside: int, pixels: Array, inside: Array) -> Array:
     """The sorted neighbours of `pixels` at which the full-sky boolean map `inside` is true."""
     base = healpix(nside)
     found = [np.empty(0, np.int64)]
@@ -128,8 +128,8 @@ def bordering(nside: int, pixels: Array, inside: Array) -> Array:
 def rim(nside: int, inside: Array) -> Array:
     """The pixels of a full-sky boolean map that are true and have a false neighbour."""
     if 2 * np.count_nonzero(inside) > inside.size:
-        return bordering(nside, np.flatnonzero(~inside), inside)
-    return bordering(nside, bordering(nside, np.flatnonzero(inside), ~inside), inside)
+        return _bordering(nside, np.flatnonzero(~inside), inside)
+    return _bordering(nside, _bordering(nside, np.flatnonzero(inside), ~inside), inside)
 
 
 def apodise(mask: Array, width_deg: float) -> Array:

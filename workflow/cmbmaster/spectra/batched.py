@@ -1,0 +1,116 @@
+"""Temperature pseudo-spectra of a batch of float32 maps on a small patch, without their alm.
+
+A pseudo-spectrum is a sum of P_l(cos γ) over pairs of pixels, and as a function of ell P_l(cos γ) holds
+no frequency above γ (Mehler's integral). On a patch 40° across, every third ell therefore fixes the rest.
+That makes the Legendre functions few enough to keep, and to apply to a whole batch as matrix products.
+"""
+
+from itertools import pairwise
+from weakref import WeakValueDictionary
+
+import ducc0
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.spectra.legendre import MAX_DEGREE, LegendreTable, highest_order, table_bytes
+from cmbmaster.spectra.rings import healpix
+from cmbmaster.spectra.transforms import Patch
+
+TABLE_BUDGET_BYTES = 400_000_000  # for all the tables alive in a process
+_MAPS_AT_ONCE = 32
+_KAISER_BETA = 19.0  # interpolates to a few parts in 1e9
+_LONGEST_REACH = 64  # in ell; a short kernel keeps errors local where a spectrum is steep
+
+_tables: WeakValueDictionary[tuple[bytes, bytes], LegendreTable] = WeakValueDictionary()
+
+
+def _diameter(patch: Patch) -> float:
+    """An upper bound, in radians, on the arc between two pixels."""
+    vectors = healpix(patch.nside).pix2vec(patch.pixels)
+    centre = vectors.mean(axis=0)
+    cosine = (vectors @ centre).min() / max(float(np.linalg.norm(centre)), 1e-300)
+    return 2 * float(np.arccos(np.clip(cosine, -1, 1)))
+
+
+def _sampling(diameter: float, lmax: int) -> tuple[Array, int, int]:
+    """The cheapest degrees to compute, their stride, and how far the interpolation reaches.
+
+    Every degree below twice the reach is computed, as spectra are steepest there.
+    """
+    options = [(np.arange(lmax + 1), 1, 0)]
+    for stride in range(2, 12):
+        slack = np.pi / stride - diameter
+        if slack * _LONGEST_REACH >= _KAISER_BETA:
+            reach = int(np.ceil(_KAISER_BETA / slack))
+            degrees = np.union1d(np.arange(2 * reach), np.arange(0, lmax + reach + 1, stride))
+            options.append((degrees, stride, reach))
+    return min(options, key=lambda option: option[0].sum())
+
+
+def _interpolation(degrees: Array, stride: int, reach: int, lmax: int) -> Array:
+    """The matrix (degrees, lmax + 1) that copies computed ells and fills the rest with a windowed sinc."""
+    offset = degrees[:, None] - np.arange(lmax + 1)
+    matrix = 1.0 * (offset == 0)
+    near = (np.abs(offset) < reach) & (degrees[:, None] % stride == 0) & ~matrix.any(axis=0)
+    taper = np.i0(_KAISER_BETA * np.sqrt(1 - (offset[near] / reach) ** 2)) / np.i0(_KAISER_BETA)
+    matrix[near] = np.sinc(offset[near] / stride) * taper
+    return matrix
+
+
+class BatchedSpectra:
+    """The fast path of one patch. Patches of about the same size on the same rings share a table."""
+
+    def __init__(self, patch: Patch, table: LegendreTable, degrees: Array, interpolation: Array) -> None:
+        self._patch, self._table = patch, table
+        self._to_spectrum = interpolation * (patch.pixel_area**2 / (2 * degrees + 1))[:, None]
+        rings = patch.rings
+        self._bounds = np.searchsorted(patch.positions, [*rings.ringstart.tolist(), rings.npix]).tolist()
+        self._phases = []
+        for phi0, mmax in zip(rings.phi0, highest_order(degrees[-1], np.sin(rings.theta)), strict=True):
+            m = np.arange(mmax + 1)[:, None]
+            both_signs = np.where(m > 0, np.sqrt(2), 1.0)  # m stands for -m too
+            self._phases.append((both_signs * np.exp(-1j * m * phi0)).astype(np.complex64))
+
+    @classmethod
+    def plan(cls, patch: Patch, lmax: int) -> "BatchedSpectra | None":
+        """The fast path, or None if its table would not fit in memory."""
+        theta = patch.rings.theta
+        degrees, stride, reach = _sampling(_diameter(patch), lmax)
+        key = theta.tobytes(), degrees.tobytes()
+        table = _tables.get(key)
+        if table is None:
+            free = TABLE_BUDGET_BYTES - sum(other.nbytes for other in _tables.values())
+            if degrees[-1] > MAX_DEGREE or table_bytes(theta, degrees) > free:
+                return None
+            table = _tables[key] = LegendreTable(theta, degrees)
+        return cls(patch, table, degrees, _interpolation(degrees, stride, reach, lmax))
+
+    def spectra(self, values: Array) -> Array:
+        """The float64 spectra (nbatch, lmax + 1) of float32 values (nbatch, npix), already weighted."""
+        parts = np.array_split(values, -(-len(values) // _MAPS_AT_ONCE))
+        power = np.concatenate([self._power(self._ring_modes(part)) for part in parts])
+        return np.maximum(power @ self._to_spectrum, 0.0)
+
+    def _ring_modes(self, values: Array) -> Array:
+        """The Fourier sums (m, ring, map) along each ring."""
+        rings, positions = self._patch.rings, self._patch.positions
+        modes = np.zeros((self._table.blocks[-1].orders.stop, len(rings.theta), len(values)), np.complex64)
+        for i, (lo, hi) in enumerate(pairwise(self._bounds)):
+            length, phase = int(rings.nphi[i]), self._phases[i]
+            ring = np.zeros((length, len(values)), np.float32)
+            ring[positions[lo:hi] - int(rings.ringstart[i])] = values[:, lo:hi].T
+            sums = ducc0.fft.r2c(ring, axes=(0,), nthreads=1)
+            if len(phase) > len(sums):  # orders above the ring's Nyquist frequency are aliases
+                period = np.concatenate([sums, sums[-2:0:-1].conj()])
+                sums = np.take(period, np.arange(len(phase)), axis=0, mode="wrap")
+            np.multiply(sums[: len(phase)], phase, out=modes[: len(phase), i])
+        return modes
+
+    def _power(self, modes: Array) -> Array:
+        """The sum over m of the squared pixel sums, (map, degree)."""
+        parts = modes.view(np.float32)
+        power = np.zeros((len(self._to_spectrum), parts.shape[-1]))
+        for block in self._table.blocks:
+            sums = block.values @ parts[block.orders, block.rings]
+            power[block.degrees] += np.einsum("mlb,mlb->lb", sums, sums)
+        return (power[:, ::2] + power[:, 1::2]).T
