@@ -1,5 +1,6 @@
 """Sky windows: the weights that multiply a map before its transform."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import isqrt
 from typing import Literal
@@ -76,7 +77,7 @@ def _disc(nside: int, lon_deg: float, lat_deg: float, radius: float) -> tuple[Ar
     return pixels, np.arctan2(np.hypot(east, north), along), np.arctan2(north, east)
 
 
-_PROFILES = {
+_PROFILES: dict[str, Callable[[Array], Array]] = {
     "tophat": np.ones_like,
     "cosine": lambda x: np.cos(np.pi / 2 * x),
     "gaussian": lambda x: np.exp(-0.5 * (3 * x) ** 2),
