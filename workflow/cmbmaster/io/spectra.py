@@ -71,12 +71,8 @@ def _layout(table: Table, columns: Sequence[str] | None) -> dict[str, int]:
     roles = [_role(key) for key in keys] if columns is None else _declared_roles(table, columns)
     layout: dict[str, int] = {}
     for i, role in enumerate(roles):
-        if (
-            role
-            and layout.setdefault(role, i) != i
-            and keys[i][::-1] != keys[layout[role]]
-            and "x" not in keys[i]
-        ):
+        mirrored = role in ("TE", "TB", "EB") and keys.count(keys[i]) == 1 and "x" in keys[i]  # CAMB's ExT
+        if role and layout.setdefault(role, i) != i and not mirrored:
             raise InputError(
                 f"{table.path} has two columns of {role}: {listing(table.names)}. Choose with `columns`, "
                 "calling the other one skip."
@@ -124,8 +120,10 @@ def _stated_units(table: Table, column: int) -> str | None:
     if is_stated(table.units[column]):
         return table.units[column]
     notes = unicodedata.normalize("NFKC", table.notes)
-    if re.search(DIMENSIONLESS + ".*" + _CLASS_TITLE.pattern, notes):
-        return DIMENSIONLESS
+    if _CLASS_TITLE.search(notes):  # its other comments are about other files
+        notes = next(line for line in notes.split("\n") if _CLASS_TITLE.search(line))
+        if DIMENSIONLESS in notes:
+            return DIMENSIONLESS
     mentioned = {plain(unit) for unit in _UNIT_IN_PROSE.findall(notes)}
     return mentioned.pop() if len(mentioned) == 1 and not _QUALIFIED.search(notes) else None
 
@@ -177,7 +175,7 @@ def read_theory(
     for name, column in layout.items():
         values = table.numbers(column)
         ell = np.arange(values.size) if listed is None else listed
-        if values.size < 2 or values.size != ell.size or (listed is None and np.all(np.diff(values) == 1)):
+        if values.size < 2 or values.size != ell.size or np.all(np.diff(values) == 1):
             raise InputError(f"{path}: column {column} does not hold a {name} spectrum. Check `columns`.")
         if required(path, "quantity", _stated_quantity(table, column), quantity, choices) == "Dl":
             values = np.divide(2 * np.pi * values, ell * (ell + 1.0), out=np.zeros(ell.size), where=ell > 0)

@@ -16,7 +16,9 @@ from cmbmaster.io.units import DEGREES, angle_unit, file_frame, file_units
 _FREQUENCY = re.compile(r"(f|nu|freqs?|frequency|frequencies)(in)?(?P<unit>[mk]?hz)?")
 _LEVEL = re.compile(r"(noise)?(psd|asd|net|power|amplitude|noise).*")
 _HERTZ = {"": 1.0, "hz": 1.0, "1s": 1.0, "s1": 1.0, "mhz": 1e-3, "khz": 1e3}
-_KELVIN = re.compile(r"(?<![a-zμ])((?:u|μ|mu|micro|m|n)?k)(?:_?cmb)?(?:\)?(?:\^|\*\*)?(2))?(?![a-qt-z])")
+_KELVIN = re.compile(
+    r"(?<![a-zμ])((?:u|μ|mu|micro|m|n)?k(?:_?(?:cmb|rj))?)(?:\)?(?:\^|\*\*)?(2))?(?![a-qt-z])"
+)
 
 _SUFFIX = r"(j?2000|icrs)?(deg(rees?)?|rad)?"
 _COORDINATES = (
@@ -64,10 +66,7 @@ def read_noise_table(
     table = read_table(path, lambda key: _FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
     x, y = _noise_columns(table, quantity)
     label = unicodedata.normalize("NFKC", f"{table.names[y]} {table.units[y]}").lower()
-    named, kelvin = re.search(r"[pa]sd", label), _KELVIN.search(label)
-    agreed(path, "quantity", named[0] if named else None, quantity)
-    agreed(path, "quantity", ("psd" if kelvin[2] else "asd") if kelvin else None, quantity)
-    factor = file_units(path, kelvin[1] if kelvin else None, units)[1]
+    factor = _microkelvin(path, label, quantity, units)
     frequency, level = table.numbers(x) * _hertz(table, x), table.numbers(y)
     for row in np.flatnonzero((frequency < 0) | ((level <= 0) & (frequency > 0)))[:1]:
         raise InputError(
@@ -79,6 +78,17 @@ def read_noise_table(
         raise InputError(f"{path} needs two or more frequencies, each once. Check the order of its columns.")
     power = factor**2 * level[order] ** (1 if quantity == "psd" else 2)
     return frequency[order], power / _sides(table, label)
+
+
+def _microkelvin(path: str | Path, label: str, quantity: str, units: str | None) -> float:
+    """The factor to µK, once the column's heading is found to agree with `quantity` and `units`."""
+    named, kelvin = re.search(r"[pa]sd", label), _KELVIN.search(label)
+    if units and quantity == "psd":
+        units = re.sub(r"(\^|\*\*)?[2²]$", "", units)
+    factor = file_units(path, kelvin[1] if kelvin else None, units)[1]
+    agreed(path, "quantity", named[0] if named else None, quantity)
+    agreed(path, "quantity", ("psd" if kelvin[2] else "asd") if kelvin else None, quantity)
+    return factor
 
 
 def _sides(table: Table, label: str) -> int:

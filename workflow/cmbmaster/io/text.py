@@ -94,15 +94,18 @@ def read_text_table(path: str | Path) -> TextTable:
     }
     separator = _separator([line for line in body.values() if re.search(r"\d", line)])
     try:
-        rows = _data_rows(path, [Row(n, _split(line, separator)) for n, line in body.items()])
-        above = [_COMMENT.sub("", line.lstrip(" "), count=1) if n not in body else line
-                 for n, line in lines.items() if n < rows[0].line]  # fmt: skip
-        headings = tuple(_heading(line, separator, len(rows[0].cells)) for line in above)
+        split = [Row(n, _split(line, separator)) for n, line in body.items()]
+        rows = _data_rows(path, split)
+        above = {n: _COMMENT.sub("", line.lstrip(" "), count=1) if n not in body else line
+                 for n, line in lines.items() if n < rows[0].line}  # fmt: skip
+        slots = next(len(row.cells) for row in split if row.line == rows[0].line)
+        width = len(rows[0].cells)
+        headings = tuple(_heading(body.get(n, line), separator, width, slots) for n, line in above.items())
     except csv.Error as error:
         raise InputError(f"{path} is not a text table ({error}). Save it as columns of numbers.") from None
     if separator == ",":
         _refuse_split_decimals(path, rows)
-    return TextTable(tuple(rows), headings, "\n".join(above), _has_decimal_comma(rows))
+    return TextTable(tuple(rows), headings, "\n".join(above.values()), _has_decimal_comma(rows))
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -130,55 +133,69 @@ def _split(line: str, separator: str | None) -> tuple[str, ...]:
     else:
         line = line.strip().strip("|") if separator == "|" else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    cells = [cell.strip().strip("'") for cell in cells]
+    return tuple(cell.strip().strip("'") for cell in cells)
+
+
+def _filled(cells: tuple[str, ...]) -> tuple[str, ...]:
+    """Without the empty cells at the end."""
     while cells and not cells[-1]:
-        cells.pop()
-    return tuple(cells)
+        cells = cells[:-1]
+    return cells
 
 
-def _heading(line: str, separator: str | None, width: int) -> tuple[str, ...]:
+def _heading(line: str, separator: str | None, width: int, slots: int) -> tuple[str, ...]:
     """Column names. A commented header often has another separator than its table."""
     words = tuple(re.findall(r"\S+(?:\s+(?:\[[^\]]*\]|\(\S*\)(?!\S)))?", line))
-    own = _split(line, separator)
-    for cells in (own if separator else words, _split(line, ","), _split(line, "\t"), words, own):
-        if len(cells) == width:
-            return cells
+    own = _filled(_split(line, separator)) if separator else words
+    for cells in (own, *(_filled(_split(line, other)) for other in (",", "\t", None)), words):
+        if width <= len(cells) <= max(width, slots):
+            return cells[:width]
     return own
+
+
+def _is_data(cells: tuple[str, ...], usual: tuple[bool, ...], *, below_header: bool) -> bool:
+    """Tell a first row, even a faulty one, from a title. `usual` is true for columns of numbers."""
+    expected = [cell for cell, number in zip(cells, usual, strict=False) if number]
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    fits = len(cells) == len(usual)
+    if any(_WORD.fullmatch(cell) for cell in expected):
+        return fits and any(below_header or not number.isdigit() for number in numbers)
+    return bool(numbers) or (fits and all(re.match(r"[-+.]?\d(?!\d*:[a-zA-Z])", cell) for cell in expected))
 
 
 def _data_rows(path: str | Path, rows: list[Row]) -> list[Row]:
     """Drop the titles and headers above the numbers and any wordy footer below."""
-    numeric = [[bool(_NUMBER.fullmatch(cell)) for cell in row.cells] for row in rows]
-    shapes = Counter(tuple(kinds) for kinds in reversed(numeric) if any(kinds))
+    numeric = [tuple(bool(_NUMBER.fullmatch(cell)) for cell in _filled(row.cells)) for row in rows]
+    shapes = Counter(kinds for kinds in reversed(numeric) if any(kinds))
     if not shapes:
         example = f" Line {rows[-1].line} reads {' '.join(rows[-1].cells)[:60]!r}." if rows else ""
         raise InputError(f"{path} has no rows of numbers.{example} Write plain decimal numbers in columns.")
     usual = shapes.most_common(1)[0][0]
-
-    def is_data(row: Row, kinds: list[bool]) -> bool:
-        expected = [cell for cell, number in zip(row.cells, usual, strict=False) if number]
-        if any(_WORD.fullmatch(cell) for cell in expected):
-            return False
-        return any(kinds) or (
-            len(kinds) == len(usual) and all(re.match(r"[-+.]?\d[^a-z]*$", c) for c in expected)
-        )
-
-    first = next(i for i, row in enumerate(rows) if is_data(row, numeric[i]))
-    header = {row.cells for row in rows[:first]}
-    data = [row for row in rows[first:] if row.cells not in header]
+    header = (False,) * len(usual)
+    first = next(
+        i
+        for i, row in enumerate(rows)
+        if _is_data(_filled(row.cells), usual, below_header=i > 0 and numeric[i - 1] == header)
+    )
+    above = {row.cells for row in rows[:first]}
+    data = [row for row in rows[first:] if row.cells not in above]
     while not re.search(r"\d", "".join(data[-1].cells)):
         data.pop()
-    return _same_width(path, data, len(usual), ends_in_text=not usual[-1])
+    return _same_width(path, data, usual)
 
 
-def _same_width(path: str | Path, rows: list[Row], width: int, *, ends_in_text: bool) -> list[Row]:
+def _same_width(path: str | Path, rows: list[Row], usual: tuple[bool, ...]) -> list[Row]:
+    """Rows may differ only in empty cells at their end, or in a last column of remarks."""
+    slots = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    allowed = {len(usual), len(usual) - (not usual[-1])}
     for row in rows:
-        if len(row.cells) != width and not (ends_in_text and len(row.cells) == width - 1):
+        if len(_filled(row.cells)) not in allowed and (len(row.cells) != slots or slots < len(usual)):
             raise InputError(
-                f"{path}, line {row.line}: {len(row.cells)} values where the other rows have {width} "
+                f"{path}, line {row.line}: {len(row.cells)} values where the other rows have {len(usual)} "
                 f"({' '.join(row.cells)[:60]!r}). Complete the row, or start it with # if it is not data."
             )
-    return [Row(row.line, row.cells + ("",) * (width - len(row.cells))) for row in rows]
+    width = max(len(_filled(row.cells)) for row in rows)
+    return [Row(row.line, (row.cells + ("",) * width)[:width]) for row in rows]
 
 
 def _has_decimal_comma(rows: list[Row]) -> bool:

@@ -40,12 +40,9 @@ def _open(path: Path, format: str | None, columns: Mapping[str, str], detectors:
         raise InputError(
             f"{path} is in the {found} format, but the config has `format: {format}`. Remove that."
         )
-    recording: Recording
     if found == "table":
-        recording = TableRecording(path, columns, detectors)
-    else:
-        recording = (ToastRecording if found == "toast" else NativeRecording)(path, columns)
-    return recording
+        return TableRecording(path, columns, detectors)
+    return ToastRecording(path, columns) if found == "toast" else NativeRecording(path, columns)
 
 
 def _select(recordings: list[Recording], detectors: Sequence[str]) -> list[Recording]:
@@ -56,7 +53,7 @@ def _select(recordings: list[Recording], detectors: Sequence[str]) -> list[Recor
         raise InputError(f"There are no usable samples in {files}. Check the files.")
     if absent := [name for name in detectors if name not in present]:
         raise InputError(
-            f"There are no samples of {', '.join(absent)} in {files}, only of {', '.join(list(present)[:20])}. "
+            f"No samples of {', '.join(absent)} in {files}, only of {', '.join(list(present)[:20])}. "
             "Correct `detectors`."
         )
     wanted = set(detectors or present)

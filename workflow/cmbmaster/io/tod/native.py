@@ -12,7 +12,7 @@ from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.tod.containers import is_array, open_group, scalar
 from cmbmaster.io.tod.names import natural_key
 from cmbmaster.io.tod.recording import ANGLES, QUANTITIES, REQUIRED, Stream
-from cmbmaster.io.units import is_stated
+from cmbmaster.io.units import file_units, is_stated
 
 _LAYOUT = "Each group /<segment>/<detector>/ must hold lon_deg, lat_deg and signal, of one length."
 
@@ -70,6 +70,10 @@ class NativeRecording:
         units = {key: scalar(array.attrs.get("units", "")) for key, array in arrays.items()}
         labels = {key: f"{self._names[key]} {units[key]}" for key in ANGLES if key in arrays}
         own = units["signal"] if is_stated(units["signal"]) else root_units
+        if is_stated(root_units) and own != root_units:
+            factors = {file_units(self.path, str(unit), None)[1] for unit in (own, root_units)}
+            if len(factors) > 1:
+                raise InputError(f"{self.path} gives `units` as both {root_units} and {own}. Correct one.")
         return Stream(arrays["signal"].shape[0], None if own is None else str(own), labels)
 
     def load(self, segment: str, detector: str) -> dict[str, Array]:
@@ -96,8 +100,8 @@ class NativeRecording:
         if not lost:
             return
         message = (
-            f"{folder} lacks {len(missing)} of its {count} chunks, from sample {lost[0] * size}. Copy the store "
-            f"again; or if the values really are {array.fill_value}, write it with write_empty_chunks=True."
+            f"{folder} lacks {len(missing)} of its {count} chunks, from sample {lost[0] * size}. Copy the "
+            f"store again; or if the values really are {array.fill_value}, use write_empty_chunks=True."
         )
         if key in REQUIRED or len(missing) < count:
             raise InputError(message)

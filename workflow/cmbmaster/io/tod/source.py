@@ -149,8 +149,8 @@ def _check_latitude(where: str, lat: Array, flags: Array) -> None:
     if latitude.max() > 90 + 1e-5:  # π/2 in single precision is a little over
         sample = latitude.argmax()
         raise InputError(
-            f"{where}: the latitude is {lat[sample]:g}° at sample {sample}. Check `angle_units`, and that lat "
-            "is neither a colatitude nor swapped with lon."
+            f"{where}: the latitude is {lat[sample]:g}° at sample {sample}. Check `angle_units`, and that "
+            "lat is neither a colatitude nor swapped with lon."
         )
 
 

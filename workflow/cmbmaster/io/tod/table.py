@@ -139,7 +139,8 @@ class TableRecording:
 
     def _no_column(self, key: str, name: str) -> InputError:
         return InputError(
-            f"{self.path} has no column {name!r}. Set `{key}` under `columns` to one of {', '.join(self._columns)}."
+            f"{self.path} has no column {name!r}. Set `{key}` under `columns` to one of "
+            f"{', '.join(self._columns)}."
         )
 
     def _detector_columns(self, columns: Mapping[str, str], detector: str) -> dict[str, str]:

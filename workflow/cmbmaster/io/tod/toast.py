@@ -121,7 +121,7 @@ def _focal_plane(root: Any) -> dict[str, tuple[Array, float]]:
 
 
 def _pointing(boresight: Array, detector: Array) -> dict[str, Array]:
-    """Degrees from quaternions (x, y, z, w). Their product turns by lon about z, θ about y and psi about z."""
+    """Degrees from quaternions (x, y, z, w), whose product is Rz(lon) Ry(90° - lat) Rz(psi)."""
     a, b, c, d = detector
     product = np.array([[d, -c, b, -a], [c, d, -a, -b], [-b, a, d, -c], [a, b, c, d]])
     x, y, z, w = (boresight @ product).T
