@@ -12,6 +12,9 @@ Elevation = Annotated[float, Field(gt=0, lt=90)]
 Longitude = Annotated[float, Field(ge=-360, le=360)]
 PartName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
+# Chosen so that the default flight covers about the same share of the sky as Boomerang's, about as deeply.
+_FLIGHT_ELEVATIONS_DEG = (41.0, 42.0, 44.0, 46.0, 48.0, 50.0, 52.0, 55.0, 35.0, 37.0)
+
 
 class FlightPart(Model):
     """A stretch of a flight with one sweep speed."""
@@ -44,8 +47,10 @@ class BalloonScan(Model):
     """Declination of the target."""
     throw_deg: Annotated[float, Field(gt=0, le=360)] = 60.0
     """Width of the sweep in azimuth, peak to peak."""
-    elevations_deg: Annotated[tuple[Elevation, ...], Field(min_length=1)] = (35.0, 40.0, 45.0, 50.0, 55.0)
-    """Elevations of successive segments, repeated as often as needed."""
+    elevations_deg: Annotated[tuple[Elevation, ...], Field(min_length=1)] = _FLIGHT_ELEVATIONS_DEG
+    """Elevations of successive segments, repeated as often as needed. The sky's rotation fills the gaps
+    between them, so a flight of a day or less, or a field seen from the ground, does best with one or two,
+    each listed several times in a row."""
     reach_deg: Annotated[float, Field(gt=0, le=180)] = 25.0
     """A segment waits until the target will stay within this many degrees of its elevation. From the ground,
     set it a little above the radius of the field, which is then observed as it rises and as it sets."""
@@ -98,7 +103,7 @@ class SatelliteScan(Model):
     precession_angle_deg: Annotated[float, Field(ge=0, le=90)] = 7.5
     """Angle between the anti-sun direction and the spin axis."""
     year_days: Positive = 365.25
-    """Time for the anti-sun direction to go round the ecliptic. Shorten it to cover the sky in a short run."""
+    """Time for the anti-sun direction to go round the ecliptic. Shorten it to cover the sky sooner."""
 
 
 Scan = Annotated[BalloonScan | RasterScan | SatelliteScan, Field(discriminator="kind")]

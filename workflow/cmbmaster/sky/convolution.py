@@ -22,7 +22,7 @@ class ConvolvedSky:
 
     `alm` is the unsmoothed T or TEB sky, (ncomp, nalm). It sets the precision, which is about 1e-4 of the rms
     for complex64 and 1e-7 for complex128. `blm` is the intensity beam, as in `sky.beams`. The polarised beam
-    is co-polar with the same shape, to a relative 2σ² for a width of σ radians (1e-3 for a FWHM of 3°).
+    is co-polar with the same shape, to about 2σ² for a width of σ radians (1e-3 for a FWHM of 3°).
     Memory is in proportion to `lat_range_deg`, which must hold all the samples.
     """
 
@@ -31,6 +31,7 @@ class ConvolvedSky:
     ) -> None:
         _check_shapes(alm, blm, lmax, mmax)
         single = alm.dtype == np.complex64
+        alm = np.ascontiguousarray(alm, np.complex64 if single else np.complex128)
         beam = np.zeros((mmax + 1, lmax + 1), complex)
         beam[np.arange(lmax + 1) >= np.arange(mmax + 1)[:, None]] = blm
         # A beam that half a turn leaves unchanged has no odd moments: its series is in 2 psi, half as long.
@@ -61,7 +62,7 @@ class ConvolvedSky:
         low, high = self._lat_range_deg
         if not np.all((lat >= low) & (lat <= high) & np.isfinite(lon + psi)):
             raise InputError(
-                f"Some pointing is not finite, or lies outside latitudes {low:g}° to {high:g}°, where the sky "
+                f"Some pointing is not finite, or is outside latitudes {low:g}° to {high:g}°, where the sky "
                 "was convolved. Leave those samples out."
             )
         angles = [np.radians(a).astype(self._cubes.dtype) for a in (90 - lat, lon % 360, psi % 360)]
@@ -81,15 +82,15 @@ class ConvolvedSky:
 
     def _add_polarised_terms(self, fields: "_SpinFields", eb: Array, moment: Array, m: int) -> None:
         """Add the terms of orders m and -m of Q + iU."""
-        weights = np.where(np.arange(len(moment)) < 2, 0, -moment)
+        raised, lowered = _copolar_factors(len(moment) - 1, m)
         order = m // self._stride
-        field = fields(eb, weights, 2 + m)
+        field = fields(eb, -raised * moment, 2 + m)
         if m:
             field /= 2
         self._add_term(1, order, field)
         self._add_term(2, order, -1j * field)
         if m:
-            field = fields(eb, (-1) ** m * weights.conj() / 2, 2 - m).conj()
+            field = fields(eb, -((-1) ** m) * lowered * moment.conj() / 2, 2 - m).conj()
             self._add_term(1, order, field)
             self._add_term(2, order, 1j * field)
 
@@ -104,8 +105,7 @@ class _SpinFields:
 
     def __call__(self, alm: Array, weights: Array, spin: int) -> Array:
         """The sum of sqrt(4π/(2l+1)) w_l a_lm sY_lm, where `alm` is [T], or [E, B] for a = E + iB."""
-        rows = self._planes[0, self._rows]
-        field = np.zeros(rows.shape, alm.dtype)
+        field = np.zeros(self._planes[0, self._rows].shape, alm.dtype)
         if abs(spin) > self._lmax:
             return field
         for coefficients, factors in zip(alm, (weights, 1j * weights), strict=False):
@@ -165,6 +165,19 @@ def displace(
         np.degrees(np.arctan2(z, np.hypot(x, y))),
         (np.degrees(arrival - turn) + 180) % 360 - 180,
     )
+
+
+def _copolar_factors(lmax: int, m: int) -> Array:
+    """What turns b_lm and b_l,-m into the spin-2 coefficients of a narrow co-polar beam, (2, lmax + 1).
+
+    They are the ratios of the Wigner functions d_{2±m,2} to d_{±m,0} at small angles.
+    """
+    ell = np.arange(max(m, 2), lmax + 1.0)
+    spin2 = (ell + 2) * (ell + 1) * ell * (ell - 1)
+    factors = np.zeros((2, lmax + 1))
+    factors[0, max(m, 2) :] = (ell + m + 2) * (ell + m + 1) * (ell - m) * (ell - m - 1) / spin2
+    factors[1, max(m, 2) :] = spin2 / ((ell + m) * (ell + m - 1) * (ell - m + 2) * (ell - m + 1))
+    return np.sqrt(factors)
 
 
 def _plan(lmax: int, kmax: int, single: bool) -> Any:

@@ -64,7 +64,7 @@ def cut_into_segments(
     total = round(duration_s * rate_hz)
     if total < 2:
         raise InputError(
-            f"scan.sample_rate_hz: the scan lasts {duration_s:g} s, which at {rate_hz:g} Hz is {total} samples. "
+            f"scan.sample_rate_hz: the scan lasts {duration_s:g} s, under two samples at {rate_hz:g} Hz. "
             "Raise the rate or lengthen the scan."
         )
     count = max(1, (total + length // 2) // length)
