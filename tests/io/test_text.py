@@ -28,6 +28,7 @@ def read(tmp_path, content):
         "Planck 2018\n" + CLEAN.replace("TT\n", "TT\n--- ---\n"),
         "# ell TT\n# two words\n2 1.0175D+03\n3 \u22122.5d-1\n4 0.1+004",
         'sep=,\n"ell","TT",\n"2","1017,5",\n,,\n"3","-0,25",\n"4","1000",\n',
+        "# columns: ell TT from my run\n2 1017.5\n3 -.25\n4 1e3\n",
         "# ell TT\n2,1017.5\n3,-.25\n4,1e3\n",
     ],
 )
@@ -42,6 +43,7 @@ def test_every_form_reads_the_same(tmp_path, content):
         ("2;1,5\n3;2,5\n4;1.234\n", "line 3: '1.234'"),
         ("2,1017,5\n3,964,05\n", "both columns and decimals"),
         ("ell,TT\n2,1017,5\n3,964,5\n", "header names 2 columns"),
+        ("# ell TT and some others\n2 1.5 1\n", "header names 5 columns"),
         ("2 nan\n3 1.5\n4 1.5\n", "line 1: 'nan'"),
         ("2 1.O\n3 1.5\n4 1.5\n", "line 1: '1.O'"),
         ("2 1.5\n3 #N/A\n4 1.5\n", "line 2: '#N/A'"),

@@ -83,7 +83,10 @@ def read_beam(
 ) -> Array:
     """b_ell (lmax + 1,), equal to 1 at ell 0, from a table of b_ell, of b_ell² (wl) or of a radial profile."""
     if kind not in (None, "bl", "wl", "profile") or angle_units not in (None, *DEGREES):
-        raise InputError(f"{path}: `kind` must be bl, wl or profile; `angle_units` {'/'.join(DEGREES)}.")
+        raise InputError(
+            f"{path}: `kind` or `angle_units` is not known. Use bl, wl or profile, and one of "
+            f"{', '.join(DEGREES)}."
+        )
     table = read_table(path, lambda key: _is_axis(key) or _is_beam(key))
     x = _abscissa(table, kind)
     y = _ordinate(table, x, column)

@@ -102,18 +102,29 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2] or match[3] or "") if match else (cell, "")
 
 
+def _without_remarks(
+    line: list[tuple[str, str]], width: int, known: Callable[[str], object]
+) -> list[tuple[str, str]]:
+    """Only the names, from a line such as "columns: ell EE BB from my run"."""
+    found = [i for i, (name, _) in enumerate(line) if known(plain(name))]
+    together = len(found) == width > 1 and found[-1] - found[0] == width - 1
+    return line[found[0] : found[-1] + 1] if together else line
+
+
 def _header(
     path: str | Path, text: TextTable, known: Callable[[str], object]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names and units in the line above the data that has most known names; the lowest such line."""
     width = len(text.rows[0].cells)
     lines = [[_name_and_unit(cell) for cell in heading] for heading in text.headings]
+    lines = [_without_remarks(line, width, known) for line in lines]
     scores = [sum(bool(known(plain(name))) for name, _ in line) for line in lines]
     fitting = [i for i, line in enumerate(lines) if len(line) == width]
     best = max(reversed(fitting), key=scores.__getitem__, default=None)
     if best is None or not scores[best]:
         for line, score in zip(lines, scores, strict=True):
-            if score >= 2 and score >= len(line) - 1:
+            starts_like_header = score >= 2 and all(known(plain(name)) for name, _ in line[:2])
+            if starts_like_header and (score >= len(line) - 1 or plain(line[0][0]) in ELL_NAMES):
                 raise InputError(
                     f"{path}: the header names {len(line)} columns ({', '.join(name for name, _ in line)}), "
                     f"but the rows have {width}. Give each column one name, and use decimal points."

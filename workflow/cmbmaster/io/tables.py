@@ -55,9 +55,8 @@ def read_noise_table(
 ) -> tuple[Array, Array]:
     """Ascending frequencies in Hz, and the noise power in µK² s, which is NET² for white noise.
 
-    The file gives that power (psd) in `units`² s, or its square root (asd) in `units` √s. A one-sided
-    density, whose header says "per Hz", is twice that power and is refused as ambiguous unless it also says
-    which it is. A row at 0 Hz is dropped.
+    The file gives that power (psd) in `units`² s, or its square root (asd) in `units` √s. A file that calls
+    itself one-sided has twice that power; one headed "per Hz" must say which it is. 0 Hz is dropped.
     """
     if quantity not in ("psd", "asd"):
         raise InputError(
