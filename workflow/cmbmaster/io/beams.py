@@ -81,7 +81,7 @@ def read_beam(
     column: int | str | None = None,
     angle_units: Literal["arcmin", "deg", "rad", "arcsec"] | None = None,
 ) -> Array:
-    """b_ell (lmax + 1,), equal to 1 at ell 0, from a table of b_ell, of b_ell² (wl) or of a radial profile."""
+    """b_ell (lmax + 1,), equal to 1 at ell 0, from a table of b_ell, b_ell² (wl) or a radial profile."""
     if kind not in (None, "bl", "wl", "profile") or angle_units not in (None, *DEGREES):
         raise InputError(
             f"{path}: `kind` or `angle_units` is not known. Use bl, wl or profile, and one of "
