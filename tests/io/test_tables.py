@@ -68,9 +68,7 @@ def test_catalogue(save, text, options, frame):
 
 
 def test_fits_catalogue(tmp_path):
-    table = Table(
-        {"NAME": ["a"], "GLON": [np.pi], "GLAT": [-np.pi / 4]}, units={"GLON": "rad", "GLAT": "rad"}
-    )
+    table = Table({"NAME": ["a"], "GLON": [np.pi], "GLAT": [-np.pi / 4]}, units={"GLON": "rad", "GLAT": "rad"})
     table.write(tmp_path / "sources.fits")
     assert read_catalogue(tmp_path / "sources.fits") == ([180], [-45], "galactic")
 

@@ -137,9 +137,7 @@ def test_files_must_agree_and_be_whole(tmp_path):
         open_tod([first])
 
 
-@pytest.mark.parametrize(
-    "lost", ["s/A/signal/c/2", "s/A/psi_deg/c/0", "s/A/psi_deg/zarr.json", "s/zarr.json"]
-)
+@pytest.mark.parametrize("lost", ["s/A/signal/c/2", "s/A/psi_deg/c/0", "s/A/psi_deg/zarr.json", "s/zarr.json"])
 def test_a_zarr_store_with_a_lost_file(tmp_path, lost):
     path = save(tmp_path / "a.zarr", {"s/A": stream(psi_deg=np.ones(SIZE))})
     (path / lost).unlink()
@@ -158,9 +156,7 @@ def save_table(path, **changes):
     angles = {name: np.radians(k * ramp) for name, k in {"PHI": 3, "B": -1, "PA": 1, "PLATE": 2}.items()}
     columns = angles | {"TOD_A": ramp, "TOD_B": -ramp, "FLAG": ramp == 32, "SCAN": 7 + (ramp > 30)} | changes
     if ".fits" in path.name:
-        Table(columns, units={"TOD_A": "mK", "TOD_B": "mK"}, meta={"FSAMPLE": 10, "COORDSYS": "G"}).write(
-            path
-        )
+        Table(columns, units={"TOD_A": "mK", "TOD_B": "mK"}, meta={"FSAMPLE": 10, "COORDSYS": "G"}).write(path)
     else:
         (np.savez_compressed if "compressed" in path.name else np.savez)(path, **columns, **ATTRIBUTES)
     return path
@@ -178,9 +174,7 @@ def test_tables(tmp_path, name):
 
 
 def test_a_table_is_one_segment_and_radians_are_noticed(tmp_path):
-    source = open_tod(
-        [save_table(tmp_path / "day.1.npz")], columns={"lon": "phi", "lat": "b", "signal": "tod_a"}
-    )
+    source = open_tod([save_table(tmp_path / "day.1.npz")], columns={"lon": "phi", "lat": "b", "signal": "tod_a"})
     assert (source.segments, source.detectors("day.1")) == (("day.1",), ("detector",))
     with pytest.warns(InputWarning, match="`angle_units`"):
         source.read("day.1", "detector")

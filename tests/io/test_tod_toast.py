@@ -39,9 +39,7 @@ def normal_equations(source):
         for detector in source.detectors(segment):
             samples = source.read(segment, detector)
             good = ~samples.flags
-            angle = np.radians(samples.psi_deg + (0 if samples.hwp_deg is None else 2 * samples.hwp_deg))[
-                good
-            ]
+            angle = np.radians(samples.psi_deg + (0 if samples.hwp_deg is None else 2 * samples.hwp_deg))[good]
             weights = np.stack([np.ones(angle.size), np.cos(2 * angle), np.sin(2 * angle)], axis=1)
             pixels = hp.ang2pix(NSIDE, samples.lon_deg[good], samples.lat_deg[good], lonlat=True)
             np.add.at(matrix, pixels, weights[:, :, None] * weights[:, None, :])
@@ -95,9 +93,7 @@ np.savez(sys.argv[2], signal=samples.signal, flags=samples.flags)
 """
     compressed = next((folder / "ground_hwp/compressed").glob("*.h5"))
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2] / "workflow")}
-    subprocess.run(
-        [toast_python, "-c", program, compressed, folder / "read.npz"], check=True, env=environment
-    )
+    subprocess.run([toast_python, "-c", program, compressed, folder / "read.npz"], check=True, env=environment)
     source = open_tod([folder / "ground_hwp/plain" / compressed.name])
     plain = source.read(source.segments[0], source.detectors(source.segments[0])[5])
     decoded = np.load(folder / "read.npz")

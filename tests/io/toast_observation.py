@@ -82,9 +82,7 @@ def observe(folder, nside, sky, *, ground, hwp):
     pixels = ops.PixelsHealpix(nside=nside, nest=False, detector_pointing=pointing)
     plate = "hwp_angle" if hwp else None
     weights = {
-        mode: ops.StokesWeights(
-            mode=mode, weights=f"weights_{mode}", hwp_angle=plate, detector_pointing=pointing
-        )
+        mode: ops.StokesWeights(mode=mode, weights=f"weights_{mode}", hwp_angle=plate, detector_pointing=pointing)
         for mode in ("I", "IQU")
     }
     if sky:
@@ -98,9 +96,7 @@ def observe(folder, nside, sky, *, ground, hwp):
         (folder / name).mkdir(parents=True, exist_ok=True)
         save_hdf5(observation, str(folder / name), detdata=detdata)
     intensity, hits = binned(data, pixels, weights["I"], nside)
-    np.savez(
-        folder / "maps.npz", hits=hits, I=intensity[0], IQU=binned(data, pixels, weights["IQU"], nside)[0]
-    )
+    np.savez(folder / "maps.npz", hits=hits, I=intensity[0], IQU=binned(data, pixels, weights["IQU"], nside)[0])
 
 
 if __name__ == "__main__":

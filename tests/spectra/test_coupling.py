@@ -63,9 +63,7 @@ def brute_force(left, right, parity=0):
     return matrix
 
 
-@pytest.mark.parametrize(
-    ("polarised", "purify", "count"), [(False, False, 1), (True, False, 4), (True, True, 7)]
-)
+@pytest.mark.parametrize(("polarised", "purify", "count"), [(False, False, 1), (True, False, 4), (True, True, 7)])
 def test_blocks_match_sums_of_3j_symbols(polarised, purify, count):
     factors = [(papers_3j, papers_3j), (papers_3j, spin2_3j), (spin2_3j, spin2_3j), (spin2_3j, spin2_3j, 1)]
     factors += [(papers_3j, pure_3j), (spin2_3j, pure_3j), (pure_3j, pure_3j)]

@@ -28,8 +28,7 @@ def test_purification_removes_e_from_b_and_leaves_t_and_e_alone(full):
     assert pure.dtype == np.complex64
     np.testing.assert_array_equal(pure[:, :2], plain[:, :2])
     before, after = (
-        np.add.reduceat(np.trace(cross_spectra(alm[:, 2], alm[:, 2], LMAX)), [6, 20, 40, 80])
-        for alm in (plain, pure)
+        np.add.reduceat(np.trace(cross_spectra(alm[:, 2], alm[:, 2], LMAX)), [6, 20, 40, 80]) for alm in (plain, pure)
     )
     assert np.all(after < before / 300)
 

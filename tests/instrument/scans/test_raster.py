@@ -29,9 +29,7 @@ def test_rows_are_parallel_and_uniform(angle_deg):
     np.testing.assert_allclose(sky[:, 1:].separation(sky[:, :-1]).deg, 0.2, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("length", "expected"), [(1000, [1000] * 2), (900, [900, 1100]), (750, [750, 750, 500])]
-)
+@pytest.mark.parametrize(("length", "expected"), [(1000, [1000] * 2), (900, [900, 1100]), (750, [750, 750, 500])])
 def test_segments_continue_one_another(length, expected):
     source = raster(segment_samples=length)
     assert [source.length(segment, "d") for segment in source.segments] == expected

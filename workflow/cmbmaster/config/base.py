@@ -1,8 +1,17 @@
 """What all config models share."""
 
+import re
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    SerializationInfo,
+)
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Positive = Annotated[float, Field(gt=0)]
@@ -21,3 +30,66 @@ class Model(BaseModel):
         coerce_numbers_to_str=True,
         defer_build=True,
     )
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of `keys` that have a value."""
+        return [key for key in keys if getattr(self, key) is not None and getattr(self, key) is not False]
+
+    def one_of(self, *keys: str) -> str:
+        """The one of `keys` that has a value."""
+        given = self.given(*keys)
+        if len(given) != 1:
+            found = f"found {' and '.join(given)}" if given else "found none"
+            raise ValueError(f"give exactly one of {', '.join(keys)}; {found}")
+        return given[0]
+
+    def only_with(self, owner: str, *keys: str) -> None:
+        """Refuse keys that would be ignored because `owner` has no value."""
+        for key in keys:
+            if not self.given(owner) and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"{key} applies only together with {owner}; remove it or give {owner}")
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.+-]{0,99}", name):
+        raise ValueError(
+            f"{name!r} becomes a file name, so it may hold only letters, digits and _ . + -, "
+            "and must start with a letter or digit"
+        )
+    return name
+
+
+def _check_label(label: str) -> str:
+    if not label.strip() or not label.isprintable():
+        raise ValueError(f"{label!r} is blank or has control characters; use printable text")
+    return label
+
+
+def _check_import(path: str) -> str:
+    if not re.fullmatch(r"[\w.]+:\w+", path):
+        raise ValueError(f"{path!r} is not an import path; write it as package.module:function")
+    return path
+
+
+def _substituted(role: str) -> PlainSerializer:
+    """A dump with a function as its context passes every reference to the outside world through it."""
+
+    def serialise(value: str, info: SerializationInfo) -> str:
+        return str(info.context(role, value)) if callable(info.context) else value
+
+    return PlainSerializer(serialise, return_type=str)
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Label = Annotated[str, AfterValidator(_check_label)]
+File = Annotated[str, Field(min_length=1), _substituted("file")]
+Pattern = Annotated[str, Field(min_length=1), _substituted("pattern")]
+Patterns = Annotated[
+    list[Pattern], Field(min_length=1), BeforeValidator(_listed, json_schema_input_type=str | list[str])
+]
+Globs = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
+ImportPath = Annotated[str, AfterValidator(_check_import), _substituted("plugin")]

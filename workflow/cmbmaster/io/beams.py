@@ -38,11 +38,7 @@ def _abscissa(table: Table, kind: str | None) -> int | None:
             )
         return None
     first = table.numbers(0)
-    return (
-        0
-        if kind == "profile" or (table.text and not _is_beam(table.keys[0])) or first[-1] > first[0]
-        else None
-    )
+    return 0 if kind == "profile" or (table.text and not _is_beam(table.keys[0])) or first[-1] > first[0] else None
 
 
 def _ordinate(table: Table, abscissa: int | None, column: int | str | None) -> int:
@@ -84,8 +80,7 @@ def read_beam(
     """b_ell (lmax + 1,), equal to 1 at ell 0, from a table of b_ell, b_ell² (wl) or a radial profile."""
     if kind not in (None, "bl", "wl", "profile") or angle_units not in (None, *DEGREES):
         raise InputError(
-            f"{path}: `kind` or `angle_units` is not known. Use bl, wl or profile, and one of "
-            f"{', '.join(DEGREES)}."
+            f"{path}: `kind` or `angle_units` is not known. Use bl, wl or profile, and one of {', '.join(DEGREES)}."
         )
     table = read_table(path, lambda key: _is_axis(key) or _is_beam(key))
     x = _abscissa(table, kind)
@@ -94,9 +89,7 @@ def read_beam(
     resolved = agreed(path, "kind", _stated_kind(table, x, y), kind)
     if resolved == "profile":
         if x is None or table.keys[x] in ELL_NAMES:
-            raise InputError(
-                f"{path} has no column of angles, but the config has `kind: profile`. Use bl or wl."
-            )
+            raise InputError(f"{path} has no column of angles, but the config has `kind: profile`. Use bl or wl.")
         stated = angle_unit(f"{table.names[x]} {table.units[x]}")
         unit = required(path, "angle_units", stated, angle_units, "arcsec, arcmin, deg or rad")
         if re.search(r"(?<![a-z])dbi?\b", f"{table.names[y]} {table.units[y]}".lower()):
@@ -110,9 +103,7 @@ def read_beam(
     if resolved != "wl":
         return beam
     if beam.min() < 0:
-        raise InputError(
-            f"{path} is negative at ell {np.argmax(beam < 0)}, so it is not b_ell². Check `kind`."
-        )
+        raise InputError(f"{path} is negative at ell {np.argmax(beam < 0)}, so it is not b_ell². Check `kind`.")
     return np.sqrt(beam)
 
 
@@ -132,9 +123,7 @@ def _on_every_multipole(path: str | Path, ell: Array, values: Array, lmax: int) 
     dense = ell.size > lmax and ell[lmax] == lmax
     beam = values[: lmax + 1] if dense else _interpolate(path, ell, values, lmax)
     if beam.max() > 2:
-        raise InputError(
-            f"{path} rises to {beam.max():.3g} times its value at ell 0, unlike a beam. Check `column`."
-        )
+        raise InputError(f"{path} rises to {beam.max():.3g} times its value at ell 0, unlike a beam. Check `column`.")
     return beam
 
 
@@ -157,20 +146,14 @@ def _interpolate(path: str | Path, ell: Array, values: Array, lmax: int) -> Arra
 
 def _check_profile(path: str | Path, theta: Array, profile: Array) -> None:
     if theta.size < 8 or np.any(np.diff(theta) <= 0) or not 0 <= theta[0] <= np.diff(theta)[0]:
-        raise InputError(
-            f"{path}: a profile needs 8 or more angles that increase from 0. Supply one side, sorted."
-        )
+        raise InputError(f"{path}: a profile needs 8 or more angles that increase from 0. Supply one side, sorted.")
     if theta[-1] > np.pi * (1 + 1e-6):
         raise InputError(f"{path}: the angles reach {np.degrees(theta[-1]):g}°. Check `angle_units`.")
     peak = profile.max()
     if peak <= 0 or profile.min() < -0.1 * peak:
-        raise InputError(
-            f"{path}: the profile is negative. If it is in decibels, head its column `beam [dB]`."
-        )
+        raise InputError(f"{path}: the profile is negative. If it is in decibels, head its column `beam [dB]`.")
     if np.count_nonzero(profile > peak / 2) < 2:
-        raise InputError(
-            f"{path}: the angles are too far apart to resolve the main beam. Sample it more finely."
-        )
+        raise InputError(f"{path}: the angles are too far apart to resolve the main beam. Sample it more finely.")
     edge = abs(profile[-1]) / peak
     message = f"{path}: the profile ends at {edge:.2g} of its peak, and is taken as zero beyond. Extend it."
     if edge > 0.05:
@@ -205,18 +188,14 @@ def read_beam_alm(path: str | Path, *, lmax: int) -> tuple[Array, int]:
     """Complex b_lm in healpy's order up to lmax and mmax, with b_00 = 1/√(4π); and mmax."""
     table = read_table(path, bool) if is_fits(path) else None
     if table is None or len(table.names) < 3 or not table.keys[0].startswith("index"):
-        raise InputError(
-            f"{path} is not a HEALPix alm file (index, real, imag). Write it with healpy.write_alm."
-        )
+        raise InputError(f"{path} is not a HEALPix alm file (index, real, imag). Write it with healpy.write_alm.")
     index = np.rint(table.numbers(0)).astype(np.int64) - 1  # l² + l + m
     ell = np.sqrt(np.maximum(index, 0)).astype(np.int64)
     m = index - ell * (ell + 1)
     if m.min() < 0 or np.unique(index).size < index.size:
         raise InputError(f"{path}: the index must be l² + l + m + 1 with m ≥ 0, each once. Write it again.")
     for absent in np.setdiff1d(np.arange(lmax + 1), ell[m == 0])[:1]:
-        raise InputError(
-            f"{path} has no b_l0 at ell {absent}, and {lmax} is needed. Extend it or lower `lmax`."
-        )
+        raise InputError(f"{path} has no b_l0 at ell {absent}, and {lmax} is needed. Extend it or lower `lmax`.")
     values = table.numbers(1) + 1j * table.numbers(2)
     keep = ell <= lmax
     mmax = int(m[keep].max())

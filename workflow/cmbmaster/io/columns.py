@@ -102,9 +102,7 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2] or match[3] or "") if match else (cell, "")
 
 
-def _without_remarks(
-    line: list[tuple[str, str]], width: int, known: Callable[[str], object]
-) -> list[tuple[str, str]]:
+def _without_remarks(line: list[tuple[str, str]], width: int, known: Callable[[str], object]) -> list[tuple[str, str]]:
     """Only the names, from a line such as "columns: ell EE BB from my run"."""
     found = [i for i, (name, _) in enumerate(line) if known(plain(name))]
     together = len(found) == width > 1 and found[-1] - found[0] == width - 1

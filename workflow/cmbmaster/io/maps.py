@@ -89,9 +89,7 @@ class _MapTable:
         if nside > MAX_NSIDE:
             raise InputError(f"{self.path} has NSIDE {nside}, above the limit of {MAX_NSIDE}. Degrade it.")
         if self.nested and nside & (nside - 1):
-            raise InputError(
-                f"{self.path} is NESTED, but NSIDE {nside} is no power of 2. Correct its header."
-            )
+            raise InputError(f"{self.path} is NESTED, but NSIDE {nside} is no power of 2. Correct its header.")
         return nside
 
     def _check_pixels(self, pixels: Array) -> None:
@@ -115,9 +113,7 @@ class _MapTable:
 
     def convention(self, declared: str | None) -> str:
         stated, declared = self._word("POLCCONV") or self._word("POL_CONV"), declared and declared.upper()
-        convention = (
-            agreed(self.path, "convention", stated if is_stated(stated) else None, declared) or "COSMO"
-        )
+        convention = agreed(self.path, "convention", stated if is_stated(stated) else None, declared) or "COSMO"
         if convention not in ("COSMO", "IAU"):
             raise InputError(f"{self.path}: POLCCONV or `convention` is {convention!r}. Use COSMO or IAU.")
         return convention
@@ -183,9 +179,7 @@ def read_map(
         for row, index, (_, factor) in zip(values, chosen, scales, strict=True):
             np.multiply(table.ring_map(index), factor, out=row)
             if np.isnan(row).all():
-                raise InputError(
-                    f"{path}: column {table.names[index]} is all UNSEEN or NaN. Check `columns`."
-                )
+                raise InputError(f"{path}: column {table.names[index]} is all UNSEEN or NaN. Check `columns`.")
     if fields == "TQU" and table.convention(convention) == "IAU":
         values[2] *= -1
     understood = ", ".join(dict.fromkeys(name for name, _ in scales))
@@ -202,8 +196,7 @@ def _weight_column(table: _MapTable, kind: str, column: int | str | None) -> int
             index = None
     if index is None:
         raise InputError(
-            f"{table.path}: cannot tell which column holds the {kind}. Set `column` from these: "
-            f"{listing(table.names)}."
+            f"{table.path}: cannot tell which column holds the {kind}. Set `column` from these: {listing(table.names)}."
         )
     return index
 
@@ -285,17 +278,11 @@ def write_map(
             for name, row in zip(names, full, strict=True)
         ]
     )
-    hdu.header.update(
-        PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=int(nside), FIRSTPIX=0, LASTPIX=full.shape[1] - 1
-    )
+    hdu.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=int(nside), FIRSTPIX=0, LASTPIX=full.shape[1] - 1)
     coordsys = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}[frame_name(frame)]
-    hdu.header.update(
-        INDXSCHM="IMPLICIT", OBJECT="FULLSKY", COORDSYS=coordsys, POLCCONV="COSMO", BAD_DATA=UNSEEN
-    )
+    hdu.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", COORDSYS=coordsys, POLCCONV="COSMO", BAD_DATA=UNSEEN)
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         hdu.writeto(path, overwrite=True)
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be written ({error}). Check the permissions and free space."
-        ) from None
+        raise InputError(f"{path} cannot be written ({error}). Check the permissions and free space.") from None

@@ -44,9 +44,7 @@ def existing(path: str | Path) -> Path:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist (looked for {file.absolute()}). Check the path.") from None
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be opened: {error.strerror}. Check the path and its permissions."
-        ) from None
+        raise InputError(f"{path} cannot be opened: {error.strerror}. Check the path and its permissions.") from None
     if not start:
         raise InputError(f"{path} is empty. Copy or write it again.")
     if start.startswith(b"version https://git-lfs"):

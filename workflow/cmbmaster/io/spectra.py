@@ -19,16 +19,10 @@ Quantity = Literal["Dl", "Cl"]
 _SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
 _HEALPIX = dict(zip(("temperature", "gradient", "curl", "gt", "ct", "cg"), _SPECTRA, strict=True))
 _UNIT = r"(?:u|μ|mu|micro|m)?k(?:cmb)?2"
-_NAME = re.compile(
-    rf"(?P<before>[cdn](?:ell|l)?s?)?(?P<pair>[teb]x?[teb])?(?P<after>[cd](?:ell|l))?(?P<unit>{_UNIT})?"
-)
+_NAME = re.compile(rf"(?P<before>[cdn](?:ell|l)?s?)?(?P<pair>[teb]x?[teb])?(?P<after>[cd](?:ell|l))?(?P<unit>{_UNIT})?")
 _UNIT_IN_PROSE = re.compile(r"(?<![a-zμ])[(\[]?(?:u|μ|mu ?|micro-?|m)?K(?:_?(?i:cmb))?[)\]]?(?:\^|\*\*)?2\b")
-_DL_IN_PROSE = re.compile(
-    r"\bD_?(?:l|ell)\b|(?:l|ell) ?\*? ?\((?:l|ell) ?\+ ?1\).*2 ?\*? ?(?:pi|π)", re.IGNORECASE
-)
-_QUALIFIED = re.compile(
-    r"\b(not?|without|raw|divid\w*|multipl[yi]\w*|conver\w*|from D\w*|get|remov\w*)\b", re.I
-)
+_DL_IN_PROSE = re.compile(r"\bD_?(?:l|ell)\b|(?:l|ell) ?\*? ?\((?:l|ell) ?\+ ?1\).*2 ?\*? ?(?:pi|π)", re.IGNORECASE)
+_QUALIFIED = re.compile(r"\b(not?|without|raw|divid\w*|multipl[yi]\w*|conver\w*|from D\w*|get|remov\w*)\b", re.I)
 _CLASS_TITLE = re.compile(r"\[l\(l\+1\)/2pi\] C_l's")
 
 
@@ -98,11 +92,7 @@ def _stated_quantity(table: Table, column: int) -> str | None:
     notes = unicodedata.normalize("NFKC", table.notes)
     if _CLASS_TITLE.search(notes) or _DL_IN_PROSE.search(table.names[column]):
         return "Dl"
-    if (
-        _DL_IN_PROSE.search(notes)
-        and not _QUALIFIED.search(notes)
-        and not any(map(_named_quantity, table.keys))
-    ):
+    if _DL_IN_PROSE.search(notes) and not _QUALIFIED.search(notes) and not any(map(_named_quantity, table.keys)):
         return "Dl"
     return _named_quantity(table.keys[column])
 

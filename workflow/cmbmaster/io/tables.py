@@ -16,9 +16,7 @@ from cmbmaster.io.units import DEGREES, angle_unit, file_frame, file_units
 _FREQUENCY = re.compile(r"(f|nu|freqs?|frequency|frequencies)(in)?(?P<unit>[mk]?hz)?")
 _LEVEL = re.compile(r"(noise)?(psd|asd|net|power|amplitude|noise).*")
 _HERTZ = {"": 1.0, "hz": 1.0, "1s": 1.0, "s1": 1.0, "mhz": 1e-3, "khz": 1e3}
-_KELVIN = re.compile(
-    r"(?<![a-zμ])((?:u|μ|mu|micro|m|n)?k(?:_?(?:cmb|rj))?)(?:\)?(?:\^|\*\*)?(2))?(?![a-qt-z])"
-)
+_KELVIN = re.compile(r"(?<![a-zμ])((?:u|μ|mu|micro|m|n)?k(?:_?(?:cmb|rj))?)(?:\)?(?:\^|\*\*)?(2))?(?![a-qt-z])")
 
 _SUFFIX = r"(j?2000|icrs)?(deg(rees?)?|rad)?"
 _COORDINATES = (
@@ -59,9 +57,7 @@ def read_noise_table(
     itself one-sided has twice that power; one headed "per Hz" must say which it is. 0 Hz is dropped.
     """
     if quantity not in ("psd", "asd"):
-        raise InputError(
-            f"{path}: `quantity` is {quantity!r}. Use psd for a power or asd for its square root."
-        )
+        raise InputError(f"{path}: `quantity` is {quantity!r}. Use psd for a power or asd for its square root.")
     table = read_table(path, lambda key: _FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
     x, y = _noise_columns(table, quantity)
     label = unicodedata.normalize("NFKC", f"{table.names[y]} {table.units[y]}").lower()
@@ -123,9 +119,7 @@ def _position_columns(
         lon = column_index(table.path, table.names, lon_column, "lon_column")
         lat = column_index(table.path, table.names, lat_column, "lat_column")
         if lon == lat or any(pair[1:] == (lat, lon) for pair in pairs):
-            raise InputError(
-                f"{table.path}: `lon_column` and `lat_column` are equal or swapped. Correct them."
-            )
+            raise InputError(f"{table.path}: `lon_column` and `lat_column` are equal or swapped. Correct them.")
         return next((pair for pair in pairs if pair[1:] == (lon, lat)), (None, lon, lat))
     if lon_column is None and lat_column is None:
         if pairs:

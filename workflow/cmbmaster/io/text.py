@@ -89,9 +89,7 @@ def read_text_table(path: str | Path) -> TextTable:
     """Split a table whose cells are separated by spaces, tabs, commas, semicolons or bars."""
     lines = dict(enumerate(decode(path)[0].translate(_TYPOGRAPHY).split("\n"), start=1))
     lines = {n: line for n, line in lines.items() if re.search(r"[^\s,;|\"=+-]", line)}
-    body = {
-        n: _TRAILING_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line.lstrip())
-    }
+    body = {n: _TRAILING_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line.lstrip())}
     separator = _separator([line for line in body.values() if re.search(r"\d", line)])
     try:
         split = [Row(n, _split(line, separator)) for n, line in body.items()]

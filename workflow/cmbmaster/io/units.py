@@ -58,9 +58,7 @@ def temperature_unit(unit: str, power: int = 1) -> str:
     """A key of MICROKELVIN: the unit itself, or with `power` 2 the unit that is squared."""
     name = _temperature(unit, power)
     if name is None:
-        kind, choices = (
-            ("temperature", "K, mK or uK") if power == 1 else ("squared temperature", "K2, mK2 or uK2")
-        )
+        kind, choices = ("temperature", "K, mK or uK") if power == 1 else ("squared temperature", "K2, mK2 or uK2")
         raise InputError(f"`units` {unit!r} is not a unit of {kind}. Use {choices}.")
     return name
 
@@ -86,9 +84,7 @@ def frame_name(text: str) -> str:
 
 def angle_unit(text: str) -> str | None:
     """The key of DEGREES that a column's name or unit mentions, if it mentions exactly one."""
-    found = [
-        name for name, form in _ANGLES.items() if re.search(rf"(?<![a-z])({form})(?![a-z])", text.lower())
-    ]
+    found = [name for name, form in _ANGLES.items() if re.search(rf"(?<![a-z])({form})(?![a-z])", text.lower())]
     return found[0] if len(found) == 1 else None
 
 
@@ -99,9 +95,7 @@ def _understood(path: str | Path, parse: Callable[[str], str], text: object) -> 
         raise InputError(f"{path}: {error}") from None
 
 
-def file_units(
-    path: str | Path, in_file: str | None, in_config: str | None, power: int = 1
-) -> tuple[str, float]:
+def file_units(path: str | Path, in_file: str | None, in_config: str | None, power: int = 1) -> tuple[str, float]:
     """A file's unit, from its header or the config, and the factor that turns it into µK**power."""
 
     def parse(text: str) -> str:
@@ -124,6 +118,4 @@ def _mentions_a_unit(text: str) -> bool:
 
 def file_frame(path: str | Path, in_file: object, in_config: str | None) -> str | None:
     """A file's frame, from its header or the config; None if neither states it."""
-    return agreed(
-        path, "frame", _understood(path, frame_name, in_file), _understood(path, frame_name, in_config)
-    )
+    return agreed(path, "frame", _understood(path, frame_name, in_file), _understood(path, frame_name, in_config))

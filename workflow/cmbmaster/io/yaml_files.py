@@ -37,9 +37,7 @@ class _Loader(yaml.SafeLoader):
             if not isinstance(key, yaml.ScalarNode) or key.tag == _TAG + "merge":
                 continue
             if key.value in lines:
-                problem = (
-                    f"`{key.value}` is already set on line {lines[key.value]}. Keep one, or merge the two"
-                )
+                problem = f"`{key.value}` is already set on line {lines[key.value]}. Keep one, or merge the two"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             lines[key.value] = key.start_mark.line + 1
             key.tag = _TAG + "str"
@@ -62,9 +60,7 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     if len(documents) > 1:
         raise InputError(f"{path} holds {len(documents)} YAML documents. Remove the --- between them.")
     if not documents or not isinstance(documents[0], dict):
-        raise InputError(
-            f"{path} holds no settings. Write them as `key: value`, with a space after the colon."
-        )
+        raise InputError(f"{path} holds no settings. Write them as `key: value`, with a space after the colon.")
     return documents[0]
 
 
@@ -85,13 +81,9 @@ def _tidy(path: str | Path, text: str, *, unicode: bool) -> list[str]:
         if indentation_matters and re.match(r" *\t\s*\S", code):
             raise InputError(f"{path}, line {number} is indented with a tab, which YAML forbids. Use spaces.")
         if not unicode and re.search(r"[^\x00-\x7fµ²°]", code):
-            raise InputError(
-                f"{path}, line {number}: the characters' encoding is unknown. Save the file as UTF-8."
-            )
+            raise InputError(f"{path}, line {number}: the characters' encoding is unknown. Save the file as UTF-8.")
         if re.search(r"(^\s*|[:,-]\s+|[\[{]\s*)[“”„‘’]", re.sub(r"\"[^\"]*\"|'[^']*'", "", code)):
-            raise InputError(
-                f"{path}, line {number} has curly quotes, which YAML keeps as text. Use \" or '."
-            )
+            raise InputError(f"{path}, line {number} has curly quotes, which YAML keeps as text. Use \" or '.")
     return [line.replace("\t", " ") for line in lines]
 
 

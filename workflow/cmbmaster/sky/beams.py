@@ -4,12 +4,24 @@ A beam's b_lm describe it centred on the north pole with its x axis along longit
 order with m <= mmax, and a beam of unit integral has b_00 = 1/sqrt(4π).
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 
 _ACCURACY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    """One distinct beam."""
+
+    bl: Array  # (nfields, lmax + 1): its round part, times the pixel window
+    blm: Array | None = None  # given when the sky is sampled at each sample's own position
+    mmax: int = 0
+    margin_deg: float = 0.0  # how far pointing errors can take a sample
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
@@ -29,9 +41,7 @@ def round_part(blm: Array, lmax: int) -> Array:
     return blm[: lmax + 1].real / _y_l0_at_pole(lmax)
 
 
-def elliptical_beam_alm(
-    fwhm_arcmin: float, ellipticity: float, angle_deg: float, lmax: int
-) -> tuple[Array, int]:
+def elliptical_beam_alm(fwhm_arcmin: float, ellipticity: float, angle_deg: float, lmax: int) -> tuple[Array, int]:
     """The b_lm and mmax of an elliptical Gaussian, integrated on the sphere.
 
     `fwhm_arcmin` is the geometric mean of the two widths and `ellipticity` the major over the minor. The

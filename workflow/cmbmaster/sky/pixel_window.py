@@ -41,9 +41,7 @@ def _angles(u: Array, v: Array) -> tuple[Array, Array]:
     """Colatitude and longitude from the equal-area coordinates, here in units of a base pixel's side."""
     t = u + v
     polar = t < 1
-    theta = np.where(
-        polar, 2 * np.arcsin(np.minimum(t, 1) / np.sqrt(6)), np.arccos(np.minimum(2 - t, 1) / 1.5)
-    )
+    theta = np.where(polar, 2 * np.arcsin(np.minimum(t, 1) / np.sqrt(6)), np.arccos(np.minimum(2 - t, 1) / 1.5))
     return theta, np.pi / 4 * (u - v) / np.where(polar, t, 1.0)
 
 
@@ -75,8 +73,6 @@ def _mean_wigner(s: Array, weights: Array, spin: int, lmax: int) -> Array:
 def pixel_window(nside: int, lmax: int) -> Array:
     """The temperature and polarisation windows (2, lmax + 1). The second is zero below ell 2."""
     if nside < 1 or not 0 <= lmax <= 4 * nside:
-        raise InputError(
-            f"There is no pixel window to lmax {lmax} at nside {nside}. Keep lmax below 3 nside."
-        )
+        raise InputError(f"There is no pixel window to lmax {lmax} at nside {nside}. Keep lmax below 3 nside.")
     s, weights = _pair_separations(nside)
     return np.sqrt([_mean_wigner(s, weights, spin, lmax) for spin in (0, 2)])

@@ -65,9 +65,7 @@ def _adjoint(maps: Array, rings: Rings, lmax: int, spin: int, area: float) -> Ar
     if lmax < spin:
         return np.zeros((len(maps), alm_size(lmax)), _complex_type(maps))
     factor = np.full(len(rings.theta), area)
-    return ducc0.sht.adjoint_synthesis(
-        map=maps, lmax=lmax, spin=spin, ringfactor=factor, nthreads=1, **rings.geometry
-    )
+    return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin, ringfactor=factor, nthreads=1, **rings.geometry)
 
 
 def _spins(data: Array, size: int) -> list[tuple[slice, int]]:

@@ -13,9 +13,7 @@ from cmbmaster.instrument.scans.source import ScanSource
 __all__ = ["make_scan"]
 
 
-def make_scan(
-    settings: Mapping[str, Any], offsets_deg: Mapping[str, tuple[float, float]], frame: str
-) -> SampleSource:
+def make_scan(settings: Mapping[str, Any], offsets_deg: Mapping[str, tuple[float, float]], frame: str) -> SampleSource:
     """The pointing of a scan model, from a complete set of its config keys.
 
     `offsets_deg` places each detector along the telescope's x axis and across it (towards psi + 90°). The x
@@ -30,7 +28,5 @@ def make_scan(
         case "satellite":
             segments, frame = satellite_segments(settings), "ecliptic"
         case kind:
-            raise InputError(
-                f"scan.kind: there is no scan called {kind!r}. Use balloon, raster or satellite."
-            )
+            raise InputError(f"scan.kind: there is no scan called {kind!r}. Use balloon, raster or satellite.")
     return ScanSource(float(settings["sample_rate_hz"]), frame, segments, dict(offsets_deg))

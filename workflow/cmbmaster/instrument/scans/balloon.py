@@ -62,9 +62,7 @@ def balloon_segments(settings: Mapping[str, Any]) -> dict[str, Segment]:
     return segments
 
 
-def _next_start(
-    target: _Target, time_s: float, duration_s: float, elevation_deg: float, reach_deg: float
-) -> float:
+def _next_start(target: _Target, time_s: float, duration_s: float, elevation_deg: float, reach_deg: float) -> float:
     for waits in (np.zeros(1), np.arange(0, SIDEREAL_DAY_S, _WAIT_STEP_S)):
         low, high = target.elevation_range_deg(time_s + waits, duration_s)
         within = (low >= elevation_deg - reach_deg) & (high <= elevation_deg + reach_deg)
@@ -84,9 +82,7 @@ def _next_start(
     )
 
 
-def _attitude(
-    target: _Target, elevation_deg: float, throw_deg: float, speed_deg_s: float, time_s: Array
-) -> Attitude:
+def _attitude(target: _Target, elevation_deg: float, throw_deg: float, speed_deg_s: float, time_s: Array) -> Attitude:
     hour_angle = 2 * np.pi * wrap(time_s / SIDEREAL_DAY_S, 1.0)
     azimuth = target.azimuth(hour_angle) + np.radians(triangle(speed_deg_s * time_s, throw_deg))
     turns = (

@@ -29,9 +29,7 @@ def raster_segments(settings: Mapping[str, Any]) -> dict[str, Segment]:
     rows = max(1, math.ceil(60 * height_deg / settings["row_spacing_arcmin"] - 1e-9))
     duration_s = settings["passes"] * rows * width_deg / settings["speed_deg_s"]
     attitude = partial(_attitude, dict(settings), rows)
-    return cut_into_segments(
-        "raster", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude
-    )
+    return cut_into_segments("raster", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude)
 
 
 def _attitude(settings: Mapping[str, Any], rows: int, time_s: Array) -> Attitude:

@@ -21,9 +21,7 @@ def satellite_segments(settings: Mapping[str, Any]) -> dict[str, Segment]:
     """The segments of the whole mission."""
     duration_s = settings["duration_days"] * _DAY_S
     attitude = partial(_attitude, dict(settings))
-    return cut_into_segments(
-        "orbit", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude
-    )
+    return cut_into_segments("orbit", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude)
 
 
 def _attitude(settings: Mapping[str, Any], time_s: Array) -> Attitude:

@@ -27,9 +27,7 @@ def _detect(path: Path) -> str:
     import h5py
 
     if not h5py.is_hdf5(path):
-        raise InputError(
-            f"{path} is not HDF5, Zarr, FITS or .npz. Convert the time-ordered data to one of them."
-        )
+        raise InputError(f"{path} is not HDF5, Zarr, FITS or .npz. Convert the time-ordered data to one of them.")
     with open_group(path) as root:
         return "toast" if "toast_format_version" in root.attrs or "detdata" in root else "native"
 
@@ -37,9 +35,7 @@ def _detect(path: Path) -> str:
 def _open(path: Path, format: str | None, columns: Mapping[str, str], detectors: Sequence[str]) -> Recording:
     found = _detect(path)
     if format not in (None, found):
-        raise InputError(
-            f"{path} is in the {found} format, but the config has `format: {format}`. Remove that."
-        )
+        raise InputError(f"{path} is in the {found} format, but the config has `format: {format}`. Remove that.")
     if found == "table":
         return TableRecording(path, columns, detectors)
     return ToastRecording(path, columns) if found == "toast" else NativeRecording(path, columns)

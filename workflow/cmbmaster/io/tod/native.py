@@ -54,16 +54,12 @@ class NativeRecording:
         if not arrays:
             return {}
         for key in sorted(self._needed - set(arrays)):
-            raise InputError(
-                f"{self.path}: {where} has no {self._names[key]}, only {', '.join(members)}. {_LAYOUT}"
-            )
+            raise InputError(f"{self.path}: {where} has no {self._names[key]}, only {', '.join(members)}. {_LAYOUT}")
         if len({array.shape for array in arrays.values()}) > 1 or len(arrays["signal"].shape) != 1:
             shapes = ", ".join(f"{self._names[key]} {array.shape}" for key, array in arrays.items())
             raise InputError(f"{self.path}: {where} has the shapes {shapes}. {_LAYOUT}")
         if "flags" not in arrays and "flag" in members:
-            raise InputError(
-                f"{self.path}: {where} has flag. Rename it flags, or set `columns: {{flags: flag}}`."
-            )
+            raise InputError(f"{self.path}: {where} has flag. Rename it flags, or set `columns: {{flags: flag}}`.")
         return arrays
 
     def _stream(self, arrays: dict[str, Any], root_units: str | None) -> Stream:

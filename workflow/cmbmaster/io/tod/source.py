@@ -38,9 +38,7 @@ class FileSource:
         self.sample_rate_hz, self.frame = _rate(first, sample_rate_hz), _frame(first, frame)
         for recording in recordings:
             rate, own_frame = _rate(recording, sample_rate_hz), _frame(recording, frame)
-            if own_frame != self.frame or not math.isclose(
-                rate, self.sample_rate_hz, rel_tol=_RATE_TOLERANCE
-            ):
+            if own_frame != self.frame or not math.isclose(rate, self.sample_rate_hz, rel_tol=_RATE_TOLERANCE):
                 raise InputError(
                     f"{recording.path} is {own_frame} at {rate:g} Hz, but {first.path} is {self.frame} at "
                     f"{self.sample_rate_hz:g} Hz. All files must share one `frame` and `sample_rate_hz`."
@@ -61,15 +59,11 @@ class FileSource:
         if is_stated(recording.convention) and any("psi" in stream.labels for stream in streams):
             stated = str(recording.convention).strip().upper()
             if stated != self._convention:
-                raise InputError(
-                    f"{recording.path} gives its angles as {stated}. Set `convention: {stated}`."
-                )
+                raise InputError(f"{recording.path} gives its angles as {stated}. Set `convention: {stated}`.")
 
     def _locate(self, segment: str, detector: str) -> tuple[Recording, str]:
         if detector not in self._index.get(segment, {}):
-            raise InputError(
-                f"The time-ordered data have no {detector} in segment {segment}. Check `detectors`."
-            )
+            raise InputError(f"The time-ordered data have no {detector} in segment {segment}. Check `detectors`.")
         return self._index[segment][detector]
 
     def detectors(self, segment: str) -> tuple[str, ...]:
@@ -127,9 +121,7 @@ def _numbers(where: str, raw: dict[str, Array], length: int) -> tuple[dict[str, 
     """Finite float64 copies, and the flags. A missing signal becomes 0; a missing angle, a neighbour's."""
     for key, array in raw.items():
         if array.dtype.kind not in "biuf" or array.shape != (length,):
-            raise InputError(
-                f"{where}: {key} is {array.dtype} {array.shape}. It needs {length} real numbers."
-            )
+            raise InputError(f"{where}: {key} is {array.dtype} {array.shape}. It needs {length} real numbers.")
     flags = raw["flags"] != 0 if "flags" in raw else np.zeros(length, dtype=bool)
     values = {key: array.astype(float) for key, array in raw.items() if key != "flags"}
     for key, array in values.items():

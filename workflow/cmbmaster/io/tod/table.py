@@ -65,9 +65,7 @@ def _npz(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def _npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     first = np.lib.format.read_magic(member) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        member
-    )
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(member)
     return shape, dtype
 
 
@@ -139,8 +137,7 @@ class TableRecording:
 
     def _no_column(self, key: str, name: str) -> InputError:
         return InputError(
-            f"{self.path} has no column {name!r}. Set `{key}` under `columns` to one of "
-            f"{', '.join(self._columns)}."
+            f"{self.path} has no column {name!r}. Set `{key}` under `columns` to one of {', '.join(self._columns)}."
         )
 
     def _detector_columns(self, columns: Mapping[str, str], detector: str) -> dict[str, str]:
@@ -202,10 +199,7 @@ class TableRecording:
         if not self._fits:
             return {key: _npz_rows(self.path, name, rows) for key, name in names.items()}
         with fits_tables(self.path) as (tables, _):
-            return {
-                key: _fits_rows(tables[self._columns[name].extension], name, rows)
-                for key, name in names.items()
-            }
+            return {key: _fits_rows(tables[self._columns[name].extension], name, rows) for key, name in names.items()}
 
     def load(self, segment: str, detector: str) -> dict[str, Array]:
         return self._read(self._names[detector], self._rows[segment])

@@ -28,9 +28,7 @@ class ToastRecording:
         self._fields = _FIELDS | dict(columns)
         with open_group(path) as root:
             self._check_contents(root, columns)
-            self._rows = {
-                name: row for row, name in enumerate(json.loads(root.attrs["observation_detectors"]))
-            }
+            self._rows = {name: row for row, name in enumerate(json.loads(root.attrs["observation_detectors"]))}
             cuts = json.loads(root.attrs.get("observation_detector_flags", "{}"))
             self.sample_rate_hz: object = self._sample_rate(root["shared/times"][:])
             # Satellite simulations write boresight_radec in any frame, and do not record which.
@@ -39,9 +37,7 @@ class ToastRecording:
             signal = root["detdata"][self._fields["signal"]]
             stream = Stream(len(root["shared/times"]), scalar(signal.attrs.get("units")))
             segment = str(scalar(root.attrs["observation_name"]))
-            self.streams = {
-                (segment, name): stream for name in self._rows if not cuts.get(name, 0) & DETECTOR_MASK
-            }
+            self.streams = {(segment, name): stream for name in self._rows if not cuts.get(name, 0) & DETECTOR_MASK}
 
     def _check_contents(self, root: Any, columns: Mapping[str, str]) -> None:
         if "observation_detectors" not in root.attrs:
@@ -64,9 +60,7 @@ class ToastRecording:
     def _sample_rate(self, times: Array) -> float:
         steps = np.diff(times)
         if not steps.size or not np.all(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)):
-            raise InputError(
-                f"{self.path}: the times are not evenly spaced. Fill and flag the gaps, or split it."
-            )
+            raise InputError(f"{self.path}: the times are not evenly spaced. Fill and flag the gaps, or split it.")
         return float(f"{steps.size / (times[-1] - times[0]):.7g}")
 
     def _detector_row(self, node: Any, detector: str) -> Array:
@@ -80,16 +74,13 @@ class ToastRecording:
             from flacarray.hdf5 import read_array
         except ImportError:
             raise InputError(
-                f"{self.path} is compressed, and reading it needs TOAST's decoder: "
-                f"`pip install toast`, or {remedy}."
+                f"{self.path} is compressed, and reading it needs TOAST's decoder: `pip install toast`, or {remedy}."
             ) from None
         return np.ravel(read_array(node, keep=np.arange(len(self._rows)) == row))
 
     def load(self, segment: str, detector: str) -> dict[str, Array]:
         if detector not in self._focal_plane:
-            raise InputError(
-                f"{self.path}: {detector} is not in the focal plane. Save the observation again."
-            )
+            raise InputError(f"{self.path}: {detector} is not in the focal plane. Save the observation again.")
         quaternion, gamma = self._focal_plane[detector]
         with open_group(self.path) as root:
             shared, detdata, fields = root["shared"], root["detdata"], self._fields

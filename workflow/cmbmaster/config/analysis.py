@@ -1,0 +1,171 @@
+"""Windows, binnings and the Monte Carlo."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cmbmaster.config.base import File, Frame, Latitude, Model, Name, NonNegative, Positive
+from cmbmaster.config.sky import Spectrum
+
+MAX_REALISATIONS = 100_000
+Count = Annotated[int, Field(ge=0, le=MAX_REALISATIONS)]
+Radius = Annotated[float, Field(gt=0, le=180)]
+
+
+class Centred(Model):
+    """A shape round a point, in the run's frame."""
+
+    lon_deg: float
+    """Longitude of the centre."""
+    lat_deg: Latitude
+    """Latitude of the centre."""
+
+
+class Ellipse(Centred):
+    """An elliptical region."""
+
+    a_deg: Radius
+    """Semi-axis that lies east-west at angle 0."""
+    b_deg: Radius
+    """The other semi-axis."""
+    angle_deg: float = 0.0
+    """Rotation of the axes."""
+
+
+class Disc(Centred):
+    """A round region."""
+
+    radius_deg: Radius
+    """Its radius."""
+
+
+class Holes(Model):
+    """Holes round the sources of a catalogue."""
+
+    file: File
+    """A text or FITS table of positions in degrees."""
+    radius_arcmin: Positive
+    """Radius of each hole."""
+    taper_arcmin: NonNegative = 0.0
+    """Width over which the weight then rises to 1."""
+    frame: Frame | None = None
+    """The catalogue's frame, if its columns do not imply it. The run's by default."""
+    lon_column: int | str | None = None
+    """The column of longitudes."""
+    lat_column: int | str | None = None
+    """The column of latitudes."""
+
+
+class Window(Model):
+    """The product of all the parts given. With no shape and no file it starts from the observed pixels."""
+
+    ellipse: Ellipse | None = None
+    """An ellipse."""
+    disc: Disc | None = None
+    """A disc."""
+    apodisation: Literal["tophat", "cosine", "gaussian"] = "tophat"
+    """The paper's profiles, for the ellipse or disc."""
+    file: File | None = None
+    """A HEALPix mask, at any nside."""
+    column: int | str | None = None
+    """The file's column."""
+    frame: Frame | None = None
+    """The file's frame, if its header does not state it. The run's by default."""
+    min_hits: Annotated[int, Field(ge=1)] | None = None
+    """Keep only the observed pixels with at least this many hits in every map."""
+    apodise_deg: Positive | None = None
+    """Taper inwards from every edge of the above over this width."""
+    holes: Holes | None = None
+    """Cut out sources."""
+    weight: Literal["hits", "inverse_noise"] | None = None
+    """Weight the pixels by the first map's hits or inverse noise variance."""
+    times: list[Name] = []
+    """Other windows to multiply by."""
+    purify_b: bool = False
+    """Purify the B modes. The window must fall smoothly to zero."""
+    coupling: Literal["spherical", "flat"] = "spherical"
+    """The exact coupling matrix, or the flat-sky kernel for small patches."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.only_with("file", "column", "frame")
+        if self.apodisation != "tophat" and not (self.ellipse or self.disc):
+            raise ValueError("apodisation shapes an ellipse or a disc; to taper a mask use apodise_deg")
+        if self.purify_b and self.coupling == "flat":
+            raise ValueError("purify_b needs coupling: spherical")
+        return self
+
+
+class Binning(Model):
+    """Give `width` or `edges`. Bins are [lo, hi)."""
+
+    start: Annotated[int, Field(ge=2)] = 2
+    """First multipole of the first bin."""
+    width: Annotated[int, Field(ge=1)] | None = None
+    """Width of every bin. Only whole bins are reported."""
+    stop: Annotated[int, Field(ge=3)] | None = None
+    """No bin goes beyond this edge. By default lmax + 1."""
+    edges: Annotated[list[Annotated[int, Field(ge=2)]], Field(min_length=2)] | None = None
+    """The edges of the bins."""
+    flat: Literal["Dl", "Cl"] = "Dl"
+    """What is taken as constant across a bin. The output is Dl in both cases."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        self.one_of("width", "edges")
+        self.only_with("width", "start", "stop")
+        for low, high in pairwise(self.edges or ()):
+            if high <= low:
+                raise ValueError(f"edges must increase, but {high} follows {low}: bins overlap or are empty")
+        return self
+
+    def edges_to(self, lmax: int) -> list[int]:
+        if self.edges:
+            return self.edges
+        return list(range(self.start, min(self.stop or lmax + 1, lmax + 1) + 1, self.width or 1))
+
+
+class Fiducial(Model):
+    """The sky of the signal+noise realisations: a smooth curve through the estimate, or `spectrum`."""
+
+    window: Name | None = None
+    """The window of that estimate. The first by default."""
+    width: Annotated[int, Field(ge=1)] | None = None
+    """Width of its bins. By default what the window resolves well."""
+    realisations: Annotated[int, Field(ge=2)] = 32
+    """It uses only this many signal and noise realisations, so that adding more does not change it."""
+    spectrum: Spectrum | None = None
+    """A spectrum to use instead."""
+
+
+class MonteCarlo(Model):
+    """How many realisations, and how they are stored."""
+
+    signal: Count | None = None
+    """For the transfer function. 100, or all your own. None are run when nothing alters the signal."""
+    noise: Count | None = None
+    """For the mean noise. 100, or all your own. None are run for noiseless data."""
+    signal_noise: Count | None = None
+    """For the covariance. 300, or all your own. With 0 there are only analytic errors."""
+    fiducial: Literal["estimate", "theory"] | Fiducial = "estimate"
+    """The sky of the signal+noise realisations."""
+    per_job: Annotated[int, Field(ge=1)] = 64
+    """Realisations in one job and one store."""
+    store_maps: bool = True
+    """Keep every realisation's map, so that a new window simulates nothing."""
+
+
+class Transfer(Model):
+    """How the transfer function is solved for."""
+
+    first_guess: Literal["auto", "parallel", "general"] = "auto"
+    """The parallel-scan model or the ratio of spectra. `auto` takes the first for Fourier filters."""
+    form: Literal["residual", "printed"] = "residual"
+    """Smooth the whole correction, or only the simulated spectrum as the paper prints it."""
+    smoothing: Annotated[int, Field(ge=1)] = 50
+    """Width in ell of the running mean. The `residual` form narrows it at low ell."""
+    iterations: Annotated[int, Field(ge=0, le=100)] | None = None
+    """By default 5 for `residual` and 1 for `printed`."""
+    control_variates: bool = True
+    """Remove sample variance by regressing on the same skies, unfiltered."""

@@ -1,0 +1,150 @@
+"""The `data` section: mock data, time-ordered data or maps."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from cmbmaster.config.base import File, Frame, Globs, Label, Model, NonNegative, Patterns, Positive
+from cmbmaster.config.instrument import ActualDetector
+from cmbmaster.config.scans import Scan
+from cmbmaster.config.sky import Beam, Spectrum, SpectrumFile
+
+Convention = Literal["COSMO", "IAU"]
+
+
+class Actual(Model):
+    """Where the mock data differ from the model that analyses them: for testing a set-up."""
+
+    spectrum: Spectrum | None = None
+    """The sky's spectrum. By default `sky.spectrum`."""
+    detectors: dict[Label, ActualDetector] = {}
+    """Changes to the detectors."""
+
+
+class Simulate(Model):
+    """Mock time-ordered data."""
+
+    scan: Scan
+    """The scan model."""
+    hwp_hz: NonNegative = 0.0
+    """Turns per second of a half-wave plate. 0 means that there is none."""
+    actual: Actual = Field(default_factory=Actual)
+    """Where the mock data differ from the model."""
+
+
+class Tod(Model):
+    """Time-ordered data in files."""
+
+    file: Patterns
+    """A file, a pattern such as `day_*.h5`, or a list of these."""
+    format: Literal["native", "table", "toast"] | None = None
+    """Our HDF5 or Zarr layout, FITS tables and `.npz`, or TOAST 3 observations. Detected by default."""
+    columns: dict[str, str] | None = None
+    """For tables: the file's names for `lon`, `lat`, `signal`, `flags`, `psi`, `azimuth`, `hwp`, `segment`."""
+    sample_rate_hz: Positive | None = None
+    """Needed unless the files state it."""
+    frame: Frame | None = None
+    """Frame of the pointing. Needed unless the files state it."""
+    units: str | None = None
+    """Unit of the signal. Needed unless the files state it."""
+    angle_units: Literal["deg", "rad"] = "deg"
+    """Unit of the angles in tables."""
+    convention: Convention = "COSMO"
+    """Sense of the files' psi."""
+
+
+class MapNoise(Model):
+    """A map's noise: give `white_uk_arcmin`, `rms_uk`, `variance` or `spectrum`."""
+
+    white_uk_arcmin: Positive | None = None
+    """Uniform white noise in temperature."""
+    rms_uk: Positive | None = None
+    """Temperature rms of a pixel or, with `hits`, of one hit."""
+    hits: File | None = None
+    """A hit map."""
+    variance: File | None = None
+    """A map of the temperature's variance."""
+    column: int | str | None = None
+    """The column of the hit or variance file."""
+    units: str | None = None
+    """Unit of the variance, such as `mK2`. Needed unless the file states it."""
+    spectrum: SpectrumFile | None = None
+    """The noise spectrum of the map as it is, not divided by the beam. TQU needs EE and BB too."""
+    polarisation_factor: Positive = 2**0.5
+    """Rms of Q and of U over that of T, for all but `spectrum`."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.one_of("white_uk_arcmin", "rms_uk", "variance", "spectrum")
+        self.only_with("rms_uk", "hits")
+        self.only_with("variance", "units")
+        if self.spectrum:
+            self.spectrum.one_of("file")
+        return self
+
+
+class Simulations(Model):
+    """Your own realisations of a map, as patterns of FITS files laid out like the map."""
+
+    signal: Patterns | None = None
+    """Noiseless skies drawn from `sky.spectrum` and processed like the data. Temperature only."""
+    noise: Patterns | None = None
+    """Noise alone."""
+    signal_noise: Patterns | None = None
+    """Skies drawn from `sky.spectrum`, with noise."""
+
+
+class DataMap(Model):
+    """A HEALPix map."""
+
+    file: File
+    """The FITS file, at the run's nside."""
+    units: str | None = None
+    """K, mK or uK. Needed unless the header states it."""
+    columns: list[int | str] | None = None
+    """The columns that hold T, or T, Q and U. The first ones by default."""
+    frame: Frame | None = None
+    """The map's frame, if the header does not state it."""
+    convention: Convention | None = None
+    """Sign of U, if the header has no POLCCONV. COSMO by default."""
+    beam: Beam | None = None
+    """A round beam. No smoothing by default."""
+    noise: MapNoise | None = None
+    """Noiseless by default."""
+    simulations: Simulations = Field(default_factory=Simulations)
+    """Realisations from another pipeline."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.beam and not self.beam.is_round:
+            raise ValueError("a map has no orientations, so its beam must be round; give its b_ell")
+        if self.noise and self.simulations.noise:
+            raise ValueError("noise and simulations.noise exclude each other; remove one")
+        return self
+
+
+class Data(Model):
+    """Give exactly one of these."""
+
+    simulate: Simulate | None = None
+    """Mock time-ordered data."""
+    tod: Tod | None = None
+    """Time-ordered data in files."""
+    maps: dict[Label, DataMap] | None = Field(default=None, min_length=1)
+    """Maps by label. All their auto- and cross-spectra are estimated."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.one_of("simulate", "tod", "maps")
+        return self
+
+
+class Split(Model):
+    """A map made from part of the time-ordered data."""
+
+    detectors: list[Label] | None = None
+    """Its detectors. All by default."""
+    time: Literal["first_half", "second_half", "even", "odd"] | None = None
+    """Its segments, by their order in time."""
+    segments: Globs | None = None
+    """Its segments, by patterns on their names."""

@@ -1,0 +1,164 @@
+"""Detectors, their noise and their systematics."""
+
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cmbmaster.config.base import File, ImportPath, Label, Model, NonNegative, Positive
+from cmbmaster.config.sky import Beam
+
+
+class Line(Model):
+    """A Gaussian line in the noise spectrum."""
+
+    frequency_hz: Positive
+    """Centre of the line."""
+    width_hz: Positive
+    """Its standard deviation."""
+    amplitude: Positive
+    """Its peak, in units of the white power."""
+    harmonics: Annotated[int, Field(ge=1, le=1000)] = 1
+    """How many multiples of the frequency have a line. The nth has 1/n of the amplitude."""
+
+
+class NoiseSpectrum(Model):
+    """Stationary noise: give `net_uk_sqrt_s`, `file` or `plugin`."""
+
+    net_uk_sqrt_s: Positive | None = None
+    """White level. One sample has an rms of `net * sqrt(sample_rate)`."""
+    knee_hz: NonNegative = 0.0
+    """The power is `white * (1 + (knee / f)^slope)`, levelling off below 10 µHz."""
+    slope: Annotated[float, Field(gt=0, le=6)] = 1.0
+    """See `knee_hz`."""
+    lines: list[Line] = []
+    """Lines on top of that."""
+    file: File | None = None
+    """A table of frequency in Hz and noise, up to the Nyquist frequency."""
+    quantity: Literal["psd", "asd"] | None = None
+    """Whether the table holds the power (NET² when white) or its square root (NET)."""
+    units: str | None = None
+    """The table's temperature unit, such as `uK`. Needed unless the file states it."""
+    plugin: ImportPath | None = None
+    """Your `module:function(frequency_hz, **options)`, which returns the power in µK² s."""
+    options: dict[str, Any] = {}
+    """Keyword arguments of the plugin."""
+
+    def _sources(self) -> tuple[str, ...]:
+        return "net_uk_sqrt_s", "file", "plugin"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.one_of(*self._sources())
+        self.only_with("net_uk_sqrt_s", "knee_hz", "slope", "lines")
+        self.only_with("file", "quantity", "units")
+        self.only_with("plugin", "options")
+        if self.file and not self.quantity:
+            raise ValueError("say what the file holds: quantity: psd (NET² when white) or asd (NET)")
+        return self
+
+
+class Noise(NoiseSpectrum):
+    """A detector's noise: give `net_uk_sqrt_s`, `file`, `plugin` or `estimate`."""
+
+    estimate: bool = False
+    """Measure the spectrum from the data."""
+    per_segment: bool = False
+    """Let the estimate's level and low-frequency shape change from one segment to the next."""
+    segments: dict[str, NoiseSpectrum] = {}
+    """Other spectra for the segments whose names match a pattern such as `2dps-*`. The first match wins."""
+
+    def _sources(self) -> tuple[str, ...]:
+        return *super()._sources(), "estimate"
+
+    @model_validator(mode="after")
+    def _estimated_throughout(self) -> Self:
+        self.only_with("estimate", "per_segment")
+        if self.estimate and self.segments:
+            raise ValueError("estimate and segments exclude each other; use per_segment: true")
+        return self
+
+    def during(self, segment: str) -> NoiseSpectrum:
+        return next((noise for glob, noise in self.segments.items() if fnmatchcase(segment, glob)), self)
+
+
+class CorrelatedNoise(Model):
+    """One noise stream that several detectors share, on top of their own."""
+
+    noise: NoiseSpectrum
+    """Its spectrum."""
+    detectors: list[Label] | None = None
+    """Those that see it. All by default."""
+
+
+class Glitches(Model):
+    """Spikes that escaped the flags, at random times."""
+
+    rate_hz: Positive
+    """Mean number per second."""
+    amplitude_uk: Positive
+    """Mean height. Heights follow an exponential distribution."""
+    decay_s: NonNegative = 0.0
+    """Time constant of the tail."""
+
+
+class Pickup(Model):
+    """A signal fixed in azimuth."""
+
+    amplitude_uk: float
+    """Height of the cosine."""
+    period_deg: Positive = 360.0
+    """Its period in azimuth."""
+    phase_deg: float = 0.0
+    """The azimuth of a maximum."""
+    scatter: NonNegative = 0.0
+    """Relative rms by which the height changes from one segment to the next."""
+
+
+class PointingError(Model):
+    """Gaussian errors, independent from sample to sample, between the true and the recorded pointing."""
+
+    along_arcmin: NonNegative
+    """Rms along the detector's x axis."""
+    across_arcmin: NonNegative | None = None
+    """Rms across it. The same by default."""
+
+
+class Response(Model):
+    """What a detector adds to the sky, and how it smooths it."""
+
+    beam: Beam | None = None
+    """No smoothing by default."""
+    noise: Noise | None = None
+    """Noiseless by default."""
+    glitches: Glitches | None = None
+    """Added to every realisation that has noise."""
+    pickup: list[Pickup] = []
+    """Added to every realisation that has noise."""
+    pointing_error: PointingError | None = None
+    """Applied to every realisation that has a sky."""
+
+    @property
+    def needs_positions(self) -> bool:
+        """Whether the sky is sampled at each sample's own position and orientation."""
+        return self.pointing_error is not None or (self.beam is not None and not self.beam.is_round)
+
+
+class Detector(Response):
+    """One detector."""
+
+    weight: Positive | None = None
+    """Weight in the binned map: give it for all detectors or none. By default 1/NET²."""
+    angle_deg: float = 0.0
+    """Angle of the polarisation axis from the x axis, in the sense of psi."""
+    efficiency: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """Polarisation efficiency."""
+    offset_deg: tuple[float, float] = (0.0, 0.0)
+    """Position in the focal plane, along and across the scan. For `data.simulate`."""
+
+
+class ActualDetector(Response):
+    """How a detector really behaves in the mock data. Keys left out are as in `detectors`."""
+
+    gain: Positive = 1.0
+    """Factor on the sky signal."""

@@ -1,0 +1,211 @@
+"""The whole config, and the rules that span its sections."""
+
+from itertools import combinations_with_replacement
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from cmbmaster.config.analysis import Binning, Fiducial, MonteCarlo, Transfer, Window
+from cmbmaster.config.base import Label, Model, Name
+from cmbmaster.config.data import Data, DataMap, Split
+from cmbmaster.config.instrument import CorrelatedNoise, Detector
+from cmbmaster.config.processing import Filter, MapFilter, Mapmaker, NotchFilter, PassFilter, TimeFilter
+from cmbmaster.config.sky import Sky
+
+COADD = "coadd"
+KINDS = ("signal", "noise", "signal_noise")
+
+
+class Config(Model):
+    """One run."""
+
+    name: Name = "run"
+    """Outputs go to `results/<name>/`."""
+    seed: Annotated[int, Field(ge=0)] = 1
+    """Seeds every random draw."""
+    sky: Sky
+    """Pixels, multipoles, fields and theory."""
+    data: Data
+    """What is analysed."""
+    detectors: dict[Label, Detector] = {}
+    """For time-ordered data. They are coadded into the map named `coadd`."""
+    correlated_noise: dict[Label, CorrelatedNoise] = {}
+    """Noise that detectors share."""
+    splits: dict[Name, Split] = {}
+    """Further maps from parts of the time-ordered data, for cross-spectra and null tests."""
+    filters: list[Filter] = []
+    """Applied in order, to the data and to every realisation. Those on maps come last."""
+    mapmaker: Mapmaker = Field(default_factory=Mapmaker)
+    """How samples become maps."""
+    windows: dict[Name, Window] = Field(default_factory=lambda: {"observed": Window()}, min_length=1)
+    """Sky windows by name. By default `observed`: all observed pixels, with weight 1."""
+    binnings: dict[Name, Binning] = {}
+    """Binnings by name. By default `default`: about 20 equal bins."""
+    monte_carlo: MonteCarlo = Field(default_factory=MonteCarlo)
+    """The realisations."""
+    transfer: Transfer = Field(default_factory=Transfer)
+    """The transfer function's solver."""
+
+    @property
+    def lmax(self) -> int:
+        return self.sky.band_limit
+
+    @property
+    def nfields(self) -> int:
+        return len(self.sky.fields)
+
+    @property
+    def maps(self) -> dict[str, DataMap]:
+        """The user's maps: none for time-ordered data."""
+        return self.data.maps or {}
+
+    @property
+    def map_names(self) -> list[str]:
+        return list(self.maps) or [COADD, *self.splits]
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Pairs of maps. The coadd contains its splits, so it is not paired with them."""
+        pairs = combinations_with_replacement(range(len(self.map_names)), 2)
+        return [(a, b) for a, b in pairs if self.maps or a > 0 or b == 0]
+
+    @property
+    def time_filters(self) -> list[TimeFilter]:
+        return [step for step in self.filters if isinstance(step, TimeFilter)]
+
+    @property
+    def map_filters(self) -> list[MapFilter]:
+        return [step for step in self.filters if not isinstance(step, TimeFilter)]
+
+    @property
+    def has_fourier_filter(self) -> bool:
+        return any(isinstance(step, PassFilter | NotchFilter) for step in self.filters)
+
+    @property
+    def all_binnings(self) -> dict[str, Binning]:
+        return self.binnings or {"default": Binning(width=max(1, self.lmax // 20))}
+
+    def own(self, kind: str) -> bool:
+        """Whether the user supplies the realisations of this kind."""
+        return any(getattr(each.simulations, kind) for each in self.maps.values())
+
+    @property
+    def alters_signal(self) -> bool:
+        """Whether the transfer function can differ from 1."""
+        if self.filters or self.own("signal") or self.mapmaker.kind == "gls":
+            return True
+        detectors = list(self.detectors.values())
+        return any(each.needs_positions or each.beam != detectors[0].beam for each in detectors)
+
+    @property
+    def has_noise(self) -> bool:
+        if self.maps:
+            return self.own("noise") or any(each.noise for each in self.maps.values())
+        noisy = (each.noise or each.glitches or each.pickup for each in self.detectors.values())
+        return bool(self.correlated_noise) or any(noisy)
+
+    @property
+    def fiducial(self) -> Fiducial:
+        """`monte_carlo.fiducial` in its long form."""
+        given = self.monte_carlo.fiducial
+        if given == "theory" or (given == "estimate" and self.own("signal_noise")):
+            return Fiducial(spectrum=self.sky.spectrum)
+        fiducial = Fiducial() if isinstance(given, str) else given
+        if fiducial.spectrum or fiducial.window:
+            return fiducial
+        return fiducial.model_copy(update={"window": next(iter(self.windows))})
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        self._check_map_run() if self.maps else self._check_timeline_run()
+        self._check_windows()
+        self._check_binnings()
+        if self.filters[: len(self.time_filters)] != self.time_filters:
+            raise ValueError("filters: those on maps act after map-making, so list them last")
+        return self
+
+    def _check_map_run(self) -> None:
+        for key in ("detectors", "correlated_noise", "splits"):
+            if getattr(self, key):
+                raise ValueError(f"{key} applies to time-ordered data; remove it when data.maps is given")
+        if self.time_filters or self.mapmaker.kind == "gls":
+            raise ValueError(
+                "filters, mapmaker: data.maps has no time-ordered data to filter or solve. If the maps were "
+                "filtered elsewhere, give their simulations"
+            )
+        for kind in KINDS:
+            if self.own(kind) and not all(getattr(each.simulations, kind) for each in self.maps.values()):
+                raise ValueError(f"data.maps: give simulations.{kind} for every map or for none")
+        if self.own("signal") and self.nfields == 3:
+            raise ValueError(
+                "data.maps: simulations.signal cannot separate the leakage between T, E and B; "
+                "set sky.fields: T, or give the time-ordered data"
+            )
+        if self.own("signal") and not self.own("signal_noise") and self.monte_carlo.signal_noise != 0:
+            raise ValueError(
+                "data.maps: with simulations.signal the covariance needs skies processed in the same way; "
+                "give simulations.signal_noise, or set monte_carlo.signal_noise: 0"
+            )
+        if self.own("signal_noise") and not self.fiducial.spectrum:
+            raise ValueError("monte_carlo.fiducial: your own skies have a known spectrum; remove this key")
+
+    def _check_timeline_run(self) -> None:
+        if not self.detectors:
+            raise ValueError("detectors: time-ordered data need at least one; name it with its beam and noise")
+        named = {f"splits.{name}": split.detectors for name, split in self.splits.items()}
+        named |= {f"correlated_noise.{name}": each.detectors for name, each in self.correlated_noise.items()}
+        if self.data.simulate:
+            actual = self.data.simulate.actual.detectors
+            named["data.simulate.actual"] = list(actual)
+            for name, detector in self.detectors.items():
+                noise = actual[name].noise if name in actual and actual[name].noise else detector.noise
+                if noise and noise.estimate:
+                    raise ValueError(
+                        f"detectors.{name}.noise: mock data need a noise to estimate; "
+                        f"give it in data.simulate.actual.detectors.{name}.noise"
+                    )
+        for key, names in named.items():
+            for name in set(names or ()) - set(self.detectors):
+                raise ValueError(f"{key}.detectors: no detector {name!r}; there are {list(self.detectors)}")
+        if any(name == COADD or name.endswith("_hits") for name in self.splits):
+            raise ValueError(f"splits: {COADD} and names that end in _hits are taken; choose another name")
+        self._check_detectors()
+
+    def _check_detectors(self) -> None:
+        weighted = {each.weight is not None for each in self.detectors.values()}
+        if len(weighted) > 1:
+            raise ValueError("detectors: give a weight for all of them or for none")
+        gls = self.mapmaker.kind == "gls"
+        if gls and weighted == {True}:
+            raise ValueError("detectors: mapmaker gls weights by the noise; remove the weights")
+        for name, detector in self.detectors.items():
+            if gls and not detector.noise:
+                raise ValueError(f"detectors.{name}: mapmaker gls needs its noise; give noise")
+            if self.data.tod and any(detector.offset_deg):
+                raise ValueError(f"detectors.{name}.offset_deg: the files hold its pointing; remove this key")
+            if detector.noise and detector.noise.estimate and self.correlated_noise:
+                raise ValueError(
+                    f"detectors.{name}.noise: the estimate already holds the correlated noise, which would "
+                    "count twice; give the detector's own spectrum instead"
+                )
+
+    def _check_windows(self) -> None:
+        earlier: list[str] = []
+        for name, window in self.windows.items():
+            for other in set(window.times) - set(earlier):
+                raise ValueError(f"windows.{name}.times: {other!r} must be a window listed before this one")
+            if window.purify_b and self.nfields == 1:
+                raise ValueError(f"windows.{name}.purify_b needs sky.fields: TQU")
+            earlier.append(name)
+        if self.fiducial.window not in (None, *earlier):
+            raise ValueError(f"monte_carlo.fiducial.window: no window {self.fiducial.window!r} in {earlier}")
+
+    def _check_binnings(self) -> None:
+        for name, binning in self.all_binnings.items():
+            edges = binning.edges_to(self.lmax)
+            if len(edges) < 2:
+                raise ValueError(f"binnings.{name}: no whole bin fits below lmax {self.lmax}; narrow it")
+            if edges[-1] > self.lmax + 1:
+                raise ValueError(
+                    f"binnings.{name}: edge {edges[-1]} is beyond lmax + 1 = {self.lmax + 1}; drop it or raise sky.lmax"
+                )

@@ -1,0 +1,107 @@
+"""Filters and map-makers."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from cmbmaster.config.base import Globs, ImportPath, Model, Positive
+
+
+class TimeFilter(Model):
+    """A filter on time-ordered data."""
+
+    segments: Globs | None = None
+    """Patterns such as `1dps-*` for the segments that it applies to. All by default."""
+
+
+class PassFilter(TimeFilter):
+    """A high-pass or a low-pass."""
+
+    kind: Literal["highpass", "lowpass"]
+    """Which side passes."""
+    cutoff_hz: Positive
+    """The frequency f_c of the cut."""
+    shape: Literal["sharp", "gaussian"] = "sharp"
+    """A Gaussian low-pass is `exp(-(f/f_c)²/2)`, and the high-pass is 1 minus that."""
+
+
+class NotchFilter(TimeFilter):
+    """Removes a band of frequencies."""
+
+    kind: Literal["notch"]
+    """Selects this filter."""
+    frequency_hz: Positive
+    """Centre of the band."""
+    width_hz: Positive
+    """Its full width."""
+
+
+class PolynomialFilter(TimeFilter):
+    """Removes a polynomial in time."""
+
+    kind: Literal["polynomial"]
+    """Selects this filter."""
+    order: Annotated[int, Field(ge=0, le=30)] = 1
+    """Highest degree."""
+    per: Literal["sweep", "segment"] = "sweep"
+    """The stretch of each fit. A sweep ends where the scan turns round."""
+
+
+class AzimuthFilter(TimeFilter):
+    """Removes each segment's mean in bins of azimuth."""
+
+    kind: Literal["azimuth_template"]
+    """Selects this filter."""
+    width_deg: Annotated[float, Field(ge=1e-3)] = 1.0
+    """Width of the bins."""
+
+
+class PluginFilter(TimeFilter):
+    """Your own linear filter."""
+
+    kind: Literal["plugin"]
+    """Selects this filter."""
+    plugin: ImportPath
+    """`module:function(signal, sample_rate_hz, **options)`, which returns one filtered segment."""
+    options: dict[str, Any] = {}
+    """Its keyword arguments."""
+
+
+class MultipoleFilter(Model):
+    """Removes from the maps, over each window, the monopole, or the monopole and the dipole."""
+
+    kind: Literal["monopole", "dipole"]
+    """The highest multipole removed."""
+
+
+class StripesFilter(Model):
+    """Removes from the maps, over each window, the mean of each parallel stripe."""
+
+    kind: Literal["stripes"]
+    """Selects this filter."""
+    angle_deg: float = 0.0
+    """Direction of the stripes at the window's centre, from east towards north."""
+    width_arcmin: Annotated[float, Field(ge=0.1)] | None = None
+    """Width of a stripe. One pixel by default."""
+
+
+MapFilter = MultipoleFilter | StripesFilter
+Filter = Annotated[
+    PassFilter | NotchFilter | PolynomialFilter | AzimuthFilter | PluginFilter | MapFilter,
+    Field(discriminator="kind"),
+]
+
+
+class Mapmaker(Model):
+    """How samples become maps."""
+
+    kind: Literal["binned", "gls"] = "binned"
+    """Filter and bin, or generalised least squares after the filters."""
+    max_condition: Annotated[float, Field(gt=2)] = 100.0
+    """With TQU, pixels whose 3×3 matrix has a larger condition number count as unobserved."""
+    tolerance: Annotated[float, Field(ge=1e-7, le=1e-2)] = 1e-5
+    """GLS: the relative residual at which the iterations stop."""
+    max_iterations: Annotated[int, Field(ge=1)] = 500
+    """GLS: the run fails if it needs more."""
+    weights: Literal["fast", "exact"] = "fast"
+    """GLS: `fast` weights the noise as white above the band where it is coloured. Both are unbiased."""

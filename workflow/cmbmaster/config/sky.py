@@ -1,0 +1,104 @@
+"""The `sky` section, and beams."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from cmbmaster.config.base import File, Frame, Model, NonNegative
+
+MAX_NSIDE = 8192
+MAX_LMAX = 12000
+PLANCK_2018 = {"As": 2.1e-9, "H0": 67.36, "ns": 0.9649, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544}
+
+
+class SpectrumFile(Model):
+    """A table of angular power spectra."""
+
+    file: File | None = None
+    """A text or FITS table from CAMB, CLASS, CosmoMC or HEALPix."""
+    quantity: Literal["Dl", "Cl"] | None = None
+    """What the file holds. Needed unless the file says so itself."""
+    units: str | None = None
+    """Such as `uK2` or `K2`. Needed unless the file says so itself."""
+    columns: list[str] | None = None
+    """The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header."""
+
+
+class Spectrum(SpectrumFile):
+    """A theory spectrum: give `camb` or `file`."""
+
+    camb: dict[str, bool | int | float | str] | None = None
+    """Arguments of `camb.set_params`. The spectrum is the lensed total."""
+
+    @field_validator("camb")
+    @classmethod
+    def _in_order(cls, arguments: dict | None) -> dict | None:
+        return None if arguments is None else dict(sorted(arguments.items()))
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.one_of("camb", "file")
+        self.only_with("file", "quantity", "units", "columns")
+        return self
+
+
+class Sky(Model):
+    """The pixels, multipoles and fields of the run."""
+
+    nside: Annotated[int, Field(ge=2, le=MAX_NSIDE)]
+    """HEALPix resolution."""
+    lmax: Annotated[int, Field(ge=3, le=MAX_LMAX)] | None = None
+    """Highest multipole analysed and simulated: at most 3·nside − 1, and 2·nside by default."""
+    frame: Frame | None = None
+    """Frame of the maps and windows. By default that of the data."""
+    fields: Literal["T", "TQU"] = "T"
+    """Temperature alone, or with polarisation."""
+    pixel_window: bool = True
+    """Whether the maps are smoothed by the HEALPix pixel window."""
+    iterations: Annotated[int, Field(ge=0, le=20)] = 0
+    """Iterations of the map analysis. 0 is the pixel sum, for which the coupling matrix is exact."""
+    spectrum: Spectrum = Field(default_factory=lambda: Spectrum(camb=dict(PLANCK_2018)))
+    """The theory: it seeds the signal realisations and gives the `theory` column. Planck 2018 by default."""
+
+    @property
+    def band_limit(self) -> int:
+        return self.lmax or min(2 * self.nside, MAX_LMAX)
+
+    @model_validator(mode="after")
+    def _resolved(self) -> Self:
+        if self.band_limit > 3 * self.nside - 1:
+            raise ValueError(
+                f"lmax {self.lmax} is above 3*nside - 1 = {3 * self.nside - 1}, which the pixels cannot "
+                "resolve; lower lmax or raise nside"
+            )
+        return self
+
+
+class Beam(Model):
+    """Give `fwhm_arcmin` or `file`."""
+
+    fwhm_arcmin: Annotated[NonNegative, Field(le=3600)] | None = None
+    """Width of a Gaussian beam: the geometric mean of the two axes."""
+    ellipticity: Annotated[float, Field(ge=1, le=3)] = 1.0
+    """Major over minor width. Above 1 the sky is convolved at each sample's orientation."""
+    angle_deg: float = 0.0
+    """Angle of the major axis from the detector's x axis."""
+    file: File | None = None
+    """A table of b_ell, a radial profile, or a HEALPix file of b_lm."""
+    kind: Literal["bl", "wl", "profile", "blm"] | None = None
+    """What the file holds; `wl` is b_ell². Needed for all but b_ell, unless the file says so."""
+    column: int | str | None = None
+    """The file's column to read."""
+    angle_units: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
+    """Units of a profile's radius."""
+
+    @property
+    def is_round(self) -> bool:
+        return self.ellipticity == 1 and self.kind != "blm"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.one_of("fwhm_arcmin", "file")
+        self.only_with("fwhm_arcmin", "ellipticity", "angle_deg")
+        self.only_with("file", "kind", "column", "angle_units")
+        return self

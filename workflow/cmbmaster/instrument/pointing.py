@@ -1,0 +1,108 @@
+"""Pointing reduced to pixels, which is all that most realisations need."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import ducc0
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+NO_RESPONSE = np.zeros((0, 0), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Pointing:
+    """One detector in one segment, as runs of consecutive samples in one pixel."""
+
+    sample_rate_hz: float
+    run_pixels: Array  # int32, and -1 where flagged
+    run_ends: Array  # int32: one past each run's last sample
+    response: Array  # float32 (2, samples): what a sample reads of Q and of U; NO_RESPONSE for T
+    azimuth_deg: Array | None = None
+    turns: Array | None = None  # the first sample of every sweep but the first
+    position_deg: Array | None = None  # (3, samples): lon, lat and psi
+
+    def __len__(self) -> int:
+        return int(self.run_ends[-1])
+
+    @property
+    def run_lengths(self) -> Array:
+        return np.diff(self.run_ends, prepend=np.int32(0))
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(self.run_pixels.min() < 0)
+
+    @cached_property
+    def good(self) -> Array:
+        return np.repeat(self.run_pixels >= 0, self.run_lengths)
+
+
+def pixel_runs(nside: int, lon_deg: Array, lat_deg: Array, flags: Array | None = None) -> tuple[Array, Array]:
+    """The RING pixel and the end of each run."""
+    angles = np.empty((len(lon_deg), 2))
+    angles[:, 0] = np.clip(np.radians(90 - lat_deg.astype(float)), 0, np.pi)
+    angles[:, 1] = np.radians(lon_deg.astype(float))
+    pixels = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles)
+    if flags is not None:
+        pixels[flags] = -1
+    return to_runs(pixels)
+
+
+def to_runs(pixels: Array) -> tuple[Array, Array]:
+    ends = np.append(np.flatnonzero(pixels[1:] != pixels[:-1]) + 1, len(pixels))
+    return pixels[ends - 1].astype(np.int32), ends.astype(np.int32)
+
+
+def polarisation_response(psi_deg: Array, hwp_deg: Array | None, angle_deg: float, efficiency: float) -> Array:
+    """A half-wave plate mirrors the detector's axis about its own."""
+    angle = psi_deg + angle_deg if hwp_deg is None else psi_deg + 2 * hwp_deg - angle_deg
+    twice = 2 * np.radians(angle)
+    return (efficiency * np.stack([np.cos(twice), np.sin(twice)])).astype(np.float32)
+
+
+def unit_vectors(lon_deg: Array, lat_deg: Array) -> Array:
+    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def scan_speed(lon_deg: Array, lat_deg: Array, good: Array, sample_rate_hz: float) -> float:
+    """The median speed on the sky, in radians per second."""
+    first = np.arange(0, len(lon_deg) - 1, max(1, len(lon_deg) // 2000))
+    first = first[good[first] & good[first + 1]]
+    steps = unit_vectors(lon_deg[first + 1], lat_deg[first + 1]) - unit_vectors(lon_deg[first], lat_deg[first])
+    return float(np.median(np.linalg.norm(steps, axis=1))) * sample_rate_hz if len(first) else 0.0
+
+
+def find_turns(lon_deg: Array, lat_deg: Array, azimuth_deg: Array | None, good: Array) -> Array:
+    """Where the scan turns round: in azimuth if that is known, and otherwise on the sky."""
+    index = np.flatnonzero(good)
+    if len(index) < 3:
+        return np.zeros(0, np.int32)
+    if azimuth_deg is not None:
+        return index[_reversals(np.unwrap(azimuth_deg[index], period=360))].astype(np.int32)
+    vectors = unit_vectors(lon_deg[index], lat_deg[index])
+    steps = np.diff(vectors, axis=0)
+    steps /= np.maximum(np.linalg.norm(steps, axis=1), 1e-30)[:, None]
+    along = np.linalg.eigh(steps.T @ steps)[1][:, -1]
+    return index[_reversals(vectors @ along)].astype(np.int32)
+
+
+def _reversals(position: Array) -> Array:
+    """The extremes after which `position` goes back by more than jitter would."""
+    steps = np.diff(position)
+    moving = np.flatnonzero(steps)
+    rising = steps[moving] > 0
+    candidates = np.append(moving[1:][rising[1:] != rising[:-1]], len(position) - 1)
+    margin = 0.05 * np.ptp(position)
+    turns, extreme, direction = [], 0, 0.0
+    for candidate in candidates:
+        change = position[candidate] - position[extreme]
+        if change * direction > 0:
+            extreme = candidate
+        elif abs(change) > margin:
+            if direction:
+                turns.append(extreme)
+            extreme, direction = candidate, np.sign(change)
+    return np.array(turns, dtype=int)

@@ -1,0 +1,44 @@
+"""Unwanted signals that add to one detector's samples."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.instrument.pointing import Pointing
+
+
+class Systematic(Protocol):
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Glitches:
+    rate_hz: float
+    amplitude_uk: float
+    decay_s: float = 0.0
+
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+        length, decay = len(pointing), self.decay_s * pointing.sample_rate_hz
+        count = rng.poisson(self.rate_hz * length / pointing.sample_rate_hz)
+        spikes = np.bincount(rng.integers(length, size=count), rng.exponential(self.amplitude_uk, count), length)
+        if decay == 0:
+            return spikes
+        from scipy.signal import lfilter
+
+        return lfilter([1.0], [1.0, -np.exp(-1 / decay)], spikes)
+
+
+@dataclass(frozen=True)
+class Pickup:
+    amplitude_uk: float
+    period_deg: float = 360.0
+    phase_deg: float = 0.0
+    scatter: float = 0.0
+
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+        assert pointing.azimuth_deg is not None
+        offset = (pointing.azimuth_deg - self.phase_deg + 180) % 360 - 180
+        height = self.amplitude_uk * (1 + self.scatter * rng.normal())
+        return height * np.cos(offset * (2 * np.pi / self.period_deg))

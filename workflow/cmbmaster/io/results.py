@@ -1,0 +1,98 @@
+"""The arrays that several stages write or read, and a window's unbinned results."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.io.store import Store, Writer
+from cmbmaster.sky.beams import Optics
+from cmbmaster.spectra import covariance
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.coupling import Coupling
+from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.fields import ordered_spectra
+from cmbmaster.spectra.windows import Window
+
+
+def put_spectrum_axes(
+    store: Writer, names: Sequence[str], pairs: Sequence[tuple[int, int]], nfields: int, lmax: int
+) -> None:
+    store.put("pair", "pair", [f"{names[a]} x {names[b]}" for a, b in pairs])
+    store.put("spectrum", "spectrum", ordered_spectra(nfields))
+    store.put("ell", "ell", np.arange(lmax + 1))
+    store.attrs.update(maps=list(names), pairs=list(pairs))
+
+
+def put_average(store: Writer, name: str, dims: str, average: Average, units: str | None = None) -> None:
+    store.put(name, dims, average.mean, units)
+    store.put(f"{name}_error", dims, average.error, units)
+    store.put(f"{name}_deviations", f"group {dims}", average.deviations.astype(np.float32), units)
+
+
+def read_average(store: Store, name: str) -> Average:
+    return Average(store[name], store[f"{name}_deviations"])
+
+
+def read_window(store: Store) -> Window:
+    return Window(store.attrs["nside"], store["pixel"], store["weight"])
+
+
+def mode_fraction(coupling: Store) -> float:
+    """fsky · w2² / w4."""
+    return float(coupling.attrs["fsky"] * coupling.attrs["w2"] ** 2 / coupling.attrs["w4"])
+
+
+def read_optics(sky: Store) -> list[Optics]:
+    sampling = sky.attrs["sampling"]
+    return [Optics(bl, sky.get(f"blm_{index}"), *sampling[index]) for index, bl in enumerate(sky["bl"])]
+
+
+class WindowResults:
+    """All that a binning needs. `open_stage(stage, **wildcards)` gives a stage's store."""
+
+    def __init__(self, open_stage: Callable[..., Store], window: str) -> None:
+        self._open, self._window = open_stage, window
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        coupling, transfer = (self._open(stage, window=self._window) for stage in ("coupling", "transfer"))
+        return Calibration(
+            tuple(transfer.attrs["maps"]),
+            tuple((a, b) for a, b in transfer.attrs["pairs"]),
+            Coupling(coupling["M"]),
+            mode_fraction(coupling),
+            transfer["beam"],
+            read_average(transfer, "F"),
+            read_average(self._open("noise_spectrum", window=self._window), "N"),
+        )
+
+    @cached_property
+    def data(self) -> Array:
+        return self._open("data_spectra", window=self._window)["pseudo_cl"]
+
+    @cached_property
+    def _material(self) -> tuple[Array, Array, Array, Array]:
+        ensemble = self._open("ensemble", window=self._window)["pseudo_cl"]
+        return self.data, ensemble, self._open("sky")["cl"], self._open("fiducial")["cl"]
+
+    def bandpowers(self, estimator: Estimator) -> Bandpowers:
+        return covariance.bandpowers(estimator, covariance.every_spectrum(self.calibration), *self._material)
+
+    def cross_only(self, estimator: Estimator) -> Bandpowers | None:
+        """The mean cross-spectrum of the maps whose noise is independent, with no noise subtracted."""
+        independent = self._open("noise_spectrum", window=self._window)["independent"]
+        pairs = [pair for pair, keep in zip(self.calibration.pairs, independent, strict=True) if keep]
+        if not pairs:
+            return None
+        combinations = covariance.cross_only(self.calibration, pairs)
+        return covariance.bandpowers(estimator, combinations, *self._material, subtract_noise=False)
+
+    def differences(self, estimator: Estimator) -> Bandpowers | None:
+        """The spectra of half the difference of each two maps. Without noise there is nothing to test."""
+        pairs = [(a, b) for a, b in self.calibration.pairs if a != b]
+        if not pairs or not self.calibration.noise.mean.any():
+            return None
+        return covariance.bandpowers(estimator, covariance.differences(self.calibration, pairs), *self._material)

@@ -1,0 +1,61 @@
+"""Gaussian skies."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.draws import Seed, complex_normal
+from cmbmaster.spectra.transforms import alm_degrees, alm_size
+
+
+@cache
+def _ones(lmax: int) -> Array:
+    return np.ones(alm_size(lmax), np.float32)
+
+
+def unit_alm(key: int, lmax: int) -> Array:
+    """Coefficients (complex64) of a real field with C_ell = 1."""
+    alm = complex_normal(key, _ones(lmax))
+    alm[: lmax + 1] = alm[: lmax + 1].real * np.float32(np.sqrt(2))
+    return alm
+
+
+class SkyModel:
+    """Draws `nskies` skies per realisation: field X of sky s is Σ_j root[s, X, j, ell] · (unit field j)."""
+
+    def __init__(self, root: Array) -> None:
+        self.nskies, self.nfields, self._nunits, nell = root.shape
+        self.lmax, self._root = nell - 1, root
+        degrees = alm_degrees(self.lmax)
+        self._terms = {
+            index: root[index].astype(np.float32)[degrees] for index in np.ndindex(root.shape[:3]) if root[index].any()
+        }
+
+    @classmethod
+    def correlated(cls, root: Array) -> "SkyModel":
+        """One sky with the spectra of `theory.spectrum_root`."""
+        return cls(root[None])
+
+    @classmethod
+    def pure(cls, amplitudes: Array) -> "SkyModel":
+        """One sky per field, holding only that field.
+
+        They share their phases, so the cross-spectrum of the maps of two of them is the response to TE, TB
+        or EB.
+        """
+        return cls(np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :])
+
+    def through(self, bl: Array) -> "SkyModel":
+        """The same skies, smoothed by a response (nfields, lmax + 1)."""
+        return SkyModel(self._root * bl[:, None])
+
+    def draw(self, seeds: Sequence[Seed], *purpose: str) -> Array:
+        """Coefficients (len(seeds) · nskies, nfields, nalm)."""
+        alm = np.zeros((len(seeds), self.nskies, self.nfields, alm_size(self.lmax)), np.complex64)
+        for skies, seed in zip(alm, seeds, strict=True):
+            units = [unit_alm(seed.key(*purpose, str(unit)), self.lmax) for unit in range(self._nunits)]
+            for (sky, field, unit), amplitude in self._terms.items():
+                skies[sky, field] += amplitude * units[unit]
+        return alm.reshape(-1, *alm.shape[2:])

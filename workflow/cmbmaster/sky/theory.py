@@ -1,0 +1,81 @@
+"""Theory spectra. A sky's spectra are an array (nspectra, lmax + 1) of C_ell in µK², as in `fields.THEORY`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+from cmbmaster.spectra.fields import THEORY, dl_factor, theory_spectra, unfolding
+
+
+def camb_spectra(arguments: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """The lensed total spectra from CAMB."""
+    import camb
+
+    defaults = {"lmax": max(lmax + 200, 1000), "lens_potential_accuracy": 1}
+    if arguments.get("r"):
+        defaults["WantTensors"] = True
+    try:
+        results = camb.get_results(camb.set_params(**{**defaults, **arguments}))
+        total = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, spectra=("total",))["total"]
+    except Exception as error:  # CAMB raises many kinds, and all mean that it refuses these parameters
+        raise InputError(f"CAMB refuses {dict(arguments)}: {error}. See camb.set_params for the keys.") from None
+    return dict(zip(("TT", "EE", "BB", "TE"), total.T, strict=True))
+
+
+def stack_spectra(spectra: Mapping[str, Array], nfields: int, lmax: int, *, lmin: int = 2) -> Array:
+    """Named spectra as an array, zero below `lmin`, once they are known to describe a Gaussian field."""
+    for name in ("TT", "EE")[: min(nfields, 2)]:
+        if name not in spectra:
+            raise InputError(f"it has no {name} spectrum; add one, or name the file's columns with `columns`")
+    cl = np.zeros((len(theory_spectra(nfields)), lmax + 1))
+    for row, name in zip(cl, theory_spectra(nfields), strict=True):
+        if name in spectra:
+            if len(spectra[name]) <= lmax:
+                raise InputError(
+                    f"it stops at ell {len(spectra[name]) - 1}, short of lmax {lmax}; "
+                    "give a longer spectrum or lower sky.lmax"
+                )
+            row[lmin:] = spectra[name][lmin : lmax + 1]
+    eigenvalues = np.linalg.eigvalsh(_matrices(np.nan_to_num(cl)))
+    bad = ~np.isfinite(cl).all(axis=0) | (eigenvalues[:, 0] < -1e-6 * np.abs(eigenvalues[:, -1]))
+    if bad.any() or not cl[0].any():
+        raise InputError(
+            f"it is not a power spectrum at ell {np.argmax(bad)}: zero, negative, not finite, or with "
+            "TE² above TT·EE. Check the order of its columns"
+        )
+    return cl
+
+
+def _matrices(cl: Array) -> Array:
+    nfields = 1 if len(cl) == 1 else 3
+    return (unfolding(nfields) @ cl).T.reshape(-1, nfields, nfields)
+
+
+def spectrum_root(cl: Array) -> Array:
+    """R (nfields, nfields, lmax + 1) with R Rᵀ the spectra. It is triangular, so T is the same with TQU."""
+    matrices = _matrices(cl).transpose(1, 2, 0)
+    root = np.zeros_like(matrices)
+    for row in range(len(root)):
+        for column in range(row + 1):
+            rest = matrices[row, column] - (root[row, :column] * root[column, :column]).sum(axis=0)
+            if row == column:
+                root[row, row] = np.sqrt(np.maximum(rest, 0))
+            else:
+                pivot = root[column, column]
+                np.divide(rest, pivot, out=root[row, column], where=pivot > 0)
+    return root
+
+
+def probe_amplitudes(cl: Array) -> Array:
+    """√C_ell (nfields, lmax + 1) of the pure T, E and B skies that measure the transfer function.
+
+    Pure B takes the EE spectrum, as a theory may have no B modes. A floor keeps every multipole probed.
+    """
+    rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "EE")]
+    factor = dl_factor(np.arange(2, cl.shape[1]))
+    dl = cl[rows, 2:] * factor
+    floor = 1e-6 * np.where(dl.any(axis=1), dl.max(axis=1), dl.max())[:, None]
+    return np.pad(np.sqrt(np.maximum(dl, floor) / factor), ((0, 0), (2, 0)))

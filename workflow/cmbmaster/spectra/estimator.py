@@ -1,0 +1,117 @@
+"""The binned estimator (`eq:Cb_estim`) and its bandpower windows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.coupling import Coupling
+from cmbmaster.spectra.fields import outer, unfolding
+
+MIN_TRANSFER = 0.02  # below this a bin holds mostly its neighbours' power, and F is not measured well enough
+MIN_BEAM_POWER = 1e-9  # below this float32 maps hold only rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Everything in `eq:model_rsht` but the sky, for one window. None of it is binned."""
+
+    map_names: tuple[str, ...]
+    pairs: tuple[tuple[int, int], ...]
+    coupling: Coupling
+    mode_fraction: float  # fsky · w2² / w4
+    beams: Array  # (map, field, ell), with the pixel window
+    transfer: Average  # (pair, sky spectrum, map spectrum, ell)
+    noise: Average  # (pair, spectrum, ell)
+
+    @cached_property
+    def beam_power(self) -> Array:
+        """B² (pair, spectrum, ell)."""
+        return np.array([outer(self.beams[a], self.beams[b]) for a, b in self.pairs])
+
+
+class Estimator:
+    """Solves each pair of maps for all its spectra at once. Results are (..., pair, spectrum, bin).
+
+    A bin that the filters or the beam leave nearly empty is taken out of the system, where it would amplify
+    the errors of F. It then holds 0 here, and what leaks from it into the others is in their windows.
+    """
+
+    def __init__(self, calibration: Calibration, bins: Bins) -> None:
+        self.calibration, self.bins = calibration, bins
+        self._binned_blocks = bins.P @ calibration.coupling.blocks
+        self.transfer = np.einsum("pssl->psl", calibration.transfer.mean) @ bins.mean.T
+        self._response = np.array([self._pair_response(pair) for pair in range(len(calibration.pairs))])
+        self.kernel = self._response @ bins.Q  # eq:binkernel, as (pair, spectrum, bin, spectrum, bin)
+        self.constrained = (
+            (self.transfer > MIN_TRANSFER)
+            & (calibration.beam_power @ bins.mean.T > MIN_BEAM_POWER)
+            & (np.einsum("psbsb->psb", self.kernel) > 0)
+        )
+        self.inverse = np.array([_invert(*each) for each in zip(self.kernel, self.constrained, strict=True)])
+
+    def _pair_response(self, pair: int) -> Array:
+        """P M F B², as (map spectrum, bin, sky spectrum, ell)."""
+        filtered = self.calibration.transfer.mean[pair] * self.calibration.beam_power[pair][:, None]
+        response = np.zeros((len(filtered), len(self.bins), *filtered.shape[::2]))
+        for target, source, sign, block in self.calibration.coupling.terms():
+            response[target] += sign * self._binned_blocks[block][:, None] * filtered[:, source]
+        return response
+
+    def decouple(self, pseudo: Array) -> Array:
+        """K⁻¹ P of pseudo-spectra (..., pair, spectrum, ell)."""
+        return np.einsum("psbtc,...ptc->...psb", self.inverse, pseudo @ self.bins.P.T, optimize=True)
+
+    def estimate(self, pseudo: Array) -> Array:
+        return self.decouple(pseudo) - self.noise
+
+    @cached_property
+    def noise(self) -> Array:
+        """The noise on the sky, `eq:Nb_estim`."""
+        return self.decouple(self.calibration.noise.mean)
+
+    @cached_property
+    def windows(self) -> Array:
+        """K⁻¹ P M F B², as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
+        folded = np.einsum("ptcil,ij->ptcjl", self._response, unfolding(self.calibration.coupling.nfields))
+        folded[..., :2] = 0
+        return np.array([np.tensordot(*each, axes=2) for each in zip(self.inverse, folded, strict=True)])
+
+    def predict(self, cl: Array) -> Array:
+        """The mean estimate for a sky with spectra (theory spectrum, ell)."""
+        return np.tensordot(self.windows, cl, axes=2)
+
+    def transfer_deviations(self, cl: Array) -> Array:
+        """The deviations (see `Average`) that the error of F gives the estimate of that sky."""
+        calibration = self.calibration
+        power = calibration.beam_power * (unfolding(calibration.coupling.nfields) @ cl)
+        seen = np.einsum("gpisl,pil->gpsl", calibration.transfer.deviations, power)
+        return self.decouple(calibration.coupling.apply(seen))
+
+    def beyond_lmax(self, cl: Array) -> Array:
+        """The bias if the map's spectrum goes on above lmax as it ends, which the realisations cannot show.
+
+        A spectrum that falls further gives less. Each row of the whole kernel would sum to fsky · w2.
+        """
+        calibration = self.calibration
+        coupling, ell = calibration.coupling.blocks[0], np.arange(calibration.coupling.lmax + 1)
+        missing = np.maximum(coupling[0].sum() - coupling.sum(axis=1), 0) * (ell > ell[-1] / 2)
+        last = calibration.beam_power[..., -1] * (unfolding(calibration.coupling.nfields) @ cl[:, -1])
+        return self.decouple((last * self.transfer[..., -1])[..., None] * missing)
+
+    @property
+    def dof(self) -> Array:
+        """`eq:approx_nutrans`."""
+        return self.bins.modes * self.calibration.mode_fraction * np.maximum(self.transfer, MIN_TRANSFER)
+
+
+def _invert(kernel: Array, keep: Array) -> Array:
+    square = kernel.reshape(keep.size, keep.size)
+    kept = np.ix_(keep.ravel(), keep.ravel())
+    scale = np.diag(square[kept])  # the beam makes the columns differ by many orders of magnitude
+    inverse = np.zeros_like(square)
+    inverse[kept] = np.linalg.inv(square[kept] / scale) / scale[:, None]
+    return inverse.reshape(kernel.shape)

@@ -1,0 +1,39 @@
+"""The order of spectra. Between two maps with fields T, E, B there are nine, at index 3·X + Y."""
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+THEORY = ("TT", "TE", "TB", "EE", "EB", "BB")
+
+
+def ordered_spectra(nfields: int) -> list[str]:
+    fields = "TEB"[:nfields]
+    return [x + y for x in fields for y in fields]
+
+
+def theory_spectra(nfields: int) -> list[str]:
+    """The distinct spectra of one sky."""
+    return list(THEORY) if nfields == 3 else ["TT"]
+
+
+def reported_spectra(nfields: int, *, same_map: bool) -> list[str]:
+    extra = [] if same_map or nfields == 1 else ["ET", "BT", "BE"]
+    return theory_spectra(nfields) + extra
+
+
+def unfolding(nfields: int) -> Array:
+    """The matrix that takes a sky's distinct spectra to the ordered ones."""
+    return np.array(
+        [[name in (each, each[::-1]) for name in theory_spectra(nfields)] for each in ordered_spectra(nfields)],
+        dtype=float,
+    )
+
+
+def outer(a: Array, b: Array) -> Array:
+    """Products of per-field factors (nfields, nell), in the order of the spectra."""
+    return (a[:, None] * b[None]).reshape(-1, a.shape[-1])
+
+
+def dl_factor(ell: Array) -> Array:
+    return ell * (ell + 1) / (2 * np.pi)

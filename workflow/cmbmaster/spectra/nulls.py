@@ -1,0 +1,41 @@
+"""Null tests: is the spectrum of a difference of maps what the realisations expect?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.spectra.bandpowers import Bandpowers
+
+
+@dataclass(frozen=True)
+class NullTest:
+    map_a: str
+    map_b: str
+    spectrum: str
+    chi2: float
+    dof: int
+    pte: float  # the fraction of realisations with a larger χ²; never below 1 / (realisations + 1)
+
+
+def chi2_and_pte(data: Array, realisations: Array) -> tuple[float, float]:
+    """Each realisation is scored against the mean and covariance of the others, as the data are."""
+    count = len(realisations)
+    mean, scale = realisations.mean(axis=0), realisations.std(axis=0, ddof=1)
+    scatter, offset = (realisations - mean) / scale, (data - mean) / scale
+    precision = np.linalg.inv(scatter.T @ scatter / (count - 1))
+    within = np.einsum("ri,ij,rj->r", scatter, precision, scatter)
+    left_out = (count - 2) * count**2 * within / ((count - 1) * ((count - 1) ** 2 - count * within))
+    chi2 = float(offset @ precision @ offset)
+    return chi2, (1 + int(np.sum(left_out >= chi2))) / (count + 1)
+
+
+def null_tests(differences: Bandpowers) -> list[NullTest]:
+    """One test for each pair of maps and spectrum that has constrained bins and some scatter."""
+    tests = []
+    for a, b, spectrum in dict.fromkeys(zip(differences.map_a, differences.map_b, differences.spectrum, strict=True)):
+        part = differences.select(spectra=[spectrum], pairs=[(a, b)])
+        if 0 < len(part) <= len(part.realisations) - 3 and np.all(part.error > 0):
+            chi2, pte = chi2_and_pte(part.Dl, part.realisations)
+            tests.append(NullTest(str(a), str(b), str(spectrum), chi2, len(part), pte))
+    return tests

@@ -1,0 +1,85 @@
+"""The transfer function F (`eq:model_rsht`), from noiseless realisations.
+
+It is a matrix between spectra at each ell, indexed [sky spectrum, map spectrum, ell]: 1×1 for temperature.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.coupling import Coupling
+
+
+def identity(nspectra: int, diagonal: Array) -> Array:
+    """The transfer function that scales every spectrum by `diagonal` and mixes none."""
+    return np.eye(nspectra)[:, :, None] * diagonal
+
+
+def parallel_scan_transfer(gain: Callable[[Array], Array], speed_rad_s: float, lmax: int) -> Array:
+    """`eq:approx_transfer`, for a filter's gain as a function of frequency in Hz."""
+    angles = (np.arange(512) + 0.5) * (np.pi / 1024)
+    frequencies = np.outer(np.arange(lmax + 1), np.cos(angles)) * speed_rad_s / (2 * np.pi)
+    return (gain(frequencies) ** 2).mean(axis=1)
+
+
+def running_mean(values: Array, width: int, *, narrowing: bool = True) -> Array:
+    """The mean over `width` multipoles from ell 2 on, or over at most 0.4·ell of them if `narrowing`."""
+    ell = np.arange(values.shape[-1])
+    half = np.minimum(width // 2, ell // 5) if narrowing else width // 2
+    low, high = np.clip(ell - half, 2, None), np.clip(ell + half + 1, 3, len(ell))
+    sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)
+    return (sums[..., high] - sums[..., low]) / (high - low) * (ell >= 2)
+
+
+def unfiltered_mean(coupling: Coupling, power: Array) -> Array:
+    """The mean pseudo-spectra [sky spectrum, map spectrum, ell] of skies whose B²·C is `power`."""
+    return coupling.apply(identity(len(power), power[:, None]))
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def remove_sample_variance(pseudo: Array, control: Array, known_mean: Array, width: int = 50) -> Array:
+    """Control variates: take from each realisation (first axis) what its unfiltered twin predicts."""
+    scatter = control - control.mean(axis=0, dtype=float)
+    variance = (scatter**2).mean(axis=0)
+    slope = _ratio((pseudo * scatter).mean(axis=0), variance)
+    return pseudo - running_mean(slope, width) * (control - known_mean)
+
+
+def solve_transfer(
+    pseudo: Average,
+    coupling: Coupling,
+    power: Array,
+    *,
+    first_guess: Array | None = None,
+    form: str = "residual",
+    smoothing: int = 50,
+    iterations: int | None = None,
+) -> Average:
+    """Iterate `eq:transfer_iter` on the mean pseudo-spectra of skies whose B²·C is `power` (nspectra, nell).
+
+    As printed, that equation smooths the simulated spectrum but not the model, which smears the acoustic
+    peaks into F. The `residual` form smooths their difference, and divides it by the coupled spectrum: then
+    no step can overshoot, however steep the spectrum.
+    """
+    printed = form == "printed"
+    coupled = np.einsum("iil->il", unfiltered_mean(coupling, power))[:, None]
+    scale = coupling.blocks[0][0].sum() * power[:, None] if printed else coupled  # a row sums to fsky·w2
+    # The solution is linear in the spectra, so the deviations can be solved for alongside the mean.
+    measured = np.concatenate([pseudo.mean[None], pseudo.deviations])
+    if first_guess is None:
+        transfer = running_mean(_ratio(measured, scale), smoothing, narrowing=not printed)
+    else:
+        transfer = np.zeros_like(measured)
+        transfer[0] = identity(len(power), first_guess)
+    if printed:
+        measured = running_mean(measured, smoothing, narrowing=False)
+    for _ in range((1 if printed else 5) if iterations is None else iterations):
+        correction = _ratio(measured - coupling.apply(transfer * power[:, None]), scale)
+        transfer += correction if printed else running_mean(correction, smoothing)
+    transfer[..., :2] = 0
+    return Average(transfer[0], transfer[1:])
