@@ -1,0 +1,60 @@
+"""Numba kernels with a disk cache that many jobs can share.
+
+Numba keeps one index per function, and two processes that add different entries to it at once can pair an
+entry with the other's code. So every combination of argument types and processor gets a function, and thus
+an index, of its own: processes that race then write the same thing. If no cache folder can be written, the
+kernel is compiled in memory.
+"""
+
+import hashlib
+import inspect
+import types
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+
+_OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
+
+inline = numba.njit(inline="always", **_OPTIONS)
+
+
+@cache
+def _processor() -> str:
+    return f"{binding.get_host_cpu_name()} {binding.get_host_cpu_features().flatten()} {numba.__version__}"
+
+
+def _argument_type(value: Any) -> tuple[Any, ...]:
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype.str, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return (type(value).__name__,)
+
+
+def _specialise(function: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    source = Path(inspect.getfile(function)).read_bytes()
+    digest = hashlib.sha256(source + repr((signature, _processor())).encode()).hexdigest()[:12]
+    clone = types.FunctionType(function.__code__, function.__globals__)
+    clone.__qualname__ = f"{function.__name__}_{digest}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(clone)
+    except RuntimeError:  # nowhere to cache
+        return numba.njit(**_OPTIONS)(clone)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use. It may call only functions marked `inline`."""
+    versions: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        signature = tuple(map(_argument_type, arguments))
+        if signature not in versions:
+            versions[signature] = _specialise(function, signature)
+        return versions[signature](*arguments)
+
+    return call

@@ -1,0 +1,39 @@
+"""Real FFTs along the first axis, through ducc0. Both directions are unnormalised."""
+
+import ducc0
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+
+def forward(series: Array) -> Array:
+    return ducc0.fft.r2c(series, axes=(0,), nthreads=1)
+
+
+def backward(modes: Array, length: int, out: Array | None = None) -> Array:
+    return ducc0.fft.c2r(modes, axes=(0,), lastsize=length, forward=False, out=out, nthreads=1)
+
+
+def convolve(series: Array, gain: Array) -> Array:
+    """Multiply the modes of `series` (length, lanes) by `gain`, which includes the factor 1/length."""
+    modes = forward(series)
+    parts = modes.view(series.dtype)
+    parts *= gain.astype(series.dtype, copy=False)[:, None]
+    return backward(modes, len(series))
+
+
+def frequencies(length: int, sample_rate_hz: float) -> Array:
+    return np.arange(length // 2 + 1) * (sample_rate_hz / length)
+
+
+def longer_fast_length(length: int) -> int:
+    return int(ducc0.fft.good_size(length, True))
+
+
+def shorter_fast_length(length: int) -> int:
+    """The longest even length up to `length` with no prime factor above 11, if that loses under 1%."""
+    half = length // 2
+    for candidate in range(half, int(half * 0.99), -1):
+        if ducc0.fft.good_size(candidate, False) == candidate:
+            return 2 * candidate
+    return length

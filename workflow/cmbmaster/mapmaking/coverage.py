@@ -1,0 +1,25 @@
+"""How well each pixel is observed."""
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+
+
+def invert(matrices: Array) -> Array:
+    """Invert (npix, ncomp, ncomp) weight matrices in the directions that they constrain."""
+    if matrices.shape[-1] == 1:
+        return np.divide(1, matrices, out=np.zeros_like(matrices), where=matrices > 0)
+    return np.linalg.pinv(matrices, rcond=1e-6, hermitian=True)
+
+
+def well_conditioned(matrices: Array, max_condition: float) -> Array:
+    """The pixels in which every component can be solved for."""
+    if matrices.shape[-1] == 1:
+        return matrices[:, 0, 0] > 0
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    return eigenvalues[:, 0] * max_condition > eigenvalues[:, -1]
+
+
+def multiply(matrices: Array, maps: Array) -> Array:
+    """Apply one matrix per pixel to maps (npix, ncomp, batch)."""
+    return matrices * maps if matrices.shape[-1] == 1 else matrices @ maps

@@ -1,0 +1,142 @@
+"""Linear filters on time-ordered data (samples, lanes). Each segment is filtered on its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import groupby
+
+import numpy as np
+
+from cmbmaster import fourier
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+from cmbmaster.instrument.pointing import Pointing
+from cmbmaster.mapmaking import kernels
+from cmbmaster.mapmaking.templates import Templates
+
+Step = Callable[[Array], Array]
+_EDGE = 1 - 1e-9  # a mode that sits on a sharp cut must not fall on either side by rounding
+
+
+@dataclass(frozen=True)
+class Highpass:
+    cutoff_hz: float
+    shape: str = "sharp"
+
+    def gain(self, frequency_hz: Array) -> Array:
+        if self.shape == "sharp":
+            return (frequency_hz >= self.cutoff_hz * _EDGE).astype(float)
+        return -np.expm1(-0.5 * (frequency_hz / self.cutoff_hz) ** 2)
+
+
+@dataclass(frozen=True)
+class Lowpass:
+    cutoff_hz: float
+    shape: str = "sharp"
+
+    def gain(self, frequency_hz: Array) -> Array:
+        return 1 - Highpass(self.cutoff_hz, self.shape).gain(frequency_hz)
+
+
+@dataclass(frozen=True)
+class Notch:
+    frequency_hz: float
+    width_hz: float
+
+    def gain(self, frequency_hz: Array) -> Array:
+        return (np.abs(frequency_hz - self.frequency_hz) * _EDGE > self.width_hz / 2).astype(float)
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    order: int
+    per: str = "sweep"
+
+    def prepare(self, pointing: Pointing) -> Step:
+        turns = pointing.turns if self.per == "sweep" and pointing.turns is not None else np.zeros(0)
+        edges = np.concatenate([[0], turns, [len(pointing)]]).astype(int)
+        block = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        x = (2 * (np.arange(len(pointing)) - edges[block]) + 1) / np.diff(edges)[block] - 1
+        return Templates(block, np.polynomial.legendre.legvander(x, self.order), pointing.good)
+
+
+@dataclass(frozen=True)
+class AzimuthTemplate:
+    width_deg: float
+
+    def prepare(self, pointing: Pointing) -> Step:
+        assert pointing.azimuth_deg is not None
+        bins = np.floor(pointing.azimuth_deg % 360 / self.width_deg)
+        return Templates(bins, np.ones((len(pointing), 1)), pointing.good)
+
+
+@dataclass(frozen=True, eq=False)
+class Custom:
+    """A user's function of one stream and the sample rate."""
+
+    name: str
+    function: Callable[[Array, float], Array]
+
+    def prepare(self, pointing: Pointing) -> Step:
+        return partial(self._apply, pointing.sample_rate_hz)
+
+    def _apply(self, sample_rate_hz: float, tod: Array) -> Array:
+        filtered = np.empty_like(tod)
+        for lane in range(tod.shape[1]):
+            result = np.asarray(self.function(tod[:, lane].astype(float), sample_rate_hz))
+            if result.shape != (len(tod),) or np.iscomplexobj(result) or not np.isfinite(result).all():
+                raise InputError(f"the plugin {self.name} must return one finite real value per sample")
+            filtered[:, lane] = result
+        return filtered
+
+
+FourierFilter = Highpass | Lowpass | Notch
+Filter = FourierFilter | Polynomial | AzimuthTemplate | Custom
+
+
+def combined_gain(filters: Sequence[Filter], frequency_hz: Array) -> Array:
+    """The product of the gains of the Fourier filters among `filters`."""
+    gain = np.ones(frequency_hz.shape)
+    for each in filters:
+        if isinstance(each, FourierFilter):
+            gain *= each.gain(frequency_hz)
+    return gain
+
+
+@lru_cache(maxsize=4)
+def mode_gain(filters: tuple[Filter, ...], length: int, sample_rate_hz: float) -> Array:
+    return combined_gain(filters, fourier.frequencies(length, sample_rate_hz))
+
+
+class FilterChain:
+    """A segment's filters. Gaps are filled first, so that what was flagged cannot spread."""
+
+    def __init__(self, filters: tuple[Filter, ...], pointing: Pointing) -> None:
+        self.filters, self._pointing = filters, pointing
+
+    @property
+    def is_convolution(self) -> bool:
+        """Whether the whole chain is one gain for each Fourier mode."""
+        fourier_only = all(isinstance(each, FourierFilter) for each in self.filters)
+        return not self.filters or (fourier_only and not self._pointing.has_gaps)
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        pointing = self._pointing
+        steps: list[Step] = []
+        for _, group in groupby(self.filters, key=lambda each: isinstance(each, FourierFilter) or id(each)):
+            same = tuple(group)
+            if isinstance(same[0], FourierFilter):
+                gain = mode_gain(same, len(pointing), pointing.sample_rate_hz) / len(pointing)
+                steps.append(partial(fourier.convolve, gain=gain))
+            else:
+                steps.append(same[0].prepare(pointing))
+        return steps
+
+    def __call__(self, tod: Array) -> Array:
+        """Filter `tod`, which may be overwritten."""
+        if self.filters and self._pointing.has_gaps:
+            kernels.fill_gaps(tod, self._pointing.good)
+        for step in self._steps:
+            tod = step(tod)
+        return tod

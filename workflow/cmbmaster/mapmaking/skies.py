@@ -1,0 +1,74 @@
+"""A batch of skies as the detectors see them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.draws import Seed
+from cmbmaster.instrument.pointing import Pointing
+from cmbmaster.mapmaking import kernels
+from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.sky.beams import Optics
+from cmbmaster.sky.convolution import ConvolvedSky, displace
+from cmbmaster.sky.realisations import SkyModel
+from cmbmaster.spectra.transforms import Patch
+
+
+class Skies:
+    """Draws the skies of some realisations. There is one synthesis for each distinct beam."""
+
+    def __init__(self, model: SkyModel, seeds: Sequence[Seed], optics: Sequence[Optics], patch: Patch) -> None:
+        self._model, self._seeds, self._optics, self._patch = model, seeds, optics, patch
+        self._maps: dict[int, Array] = {}
+        self._convolved: dict[int, list[ConvolvedSky]] = {}
+
+    def smoothed(self, beam: int) -> Array:
+        """The pixelised skies (npix, ncomp, batch) through the round part of a beam."""
+        if beam not in self._maps:
+            model = self._model
+            smoothed = model.through(self._optics[beam].bl)
+            parts = [self._patch.synthesise(smoothed.draw([seed], "sky"), model.lmax) for seed in self._seeds]
+            self._maps[beam] = np.ascontiguousarray(np.concatenate(parts).transpose(2, 1, 0))
+        return self._maps[beam]
+
+    def is_pixelised(self, stream: Stream) -> bool:
+        return self._optics[stream.beam].blm is None
+
+    def samples(self, stream: Stream, pointing: Pointing, lanes: range, dtype: type) -> Array:
+        """What a detector reads of the skies in `lanes`, as (samples, lanes)."""
+        tod: Array = np.zeros((len(pointing), len(lanes)), dtype)
+        if self.is_pixelised(stream):
+            runs = pointing.run_pixels, pointing.run_ends, pointing.response
+            kernels.scan(self.smoothed(stream.beam), lanes.start, *runs, tod)
+        else:
+            for column, lane in enumerate(lanes):
+                tod[:, column] = self._convolved_samples(stream, pointing, lane)
+        if stream.gain != 1:
+            tod *= stream.gain
+        return tod
+
+    def _convolved_samples(self, stream: Stream, pointing: Pointing, lane: int) -> Array:
+        optics, model = self._optics[stream.beam], self._model
+        assert optics.blm is not None
+        assert pointing.position_deg is not None
+        if stream.beam not in self._convolved:
+            rings = 90 - np.degrees(self._patch.rings.theta)
+            margin = optics.margin_deg + 120 / self._patch.nside  # and two pixels
+            band = max(rings.min() - margin, -90), min(rings.max() + margin, 90)
+            self._convolved[stream.beam] = [
+                ConvolvedSky(alm, optics.blm, model.lmax, optics.mmax, lat_range_deg=band)
+                for alm in model.draw(self._seeds, "sky")
+            ]
+        lon, lat, psi = pointing.position_deg.astype(float)
+        turn = 0.0
+        if stream.pointing_error_arcmin:
+            rng = self._seeds[lane // model.nskies].rng("pointing", stream.detector, stream.segment)
+            along, across = (rms * rng.standard_normal(len(lon)) for rms in stream.pointing_error_arcmin)
+            lon, lat, moved = displace(lon, lat, psi, along, across)
+            turn, psi = 2 * np.radians(moved - psi), moved  # the local meridian turns; the detector does not
+        values = self._convolved[stream.beam][lane].sample(lon, lat, psi)
+        if len(values) == 1:
+            return values[0]
+        axis = (pointing.response[0] + 1j * pointing.response[1]) * np.exp(1j * turn)
+        return values[0] + values[1] * axis.real + values[2] * axis.imag

@@ -1,0 +1,187 @@
+"""Slow signals through cubic B-splines.
+
+A filter that alters only low frequencies is the identity minus a low-pass, and the low-pass needs only a
+short series of spline coefficients: Pᵀ B g Bᵀ P, with B the splines at each sample and g a convolution. BᵀP
+is sparse, so a batch of maps is filtered without a stream of samples ever being formed.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cmbmaster import fourier
+from cmbmaster.arrays import Array
+from cmbmaster.compiled import inline, kernel
+from cmbmaster.instrument.pointing import Pointing
+from cmbmaster.mapmaking.filters import Filter, mode_gain
+from cmbmaster.simd import WIDTH, add_scaled, load, store, zeros
+
+MIN_SPACING = 3  # samples per knot below which the direct path is as quick
+_ALIASING = 5e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SplineKernel:
+    """The convolution g on `nknots` periodic coefficients."""
+
+    nknots: int
+    gain: Array
+
+    @classmethod
+    def passing(cls, passed: Array, length: int, nknots: int) -> "SplineKernel":
+        """B g Bᵀ then multiplies mode k of the samples by passed[k], as far as the splines hold that mode."""
+        phase = 2 * np.pi * np.arange(nknots // 2 + 1) / nknots
+        overlap = (2416 + 2382 * np.cos(phase) + 240 * np.cos(2 * phase) + 2 * np.cos(3 * phase)) / 5040
+        return cls(nknots, (passed[: len(phase)] / (length * overlap)).astype(np.float32))
+
+    def __call__(self, padded: Array) -> Array:
+        """Convolve coefficients (nknots + 3, lanes) whose last three rows continue the first three."""
+        padded[:3] += padded[-3:]
+        padded[:-3] = fourier.convolve(padded[:-3], self.gain)
+        padded[-3:] = padded[:3]
+        return padded
+
+
+@lru_cache(maxsize=8)
+def lowpass_kernel(filters: tuple[Filter, ...], length: int, sample_rate_hz: float) -> SplineKernel | None:
+    """The kernel of what Fourier filters remove, or None if that is not confined to low frequencies."""
+    removed = 1 - mode_gain(filters, length, sample_rate_hz)
+    modes = np.flatnonzero(np.abs(removed) > _ALIASING / 10)
+    # Splines with n knots alias mode k by (k / (n - k))⁴.
+    needed = modes * (1 + np.maximum(1, (np.abs(removed[modes]) / _ALIASING) ** 0.25))
+    nknots = fourier.longer_fast_length(int(needed.max(initial=16)) + 2)
+    return SplineKernel.passing(removed, length, nknots) if nknots * MIN_SPACING <= length else None
+
+
+def to_vectors(maps: Array) -> Array:
+    """Maps (npix, ncomp, batch) as float32 (blocks, npix, ncomp, WIDTH), padded with zeros."""
+    npix, ncomp, batch = maps.shape
+    vectors = np.zeros((-(-batch // WIDTH), npix, ncomp, WIDTH), np.float32)
+    for block, first in zip(vectors, range(0, batch, WIDTH), strict=True):
+        block[..., : batch - first] = maps[..., first : first + WIDTH]
+    return vectors
+
+
+def from_vectors(vectors: Array, batch: int) -> Array:
+    return np.concatenate(list(vectors), axis=-1)[..., :batch]
+
+
+class SplineOperator:
+    """BᵀP for one segment: an entry for each stretch of samples with one pixel and one knot interval."""
+
+    def __init__(self, pointing: Pointing, convolution: SplineKernel) -> None:
+        self._convolution = convolution
+        ncomp = 1 + len(pointing.response)
+        most = len(pointing.run_pixels) + convolution.nknots
+        self._pixels = np.empty(most, np.int32)
+        self._weights = np.empty((most, ncomp, 4), np.float32)
+        self._ends = np.empty(convolution.nknots, np.int32)
+        _build(pointing.run_pixels, pointing.run_ends, pointing.response, self._pixels, self._weights, self._ends)
+
+    def project(self, maps: Array) -> Array:
+        """BᵀP of maps (npix, ncomp, WIDTH)."""
+        coefficients = np.empty((len(self._ends) + 3, WIDTH), np.float32)
+        _to_knots(maps, self._pixels, self._weights, self._ends, coefficients)
+        return coefficients
+
+    def subtract(self, coefficients: Array, weight: float, sums: Array) -> None:
+        """Subtract weight · Pᵀ B g of the coefficients, which are overwritten, from sums (npix, ncomp, WIDTH)."""
+        convolved = self._convolution(coefficients)
+        _from_knots(convolved, np.float32(-weight), self._pixels, self._weights, self._ends, sums)
+
+
+def project_samples(tod: Array, nknots: int) -> Array:
+    """Bᵀ of streams (samples, lanes), as (nknots + 3, lanes)."""
+    coefficients = np.zeros((nknots + 3, tod.shape[1]))
+    _samples_to_knots(tod, coefficients)
+    return coefficients
+
+
+@inline
+def _splines(x: float) -> tuple[float, float, float, float]:
+    y = 1 - x
+    return y * y * y / 6, 2 / 3 - x * x * (1 - x / 2), 2 / 3 - y * y * (1 - y / 2), x * x * x / 6
+
+
+@kernel
+def _build(run_pixels: Array, run_ends: Array, response: Array, pixels: Array, weights: Array, ends: Array) -> None:
+    length, nknots = np.int64(run_ends[-1]), len(ends)
+    step = nknots / length
+    entry = run = sample = 0
+    for knot in range(nknots):
+        boundary = ((knot + 1) * length + nknots - 1) // nknots
+        while sample < boundary:
+            stop = min(boundary, np.int64(run_ends[run]))
+            if run_pixels[run] >= 0:
+                pixels[entry] = run_pixels[run]
+                for component in range(weights.shape[1]):
+                    a = b = c = d = 0.0
+                    index = sample
+                    while index < stop:
+                        factor = response[component - 1, index] if component else 1.0
+                        s0, s1, s2, s3 = _splines(index * step - knot)
+                        a, b, c, d = a + factor * s0, b + factor * s1, c + factor * s2, d + factor * s3
+                        index += 1
+                    weights[entry, component, 0], weights[entry, component, 1] = a, b
+                    weights[entry, component, 2], weights[entry, component, 3] = c, d
+                entry += 1
+            if stop == run_ends[run]:
+                run += 1
+            sample = int(stop)
+        ends[knot] = entry
+
+
+@kernel
+def _to_knots(maps: Array, pixels: Array, weights: Array, ends: Array, coefficients: Array) -> None:
+    ncomp, start = weights.shape[1], 0
+    a = b = c = d = zeros()
+    for knot in range(len(ends)):
+        for entry in range(np.uint32(start), np.uint32(ends[knot])):
+            for component in range(ncomp):
+                values = load(maps, (pixels[entry] * ncomp + component) * WIDTH)
+                a = add_scaled(a, weights[entry, component, 0], values)
+                b = add_scaled(b, weights[entry, component, 1], values)
+                c = add_scaled(c, weights[entry, component, 2], values)
+                d = add_scaled(d, weights[entry, component, 3], values)
+        store(coefficients, knot * WIDTH, a)
+        a, b, c, d, start = b, c, d, zeros(), ends[knot]
+    store(coefficients, len(ends) * WIDTH, a)
+    store(coefficients, (len(ends) + 1) * WIDTH, b)
+    store(coefficients, (len(ends) + 2) * WIDTH, c)
+
+
+@kernel
+def _from_knots(coefficients: Array, scale: float, pixels: Array, weights: Array, ends: Array, sums: Array) -> None:
+    ncomp, start = weights.shape[1], 0
+    for knot in range(len(ends)):
+        a, b = load(coefficients, knot * WIDTH), load(coefficients, (knot + 1) * WIDTH)
+        c, d = load(coefficients, (knot + 2) * WIDTH), load(coefficients, (knot + 3) * WIDTH)
+        for entry in range(np.uint32(start), np.uint32(ends[knot])):
+            for component in range(ncomp):
+                value = add_scaled(zeros(), weights[entry, component, 0], a)
+                value = add_scaled(value, weights[entry, component, 1], b)
+                value = add_scaled(value, weights[entry, component, 2], c)
+                value = add_scaled(value, weights[entry, component, 3], d)
+                offset = (pixels[entry] * ncomp + component) * WIDTH
+                store(sums, offset, add_scaled(load(sums, offset), scale, value))
+        start = ends[knot]
+
+
+@kernel
+def _samples_to_knots(tod: Array, coefficients: Array) -> None:
+    length, nknots = len(tod), len(coefficients) - 3
+    step, start = nknots / length, 0
+    for knot in range(nknots):
+        stop = ((knot + 1) * length + nknots - 1) // nknots
+        for lane in range(tod.shape[1]):
+            a = b = c = d = 0.0
+            for sample in range(np.uint32(start), np.uint32(stop)):
+                s0, s1, s2, s3 = _splines(sample * step - knot)
+                value = tod[sample, lane]
+                a, b, c, d = a + value * s0, b + value * s1, c + value * s2, d + value * s3
+            coefficients[knot, lane] += a
+            coefficients[knot + 1, lane] += b
+            coefficients[knot + 2, lane] += c
+            coefficients[knot + 3, lane] += d
+        start = stop
