@@ -1,1 +1,27 @@
-"""MASTER (Hivon et al. 2002, ApJ 567, 2): CMB data to unbiased bandpowers."""
+"""MASTER (Hivon et al. 2002, ApJ 567, 2): CMB data to unbiased bandpowers.
+
+The names listed in `__all__` are the public interface. They load on first use, so that jobs start quickly.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "1.0.0"
+
+_HOMES = {
+    "Bandpowers": "spectra.bandpowers",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "Likelihood": "likelihood",
+    "Run": "notebook",
+    "estimate": "notebook",
+    "flat_sky_kernel": "notebook",
+    "load": "notebook",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cmbmaster' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"cmbmaster.{_HOMES[name]}"), name)

@@ -1,1 +1,1 @@
-"""The stages of a run. Each reads stores, calls the library and writes a store."""
+"""Plans a run as jobs, and connects the library to stores and to Snakemake."""

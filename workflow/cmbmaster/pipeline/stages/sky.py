@@ -1,0 +1,81 @@
+"""Theory spectra and beams."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.config.instrument import Response
+from cmbmaster.config.sky import Beam, Spectrum
+from cmbmaster.io.beams import read_beam, read_beam_alm
+from cmbmaster.io.spectra import read_theory
+from cmbmaster.pipeline.task import Task, about
+from cmbmaster.sky.beams import Optics, elliptical_beam_alm, gaussian_beam, round_beam_alm, round_part
+from cmbmaster.sky.pixel_window import pixel_window
+from cmbmaster.sky.theory import camb_spectra, stack_spectra
+from cmbmaster.spectra.fields import theory_spectra
+
+
+def sky(task: Task) -> None:
+    config = task.config
+    theory = load_spectrum(task, config.sky.spectrum, "sky.spectrum")
+    observers: dict[str, Response] = {f"detectors.{name}": each for name, each in config.detectors.items()}
+    observers |= {f"data.maps.{name}": Response(beam=each.beam) for name, each in config.maps.items()}
+    optics, index = distinct_optics(task, list(observers.items()))
+    with task.write() as store:
+        store.put("cl", "theory_spectrum ell", theory, "uK2")
+        store.put("theory_spectrum", "theory_spectrum", theory_spectra(config.nfields))
+        store.put("ell", "ell", np.arange(config.lmax + 1))
+        store.put("bl", "beam field ell", [each.bl for each in optics])
+        store.attrs["beam_of"] = index
+        store.attrs["sampling"] = [(each.mmax, each.margin_deg) for each in optics]
+        for number, each in enumerate(optics):
+            if each.blm is not None:
+                store.put(f"blm_{number}", f"lm_{number}", each.blm)
+
+
+def load_spectrum(task: Task, spectrum: Spectrum, key: str) -> Array:
+    config = task.config
+    with about(key):
+        if spectrum.file is None:
+            return stack_spectra(camb_spectra(spectrum.camb or {}, config.lmax), config.nfields, config.lmax)
+        path = task.inputs.path(spectrum.file)
+        named = read_theory(path, quantity=spectrum.quantity, units=spectrum.units, columns=spectrum.columns)
+        with about(str(path)):
+            return stack_spectra(named, config.nfields, config.lmax)
+
+
+def distinct_optics(task: Task, observers: Sequence[tuple[str, Response]]) -> tuple[list[Optics], list[int]]:
+    """The distinct beams among some (config key, detector), and each detector's index among them."""
+    config = task.config
+    spins = [0, 1, 1][: config.nfields]
+    pixel = pixel_window(config.sky.nside, config.lmax) if config.sky.pixel_window else np.ones((2, 1))
+    errors = [error for _, each in observers if (error := each.pointing_error)]
+    margin_deg = 10 / 60 * max((max(e.along_arcmin, e.across_arcmin or 0) for e in errors), default=0)
+    identities = [task.plan.dump([each.beam, each.needs_positions]) for _, each in observers]
+    firsts = [index for index, identity in enumerate(identities) if identities.index(identity) == index]
+    optics = []
+    for key, observer in (observers[index] for index in firsts):
+        with about(f"{key}.beam"):
+            bl, shaped = _load_beam(task, observer.beam or Beam(fwhm_arcmin=0))
+        if observer.needs_positions:
+            optics.append(Optics((bl * pixel)[spins], *(shaped or round_beam_alm(bl[0])), margin_deg))
+        else:
+            optics.append(Optics((bl * pixel)[spins]))
+    return optics, [firsts.index(identities.index(identity)) for identity in identities]
+
+
+def _load_beam(task: Task, beam: Beam) -> tuple[Array, tuple[Array, int] | None]:
+    """b_ell for spins 0 and 2, and b_lm with its mmax if the beam is not round."""
+    lmax = task.config.lmax
+    if beam.file is None:
+        if beam.is_round:
+            return gaussian_beam(beam.fwhm_arcmin or 0, lmax), None
+        shaped = elliptical_beam_alm(beam.fwhm_arcmin or 0, beam.ellipticity, beam.angle_deg, lmax)
+    elif beam.kind == "blm":
+        shaped = read_beam_alm(task.inputs.path(beam.file), lmax=lmax)
+    else:
+        path = task.inputs.path(beam.file)
+        bl = read_beam(path, lmax=lmax, kind=beam.kind, column=beam.column, angle_units=beam.angle_units)
+        return np.array([bl, bl]), None
+    return np.array([round_part(shaped[0], lmax)] * 2), shaped
