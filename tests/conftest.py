@@ -1,7 +1,10 @@
+import fcntl
 import os
 from pathlib import Path
 
 import pytest
+
+from support import snakemake
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +14,17 @@ def reference():
     if not folder:
         pytest.skip("set CMBMASTER_REFERENCE to the folder of reference data to run this test")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The results folder of the demo, run once through the workflow, or the one that CMBMASTER_DEMO names."""
+    if folder := os.environ.get("CMBMASTER_DEMO"):
+        return Path(folder).resolve()
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "demo"
+    folder.mkdir(exist_ok=True)
+    with open(folder / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        snakemake(None, folder)
+    return folder / "results" / "demo"
