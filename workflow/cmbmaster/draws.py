@@ -9,6 +9,8 @@ import numpy as np
 from cmbmaster.arrays import Array
 from cmbmaster.compiled import inline, kernel
 
+_BLOCK = 1024
+
 
 @dataclass(frozen=True)
 class Seed:
@@ -58,17 +60,30 @@ def _minus_log(count: np.int32) -> np.float32:
     return f(abs(f(np.int32(np.int32(31) - np.int32(bits >> np.int32(23)))) * f(0.6931471805599453) - series))
 
 
+@inline
+def _phasor(turn: np.int32) -> tuple[np.float32, np.float32]:
+    """The cosine and sine of 2π · turn / 2^32, from the series of the half angle."""
+    f = np.float32
+    half = f(turn) * f(np.pi / 2**32)
+    x = half * half
+    sin = f(1 / 120) + x * (f(-1 / 5040) + x * (f(1 / 362880) + x * f(-1 / 39916800)))
+    sin = half * (f(1) + x * (f(-1 / 6) + x * sin))
+    cos = f(-1 / 720) + x * (f(1 / 40320) + x * (f(-1 / 3628800) + x * f(1 / 479001600)))
+    cos = f(1) + x * (f(-1 / 2) + x * (f(1 / 24) + x * cos))
+    return cos * cos - sin * sin, f(2) * sin * cos
+
+
 @kernel
 def _draw(key: np.uint64, amplitude: Array, out: Array) -> None:
-    f = np.float32
-    for index in range(len(amplitude)):
-        bits = _mix(key + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15))
-        radius = amplitude[index] * np.sqrt(_minus_log(np.int32(bits >> np.uint64(33))))
-        half = f(np.int32(bits & np.uint64(0xFFFFFFFF))) * f(np.pi / 2**32)  # half the phase
-        x = half * half
-        sin = f(1 / 120) + x * (f(-1 / 5040) + x * (f(1 / 362880) + x * f(-1 / 39916800)))
-        sin = half * (f(1) + x * (f(-1 / 6) + x * sin))
-        cos = f(-1 / 720) + x * (f(1 / 40320) + x * (f(-1 / 3628800) + x * f(1 / 479001600)))
-        cos = f(1) + x * (f(-1 / 2) + x * (f(1 / 24) + x * cos))
-        out[2 * index] = radius * (cos * cos - sin * sin)
-        out[2 * index + 1] = radius * f(2) * sin * cos
+    # One loop would be a single chain of dependent steps; three short ones keep the processor busy.
+    counts, turns, radii = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.float32)
+    for start in range(0, len(amplitude), _BLOCK):
+        scale, pairs = amplitude[start : start + _BLOCK], out[2 * start : 2 * (start + _BLOCK)]
+        for index in range(len(scale)):
+            bits = _mix(key + np.uint64(start + index) * np.uint64(0x9E3779B97F4A7C15))
+            counts[index], turns[index] = np.int32(bits >> np.uint64(33)), np.int32(bits & np.uint64(0xFFFFFFFF))
+        for index in range(len(scale)):
+            radii[index] = scale[index] * np.sqrt(_minus_log(counts[index]))
+        for index in range(len(scale)):
+            cos, sin = _phasor(turns[index])
+            pairs[2 * index], pairs[2 * index + 1] = radii[index] * cos, radii[index] * sin
