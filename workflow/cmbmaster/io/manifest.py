@@ -1,24 +1,91 @@
 """What a store says about itself. Reading it needs no Zarr, so planning a run stays quick."""
 
+import hashlib
+import itertools
 import json
+import os
+import struct
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from cmbmaster.errors import InputError
 
 FORMAT_VERSION = 1
+_SEAL = "metadata_checksum"
 
 
-def read_attributes(path: Path) -> dict[str, Any] | None:
-    """A store's attributes, or None if it is absent or has no readable root."""
+class DamagedStoreError(InputError):
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(
+            f"the store {path} is damaged: {cause}. Delete that folder and run the same command again: "
+            "only it is rebuilt."
+        )
+
+
+def _checksum(root: Mapping[str, Any]) -> str:
+    attributes = {key: value for key, value in root["attributes"].items() if key != _SEAL}
+    return hashlib.sha256(json.dumps({**root, "attributes": attributes}, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def seal(path: Path) -> None:
+    """Add a checksum to a new store's root, which holds its attributes and a copy of every array's metadata."""
+    root = json.loads((path / "zarr.json").read_bytes())
+    root["attributes"][_SEAL] = _checksum(root)
+    (path / "zarr.json").write_text(json.dumps(root, indent=1))
+
+
+def read_root(path: Path) -> dict[str, Any] | None:
+    """A store's zarr.json, or None if it has none."""
     try:
-        attributes: dict[str, Any] = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version = int(attributes["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
+        root: dict[str, Any] = json.loads((path / "zarr.json").read_bytes())
+        version = int(root["attributes"]["format_version"])
+    except (FileNotFoundError, NotADirectoryError):
         return None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
+    except (ValueError, KeyError, TypeError):
+        raise DamagedStoreError(path, "its zarr.json is unreadable") from None
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
             "a newer cmbmaster wrote it. Upgrade cmbmaster, or give the run another name."
         )
-    return attributes
+    if _SEAL in root["attributes"] and root["attributes"][_SEAL] != _checksum(root):
+        raise DamagedStoreError(path, "its zarr.json fails its checksum")
+    return root
+
+
+def read_attributes(path: Path) -> dict[str, Any] | None:
+    """A store's attributes, or None if it has no root."""
+    root = read_root(path)
+    return None if root is None else root["attributes"]
+
+
+def array_fault(path: Path, root: Mapping[str, Any], name: str) -> str | None:
+    """What is wrong with an array's files, short of reading its chunks. Zarr would read a missing one as zeros."""
+    try:
+        metadata = json.loads((path / name / "zarr.json").read_bytes())
+        files = set(os.listdir(path / name))
+    except (OSError, ValueError):
+        return f"in {name}, zarr.json is missing or unreadable"
+    if metadata != root.get("consolidated_metadata", {}).get("metadata", {}).get(name):
+        return f"in {name}, zarr.json was altered"
+    sizes = zip(metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"], strict=True)
+    indices = itertools.product(*(range(-(-size // chunk)) for size, chunk in sizes))
+    if not files.issuperset(".".join(["c", *map(str, index)]) for index in indices):
+        return f"in {name}, a chunk is missing"
+    return None
+
+
+def store_fault(path: Path) -> str | None:
+    """The first such fault in a store."""
+    if (root := read_root(path)) is None:
+        return "its zarr.json is missing"
+    return next(filter(None, (array_fault(path, root, name) for name in root["attributes"]["shapes"])), None)
+
+
+def read_counts(path: Path, name: str) -> list[int]:
+    """A short int64 array, unchecked: good enough to size a job by."""
+    chunk = (path / name / "c.0").read_bytes()
+    return [count for (count,) in struct.iter_unpack("<q", chunk[:-4])]

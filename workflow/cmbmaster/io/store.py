@@ -1,10 +1,9 @@
 """Zarr 3 groups that xarray opens: written atomically, with checksums, and checked when read."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -18,7 +17,7 @@ import cmbmaster
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.io.atomic import replacing
-from cmbmaster.io.manifest import FORMAT_VERSION, read_attributes
+from cmbmaster.io.manifest import FORMAT_VERSION, DamagedStoreError, array_fault, read_root, seal, store_fault
 
 CHUNK_BYTES = 32 << 20
 SERIES_CHUNK = 1 << 21
@@ -34,12 +33,6 @@ def package_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "not installed"
     return versions
-
-
-def _is_complete(folder: Path, array: Any) -> bool:
-    """Zarr reads a missing chunk as zeros, so the chunks are counted."""
-    expected = math.prod(-(-size // chunk) for size, chunk in zip(array.shape, array.chunks, strict=True))
-    return sum(name.startswith("c") for name in os.listdir(folder)) == expected
 
 
 class Writer:
@@ -90,7 +83,7 @@ class Writer:
             self._arrays[name].append(joined[:whole])
             pending[:] = [joined[whole:]]
 
-    def _finish(self, folder: Path) -> None:
+    def _finish(self) -> None:
         for key, pending in self._pending.items():
             name, dim = key.split()
             rest = np.concatenate(pending)
@@ -98,9 +91,6 @@ class Writer:
                 self.put(name, dim, rest)
             elif len(rest):
                 self._arrays[name].append(rest)
-        for name, array in self._arrays.items():
-            if not _is_complete(folder / name, array):
-                raise OSError(f"its array {name} is incomplete")
         shapes = {name: list(array.shape) for name, array in self._arrays.items()}
         self._group.attrs.update({**self.attrs, "shapes": shapes})
 
@@ -108,13 +98,18 @@ class Writer:
 @contextmanager
 def write_store(path: str | Path, attrs: Mapping[str, Any] | None = None) -> Iterator[Writer]:
     """Write a store, which appears at `path` only once it is whole."""
+    with suppress(DamagedStoreError):
+        read_root(Path(path))  # refuses a newer format
     with replacing(Path(path)) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata")
         writer = Writer(zarr.create_group(scratch, zarr_format=3))
         writer.attrs.update(attrs or {}, format_version=FORMAT_VERSION, versions=package_versions())
         yield writer
-        writer._finish(scratch)
+        writer._finish()
         zarr.consolidate_metadata(scratch)
+        seal(scratch)
+        if fault := store_fault(scratch):
+            raise OSError(f"it came out incomplete ({fault})")
 
 
 class Store:
@@ -122,12 +117,13 @@ class Store:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        attributes = read_attributes(self.path)
-        if attributes is None:
+        self._identity, root = self._identify(), read_root(self.path)
+        if root is None:
             if not self.path.exists():
                 raise InputError(f"{self.path} does not exist. Run the workflow to make it.")
-            raise self._damaged("its zarr.json is missing or unreadable")
-        self.attrs = attributes
+            raise DamagedStoreError(self.path, "its zarr.json is missing")
+        self._root = root
+        self.attrs: dict[str, Any] = root["attributes"]
         self._arrays: dict[str, Any] = {}
         self._chunks: dict[str, tuple[int, Array]] = {}
 
@@ -148,17 +144,27 @@ class Store:
 
     def read(self, name: str, where: Any) -> Array:
         """Part of an array."""
-        shape = self.shape(name)
+        if name not in self:
+            raise KeyError(name)
+        if name not in self._arrays and (fault := array_fault(self.path, self._root, name)):
+            raise DamagedStoreError(self.path, fault)
         try:
             if name not in self._arrays:
-                array = zarr.open_array(self.path / name, mode="r", zarr_format=3)
-                if array.shape != shape or not _is_complete(self.path / name, array):
-                    raise ValueError("a chunk is missing")
-                self._arrays[name] = array
-            return np.asarray(self._arrays[name][where])
+                self._arrays[name] = zarr.open_array(self.path / name, mode="r", zarr_format=3)
+            values = np.asarray(self._arrays[name][where])
         except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-            cause = "a chunk fails its checksum" if "checksum" in str(error) else str(error)
-            raise self._damaged(f"in {name}, {cause}") from None
+            cause = "a chunk fails its checksum" if "checksum" in str(error) else f"a chunk is unreadable ({error})"
+            raise DamagedStoreError(self.path, f"in {name}, {cause}") from None
+        if self._identity != self._identify():
+            raise InputError(f"{self.path} was deleted or replaced while it was being read. Run the command again.")
+        return values
+
+    def _identify(self) -> bytes | None:
+        """Once a store is gone, Zarr gives zeros for an array that is already open."""
+        try:
+            return (self.path / "zarr.json").read_bytes()
+        except OSError:
+            return None
 
     def stretch(self, name: str, start: int, stop: int) -> Array:
         """Part of an appended array. The last chunk is kept, as the next stretch usually starts in it."""
@@ -169,9 +175,3 @@ class Store:
                 self._chunks[name] = index, self.read(name, slice(first, first + SERIES_CHUNK))
             parts.append(self._chunks[name][1][max(start - first, 0) : stop - first])
         return np.concatenate(parts)
-
-    def _damaged(self, cause: str) -> InputError:
-        return InputError(
-            f"the store {self.path} is damaged: {cause}. Delete that folder and run the same command again: "
-            "only it is rebuilt."
-        )
