@@ -1,8 +1,10 @@
 """From a mapping to a config, or to a message that says what is wrong with it."""
 
 import difflib
+import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import date
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -10,15 +12,60 @@ from pydantic import BaseModel, ValidationError
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning
 
+_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", re.ASCII)
+_UNTYPED = ("camb", "options")  # their values go to other people's functions as they are
+_MAPPING = "should be a mapping of keys to values"
+_CAUSES = {
+    "model_type": _MAPPING,
+    "model_attributes_type": _MAPPING,
+    "dict_type": _MAPPING,
+    "list_type": "should be a list",
+    "tuple_type": "should be a list",
+    "int_parsing": "should be a whole number",
+    "int_from_float": "should be a whole number",
+    "float_parsing": "should be a number, without a unit",
+    "bool_parsing": "should be true or false",
+    "too_short": "should have at least {min_length} entries",
+    "too_long": "should have at most {max_length} entries",
+}
+
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
     """Validate a config as read from YAML."""
+    return _validated(_with_numbers(_without_blanks(raw)))
+
+
+def _validated(raw: dict[str, Any]) -> Config:
     try:
-        return Config.model_validate(_without_blanks(raw))
+        return Config.model_validate(raw)
     except ValidationError as failure:
         errors = [error for error in failure.errors() if not _is_other_branch(error, failure)]
-        lines = dict.fromkeys(_describe(error) for error in errors)
-        raise InputError("the config is not valid:\n" + "\n".join(f"  {line}" for line in lines)) from None
+    counts = [error["input"] for error in errors if error["type"] == "int_parsing"]
+    if any(_EXPONENT.fullmatch(str(text)) for text in counts) and (mended := _with_numbers(raw, counts)) != raw:
+        return _validated(mended)
+    raise InputError("the config is not valid:\n" + "\n".join(f"  {line}" for line in _messages(errors)))
+
+
+def _with_numbers(value: Any, texts: Collection[Any] = (), *, untyped: bool = False) -> Any:
+    """Snakemake's YAML reader leaves `2e-9` as text. Make it a number where it is untyped or among `texts`."""
+    if isinstance(value, Mapping):
+        return {key: _with_numbers(each, texts, untyped=untyped or key in _UNTYPED) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(each, texts, untyped=untyped) for each in value]
+    if isinstance(value, str) and (untyped or value in texts) and _EXPONENT.fullmatch(value):
+        return float(value)
+    return value.isoformat() if isinstance(value, date) else value  # it also reads a name like 2003-01-06 as a date
+
+
+def _messages(errors: Sequence[Any]) -> list[str]:
+    """One line for each key. A key that was only misspelt is not also reported as missing."""
+    meant = {(*error["loc"][:-1], _nearest(error["loc"])) for error in errors if error["type"] == "extra_forbidden"}
+    lines: dict[str, str] = {}
+    for error in errors:
+        if error["type"] != "missing" or error["loc"] not in meant:
+            line = _describe(error)
+            lines.setdefault(line.partition(": ")[0], line)
+    return list(lines.values())
 
 
 def warn_about(config: Config) -> None:
@@ -47,10 +94,11 @@ def _without_blanks(raw: Mapping[str, Any]) -> dict[str, Any]:
 
 def _is_other_branch(error: Any, failure: ValidationError) -> bool:
     """`fiducial` is a word or a mapping. Report only on the form that the user chose."""
-    if "fiducial" not in error["loc"]:
+    key = ("monte_carlo", "fiducial")
+    if error["loc"][:2] != key:
         return False
-    as_mapping = any("Fiducial" in each["loc"] and each["type"] != "model_type" for each in failure.errors())
-    return ("Fiducial" in error["loc"]) != as_mapping
+    as_word = any(each["loc"] == (*key, "Fiducial") and each["type"] == "model_type" for each in failure.errors())
+    return (error["loc"][2:3] == ("Fiducial",)) == as_word
 
 
 def _walk(location: tuple[Any, ...]) -> tuple[list[str], list[type[BaseModel]]]:
@@ -78,18 +126,40 @@ def _kinds(model: type[BaseModel]) -> tuple[Any, ...]:
     return get_args(model.model_fields["kind"].annotation) if "kind" in model.model_fields else ()
 
 
+def _known(location: tuple[Any, ...]) -> list[str]:
+    return sorted({key for model in _walk(location)[1] for key in model.model_fields})
+
+
+def _nearest(location: tuple[Any, ...]) -> str | None:
+    """The key that was probably meant. One that merely lacks its unit comes first."""
+    unknown, known = str(location[-1]).lower(), _known(location[:-1])
+    close = [key for key in known if key.startswith(f"{unknown}_")]
+    return next(iter(close + difflib.get_close_matches(unknown, known, n=1)), None)
+
+
+def _homes(key: str) -> list[str]:
+    """The sections that have a key, which at the top level may just have lost its indentation."""
+    fields = {name: field.annotation for name, field in Config.model_fields.items()}
+    return [name for name, model in fields.items() if key in getattr(model, "model_fields", ())]
+
+
+def _unknown(location: tuple[Any, ...]) -> str:
+    parent, key = location[:-1], str(location[-1])
+    if not parent and (homes := _homes(key)):
+        hint = f"it belongs under {' or '.join(homes)}"
+    elif nearest := _nearest(location):
+        hint = f"did you mean {nearest!r}?"
+    else:
+        hint = f"the keys here are {', '.join(_known(parent))}"
+    return f"{'.'.join([*_walk(parent)[0], key])}: unknown key; {hint}"
+
+
 def _describe(error: Any) -> str:
-    if error["type"] == "extra_forbidden":
-        keys, models = _walk(error["loc"][:-1])
-        unknown = str(error["loc"][-1])
-        known = sorted({key for model in models for key in model.model_fields})
-        close = [key for key in known if key.startswith(f"{unknown}_")]
-        close += difflib.get_close_matches(unknown.lower(), known, n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(known)}"
-        return f"{'.'.join([*keys, unknown])}: unknown key; {hint}"
+    if error["type"] in ("extra_forbidden", "invalid_key"):
+        return _unknown(error["loc"])
     where = ".".join(_walk(error["loc"])[0])
     if error["type"] == "missing":
-        return f"{where}: this key is required; add it"
+        return f"{where}: this {'entry' if isinstance(error['loc'][-1], int) else 'key'} is required; add it"
     if error["type"] == "value_error":
         cause = str(error["ctx"]["error"])
         return f"{where}: {cause}" if where else cause
@@ -97,7 +167,10 @@ def _describe(error: Any) -> str:
         return f"{where}: add the key kind, to say which one this is"
     if error["type"] == "union_tag_invalid":
         return f"{where}.kind: {error['ctx']['tag']!r} is unknown; use one of {error['ctx']['expected_tags']}"
-    cause = "should be a mapping of keys to values" if error["type"] == "model_type" else error["msg"]
+    if error["input"] is None:
+        return f"{where}: it has no value; give one{', or {} for the defaults' * (error['type'] == 'model_type')}"
+    cause = _CAUSES[error["type"]].format(**error.get("ctx", {})) if error["type"] in _CAUSES else error["msg"]
+    cause = cause.replace(" 1 entries", " 1 entry")
     return f"{where}: {cause.removeprefix('Input ')}, not {error['input']!r:.80}"
 
 
