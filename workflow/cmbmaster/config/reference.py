@@ -1,0 +1,145 @@
+"""The JSON schema and the key reference, from the models. `python -m cmbmaster.config.reference` rewrites both."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from cmbmaster.config.analysis import MAX_REALISATIONS
+from cmbmaster.config.model import Config
+from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
+
+SCHEMA = Path("workflow", "schemas", "config.schema.yaml")
+README = Path("config", "README.md")
+_NOTICE = "Generated from the config models by `python -m cmbmaster.config.reference`."
+MARKER = f"<!-- {_NOTICE} Edit only above this line. -->\n"
+
+Schema = dict[str, Any]
+_WORDS = {"string": "text", "boolean": "true or false", "integer": "integer", "number": "number"}
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+
+
+def schema() -> Schema:
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **Config.model_json_schema()}
+
+
+def schema_text() -> str:
+    plain = json.loads(json.dumps(schema()))
+    return f"# {_NOTICE}\n" + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, width=120)
+
+
+def _title(model: str) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", " ", model).capitalize()
+
+
+def _link(model: str) -> str:
+    return f"[{_title(model).lower()}](#{_title(model).lower().replace(' ', '-')})"
+
+
+def _options(node: Schema) -> list[Schema]:
+    """The forms that a value may take, other than null."""
+    nested = node.get("anyOf") or node.get("oneOf")
+    return [form for each in nested for form in _options(each)] if nested else [node] * (node.get("type") != "null")
+
+
+def _type(node: Schema) -> str:
+    return " or ".join(map(_form, _options(node)))
+
+
+def _form(node: Schema) -> str:
+    if "$ref" in node:
+        return _link(node["$ref"].rpartition("/")[2])
+    if "enum" in node or "const" in node:
+        return " or ".join(f"`{value}`" for value in node.get("enum", [node.get("const")]))
+    if node["type"] == "array":
+        items = node.get("prefixItems")
+        return f"[{', '.join(map(_type, items))}]" if items else f"list of {_grouped(node['items'])}"
+    if node["type"] == "object":
+        values = _values(node)
+        return f"names, each with {_grouped(values)}" if values else "mapping"
+    bounds = ", ".join(f"{sign} {node[key]:g}" for key, sign in _BOUNDS.items() if key in node)
+    return f"{_WORDS[node['type']]} {bounds}".strip()
+
+
+def _grouped(node: Schema) -> str:
+    return f"({_type(node)})" if len(_options(node)) > 1 else _type(node)
+
+
+def _values(node: Schema) -> Schema | None:
+    """What a mapping by name holds."""
+    values = next(iter(node.get("patternProperties", {}).values()), node.get("additionalProperties"))
+    return values if isinstance(values, dict) else None
+
+
+def _default(model: Schema, key: str) -> str:
+    if key in model.get("required", ()):
+        return "**required**"
+    value = model["properties"][key].get("default")
+    return "" if value in (None, [], {}) else f"`{value if isinstance(value, str) else json.dumps(value)}`"
+
+
+def _models_under(node: Schema, place: str) -> Iterator[tuple[str, str]]:
+    """Each model that a key can hold, and where it then stands."""
+    for form in _options(node):
+        if "$ref" in form:
+            yield form["$ref"].rpartition("/")[2], place
+        elif "items" in form:
+            yield from _models_under(form["items"], f"{place}[]")
+        elif values := _values(form):
+            yield from _models_under(values, f"{place}.<name>")
+
+
+def _places(models: dict[str, Schema], model: Schema, prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, node in model["properties"].items():
+        for name, place in _models_under(node, prefix + key):
+            yield name, place
+            yield from _places(models, models[name], f"{place}.")
+
+
+def _table(models: dict[str, Schema], model: Schema) -> str:
+    lines = ["| Key | Type | Default | Meaning |", "| --- | --- | --- | --- |"]
+    for key, node in sorted(model["properties"].items(), key=lambda item: item[0] not in model.get("required", ())):
+        # pydantic leaves out a key's description where it repeats that of the key's model.
+        described = node if "description" in node else models[next(_models_under(node, key))[0]]
+        meaning = " ".join(described["description"].split()).replace("|", r"\|")
+        lines.append(f"| `{key}` | {_type(node)} | {_default(model, key)} | {meaning} |")
+    return "\n".join(lines)
+
+
+def reference_text() -> str:
+    top = schema()
+    places: dict[str, list[str]] = {}
+    # The mock data's overrides repeat other sections, so those are listed where they mainly belong.
+    for name, place in sorted(_places(top["$defs"], top), key=lambda found: ".actual." in found[1]):
+        places.setdefault(name, []).append(place)
+    blocks = [
+        "## Limits",
+        "A config beyond these is refused at once.",
+        "| What | At most |\n| --- | --- |\n"
+        f"| `sky.nside` | {MAX_NSIDE} |\n"
+        f"| `sky.lmax` | {MAX_LMAX}, and 3·nside − 1; above 2·nside there is a warning |\n"
+        f"| realisations of each kind | {MAX_REALISATIONS} |",
+        "## Keys",
+        "A key with no default shown may be left out, and its meaning says what then happens.",
+        "### Top level",
+        _table(top["$defs"], top),
+    ]
+    for name, where in places.items():
+        model = top["$defs"][name]
+        about = f"{' '.join(model['description'].split())}\n\nAt {', '.join(f'`{place}`' for place in where)}."
+        blocks += [f"### {_title(name)}", about, _table(top["$defs"], model)]
+    return "\n\n".join(blocks) + "\n"
+
+
+def generated_files(root: Path) -> dict[Path, str]:
+    """What the files in the checkout at `root` should hold."""
+    guide = (root / README).read_text(encoding="utf-8").partition(MARKER)[0]
+    return {root / SCHEMA: schema_text(), root / README: f"{guide}{MARKER}\n{reference_text()}"}
+
+
+if __name__ == "__main__":
+    for path, text in generated_files(Path(__file__).resolve().parents[3]).items():
+        path.write_text(text, encoding="utf-8")

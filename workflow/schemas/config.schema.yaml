@@ -1,0 +1,1982 @@
+# Generated from the config models by `python -m cmbmaster.config.reference`.
+$schema: https://json-schema.org/draft/2020-12/schema
+$defs:
+  Actual:
+    additionalProperties: false
+    description: 'Where the mock data differ from the model that analyses them: for testing a set-up.'
+    properties:
+      spectrum:
+        anyOf:
+        - $ref: '#/$defs/Spectrum'
+        - type: 'null'
+        default: null
+        description: The sky's spectrum. By default `sky.spectrum`.
+      detectors:
+        additionalProperties:
+          $ref: '#/$defs/ActualDetector'
+        default: {}
+        description: Changes to the detectors.
+        title: Detectors
+        type: object
+    title: Actual
+    type: object
+  ActualDetector:
+    additionalProperties: false
+    description: How a detector really behaves in the mock data. Keys left out are as in `detectors`.
+    properties:
+      beam:
+        anyOf:
+        - $ref: '#/$defs/Beam'
+        - type: 'null'
+        default: null
+        description: No smoothing by default.
+      noise:
+        anyOf:
+        - $ref: '#/$defs/Noise'
+        - type: 'null'
+        default: null
+        description: Noiseless by default.
+      glitches:
+        anyOf:
+        - $ref: '#/$defs/Glitches'
+        - type: 'null'
+        default: null
+        description: Added to every realisation that has noise.
+      pickup:
+        default: []
+        description: Added to every realisation that has noise.
+        items:
+          $ref: '#/$defs/Pickup'
+        title: Pickup
+        type: array
+      pointing_error:
+        anyOf:
+        - $ref: '#/$defs/PointingError'
+        - type: 'null'
+        default: null
+        description: Applied to every realisation that has a sky.
+      gain:
+        default: 1.0
+        description: Factor on the sky signal.
+        exclusiveMinimum: 0
+        title: Gain
+        type: number
+    title: ActualDetector
+    type: object
+  AzimuthFilter:
+    additionalProperties: false
+    description: Removes each segment's mean in bins of azimuth.
+    properties:
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        title: Segments
+      kind:
+        const: azimuth_template
+        description: Selects this filter.
+        title: Kind
+        type: string
+      width_deg:
+        default: 1.0
+        description: Width of the bins.
+        minimum: 0.001
+        title: Width Deg
+        type: number
+    required:
+    - kind
+    title: AzimuthFilter
+    type: object
+  BalloonScan:
+    additionalProperties: false
+    description: Azimuth sweeps from a balloon or the ground. The defaults model Boomerang's 1998 flight.
+    properties:
+      kind:
+        const: balloon
+        default: balloon
+        description: Selects this scan.
+        title: Kind
+        type: string
+      sample_rate_hz:
+        default: 60.0
+        description: Samples per second.
+        exclusiveMinimum: 0
+        title: Sample Rate Hz
+        type: number
+      segment_samples:
+        default: 500000
+        description: Samples in a segment. Each segment has one elevation and is filtered on its own.
+        minimum: 16
+        title: Segment Samples
+        type: integer
+      parts:
+        description: 'The parts of the flight by name, in time order; by default `1dps` and `2dps`, 50 segments each at 1
+
+          and 2°/s. A part''s segments are named `<part>-000`, `<part>-001` and so on.'
+        minProperties: 1
+        patternProperties:
+          ^[A-Za-z0-9_]+$:
+            $ref: '#/$defs/FlightPart'
+        title: Parts
+        type: object
+      site_lat_deg:
+        default: -79.0
+        description: Geographic latitude of the telescope.
+        maximum: 90
+        minimum: -90
+        title: Site Lat Deg
+        type: number
+      ra_deg:
+        default: 85.0
+        description: Right ascension of the target, whose azimuth the centre of the sweep follows.
+        maximum: 360
+        minimum: -360
+        title: Ra Deg
+        type: number
+      dec_deg:
+        default: -45.0
+        description: Declination of the target.
+        maximum: 90
+        minimum: -90
+        title: Dec Deg
+        type: number
+      throw_deg:
+        default: 60.0
+        description: Width of the sweep in azimuth, peak to peak.
+        exclusiveMinimum: 0
+        maximum: 360
+        title: Throw Deg
+        type: number
+      elevations_deg:
+        default:
+        - 41.0
+        - 42.0
+        - 44.0
+        - 46.0
+        - 48.0
+        - 50.0
+        - 52.0
+        - 55.0
+        - 35.0
+        - 37.0
+        description: 'Elevations of successive segments, repeated as often as needed. The sky''s rotation fills the gaps
+
+          between them, so a flight of a day or less, or a field seen from the ground, does best with one or two,
+
+          each listed several times in a row.'
+        items:
+          exclusiveMaximum: 90
+          exclusiveMinimum: 0
+          type: number
+        minItems: 1
+        title: Elevations Deg
+        type: array
+      reach_deg:
+        default: 25.0
+        description: 'A segment waits until the target will stay within this many degrees of its elevation. From the ground,
+
+          set it a little above the radius of the field, which is then observed as it rises and as it sets.'
+        exclusiveMinimum: 0
+        maximum: 180
+        title: Reach Deg
+        type: number
+    title: BalloonScan
+    type: object
+  Beam:
+    additionalProperties: false
+    description: Give `fwhm_arcmin` or `file`.
+    properties:
+      fwhm_arcmin:
+        anyOf:
+        - maximum: 3600
+          minimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: 'Width of a Gaussian beam: the geometric mean of the two axes.'
+        title: Fwhm Arcmin
+      ellipticity:
+        default: 1.0
+        description: Major over minor width. Above 1 the sky is convolved at each sample's orientation.
+        maximum: 3
+        minimum: 1
+        title: Ellipticity
+        type: number
+      angle_deg:
+        default: 0.0
+        description: Angle of the major axis from the detector's x axis.
+        title: Angle Deg
+        type: number
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A table of b_ell, a radial profile, or a HEALPix file of b_lm.
+        title: File
+      kind:
+        anyOf:
+        - enum:
+          - bl
+          - wl
+          - profile
+          - blm
+          type: string
+        - type: 'null'
+        default: null
+        description: What the file holds; `wl` is b_ell². Needed for all but b_ell, unless the file says so.
+        title: Kind
+      column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The file's column to read.
+        title: Column
+      angle_units:
+        anyOf:
+        - enum:
+          - arcsec
+          - arcmin
+          - deg
+          - rad
+          type: string
+        - type: 'null'
+        default: null
+        description: Units of a profile's radius.
+        title: Angle Units
+    title: Beam
+    type: object
+  Binning:
+    additionalProperties: false
+    description: Give `width` or `edges`. Bins are [lo, hi).
+    properties:
+      start:
+        default: 2
+        description: First multipole of the first bin.
+        minimum: 2
+        title: Start
+        type: integer
+      width:
+        anyOf:
+        - minimum: 1
+          type: integer
+        - type: 'null'
+        default: null
+        description: Width of every bin. Only whole bins are reported.
+        title: Width
+      stop:
+        anyOf:
+        - minimum: 3
+          type: integer
+        - type: 'null'
+        default: null
+        description: No bin goes beyond this edge. By default lmax + 1.
+        title: Stop
+      edges:
+        anyOf:
+        - items:
+            minimum: 2
+            type: integer
+          minItems: 2
+          type: array
+        - type: 'null'
+        default: null
+        description: The edges of the bins.
+        title: Edges
+      flat:
+        default: Dl
+        description: What is taken as constant across a bin. The output is Dl in both cases.
+        enum:
+        - Dl
+        - Cl
+        title: Flat
+        type: string
+    title: Binning
+    type: object
+  CorrelatedNoise:
+    additionalProperties: false
+    description: One noise stream that several detectors share, on top of their own.
+    properties:
+      noise:
+        $ref: '#/$defs/NoiseSpectrum'
+        description: Its spectrum.
+      detectors:
+        anyOf:
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Those that see it. All by default.
+        title: Detectors
+    required:
+    - noise
+    title: CorrelatedNoise
+    type: object
+  Data:
+    additionalProperties: false
+    description: Give exactly one of these.
+    properties:
+      simulate:
+        anyOf:
+        - $ref: '#/$defs/Simulate'
+        - type: 'null'
+        default: null
+        description: Mock time-ordered data.
+      tod:
+        anyOf:
+        - $ref: '#/$defs/Tod'
+        - type: 'null'
+        default: null
+        description: Time-ordered data in files.
+      maps:
+        anyOf:
+        - additionalProperties:
+            $ref: '#/$defs/DataMap'
+          minProperties: 1
+          type: object
+        - type: 'null'
+        default: null
+        description: Maps by label. All their auto- and cross-spectra are estimated.
+        title: Maps
+    title: Data
+    type: object
+  DataMap:
+    additionalProperties: false
+    description: A HEALPix map.
+    properties:
+      file:
+        description: The FITS file, at the run's nside.
+        minLength: 1
+        title: File
+        type: string
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: K, mK or uK. Needed unless the header states it.
+        title: Units
+      columns:
+        anyOf:
+        - items:
+            anyOf:
+            - type: integer
+            - type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: The columns that hold T, or T, Q and U. The first ones by default.
+        title: Columns
+      frame:
+        anyOf:
+        - enum:
+          - equatorial
+          - galactic
+          - ecliptic
+          type: string
+        - type: 'null'
+        default: null
+        description: The map's frame, if the header does not state it.
+        title: Frame
+      convention:
+        anyOf:
+        - enum:
+          - COSMO
+          - IAU
+          type: string
+        - type: 'null'
+        default: null
+        description: Sign of U, if the header has no POLCCONV. COSMO by default.
+        title: Convention
+      beam:
+        anyOf:
+        - $ref: '#/$defs/Beam'
+        - type: 'null'
+        default: null
+        description: A round beam. No smoothing by default.
+      noise:
+        anyOf:
+        - $ref: '#/$defs/MapNoise'
+        - type: 'null'
+        default: null
+        description: Noiseless by default.
+      simulations:
+        $ref: '#/$defs/Simulations'
+        description: Realisations from another pipeline.
+    required:
+    - file
+    title: DataMap
+    type: object
+  Detector:
+    additionalProperties: false
+    description: One detector.
+    properties:
+      beam:
+        anyOf:
+        - $ref: '#/$defs/Beam'
+        - type: 'null'
+        default: null
+        description: No smoothing by default.
+      noise:
+        anyOf:
+        - $ref: '#/$defs/Noise'
+        - type: 'null'
+        default: null
+        description: Noiseless by default.
+      glitches:
+        anyOf:
+        - $ref: '#/$defs/Glitches'
+        - type: 'null'
+        default: null
+        description: Added to every realisation that has noise.
+      pickup:
+        default: []
+        description: Added to every realisation that has noise.
+        items:
+          $ref: '#/$defs/Pickup'
+        title: Pickup
+        type: array
+      pointing_error:
+        anyOf:
+        - $ref: '#/$defs/PointingError'
+        - type: 'null'
+        default: null
+        description: Applied to every realisation that has a sky.
+      weight:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: 'Weight in the binned map: give it for all detectors or none. By default 1/NET².'
+        title: Weight
+      angle_deg:
+        default: 0.0
+        description: Angle of the polarisation axis from the x axis, in the sense of psi.
+        title: Angle Deg
+        type: number
+      efficiency:
+        default: 1.0
+        description: Polarisation efficiency.
+        maximum: 1
+        minimum: 0
+        title: Efficiency
+        type: number
+      offset_deg:
+        default:
+        - 0.0
+        - 0.0
+        description: Position in the focal plane, along and across the scan. For `data.simulate`.
+        maxItems: 2
+        minItems: 2
+        prefixItems:
+        - type: number
+        - type: number
+        title: Offset Deg
+        type: array
+    title: Detector
+    type: object
+  Disc:
+    additionalProperties: false
+    description: A round region.
+    properties:
+      lon_deg:
+        description: Longitude of the centre.
+        title: Lon Deg
+        type: number
+      lat_deg:
+        description: Latitude of the centre.
+        maximum: 90
+        minimum: -90
+        title: Lat Deg
+        type: number
+      radius_deg:
+        description: Its radius.
+        exclusiveMinimum: 0
+        maximum: 180
+        title: Radius Deg
+        type: number
+    required:
+    - lon_deg
+    - lat_deg
+    - radius_deg
+    title: Disc
+    type: object
+  Ellipse:
+    additionalProperties: false
+    description: An elliptical region.
+    properties:
+      lon_deg:
+        description: Longitude of the centre.
+        title: Lon Deg
+        type: number
+      lat_deg:
+        description: Latitude of the centre.
+        maximum: 90
+        minimum: -90
+        title: Lat Deg
+        type: number
+      a_deg:
+        description: Semi-axis that lies east-west at angle 0.
+        exclusiveMinimum: 0
+        maximum: 180
+        title: A Deg
+        type: number
+      b_deg:
+        description: The other semi-axis.
+        exclusiveMinimum: 0
+        maximum: 180
+        title: B Deg
+        type: number
+      angle_deg:
+        default: 0.0
+        description: Rotation of the axes.
+        title: Angle Deg
+        type: number
+    required:
+    - lon_deg
+    - lat_deg
+    - a_deg
+    - b_deg
+    title: Ellipse
+    type: object
+  Fiducial:
+    additionalProperties: false
+    description: 'The sky of the signal+noise realisations: a smooth curve through the estimate, or `spectrum`.'
+    properties:
+      window:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: The window of that estimate. The first by default.
+        title: Window
+      width:
+        anyOf:
+        - minimum: 1
+          type: integer
+        - type: 'null'
+        default: null
+        description: Width of its bins. By default what the window resolves well.
+        title: Width
+      realisations:
+        default: 32
+        description: It uses only this many signal and noise realisations, so that adding more does not change it.
+        minimum: 2
+        title: Realisations
+        type: integer
+      spectrum:
+        anyOf:
+        - $ref: '#/$defs/Spectrum'
+        - type: 'null'
+        default: null
+        description: A spectrum to use instead.
+    title: Fiducial
+    type: object
+  FlightPart:
+    additionalProperties: false
+    description: A stretch of a flight with one sweep speed.
+    properties:
+      speed_deg_s:
+        default: 1.0
+        description: Speed of the sweep in azimuth. On the sky it is lower by the cosine of the elevation.
+        exclusiveMinimum: 0
+        title: Speed Deg S
+        type: number
+      segments:
+        default: 50
+        description: Number of segments.
+        minimum: 1
+        title: Segments
+        type: integer
+    title: FlightPart
+    type: object
+  Glitches:
+    additionalProperties: false
+    description: Spikes that escaped the flags, at random times.
+    properties:
+      rate_hz:
+        description: Mean number per second.
+        exclusiveMinimum: 0
+        title: Rate Hz
+        type: number
+      amplitude_uk:
+        description: Mean height. Heights follow an exponential distribution.
+        exclusiveMinimum: 0
+        title: Amplitude Uk
+        type: number
+      decay_s:
+        default: 0.0
+        description: Time constant of the tail.
+        minimum: 0
+        title: Decay S
+        type: number
+    required:
+    - rate_hz
+    - amplitude_uk
+    title: Glitches
+    type: object
+  Holes:
+    additionalProperties: false
+    description: Holes round the sources of a catalogue.
+    properties:
+      file:
+        description: A text or FITS table of positions in degrees.
+        minLength: 1
+        title: File
+        type: string
+      radius_arcmin:
+        description: Radius of each hole.
+        exclusiveMinimum: 0
+        title: Radius Arcmin
+        type: number
+      taper_arcmin:
+        default: 0.0
+        description: Width over which the weight then rises to 1.
+        minimum: 0
+        title: Taper Arcmin
+        type: number
+      frame:
+        anyOf:
+        - enum:
+          - equatorial
+          - galactic
+          - ecliptic
+          type: string
+        - type: 'null'
+        default: null
+        description: The catalogue's frame, if its columns do not imply it. The run's by default.
+        title: Frame
+      lon_column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The column of longitudes.
+        title: Lon Column
+      lat_column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The column of latitudes.
+        title: Lat Column
+    required:
+    - file
+    - radius_arcmin
+    title: Holes
+    type: object
+  Line:
+    additionalProperties: false
+    description: A Gaussian line in the noise spectrum.
+    properties:
+      frequency_hz:
+        description: Centre of the line.
+        exclusiveMinimum: 0
+        title: Frequency Hz
+        type: number
+      width_hz:
+        description: Its standard deviation.
+        exclusiveMinimum: 0
+        title: Width Hz
+        type: number
+      amplitude:
+        description: Its peak, in units of the white power.
+        exclusiveMinimum: 0
+        title: Amplitude
+        type: number
+      harmonics:
+        default: 1
+        description: How many multiples of the frequency have a line. The nth has 1/n of the amplitude.
+        maximum: 1000
+        minimum: 1
+        title: Harmonics
+        type: integer
+    required:
+    - frequency_hz
+    - width_hz
+    - amplitude
+    title: Line
+    type: object
+  MapNoise:
+    additionalProperties: false
+    description: 'A map''s noise: give `white_uk_arcmin`, `rms_uk`, `variance` or `spectrum`.'
+    properties:
+      white_uk_arcmin:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Uniform white noise in temperature.
+        title: White Uk Arcmin
+      rms_uk:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Temperature rms of a pixel or, with `hits`, of one hit.
+        title: Rms Uk
+      hits:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A hit map.
+        title: Hits
+      variance:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A map of the temperature's variance.
+        title: Variance
+      column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The column of the hit or variance file.
+        title: Column
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Unit of the variance, such as `mK2`. Needed unless the file states it.
+        title: Units
+      spectrum:
+        anyOf:
+        - $ref: '#/$defs/SpectrumFile'
+        - type: 'null'
+        default: null
+        description: The noise spectrum of the map as it is, not divided by the beam. TQU needs EE and BB too.
+      polarisation_factor:
+        default: 1.4142135623730951
+        description: Rms of Q and of U over that of T, for all but `spectrum`.
+        exclusiveMinimum: 0
+        title: Polarisation Factor
+        type: number
+    title: MapNoise
+    type: object
+  Mapmaker:
+    additionalProperties: false
+    description: How samples become maps.
+    properties:
+      kind:
+        default: binned
+        description: Filter and bin, or generalised least squares after the filters.
+        enum:
+        - binned
+        - gls
+        title: Kind
+        type: string
+      max_condition:
+        default: 100.0
+        description: With TQU, pixels whose 3×3 matrix has a larger condition number count as unobserved.
+        exclusiveMinimum: 2
+        title: Max Condition
+        type: number
+      tolerance:
+        default: 1.0e-05
+        description: 'GLS: the relative residual at which the iterations stop.'
+        maximum: 0.01
+        minimum: 1.0e-07
+        title: Tolerance
+        type: number
+      max_iterations:
+        default: 500
+        description: 'GLS: the run fails if it needs more.'
+        minimum: 1
+        title: Max Iterations
+        type: integer
+      weights:
+        default: fast
+        description: 'GLS: `fast` weights the noise as white above the band where it is coloured. Both are unbiased.'
+        enum:
+        - fast
+        - exact
+        title: Weights
+        type: string
+    title: Mapmaker
+    type: object
+  MonteCarlo:
+    additionalProperties: false
+    description: How many realisations, and how they are stored.
+    properties:
+      signal:
+        anyOf:
+        - maximum: 100000
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: For the transfer function. 100, or all your own. None are run when nothing alters the signal.
+        title: Signal
+      noise:
+        anyOf:
+        - maximum: 100000
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: For the mean noise. 100, or all your own. None are run for noiseless data.
+        title: Noise
+      signal_noise:
+        anyOf:
+        - maximum: 100000
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: For the covariance. 300, or all your own. With 0 there are only analytic errors.
+        title: Signal Noise
+      fiducial:
+        anyOf:
+        - enum:
+          - estimate
+          - theory
+          type: string
+        - $ref: '#/$defs/Fiducial'
+        default: estimate
+        description: The sky of the signal+noise realisations.
+        title: Fiducial
+      per_job:
+        default: 64
+        description: Realisations in one job and one store.
+        minimum: 1
+        title: Per Job
+        type: integer
+      store_maps:
+        default: true
+        description: Keep every realisation's map, so that a new window simulates nothing.
+        title: Store Maps
+        type: boolean
+    title: MonteCarlo
+    type: object
+  MultipoleFilter:
+    additionalProperties: false
+    description: Removes from the maps, over each window, the monopole, or the monopole and the dipole.
+    properties:
+      kind:
+        description: The highest multipole removed.
+        enum:
+        - monopole
+        - dipole
+        title: Kind
+        type: string
+    required:
+    - kind
+    title: MultipoleFilter
+    type: object
+  Noise:
+    additionalProperties: false
+    description: 'A detector''s noise: give `net_uk_sqrt_s`, `file`, `plugin` or `estimate`.'
+    properties:
+      net_uk_sqrt_s:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: White level. One sample has an rms of `net * sqrt(sample_rate)`.
+        title: Net Uk Sqrt S
+      knee_hz:
+        default: 0.0
+        description: The power is `white * (1 + (knee / f)^slope)`, levelling off below 10 µHz.
+        minimum: 0
+        title: Knee Hz
+        type: number
+      slope:
+        default: 1.0
+        description: See `knee_hz`.
+        exclusiveMinimum: 0
+        maximum: 6
+        title: Slope
+        type: number
+      lines:
+        default: []
+        description: Lines on top of that.
+        items:
+          $ref: '#/$defs/Line'
+        title: Lines
+        type: array
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A table of frequency in Hz and noise, up to the Nyquist frequency.
+        title: File
+      quantity:
+        anyOf:
+        - enum:
+          - psd
+          - asd
+          type: string
+        - type: 'null'
+        default: null
+        description: Whether the table holds the power (NET² when white) or its square root (NET).
+        title: Quantity
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: The table's temperature unit, such as `uK`. Needed unless the file states it.
+        title: Units
+      plugin:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Your `module:function(frequency_hz, **options)`, which returns the power in µK² s.
+        title: Plugin
+      options:
+        additionalProperties: true
+        default: {}
+        description: Keyword arguments of the plugin.
+        title: Options
+        type: object
+      estimate:
+        default: false
+        description: Measure the spectrum from the data.
+        title: Estimate
+        type: boolean
+      per_segment:
+        default: false
+        description: Let the estimate's level and low-frequency shape change from one segment to the next.
+        title: Per Segment
+        type: boolean
+      segments:
+        additionalProperties:
+          $ref: '#/$defs/NoiseSpectrum'
+        default: {}
+        description: Other spectra for the segments whose names match a pattern such as `2dps-*`. The first match wins.
+        title: Segments
+        type: object
+    title: Noise
+    type: object
+  NoiseSpectrum:
+    additionalProperties: false
+    description: 'Stationary noise: give `net_uk_sqrt_s`, `file` or `plugin`.'
+    properties:
+      net_uk_sqrt_s:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: White level. One sample has an rms of `net * sqrt(sample_rate)`.
+        title: Net Uk Sqrt S
+      knee_hz:
+        default: 0.0
+        description: The power is `white * (1 + (knee / f)^slope)`, levelling off below 10 µHz.
+        minimum: 0
+        title: Knee Hz
+        type: number
+      slope:
+        default: 1.0
+        description: See `knee_hz`.
+        exclusiveMinimum: 0
+        maximum: 6
+        title: Slope
+        type: number
+      lines:
+        default: []
+        description: Lines on top of that.
+        items:
+          $ref: '#/$defs/Line'
+        title: Lines
+        type: array
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A table of frequency in Hz and noise, up to the Nyquist frequency.
+        title: File
+      quantity:
+        anyOf:
+        - enum:
+          - psd
+          - asd
+          type: string
+        - type: 'null'
+        default: null
+        description: Whether the table holds the power (NET² when white) or its square root (NET).
+        title: Quantity
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: The table's temperature unit, such as `uK`. Needed unless the file states it.
+        title: Units
+      plugin:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Your `module:function(frequency_hz, **options)`, which returns the power in µK² s.
+        title: Plugin
+      options:
+        additionalProperties: true
+        default: {}
+        description: Keyword arguments of the plugin.
+        title: Options
+        type: object
+    title: NoiseSpectrum
+    type: object
+  NotchFilter:
+    additionalProperties: false
+    description: Removes a band of frequencies.
+    properties:
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        title: Segments
+      kind:
+        const: notch
+        description: Selects this filter.
+        title: Kind
+        type: string
+      frequency_hz:
+        description: Centre of the band.
+        exclusiveMinimum: 0
+        title: Frequency Hz
+        type: number
+      width_hz:
+        description: Its full width.
+        exclusiveMinimum: 0
+        title: Width Hz
+        type: number
+    required:
+    - kind
+    - frequency_hz
+    - width_hz
+    title: NotchFilter
+    type: object
+  PassFilter:
+    additionalProperties: false
+    description: A high-pass or a low-pass.
+    properties:
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        title: Segments
+      kind:
+        description: Which side passes.
+        enum:
+        - highpass
+        - lowpass
+        title: Kind
+        type: string
+      cutoff_hz:
+        description: The frequency f_c of the cut.
+        exclusiveMinimum: 0
+        title: Cutoff Hz
+        type: number
+      shape:
+        default: sharp
+        description: A Gaussian low-pass is `exp(-(f/f_c)²/2)`, and the high-pass is 1 minus that.
+        enum:
+        - sharp
+        - gaussian
+        title: Shape
+        type: string
+    required:
+    - kind
+    - cutoff_hz
+    title: PassFilter
+    type: object
+  Pickup:
+    additionalProperties: false
+    description: A signal fixed in azimuth.
+    properties:
+      amplitude_uk:
+        description: Height of the cosine.
+        title: Amplitude Uk
+        type: number
+      period_deg:
+        default: 360.0
+        description: Its period in azimuth.
+        exclusiveMinimum: 0
+        title: Period Deg
+        type: number
+      phase_deg:
+        default: 0.0
+        description: The azimuth of a maximum.
+        title: Phase Deg
+        type: number
+      scatter:
+        default: 0.0
+        description: Relative rms by which the height changes from one segment to the next.
+        minimum: 0
+        title: Scatter
+        type: number
+    required:
+    - amplitude_uk
+    title: Pickup
+    type: object
+  PluginFilter:
+    additionalProperties: false
+    description: Your own linear filter.
+    properties:
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        title: Segments
+      kind:
+        const: plugin
+        description: Selects this filter.
+        title: Kind
+        type: string
+      plugin:
+        description: '`module:function(signal, sample_rate_hz, **options)`, which returns one filtered segment.'
+        title: Plugin
+        type: string
+      options:
+        additionalProperties: true
+        default: {}
+        description: Its keyword arguments.
+        title: Options
+        type: object
+    required:
+    - kind
+    - plugin
+    title: PluginFilter
+    type: object
+  PointingError:
+    additionalProperties: false
+    description: Gaussian errors, independent from sample to sample, between the true and the recorded pointing.
+    properties:
+      along_arcmin:
+        description: Rms along the detector's x axis.
+        minimum: 0
+        title: Along Arcmin
+        type: number
+      across_arcmin:
+        anyOf:
+        - minimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Rms across it. The same by default.
+        title: Across Arcmin
+    required:
+    - along_arcmin
+    title: PointingError
+    type: object
+  PolynomialFilter:
+    additionalProperties: false
+    description: Removes a polynomial in time.
+    properties:
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        title: Segments
+      kind:
+        const: polynomial
+        description: Selects this filter.
+        title: Kind
+        type: string
+      order:
+        default: 1
+        description: Highest degree.
+        maximum: 30
+        minimum: 0
+        title: Order
+        type: integer
+      per:
+        default: sweep
+        description: The stretch of each fit. A sweep ends where the scan turns round.
+        enum:
+        - sweep
+        - segment
+        title: Per
+        type: string
+    required:
+    - kind
+    title: PolynomialFilter
+    type: object
+  RasterScan:
+    additionalProperties: false
+    description: Parallel rows over a rectangle, back and forth at a uniform speed. Its one part is named `raster`.
+    properties:
+      kind:
+        const: raster
+        default: raster
+        description: Selects this scan.
+        title: Kind
+        type: string
+      sample_rate_hz:
+        default: 60.0
+        description: Samples per second.
+        exclusiveMinimum: 0
+        title: Sample Rate Hz
+        type: number
+      segment_samples:
+        default: 500000
+        description: 'Samples in a segment. The last takes what is left: from a half to one and a half times as many.'
+        minimum: 16
+        title: Segment Samples
+        type: integer
+      lon_deg:
+        default: 85.0
+        description: Longitude of the rectangle's centre, in the frame of the sky.
+        maximum: 360
+        minimum: -360
+        title: Lon Deg
+        type: number
+      lat_deg:
+        default: -45.0
+        description: Latitude of the rectangle's centre.
+        maximum: 90
+        minimum: -90
+        title: Lat Deg
+        type: number
+      width_deg:
+        default: 50.0
+        description: Length of each row on the sky.
+        exclusiveMinimum: 0
+        maximum: 360
+        title: Width Deg
+        type: number
+      height_deg:
+        default: 30.0
+        description: Extent across the rows.
+        exclusiveMaximum: 180
+        exclusiveMinimum: 0
+        title: Height Deg
+        type: number
+      row_spacing_arcmin:
+        default: 3.0
+        description: Distance between rows. Keep it under half a pixel, so that every pixel is observed.
+        exclusiveMinimum: 0
+        title: Row Spacing Arcmin
+        type: number
+      speed_deg_s:
+        default: 1.0
+        description: Speed on the sky.
+        exclusiveMinimum: 0
+        title: Speed Deg S
+        type: number
+      angle_deg:
+        default: 0.0
+        description: Direction of the rows at the centre, from east towards north.
+        maximum: 360
+        minimum: -360
+        title: Angle Deg
+        type: number
+      passes:
+        default: 1
+        description: Number of times that the rectangle is covered. Each pass retraces the one before.
+        minimum: 1
+        title: Passes
+        type: integer
+    title: RasterScan
+    type: object
+  SatelliteScan:
+    additionalProperties: false
+    description: A spinning, precessing satellite, by default like Planck. Its one part is named `orbit`.
+    properties:
+      kind:
+        const: satellite
+        default: satellite
+        description: Selects this scan.
+        title: Kind
+        type: string
+      sample_rate_hz:
+        default: 180.0
+        description: Samples per second.
+        exclusiveMinimum: 0
+        title: Sample Rate Hz
+        type: number
+      segment_samples:
+        default: 648000
+        description: 'Samples in a segment. The last takes what is left: from a half to one and a half times as many.'
+        minimum: 16
+        title: Segment Samples
+        type: integer
+      duration_days:
+        default: 365.25
+        description: Length of the mission.
+        exclusiveMinimum: 0
+        title: Duration Days
+        type: number
+      spin_period_s:
+        default: 60.0
+        description: Time for one turn about the spin axis.
+        exclusiveMinimum: 0
+        title: Spin Period S
+        type: number
+      opening_angle_deg:
+        default: 85.0
+        description: Angle between the spin axis and the line of sight.
+        exclusiveMaximum: 180
+        exclusiveMinimum: 0
+        title: Opening Angle Deg
+        type: number
+      precession_period_days:
+        default: 182.625
+        description: Time for the spin axis to circle the anti-sun direction.
+        exclusiveMinimum: 0
+        title: Precession Period Days
+        type: number
+      precession_angle_deg:
+        default: 7.5
+        description: Angle between the anti-sun direction and the spin axis.
+        maximum: 90
+        minimum: 0
+        title: Precession Angle Deg
+        type: number
+      year_days:
+        default: 365.25
+        description: Time for the anti-sun direction to go round the ecliptic. Shorten it to cover the sky sooner.
+        exclusiveMinimum: 0
+        title: Year Days
+        type: number
+    title: SatelliteScan
+    type: object
+  Simulate:
+    additionalProperties: false
+    description: Mock time-ordered data.
+    properties:
+      scan:
+        description: The scan model.
+        discriminator:
+          mapping:
+            balloon: '#/$defs/BalloonScan'
+            raster: '#/$defs/RasterScan'
+            satellite: '#/$defs/SatelliteScan'
+          propertyName: kind
+        oneOf:
+        - $ref: '#/$defs/BalloonScan'
+        - $ref: '#/$defs/RasterScan'
+        - $ref: '#/$defs/SatelliteScan'
+        title: Scan
+      hwp_hz:
+        default: 0.0
+        description: Turns per second of a half-wave plate. 0 means that there is none.
+        minimum: 0
+        title: Hwp Hz
+        type: number
+      actual:
+        $ref: '#/$defs/Actual'
+        description: Where the mock data differ from the model.
+    required:
+    - scan
+    title: Simulate
+    type: object
+  Simulations:
+    additionalProperties: false
+    description: Your own realisations of a map, as patterns of FITS files laid out like the map.
+    properties:
+      signal:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Noiseless skies drawn from `sky.spectrum` and processed like the data. Temperature only.
+        title: Signal
+      noise:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Noise alone.
+        title: Noise
+      signal_noise:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Skies drawn from `sky.spectrum`, with noise.
+        title: Signal Noise
+    title: Simulations
+    type: object
+  Sky:
+    additionalProperties: false
+    description: The pixels, multipoles and fields of the run.
+    properties:
+      nside:
+        description: HEALPix resolution.
+        maximum: 8192
+        minimum: 2
+        title: Nside
+        type: integer
+      lmax:
+        anyOf:
+        - maximum: 12000
+          minimum: 3
+          type: integer
+        - type: 'null'
+        default: null
+        description: 'Highest multipole analysed and simulated: at most 3·nside − 1, and 2·nside by default.'
+        title: Lmax
+      frame:
+        anyOf:
+        - enum:
+          - equatorial
+          - galactic
+          - ecliptic
+          type: string
+        - type: 'null'
+        default: null
+        description: Frame of the maps and windows. By default that of the data.
+        title: Frame
+      fields:
+        default: T
+        description: Temperature alone, or with polarisation.
+        enum:
+        - T
+        - TQU
+        title: Fields
+        type: string
+      pixel_window:
+        default: true
+        description: Whether the maps are smoothed by the HEALPix pixel window.
+        title: Pixel Window
+        type: boolean
+      iterations:
+        default: 0
+        description: Iterations of the map analysis. 0 is the pixel sum, for which the coupling matrix is exact.
+        maximum: 20
+        minimum: 0
+        title: Iterations
+        type: integer
+      spectrum:
+        $ref: '#/$defs/Spectrum'
+        description: 'The theory: it seeds the signal realisations and gives the `theory` column. Planck 2018 by default.'
+    required:
+    - nside
+    title: Sky
+    type: object
+  Spectrum:
+    additionalProperties: false
+    description: 'A theory spectrum: give `camb` or `file`.'
+    properties:
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A text or FITS table from CAMB, CLASS, CosmoMC or HEALPix.
+        title: File
+      quantity:
+        anyOf:
+        - enum:
+          - Dl
+          - Cl
+          type: string
+        - type: 'null'
+        default: null
+        description: What the file holds. Needed unless the file says so itself.
+        title: Quantity
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Such as `uK2` or `K2`. Needed unless the file says so itself.
+        title: Units
+      columns:
+        anyOf:
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header.
+        title: Columns
+      camb:
+        anyOf:
+        - additionalProperties:
+            anyOf:
+            - type: boolean
+            - type: integer
+            - type: number
+            - type: string
+          type: object
+        - type: 'null'
+        default: null
+        description: Arguments of `camb.set_params`. The spectrum is the lensed total.
+        title: Camb
+    title: Spectrum
+    type: object
+  SpectrumFile:
+    additionalProperties: false
+    description: A table of angular power spectra.
+    properties:
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A text or FITS table from CAMB, CLASS, CosmoMC or HEALPix.
+        title: File
+      quantity:
+        anyOf:
+        - enum:
+          - Dl
+          - Cl
+          type: string
+        - type: 'null'
+        default: null
+        description: What the file holds. Needed unless the file says so itself.
+        title: Quantity
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Such as `uK2` or `K2`. Needed unless the file says so itself.
+        title: Units
+      columns:
+        anyOf:
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header.
+        title: Columns
+    title: SpectrumFile
+    type: object
+  Split:
+    additionalProperties: false
+    description: A map made from part of the time-ordered data.
+    properties:
+      detectors:
+        anyOf:
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Its detectors. All by default.
+        title: Detectors
+      time:
+        anyOf:
+        - enum:
+          - first_half
+          - second_half
+          - even
+          - odd
+          type: string
+        - type: 'null'
+        default: null
+        description: Its segments, by their order in time.
+        title: Time
+      segments:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        - type: 'null'
+        default: null
+        description: Its segments, by patterns on their names.
+        title: Segments
+    title: Split
+    type: object
+  StripesFilter:
+    additionalProperties: false
+    description: Removes from the maps, over each window, the mean of each parallel stripe.
+    properties:
+      kind:
+        const: stripes
+        description: Selects this filter.
+        title: Kind
+        type: string
+      angle_deg:
+        default: 0.0
+        description: Direction of the stripes at the window's centre, from east towards north.
+        title: Angle Deg
+        type: number
+      width_arcmin:
+        anyOf:
+        - minimum: 0.1
+          type: number
+        - type: 'null'
+        default: null
+        description: Width of a stripe. One pixel by default.
+        title: Width Arcmin
+    required:
+    - kind
+    title: StripesFilter
+    type: object
+  Tod:
+    additionalProperties: false
+    description: Time-ordered data in files.
+    properties:
+      file:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        description: A file, a pattern such as `day_*.h5`, or a list of these.
+        title: File
+      format:
+        anyOf:
+        - enum:
+          - native
+          - table
+          - toast
+          type: string
+        - type: 'null'
+        default: null
+        description: Our HDF5 or Zarr layout, FITS tables and `.npz`, or TOAST 3 observations. Detected by default.
+        title: Format
+      columns:
+        anyOf:
+        - additionalProperties:
+            type: string
+          type: object
+        - type: 'null'
+        default: null
+        description: 'For tables: the file''s names for `lon`, `lat`, `signal`, `flags`, `psi`, `azimuth`, `hwp`, `segment`.'
+        title: Columns
+      sample_rate_hz:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Needed unless the files state it.
+        title: Sample Rate Hz
+      frame:
+        anyOf:
+        - enum:
+          - equatorial
+          - galactic
+          - ecliptic
+          type: string
+        - type: 'null'
+        default: null
+        description: Frame of the pointing. Needed unless the files state it.
+        title: Frame
+      units:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Unit of the signal. Needed unless the files state it.
+        title: Units
+      angle_units:
+        default: deg
+        description: Unit of the angles in tables.
+        enum:
+        - deg
+        - rad
+        title: Angle Units
+        type: string
+      convention:
+        default: COSMO
+        description: Sense of the files' psi.
+        enum:
+        - COSMO
+        - IAU
+        title: Convention
+        type: string
+    required:
+    - file
+    title: Tod
+    type: object
+  Transfer:
+    additionalProperties: false
+    description: How the transfer function is solved for.
+    properties:
+      first_guess:
+        default: auto
+        description: The parallel-scan model or the ratio of spectra. `auto` takes the first for Fourier filters.
+        enum:
+        - auto
+        - parallel
+        - general
+        title: First Guess
+        type: string
+      form:
+        default: residual
+        description: Smooth the whole correction, or only the simulated spectrum as the paper prints it.
+        enum:
+        - residual
+        - printed
+        title: Form
+        type: string
+      smoothing:
+        default: 50
+        description: Width in ell of the running mean. The `residual` form narrows it at low ell.
+        minimum: 1
+        title: Smoothing
+        type: integer
+      iterations:
+        anyOf:
+        - maximum: 100
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: By default 5 for `residual` and 1 for `printed`.
+        title: Iterations
+      control_variates:
+        default: true
+        description: Remove sample variance by regressing on the same skies, unfiltered.
+        title: Control Variates
+        type: boolean
+    title: Transfer
+    type: object
+  Window:
+    additionalProperties: false
+    description: The product of all the parts given. With no shape and no file it starts from the observed pixels.
+    properties:
+      ellipse:
+        anyOf:
+        - $ref: '#/$defs/Ellipse'
+        - type: 'null'
+        default: null
+        description: An ellipse.
+      disc:
+        anyOf:
+        - $ref: '#/$defs/Disc'
+        - type: 'null'
+        default: null
+        description: A disc.
+      apodisation:
+        default: tophat
+        description: The paper's profiles, for the ellipse or disc.
+        enum:
+        - tophat
+        - cosine
+        - gaussian
+        title: Apodisation
+        type: string
+      file:
+        anyOf:
+        - minLength: 1
+          type: string
+        - type: 'null'
+        default: null
+        description: A HEALPix mask, at any nside.
+        title: File
+      column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The file's column.
+        title: Column
+      frame:
+        anyOf:
+        - enum:
+          - equatorial
+          - galactic
+          - ecliptic
+          type: string
+        - type: 'null'
+        default: null
+        description: The file's frame, if its header does not state it. The run's by default.
+        title: Frame
+      min_hits:
+        anyOf:
+        - minimum: 1
+          type: integer
+        - type: 'null'
+        default: null
+        description: Keep only the observed pixels with at least this many hits in every map.
+        title: Min Hits
+      apodise_deg:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Taper inwards from every edge of the above over this width.
+        title: Apodise Deg
+      holes:
+        anyOf:
+        - $ref: '#/$defs/Holes'
+        - type: 'null'
+        default: null
+        description: Cut out sources.
+      weight:
+        anyOf:
+        - enum:
+          - hits
+          - inverse_noise
+          type: string
+        - type: 'null'
+        default: null
+        description: Weight the pixels by the first map's hits or inverse noise variance.
+        title: Weight
+      times:
+        default: []
+        description: Other windows to multiply by.
+        items:
+          type: string
+        title: Times
+        type: array
+      purify_b:
+        default: false
+        description: Purify the B modes. The window must fall smoothly to zero.
+        title: Purify B
+        type: boolean
+      coupling:
+        default: spherical
+        description: The exact coupling matrix, or the flat-sky kernel for small patches.
+        enum:
+        - spherical
+        - flat
+        title: Coupling
+        type: string
+    title: Window
+    type: object
+additionalProperties: false
+description: One run.
+properties:
+  name:
+    default: run
+    description: Outputs go to `results/<name>/`.
+    title: Name
+    type: string
+  seed:
+    default: 1
+    description: Seeds every random draw.
+    minimum: 0
+    title: Seed
+    type: integer
+  sky:
+    $ref: '#/$defs/Sky'
+    description: Pixels, multipoles, fields and theory.
+  data:
+    $ref: '#/$defs/Data'
+    description: What is analysed.
+  detectors:
+    additionalProperties:
+      $ref: '#/$defs/Detector'
+    default: {}
+    description: For time-ordered data. They are coadded into the map named `coadd`.
+    title: Detectors
+    type: object
+  correlated_noise:
+    additionalProperties:
+      $ref: '#/$defs/CorrelatedNoise'
+    default: {}
+    description: Noise that detectors share.
+    title: Correlated Noise
+    type: object
+  splits:
+    additionalProperties:
+      $ref: '#/$defs/Split'
+    default: {}
+    description: Further maps from parts of the time-ordered data, for cross-spectra and null tests.
+    title: Splits
+    type: object
+  filters:
+    default: []
+    description: Applied in order, to the data and to every realisation. Those on maps come last.
+    items:
+      discriminator:
+        mapping:
+          azimuth_template: '#/$defs/AzimuthFilter'
+          dipole: '#/$defs/MultipoleFilter'
+          highpass: '#/$defs/PassFilter'
+          lowpass: '#/$defs/PassFilter'
+          monopole: '#/$defs/MultipoleFilter'
+          notch: '#/$defs/NotchFilter'
+          plugin: '#/$defs/PluginFilter'
+          polynomial: '#/$defs/PolynomialFilter'
+          stripes: '#/$defs/StripesFilter'
+        propertyName: kind
+      oneOf:
+      - $ref: '#/$defs/PassFilter'
+      - $ref: '#/$defs/NotchFilter'
+      - $ref: '#/$defs/PolynomialFilter'
+      - $ref: '#/$defs/AzimuthFilter'
+      - $ref: '#/$defs/PluginFilter'
+      - $ref: '#/$defs/MultipoleFilter'
+      - $ref: '#/$defs/StripesFilter'
+    title: Filters
+    type: array
+  mapmaker:
+    $ref: '#/$defs/Mapmaker'
+  windows:
+    additionalProperties:
+      $ref: '#/$defs/Window'
+    description: 'Sky windows by name. By default `observed`: all observed pixels, with weight 1.'
+    minProperties: 1
+    title: Windows
+    type: object
+  binnings:
+    additionalProperties:
+      $ref: '#/$defs/Binning'
+    default: {}
+    description: 'Binnings by name. By default `default`: about 20 equal bins.'
+    title: Binnings
+    type: object
+  monte_carlo:
+    $ref: '#/$defs/MonteCarlo'
+    description: The realisations.
+  transfer:
+    $ref: '#/$defs/Transfer'
+    description: The transfer function's solver.
+required:
+- sky
+- data
+title: Config
+type: object
