@@ -2,7 +2,7 @@ include: "workflow/Snakefile"
 
 
 rule default:
-    default_target: True
     """Snakemake takes no default target from an included file."""
+    default_target: True
     input:
         rules.all.input,

@@ -1,0 +1,56 @@
+import pytest
+from snakemake.cli import parse_args
+from snakemake.utils import available_cpu_count
+
+from cmbmaster.cli.launch import CLUSTER_JOBS, fill_in, translate
+
+ALL = available_cpu_count()
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SNAKEMAKE_PROFILE", raising=False)
+
+
+def understood(*arguments):
+    options = parse_args(translate(arguments))[1]
+    fill_in(options)
+    return options
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cores", "jobs"),
+    [
+        ("", ALL, None),
+        ("-n target", ALL, None),
+        ("--cores 7", 7, None),
+        ("-kc7", 7, None),
+        ("--jobs=7", None, 7),
+        ("--executor slurm -j 7", None, 7),
+        ("--cluster qsub", None, CLUSTER_JOBS),
+        ("-j7 --cluster=qsub", None, 7),
+    ],
+)
+def test_limits_are_filled_in_only_where_none_is_given(arguments, cores, jobs):
+    options = understood(*arguments.split())
+    assert (options.cores, options.jobs) == (cores, jobs)
+
+
+@pytest.mark.parametrize(("profile", "cores"), [("cores: 7", 7), ("keep-going: true", ALL), ("executor: slurm", None)])
+def test_a_profile_counts_as_arguments(tmp_path, profile, cores):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "config.yaml").write_text(profile)
+    assert understood("--profile", "mine").cores == cores
+
+
+def test_the_old_cluster_options_reach_the_generic_executor():
+    submit = "sbatch --mem={resources.mem_mb} -J 'my job'"
+    options = understood(f"--cluster={submit}", "--cluster-cancel", "scancel", "--cluster-status=a b", "target")
+    assert (options.executor, options.targets) == ("cluster-generic", ["target"])
+    assert options.cluster_generic_submit_cmd == submit
+    assert (options.cluster_generic_cancel_cmd, options.cluster_generic_status_cmd) == ("scancel", "a b")
+
+
+def test_targets_are_not_translated():
+    assert translate(["-n", "--", "--cluster"]) == ["-n", "--", "--cluster"]

@@ -1,0 +1,46 @@
+"""The `cmbmaster` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from cmbmaster import __version__
+from cmbmaster.errors import InputError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("cmbmaster", description="Prepare a MASTER run. `snakemake` then runs it.")
+    parser.add_argument("--version", action="version", version=f"cmbmaster {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    about = "write a Snakefile and a commented config into a folder"
+    init = commands.add_parser("init", help=about, description=about)
+    init.add_argument("folder", type=Path, metavar="DIR", help="it is made if need be; nothing is overwritten")
+
+    about = "read a config's inputs, and say what was understood and what the run will cost"
+    check = commands.add_parser("check", help=about, description=about)
+    check.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
+    check.add_argument(
+        "-d", "--directory", type=Path, default=Path(), metavar="DIR", help="the run's working directory, if not here"
+    )
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        if options.command == "init":
+            from cmbmaster.cli.init import init
+
+            init(options.folder)
+        else:
+            from cmbmaster.cli.check import check
+
+            check(options.config, options.directory)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,58 @@
+"""What `./run` starts: Snakemake, with a default Snakefile and core count, and with its old `--cluster` options."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+CLUSTER_JOBS = 100
+_RENAMED = {
+    "--cluster": "--cluster-generic-submit-cmd",
+    "--cluster-cancel": "--cluster-generic-cancel-cmd",
+    "--cluster-cancel-nargs": "--cluster-generic-cancel-nargs",
+    "--cluster-sidecar": "--cluster-generic-sidecar-cmd",
+    "--cluster-status": "--cluster-generic-status-cmd",
+}
+
+
+def translate(arguments: Sequence[str]) -> list[str]:
+    """Snakemake 7's cluster options as those of the cluster-generic executor."""
+    translated: list[str] = []
+    for index, argument in enumerate(arguments):
+        if argument == "--":
+            return [*translated, *arguments[index:]]
+        option, equals, value = argument.partition("=")
+        if option == "--cluster":
+            translated += ["--executor", "cluster-generic"]
+        translated.append(_RENAMED.get(option, option) + equals + value)
+    return translated
+
+
+def fill_in(options: Namespace) -> None:
+    """Set the limits that neither the arguments nor a profile did. On a cluster, cores would limit all jobs."""
+    from snakemake.utils import available_cpu_count
+
+    if options.executor == "cluster-generic":
+        options.jobs = options.jobs or CLUSTER_JOBS
+    elif options.executor in (None, "local", "dryrun", "touch") and options.cores is None and options.jobs is None:
+        options.cores = 1 if options.debug else available_cpu_count()
+
+
+def main(snakefile: str, *arguments: str) -> int:
+    from snakemake.api import resolve_snakefile
+    from snakemake.cli import args_to_api, parse_args
+    from snakemake.exceptions import print_exception
+
+    # A Snakefile in the working directory comes first, as with plain snakemake; a later --snakefile beats both.
+    default = [] if resolve_snakefile(None, allow_missing=True) else ["--snakefile", snakefile]
+    sys.argv = ["snakemake", *default, *translate(arguments)]
+    try:
+        parser, options = parse_args(sys.argv[1:])
+        fill_in(options)
+        return 0 if args_to_api(options, parser) else 1
+    except Exception as error:
+        print_exception(error)
+        return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
