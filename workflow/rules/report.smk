@@ -1,9 +1,24 @@
+def reported(stage):
+    """A stage's files, marked for `snakemake --report`. Each has the caption of its name."""
+    marked = []
+    for file in jobs.files(stage):
+        parts = Path(file).relative_to(jobs.plan.root).with_suffix("").parts
+        labels = {"figure": parts[-1].replace("_", " ")}
+        if "binned" in parts[:2]:
+            labels |= {"window": parts[2], "binning": parts[3]}
+        category = {1: "Summary", 2: "Maps and calibration"}.get(len(parts), "Windows and binnings")
+        caption = f"../report/{parts[-1].partition('_')[0]}.rst"
+        marked.append(report(file, caption=caption, category=category, labels=labels))
+    return marked
+
+
 rule figures:
     """The figures that no binning changes."""
     input:
         jobs.inputs("figures"),
     output:
         store=directory(jobs.store("figures")),
+        files=reported("figures"),
     log:
         jobs.log("figures"),
     conda:
@@ -24,7 +39,7 @@ rule report:
         jobs.inputs("report"),
     output:
         store=directory(jobs.store("report")),
-        files=jobs.files("report"),
+        files=reported("report"),
     log:
         jobs.log("report"),
     localrule: True

@@ -1,1 +1,5 @@
-"""Likelihoods of a theory spectrum given bandpowers."""
+"""The likelihood of a theory spectrum. `cmbmaster.likelihood.cobaya` wraps it for Cobaya."""
+
+from cmbmaster.likelihood.likelihood import Likelihood
+
+__all__ = ["Likelihood"]

@@ -271,8 +271,19 @@ class Plan:
         uses = [self.job(stage) for stage in ("sky", "coverage", "noise_model", "data_maps")]
         for stage in ("coupling", "data_spectra", "transfer", "noise_spectrum"):
             uses += self.per_window(stage)
-        return _Recipe({"windows": list(self.config.windows)}, uses + self.batches("signal", 1))
+        names = [*(f"maps_{component}" for component in self.config.sky.fields), "pseudo_spectra"]
+        names += ["transfer"] if self.count("signal") else []
+        names += ["noise"] if self.config.has_noise and not self.config.maps else []
+        files = [f"figures/{name}.png" for name in names]
+        return _Recipe({"windows": list(self.config.windows)}, uses + self.batches("signal", 1), files=files)
 
     def _report(self) -> _Recipe:
         uses = [self.job("validate"), self.job("figures"), *self.per_binning("estimator")]
-        return _Recipe({}, uses + self.per_binning("covariance"), files=["report.html", "spectrum.png"])
+        reads = [self.job(stage) for stage in ("sky", "coverage", "noise_model", "data_maps", "fiducial")]
+        reads += [*self._timeline(), *self.per_window("coupling"), *self.per_window("data_spectra")]
+        config, several = self.config, len(self.config.map_names) > 1
+        names = ["spectra"] if several or len(config.all_binnings) > 1 else []
+        names += ["nulls"] if several and config.has_noise else []
+        names += ["ensemble", "distributions", "kernel"] if self.count("signal_noise") else ["kernel"]
+        files = [f"figures/binned/{w}/{b}/{n}.png" for w in config.windows for b in config.all_binnings for n in names]
+        return _Recipe({}, uses + self.per_binning("covariance"), reads, ["report.html", "spectrum.png", *files])

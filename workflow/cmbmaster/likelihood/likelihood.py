@@ -1,0 +1,90 @@
+"""From a theory spectrum to the log-likelihood of a result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputError
+from cmbmaster.likelihood.forms import ChiSquared, Gaussian, OffsetLognormal
+from cmbmaster.likelihood.selection import select_bands
+from cmbmaster.spectra.bandpowers import Bandpowers
+
+_FORMS: dict[str, Callable[[Bandpowers], Callable[[Array], float]]] = {
+    "gaussian": Gaussian,
+    "lognormal": OffsetLognormal,
+    "chi2": ChiSquared,
+}
+
+
+class Likelihood:
+    """The likelihood of some bands of a result.
+
+    `form` is `gaussian` (with Sellentin & Heavens's correction for a covariance from realisations),
+    `lognormal` (offset by the noise, with the same correction) or `chi2` (the paper's, for one auto-spectrum).
+    The bands are the constrained ones of `spectra` and `pairs` that lie wholly from `lmin` to `lmax`. By
+    default that is all of them, less the splits of a coadd.
+    """
+
+    def __init__(
+        self,
+        bandpowers: Bandpowers,
+        *,
+        form: Literal["gaussian", "lognormal", "chi2"] = "gaussian",
+        spectra: Sequence[str] | None = None,
+        pairs: Sequence[Sequence[str]] | None = None,
+        lmin: int = 0,
+        lmax: int | None = None,
+    ) -> None:
+        if form not in _FORMS:
+            raise InputError(f"form: {form!r} is not one of {list(_FORMS)}")
+        self._bands = select_bands(bandpowers, spectra, pairs, lmin, lmax)
+        self._log_density = _FORMS[form](self._bands)
+
+    @classmethod
+    def load(cls, path: str | Path, **options: Any) -> Self:
+        """From a `bandpowers.zarr` or a `cross_only.zarr`, with the constructor's options."""
+        from cmbmaster.io.bandpowers import read_bandpowers
+        from cmbmaster.io.store import Store
+
+        if not Path(path).is_dir() or "windows" not in Store(path):
+            raise InputError(
+                f"{path} is not a store of bandpowers. Give a finished run's "
+                "results/<name>/bandpowers/<window>/<binning>/bandpowers.zarr, or the cross_only.zarr beside it."
+            )
+        return cls(read_bandpowers(path), **options)
+
+    @property
+    def bandpowers(self) -> Bandpowers:
+        """The bands that are used."""
+        return self._bands
+
+    @property
+    def requirements(self) -> dict[str, int]:
+        """The spectra that a theory must have, and the last multipole of each.
+
+        The windows reach beyond the bins and across spectra, so these do not depend on the bands chosen.
+        """
+        lmax = self._bands.windows.shape[-1] - 1
+        return {name: lmax for name in self._bands.theory_spectra if name not in ("TB", "EB")}
+
+    def log_likelihood(self, cl: Mapping[str, ArrayLike]) -> float:
+        """The natural logarithm, for C_ell (not Dl) in µK² from ell 0, keyed by `TT`, `TE` and so on.
+
+        TB and EB are zero unless given. Keys may be in lower case, and those of no CMB spectrum are ignored.
+        """
+        given = {name.upper(): values for name, values in cl.items()}
+        if missing := [name for name in self.requirements if name not in given]:
+            raise InputError(f"the theory lacks {missing}; it has {list(cl)}. Give zeros for a spectrum that vanishes.")
+        theory = {name: np.array(given[name], float) for name in self._bands.theory_spectra if name in given}
+        for name, values in theory.items():
+            if values.ndim != 1:
+                raise InputError(f"the theory's {name} has shape {values.shape}; give one value per ell, from 0")
+            values[:2] = 0  # they have no weight, and converting from Dl leaves NaN there
+        expected = self._bands.predict(theory)
+        if not np.isfinite(expected).all():
+            raise InputError("the theory is not finite at every ell from 2 to lmax")
+        return self._log_density(expected)

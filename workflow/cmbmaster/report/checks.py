@@ -1,0 +1,233 @@
+"""The checks of a result. Statistical thresholds follow from the numbers of realisations and of bands."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import fdtrc, ndtri, stdtrit
+
+from cmbmaster.arrays import Array
+from cmbmaster.likelihood.selection import default_pairs
+from cmbmaster.spectra.averages import MAX_GROUPS
+from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.nulls import NullTest
+
+FALSE_ALARM = 0.002  # the chance that a correct run fails one statistical check
+NEGLIGIBLE_BIAS = 0.1  # in σ of one realisation: passes however well it is measured
+ANALYTIC_ACCURACY = 0.15
+MAX_CONDITION = 10.0  # here neighbouring bins are anticorrelated by about a half
+MAX_CALIBRATION_ERROR = 0.2  # in σ: it widens an error bar by 2%
+MAX_ERROR_ON_ERROR = 0.1
+REALISATIONS_PER_BAND = 6  # noise in the covariance then widens the scatter of fitted parameters by about 10%
+MAX_LEAK = 0.5  # in σ, for an upper estimate
+
+_NO_REALISATIONS = "Not tested: monte_carlo.signal_noise is 0."
+
+
+@dataclass(frozen=True)
+class Check:
+    """`passed` is None for one that only informs, or that the run cannot make."""
+
+    name: str
+    passed: bool | None
+    value: float | None
+    text: str
+    window: str | None = None
+    binning: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the checks of one window and binning look at."""
+
+    window: str
+    binning: str
+    result: Bandpowers
+    counts: Mapping[str, int]  # of the signal and the noise realisations
+    condition: float
+    beyond_lmax: Array  # (band,), in µK²
+    nulls: Sequence[NullTest] | None  # None with only one map
+
+
+def run_checks(evidence: Evidence) -> list[Check]:
+    result, counts = evidence.result, evidence.counts
+    bands = result.select()
+    checks = [
+        bias(bands, counts),
+        *error_bars(bands),
+        conditioning(evidence.condition),
+        unconstrained(result),
+        *calibration_counts(bands, counts),
+        covariance_count(bands),
+        leak_from_beyond(bands, evidence.beyond_lmax[result.constrained]),
+        *([] if evidence.nulls is None else [null_tests(evidence.nulls, len(bands.realisations))]),
+    ]
+    return [replace(check, window=evidence.window, binning=evidence.binning) for check in checks]
+
+
+def _band(bands: Bandpowers, index: int | np.integer) -> str:
+    several = len({*bands.map_a, *bands.map_b}) > 1
+    pair = f"{bands.map_a[index]} × {bands.map_b[index]} " if several else ""
+    return f"{pair}{bands.spectrum[index]} ℓ = {bands.ell_min[index]}–{bands.ell_max[index]}"
+
+
+def _in_sigma(values: Array, bands: Bandpowers) -> Array:
+    """Absolute values over the bands' errors, and 0 for a band that has none."""
+    error = bands.error if len(bands.realisations) > 1 else bands.error_analytic
+    return np.abs(values) / np.where(error > 0, error, np.inf)
+
+
+def error_of_mean(bands: Bandpowers) -> Array:
+    """The Monte Carlo error of the realisations' mean, from all three kinds of realisation."""
+    return np.sqrt(bands.error**2 / len(bands.realisations) + bands.error_transfer**2 + bands.error_noise**2)
+
+
+def bias(bands: Bandpowers, counts: Mapping[str, int]) -> Check:
+    """Student's t in each band, with Welch's degrees of freedom and Bonferroni's allowance for many bands."""
+    count = len(bands.realisations)
+    if count < 2 or not bands.error.any():
+        return Check("Bias", None, None, _NO_REALISATIONS if count < 2 else "Not tested: no band has any scatter.")
+    total = np.where(bands.error > 0, error_of_mean(bands), np.inf)
+    shares = (np.array([bands.error / np.sqrt(count), bands.error_transfer, bands.error_noise]) / total) ** 2
+    dofs = [count - 1, *(max(1, min(MAX_GROUPS, counts[kind]) - 1) for kind in ("signal", "noise"))]
+    dof = 1 / np.maximum(np.reciprocal(np.array(dofs, float)) @ shares**2, 1e-9)
+    limit = -stdtrit(dof, FALSE_ALARM / 2 / len(bands))
+    offset = bands.realisations.mean(axis=0) - bands.fiducial
+    pull, size = np.abs(offset) / total, _in_sigma(offset, bands)
+    failing = (pull > limit) & (size > NEGLIGIBLE_BIAS)
+    worst = np.argmax(np.where(failing, size, 0) if failing.any() else pull / limit)
+    text = (
+        f"The mean of {count} realisations is {pull[worst]:.1f} Monte Carlo errors from its input at worst "
+        f"({_band(bands, worst)}; limit {limit[worst]:.1f}). The largest offset is {size.max():.2f} σ of one realisation."
+    )
+    if failing.any():
+        text += f" Biased bands: {failing.sum()}. Try wider bins, a smoother window, or a theory closer to the data."
+    elif pull[worst] > limit[worst]:
+        text += f" What is measurable is under {NEGLIGIBLE_BIAS} σ, which is negligible."
+    return Check("Bias", not failing.any(), float(pull[worst]), text)
+
+
+def error_bars(bands: Bandpowers) -> list[Check]:
+    """The analytic errors are a rule of thumb. In polarisation they leave out too much to be held to."""
+    name, count = "Monte Carlo against analytic errors", len(bands.realisations)
+    if count < 2:
+        return [Check(name, None, None, f"{_NO_REALISATIONS} The error bars shown are analytic.")]
+    usable = (bands.error > 0) & (bands.error_analytic > 0)
+    ratios = {
+        str(each): bands.error[chosen] / bands.error_analytic[chosen]
+        for each in dict.fromkeys(bands.spectrum[usable])
+        for chosen in [usable & (bands.spectrum == each)]
+    }
+    checks = []
+    if (ratio := ratios.pop("TT", None)) is not None:
+        bins = len(set(bands.ell_min[bands.spectrum == "TT"]))  # pairs of maps share the sky, so they add little
+        scatter = np.sqrt(np.pi / 2 / bins) / np.sqrt(2 * (count - 1))
+        limit, median = ANALYTIC_ACCURACY - ndtri(FALSE_ALARM / 2) * scatter, float(np.median(ratio))
+        passed = bool(abs(median - 1) <= limit)
+        text = f"TT: median ratio {median:.2f} (limit 1 ± {limit:.2f}), from {ratio.min():.2f} to {ratio.max():.2f}."
+        advice = " Uneven noise or a steep spectrum does this: use the Monte Carlo errors, and not the χ² likelihood."
+        checks.append(Check(name, passed, median, text + ("" if passed else advice)))
+    if ratios:
+        medians = {each: float(np.median(ratio)) for each, ratio in ratios.items()}
+        text = (
+            f"Median ratios: {', '.join(f'{each} {value:.2f}' for each, value in medians.items())}. The analytic "
+            "errors leave out the variance that E leaks into B, so larger ratios are expected there."
+        )
+        checks.append(Check(name, None, max(medians.values()), text))
+    return checks
+
+
+def conditioning(condition: float) -> Check:
+    passed = condition <= MAX_CONDITION
+    text = f"Condition number {condition:.3g} (limit {MAX_CONDITION:g})."
+    advice = " The window barely tells neighbouring bins apart, so they are strongly anticorrelated: widen them."
+    return Check("Conditioning of the kernel", passed, condition, text + ("" if passed else advice))
+
+
+def unconstrained(result: Bandpowers) -> Check:
+    lost = np.flatnonzero(~result.constrained)
+    text = f"{len(lost)} of {len(result)} bands."
+    if len(lost):
+        bins = list(dict.fromkeys(f"{result.ell_min[index]}–{result.ell_max[index]}" for index in lost))
+        text += (
+            f" The filters or the beam leave no signal at ℓ = {', '.join(bins[:6])}{', …' if len(bins) > 6 else ''}. "
+            "They are written as nan, and the other bands are unharmed."
+        )
+    return Check("Unconstrained bins", not len(lost), float(len(lost)), text)
+
+
+def _more(kind: str, count: int, needed: int) -> str:
+    return f" Run {needed - count} more: monte_carlo.{kind}: {needed}." if needed > count else ""
+
+
+def calibration_counts(bands: Bandpowers, counts: Mapping[str, int]) -> list[Check]:
+    checks = []
+    for kind, error, what in (("signal", bands.error_transfer, "F"), ("noise", bands.error_noise, "the mean noise")):
+        if count := counts[kind]:
+            worst = float(_in_sigma(error, bands).max())
+            needed = math.ceil(count * (worst / MAX_CALIBRATION_ERROR) ** 2)
+            text = f"With {count}, the error of {what} adds at most {worst:.2g} σ (limit {MAX_CALIBRATION_ERROR})."
+            checks.append(
+                Check(f"Enough {kind} realisations", needed <= count, worst, text + _more(kind, count, needed))
+            )
+    return checks
+
+
+def covariance_count(bands: Bandpowers) -> Check:
+    name, count = "Enough signal+noise realisations", len(bands.realisations)
+    size = len(bands.select(pairs=default_pairs(bands)))
+    needed = max(math.ceil(1 + 0.5 / MAX_ERROR_ON_ERROR**2), REALISATIONS_PER_BAND * size)
+    if count < 2:
+        return Check(name, None, 0.0, f"There are none, and so no covariance. For one, run {needed}.")
+    text = (
+        f"With {count}, error bars are good to {1 / math.sqrt(2 * (count - 1)):.0%}. "
+        f"A likelihood of all {size} bands wants {needed}."
+    )
+    return Check(name, count >= needed, float(count), text + _more("signal_noise", count, needed))
+
+
+def leak_from_beyond(bands: Bandpowers, beyond_lmax: Array) -> Check:
+    """The realisations stop at lmax and real skies do not, so the bias check cannot see this."""
+    size = _in_sigma(beyond_lmax, bands)
+    worst = np.argmax(size)
+    passed = bool(size[worst] <= MAX_LEAK)
+    text = f"It could add up to {size[worst]:.2g} σ ({_band(bands, worst)}; limit {MAX_LEAK})."
+    advice = " Raise sky.lmax, stop the bins sooner, or apodise the window."
+    return Check("Power from beyond lmax", passed, float(size[worst]), text + ("" if passed else advice))
+
+
+def null_fails(test: NullTest, count: int, tests: int) -> bool:
+    """`count` realisations give no PTE under 1 / (count + 1). Beyond them all, Hotelling's T² decides."""
+    level = FALSE_ALARM / tests
+    statistic = test.chi2 * count * (count - test.dof) / (test.dof * (count**2 - 1))
+    return bool(test.pte <= max(level, 1.5 / (count + 1)) and fdtrc(test.dof, count - test.dof, statistic) < level)
+
+
+def null_tests(tests: Sequence[NullTest], count: int) -> Check:
+    if not tests:
+        text = _NO_REALISATIONS if count < 2 else "Not tested: no difference of maps has noise to compare with."
+        return Check("Null tests", None, None, text)
+    failed = [test for test in tests if null_fails(test, count, len(tests))]
+    worst = min(failed or tests, key=lambda test: (test.pte, -test.chi2 / test.dof))
+    text = (
+        f"{len(failed)} of {len(tests)} fail. The worst is {worst.map_a} − {worst.map_b} {worst.spectrum}: "
+        f"χ² = {worst.chi2:.1f} for {worst.dof} bins, PTE {worst.pte:.2g}."
+    )
+    advice = " The maps differ by more than their noise: look at gains, beams and the noise model."
+    return Check("Null tests", not failed, worst.pte, text + (advice if failed else ""))
+
+
+def warning_checks(messages: Sequence[str]) -> list[Check]:
+    if not messages:
+        return [Check("Warnings", True, 0.0, "No stage gave a warning.")]
+    return [Check("Warnings", False, float(len(messages)), message) for message in messages]
+
+
+def noiseless(what: str, names: Sequence[str]) -> list[Check]:
+    """`what` is "map" or "detector"."""
+    text = (
+        f"No noise is given for the {what}{'s' * (len(names) > 1)} {', '.join(names)}: treated as noiseless. "
+        "Any noise that is there stays in the auto-spectra, and is missing from the errors."
+    )
+    return [Check("Noise model", None, float(len(names)), text)] if names else []
