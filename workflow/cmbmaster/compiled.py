@@ -2,14 +2,15 @@
 
 Numba keeps one index per function, and two processes that add different entries to it at once can pair an
 entry with the other's code. So every combination of argument types and processor gets a function, and thus
-an index, of its own: processes that race then write the same thing. If no cache folder can be written, the
-kernel is compiled in memory.
+an index, of its own: processes that race then write the same thing. If the cache cannot be written or read,
+the kernel is compiled in memory.
 """
 
 import hashlib
 import inspect
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
@@ -35,15 +36,24 @@ def _argument_type(value: Any) -> tuple[Any, ...]:
     return (type(value).__name__,)
 
 
-def _specialise(function: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
-    source = Path(inspect.getfile(function)).read_bytes()
+def _specialise(function: Any, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    # Numba itself would miss a change in the options, or in the intrinsics that a kernel takes in.
+    files = Path(inspect.getfile(function)), Path(__file__), Path(__file__).with_name("simd.py")
+    source = b"".join(map(Path.read_bytes, files))
     digest = hashlib.sha256(source + repr((signature, _processor())).encode()).hexdigest()[:12]
     clone = types.FunctionType(function.__code__, function.__globals__)
     clone.__qualname__ = f"{function.__name__}_{digest}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(clone)
+        cached: Any = numba.njit(cache=True, **_OPTIONS)(clone)
     except RuntimeError:  # nowhere to cache
         return numba.njit(**_OPTIONS)(clone)
+    try:
+        cached.compile(tuple(map(numba.typeof, arguments)))
+    except Exception:  # a full disk or a damaged entry; a fault in the kernel itself comes up again below
+        with suppress(Exception):
+            numba.njit(cache=True, **_OPTIONS)(clone).recompile()  # empties its index
+        return numba.njit(**_OPTIONS)(clone)
+    return cached  # type: ignore[no-any-return]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,7 +64,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         signature = tuple(map(_argument_type, arguments))
         if signature not in versions:
-            versions[signature] = _specialise(function, signature)
+            versions[signature] = _specialise(function, signature, arguments)
         return versions[signature](*arguments)
 
     return call

@@ -6,6 +6,7 @@ rule transfer:
         store=directory(jobs.store("transfer")),
     log:
         jobs.log("transfer"),
+    localrule: jobs.is_light("transfer")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -26,7 +27,7 @@ rule noise_spectrum:
         store=directory(jobs.store("noise_spectrum")),
     log:
         jobs.log("noise_spectrum"),
-    localrule: True
+    localrule: jobs.is_light("noise_spectrum")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -47,6 +48,7 @@ rule fiducial:
         store=directory(jobs.store("fiducial")),
     log:
         jobs.log("fiducial"),
+    localrule: jobs.is_light("fiducial")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -67,7 +69,7 @@ rule ensemble:
         store=directory(jobs.store("ensemble")),
     log:
         jobs.log("ensemble"),
-    localrule: True
+    localrule: jobs.is_light("ensemble")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1

@@ -6,7 +6,7 @@ rule estimator:
         store=directory(jobs.store("estimator")),
     log:
         jobs.log("estimator"),
-    localrule: True
+    localrule: jobs.is_light("estimator")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -28,7 +28,7 @@ rule covariance:
         files=jobs.files("covariance"),
     log:
         jobs.log("covariance"),
-    localrule: True
+    localrule: jobs.is_light("covariance")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1

@@ -6,7 +6,7 @@ rule sky:
         store=directory(jobs.store("sky")),
     log:
         jobs.log("sky"),
-    localrule: True
+    localrule: jobs.is_light("sky")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -47,6 +47,7 @@ rule noise_model:
         store=directory(jobs.store("noise_model")),
     log:
         jobs.log("noise_model"),
+    localrule: jobs.is_light("noise_model")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -107,7 +108,7 @@ rule validate:
         store=directory(jobs.store("validate")),
     log:
         jobs.log("validate"),
-    localrule: True
+    localrule: jobs.is_light("validate")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -149,6 +150,7 @@ rule data_spectra:
         store=directory(jobs.store("data_spectra")),
     log:
         jobs.log("data_spectra"),
+    localrule: jobs.is_light("data_spectra")
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1

@@ -76,6 +76,22 @@ def _find_module(name: str, folders: Sequence[Path]) -> list[Path]:
     return [Path(spec.origin)] if spec and spec.has_location and spec.origin else []
 
 
+def _stamp(path: Path) -> list[int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _combined(key: str, role: str, paths: Sequence[Path], sums: list[str]) -> str:
+    if role != "pattern":
+        return sums[0]
+    if key.startswith("data.tod") and len(paths) > 1:  # these files' names go into those of their segments
+        return digest([(path.name, each) for path, each in zip(paths, sums, strict=True)])
+    return digest(sums)
+
+
 @dataclass(frozen=True)
 class Inputs:
     """For each name in the config, its `paths` and their `checksum`. It is plain JSON."""
@@ -99,15 +115,14 @@ class Inputs:
             else:
                 paths = _find_files(name, folders, pattern=role == "pattern")
             if paths:
-                sums = [checksums.of(path) for path in paths]
-                # The names of time-ordered files go into those of their segments.
-                named = list(zip((path.name for path in paths), sums, strict=True))
-                found[name] = {
-                    "paths": list(map(str, paths)),
-                    "checksum": sums[0] if role != "pattern" else digest(named),
-                }
+                stamps = list(map(_stamp, paths))
+                checksum = _combined(key, role, paths, [checksums.of(path) for path in paths])
+                found[name] = {"paths": list(map(str, paths)), "checksum": checksum, "stamps": stamps}
             elif name in remembered:
-                found[name] = remembered[name]
+                # Not the earlier paths: what lies there now has not been checked.
+                folder = folders[0] / Path(name).expanduser().parent
+                absent = [str(folder / Path(path).name) for path in remembered[name]["paths"]]
+                found[name] = {"paths": absent, "checksum": remembered[name]["checksum"]}
                 message = f"{key}: {name} is not here, so what was computed from it is used as it is."
                 warnings.warn(message, InputWarning, stacklevel=2)
             else:
@@ -116,6 +131,13 @@ class Inputs:
                 raise InputError(f"{key}: {name} {cause}. Correct the path; relative ones start from {where}.")
         checksums.save()
         return cls(found, [str(folder) for folder in folders])
+
+    def require_unchanged(self) -> None:
+        """A result must not be filed under the checksum of a file that has been rewritten since."""
+        for found in self.found.values():
+            for path, stamp in zip(found["paths"], found.get("stamps", ()), strict=False):
+                if _stamp(Path(path)) not in (stamp, None):
+                    raise InputError(f"{path} changed during the run. Run the same command again.")
 
     def checksum(self, role: str, name: str) -> str:
         """What stands for a name in a stage's settings, so that moving a file reruns nothing."""

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cmbmaster.config.load import parse_config, references
 from cmbmaster.errors import InputError
 from cmbmaster.io.atomic import replacing
-from cmbmaster.io.inputs import Checksums, Inputs, digest
+from cmbmaster.io.inputs import Checksums, Inputs
 from cmbmaster.io.manifest import read_attributes
 from cmbmaster.pipeline import layout
 from cmbmaster.pipeline.plan import Plan
@@ -17,11 +18,19 @@ from cmbmaster.pipeline.plan import Plan
 def plan_run(raw: Mapping[str, Any], folders: Sequence[Path], checksum_cache: Path | None = None) -> Plan:
     """Check a config and find its files, which are looked for in each of `folders` in turn."""
     config = parse_config(raw)
-    earlier = read_attributes(Path("results", config.name, layout.STORES["validate"])) or {}
-    inputs = Inputs.locate(references(config), folders, Checksums(checksum_cache), earlier.get("inputs", {}))
+    inputs = Inputs.locate(references(config), folders, Checksums(checksum_cache), _earlier_inputs(config.name))
     plan = Plan(config, inputs)
     _check_counts(plan)
     return plan
+
+
+def _earlier_inputs(name: str) -> dict[str, Any]:
+    """The last request stands in for the validation's store, which is gone if that job last failed."""
+    inputs: dict[str, Any] = {}
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        inputs |= json.loads(request_of(name).read_bytes())["inputs"]
+    validated = read_attributes(Path("results", name, layout.STORES["validate"])) or {}
+    return inputs | validated.get("inputs", {})
 
 
 def _check_counts(plan: Plan) -> None:
@@ -51,20 +60,23 @@ def describe(plan: Plan) -> dict[str, Any]:
     return {"config": config, "inputs": plan.inputs.found, "folders": plan.inputs.folders}
 
 
+def request_of(name: str) -> Path:
+    """Only the run that holds the folder's lock writes this, so editing the config does not reach its jobs."""
+    return Path("results", name, "setup", "request.json")
+
+
 def request_path(plan: Plan) -> Path:
-    """The name follows the content, so a second run in the folder cannot change what a first one reads."""
-    return plan.root / "logs" / f"request-{digest(describe(plan))}.json"
+    return request_of(plan.config.name)
 
 
 def save_request(plan: Plan, path: Path) -> None:
-    if not path.exists():
-        with replacing(path) as scratch:
-            scratch.write_text(json.dumps(describe(plan), indent=1))
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(describe(plan), indent=1))
 
 
 def load_request(path: Path) -> Plan:
     try:
         request = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read: {error}. Delete it and run the same command again.") from None
+        raise InputError(f"{path} cannot be read: {error}. Run the same command again.") from None
     return Plan(parse_config(request["config"]), Inputs(request["inputs"], request["folders"]))

@@ -196,7 +196,9 @@ class _Model:
             return self._map_file + _Need(
                 self.nmaps * self._map_file.seconds, 24 * self.map_values, 8 * self.map_values
             )
-        files = _Need(0, 16 * self.fields * self.sphere, 36 * self.map_values)
+        files = _Need(
+            0, 16 * self.fields * self.sphere, 8 * self.map_values + 8 * (self.fields + 1) * self.nmaps * self.sphere
+        )
         reading = _Need(1.5e-7 * self.size.samples, 100 * self.size.longest + 4 * self._alm_bytes)
         return self._mapmaking("signal_noise", 1, 1) + _ASTROPY + files + reading
 

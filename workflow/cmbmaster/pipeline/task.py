@@ -1,5 +1,6 @@
 """One job while it runs."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ class Task:
     plan: Plan
     job: Job
     warnings: list[str] = field(default_factory=list)
+    further_stores: list[Path] = field(default_factory=list)
 
     @property
     def config(self) -> Config:
@@ -44,7 +46,13 @@ class Task:
         }
         with write_store(path or job.store, attrs) as writer:
             yield writer
+            self.inputs.require_unchanged()
             writer.attrs["warnings"] = list(dict.fromkeys(self.warnings))
+            if path is not None:
+                self.further_stores.append(path)
+            elif self.further_stores:  # so that deleting one of them brings it back
+                beside = job.store.parent
+                writer.attrs["further_stores"] = [os.path.relpath(each, beside) for each in self.further_stores]
 
 
 def open_result(job: Job) -> Store:
