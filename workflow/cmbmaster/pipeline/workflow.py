@@ -108,11 +108,10 @@ class Jobs:
     def _forced(self) -> set[Job]:
         """The jobs that the command line forces, and all that follow from them."""
         dag, forced = self._workflow.dag, set[Job]()
-        patterns = {str(path) for rule in dag.forcerules for path in rule.output}
         files = set(map(str, dag.forcefiles))
         for job in self._jobs.values():
-            named = self.store(job.stage) in patterns or not files.isdisjoint(map(str, (job.store, *job.files)))
-            if named or not forced.isdisjoint(job.needs):
+            by_rule = any(rule.is_producer(str(job.store)) for rule in dag.forcerules)
+            if by_rule or not files.isdisjoint(map(str, (job.store, *job.files))) or not forced.isdisjoint(job.needs):
                 forced.add(job)
         return forced
 

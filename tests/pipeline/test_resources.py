@@ -1,0 +1,119 @@
+import contextlib
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import yaml
+
+from cmbmaster.io.maps import write_map
+from cmbmaster.pipeline import resources
+from cmbmaster.pipeline.request import plan_run, request_path, save_request
+from support import ROOT, merged, run_here, spectrum_file, tiny_config
+
+PAPER = yaml.safe_load((ROOT / "config" / "boomerang.yaml").read_text())
+BATCH = {"batch": "000000-000063"}
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path):
+    with contextlib.chdir(tmp_path):
+        yield
+
+
+def paper(**changes):
+    return plan_run(merged(PAPER, changes), [])
+
+
+def test_requests_double_on_each_retry():
+    plan = paper()
+    for request in (resources.memory_mb, resources.runtime_minutes):
+        first, second, third = (request(plan, plan.job("noise", **BATCH), attempt) for attempt in (1, 2, 3))
+        assert 0 < 4 * first == 2 * second == third
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sky": {"nside": 2048, "lmax": 4000}},
+        {"sky": {"fields": "TQU"}},
+        {"mapmaker": {"kind": "gls"}},
+        {"detectors": {"B150A": {"beam": {"ellipticity": 1.2}}}},
+        {"filters": [{"kind": "polynomial"}]},
+        {"data": {"simulate": {"scan": {"segment_samples": 5_000_000}}}},
+        {"monte_carlo": {"store_maps": False}},
+    ],
+)
+def test_harder_runs_ask_for_more(changes):
+    plain, harder = (resources.cost(plan, plan.job("signal_noise", **BATCH)) for plan in (paper(), paper(**changes)))
+    assert harder.seconds > 1.1 * plain.seconds
+
+
+def test_only_light_jobs_stay_on_the_login_node():
+    small = paper()
+    large = paper(sky={"nside": 2048, "lmax": 4000, "fields": "TQU"}, splits={"a": {"time": "odd"}, "b": {}})
+    for stage, wildcards in (("ensemble", {}), ("transfer", {}), ("covariance", {"binning": "dl50"})):
+        assert resources.is_light(small, small.job(stage, window="cosine", **wildcards))
+        assert not resources.is_light(large, large.job(stage, window="cosine", **wildcards))
+
+
+def test_the_size_of_the_realisations_is_known_once_the_pointing_is(tmp_path):
+    config = tiny_config(tmp_path, monte_carlo={"noise": 64, "per_job": 64})
+    run_here(config, tmp_path, ["noise"])
+    plan = plan_run(config, [tmp_path])
+    job = plan.job("noise", **BATCH)
+    written = sum(path.stat().st_size for path in job.store.rglob("*") if path.is_file())
+    assert resources.cost(plan, job).disk_bytes == pytest.approx(written, rel=0.1)
+
+
+def test_planning_imports_nothing_heavy():
+    code = "import sys, cmbmaster.pipeline.workflow; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "workflow", text=True).split()
+    assert not {"zarr", "numba", "scipy", "ducc0", "astropy", "healpy", "matplotlib"} & set(loaded)
+
+
+def polarised_maps(folder):
+    pixels = np.arange(12 * 256**2)
+    values = np.random.default_rng(0).normal(0, 100, (3, len(pixels)))
+    write_map(folder / "map.fits", values, pixels, 256, frame="galactic")
+    return {
+        "sky": {"nside": 256, "lmax": 256, "fields": "TQU", "spectrum": spectrum_file(folder / "theory.txt")},
+        "data": {"maps": {name: {"file": "map.fits", "noise": {"rms_uk": 100}} for name in "ab"}},
+        "binnings": {"b": {"width": 80}},
+        "monte_carlo": {"signal_noise": 6, "noise": 6},
+    }
+
+
+def long_segments(folder):
+    """Solved by GLS, with a noise that is estimated."""
+    actual = {"detectors": {"A": {"noise": {"net_uk_sqrt_s": 130, "knee_hz": 0.02}}}}
+    config = tiny_config(
+        folder,
+        data={"simulate": {"scan": {"sample_rate_hz": 41.2, "segment_samples": 1_000_000}, "actual": actual}},
+        mapmaker={"kind": "gls"},
+        monte_carlo={"signal": 4, "noise": 2, "signal_noise": 0, "fiducial": "theory"},
+    )
+    config["detectors"]["A"]["noise"] = {"estimate": True}
+    return config
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("study", "stages"),
+    [(polarised_maps, None), (long_segments, {"pointing", "noise_model", "coverage", "data_maps", "signal"})],
+)
+def test_requests_cover_the_measured_peaks(tmp_path, study, stages):
+    """Without the allowance for Snakemake itself, which is not running here."""
+    config = study(tmp_path)
+    plan = plan_run(config, [tmp_path])
+    save_request(plan, request_path(plan))
+    for job in plan.all_jobs():
+        if stages is None or job.stage in stages:
+            run_here(config, tmp_path, {need.stage for need in job.needs} if stages else ())
+            request = resources.memory_mb(plan, job) - resources.WRAPPER_MB
+            words = [request_path(plan), job.stage, *(f"{name}={value}" for name, value in job.wildcards.items())]
+            log = subprocess.check_output([sys.executable, ROOT / "workflow/scripts/run_stage.py", *words], text=True)
+            peak = int(re.search(r"CPU s, peak memory (\d+) MB\n$", log)[1])
+            print(job.stage, resources.cost(plan, job), log.splitlines()[-1])
+            assert peak < request < 6 * peak, job.stage
