@@ -50,7 +50,7 @@ class Likelihood:
         from cmbmaster.io.bandpowers import read_bandpowers
         from cmbmaster.io.store import Store
 
-        if not Path(path).is_dir() or "windows" not in Store(path):
+        if not Path(path, "zarr.json").is_file() or "windows" not in Store(path):
             raise InputError(
                 f"{path} is not a store of bandpowers. Give a finished run's "
                 "results/<name>/bandpowers/<window>/<binning>/bandpowers.zarr, or the cross_only.zarr beside it."

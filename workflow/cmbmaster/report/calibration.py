@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from cmbmaster.arrays import Array
 from cmbmaster.instrument.noise import ParametricNoise
@@ -39,7 +40,7 @@ def pseudo_figure(spectra: Sequence[PseudoSpectrum]) -> Figure:
             ax.plot(ell, expected + noise, color="k", lw=0.9, label="Signal + noise")
         ax.set(title=each.name, xlabel=style.ELL, ylabel=f"Pseudo-{style.DL}", xlim=(0, ell[-1]))
         if (top := curves.max()) > 0:
-            style.log_y(ax, max(top * 1e-6, min(top * 1e-2, np.percentile(data, 3) / 3)), 2 * top)
+            style.log_y(ax, max(top * 1e-6, min(top / 20, np.percentile(data, 15) / 5)), 2 * top)
     style.legend(figure)
     return figure
 
@@ -74,7 +75,11 @@ def noise_figure(frequency_hz: Array, power: Mapping[str, Array], fits: Mapping[
     if not power:
         return style.note("No detector has a noise spectrum.")
     named = min(len(power), MAX_NAMED_CURVES)
-    figure, (ax,) = style.panels(1, 1, 3.0, legend_rows=style.legend_rows(named + len(fits) + 1, 3) if fits else 2)
+    entries, columns = (
+        named + sum(name in fits for name in list(power)[:named]) + (len(power) > named),
+        2 if fits else 5,
+    )
+    figure, (ax,) = style.panels(1, 1, 2.6, legend_rows=style.legend_rows(entries, columns))
     for index, (name, values) in enumerate(power.items()):
         if index >= named:
             ax.plot(frequency_hz, np.sqrt(values), color="#cbd5e1", lw=0.6, zorder=1, label="Others")
@@ -85,6 +90,12 @@ def noise_figure(frequency_hz: Array, power: Mapping[str, Array], fits: Mapping[
             label += f", fit: {fit.net_uk_sqrt_s:.4g} µK√s, {fit.knee_hz:.3g} Hz, slope {fit.slope:.2f}"
             ax.plot(frequency_hz, np.sqrt(fit.power(frequency_hz)), color=colour, ls="--", lw=1, label=label)
     ax.set(xscale="log", yscale="log", xlim=frequency_hz[[0, -1]])
-    ax.set(xlabel="Frequency [Hz]", ylabel="Noise amplitude [µK√s]")
-    style.legend(figure, 3 if fits else 6)
+    ax.set(title="Noise in time", xlabel="Frequency [Hz]", ylabel="Amplitude [µK√s]")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low / 1.3, max(high, 3 * low))
+    if high < 300 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
+    style.legend(figure, columns)
     return figure

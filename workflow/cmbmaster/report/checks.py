@@ -84,22 +84,27 @@ def error_of_mean(bands: Bandpowers) -> Array:
 
 
 def bias(bands: Bandpowers, counts: Mapping[str, int]) -> Check:
-    """Student's t in each band, with Welch's degrees of freedom and Bonferroni's allowance for many bands."""
+    """A t test in each band, with Bonferroni's allowance for their number.
+
+    The three variances are themselves estimates, so the limit is the mean of theirs by their shares (Cochran and
+    Cox). Welch's pooled degrees of freedom give several times too many false alarms with few realisations.
+    """
     count = len(bands.realisations)
     if count < 2 or not bands.error.any():
         return Check("Bias", None, None, _NO_REALISATIONS if count < 2 else "Not tested: no band has any scatter.")
     total = np.where(bands.error > 0, error_of_mean(bands), np.inf)
     shares = (np.array([bands.error / np.sqrt(count), bands.error_transfer, bands.error_noise]) / total) ** 2
     dofs = [count - 1, *(max(1, min(MAX_GROUPS, counts[kind]) - 1) for kind in ("signal", "noise"))]
-    dof = 1 / np.maximum(np.reciprocal(np.array(dofs, float)) @ shares**2, 1e-9)
-    limit = -stdtrit(dof, FALSE_ALARM / 2 / len(bands))
+    limits = -stdtrit(dofs, FALSE_ALARM / 2 / len(bands))
+    limit = np.where(bands.error > 0, limits @ shares, np.inf)
     offset = bands.realisations.mean(axis=0) - bands.fiducial
     pull, size = np.abs(offset) / total, _in_sigma(offset, bands)
     failing = (pull > limit) & (size > NEGLIGIBLE_BIAS)
     worst = np.argmax(np.where(failing, size, 0) if failing.any() else pull / limit)
     text = (
         f"The mean of {count} realisations is {pull[worst]:.1f} Monte Carlo errors from its input at worst "
-        f"({_band(bands, worst)}; limit {limit[worst]:.1f}). The largest offset is {size.max():.2f} σ of one realisation."
+        f"({_band(bands, worst)}; limit {limit[worst]:.1f}). "
+        f"The largest offset is {size.max():.2f} σ of one realisation."
     )
     if failing.any():
         text += f" Biased bands: {failing.sum()}. Try wider bins, a smoother window, or a theory closer to the data."
@@ -182,7 +187,7 @@ def covariance_count(bands: Bandpowers) -> Check:
         return Check(name, None, 0.0, f"There are none, and so no covariance. For one, run {needed}.")
     text = (
         f"With {count}, error bars are good to {1 / math.sqrt(2 * (count - 1)):.0%}. "
-        f"A likelihood of all {size} bands wants {needed}."
+        f"The default likelihood, of {size} band{'s' * (size > 1)}, wants {needed}."
     )
     return Check(name, count >= needed, float(count), text + _more("signal_noise", count, needed))
 

@@ -78,7 +78,7 @@ def _correlation(ax: Axes, bands: Bandpowers) -> None:
         ax.set_yticks(starts + counts / 2, names)
         ax.set(xlabel="Band")
     image = ax.pcolormesh(edges, edges, matrix, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    ax.set(title="Correlation", facecolor="#374151")
+    ax.set(title="Correlation", facecolor="#9ca3af")
     x, y, width, height = ax.get_position().bounds
     ax.set_position((x, y, width * (1 if len(names) == 1 else 0.85), height))
     style.colour_bar(ax, image, "")

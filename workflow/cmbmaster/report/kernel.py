@@ -24,9 +24,9 @@ def kernel_figure(edges: Array, kernel: Array, inverse: Array, bands: Bandpowers
         for index, row in enumerate(sorted({len(centres) // 4, 2 * len(centres) // 3})):
             label = f"Row ℓ = {centres[row]:.0f}" if line == "-" else ""
             axes[2].plot(centres, values[row], line, color=style.colour(index), lw=1, label=label)
-    style.log_y(axes[2], 1e-7, 5 * np.abs(inverse).max() * scale)
+    style.log_y(axes[2], 1e-6, 300 * np.abs(inverse).max() * scale)
     axes[2].set(title="Absolute values, with K scaled to a peak of 1", xlabel=style.ELL, ylabel="Element")
-    axes[2].legend(loc="lower center", ncols=2, fontsize=8, frameon=True, edgecolor="none")
+    axes[2].legend(loc="upper center", ncols=2, fontsize=8, borderaxespad=0.1, labelspacing=0.2)
     ell = np.arange(2, bands.windows.shape[-1])
     own = bands.theory_spectra.index(name if name in bands.theory_spectra else name[::-1])
     for index, window in enumerate(bands.windows[:, own, 2:]):
@@ -39,6 +39,6 @@ def _matrix(ax: Axes, edges: Array, matrix: Array, title: str) -> None:
     peak = np.abs(matrix).max()
     norm = SymLogNorm(1e-4, linscale=0.3, vmin=-1, vmax=1)
     image = ax.pcolormesh(edges, edges, matrix / peak, cmap="RdBu_r", norm=norm)
-    ax.set(title=f"{title}, over its peak of {peak:.3g}", xlabel=r"Multipole $\ell'$", ylabel=style.ELL)
+    ax.set(title=f"{title}, over its peak of {peak:.4g}", xlabel=r"Multipole $\ell'$", ylabel=style.ELL)
     style.colour_bar(ax, image, "", ticks=[-1, -0.01, 0, 0.01, 1], format="%g")
     ax.child_axes[-1].minorticks_off()

@@ -40,7 +40,8 @@ def maps_figure(shown: Sequence[MapPanel], projection: Projection, window: Array
     where = "Mollweide projection, centred on longitude 0°"
     if projection.centre_deg:
         where = "Equal-area projection about longitude {:.1f}°, latitude {:.1f}°".format(*projection.centre_deg)
-    figure.suptitle(f"{where} ({frame or 'frame not stated'})", y=1 - 0.06 / figure.get_figheight(), color=style.GREY)
+    where = f"{where.replace(' -', ' −')} ({frame or 'frame not stated'})"
+    figure.suptitle(where, y=1 - 0.06 / figure.get_figheight(), color=style.GREY, size=9.5)
     return figure
 
 
@@ -62,7 +63,7 @@ def _draw(ax: Axes, panel: MapPanel, projection: Projection, inside: Array) -> N
         turn = np.linspace(0, 2 * np.pi, 200)
         ax.fill(180 * np.cos(turn), 90 * np.sin(turn), facecolor="#e5e7eb", edgecolor=style.GREY, zorder=-1)
     if inside.any() and not inside[projection.pixel >= 0].all():
-        outline = np.ma.array(inside, mask=projection.pixel < 0, dtype=float)
+        outline: Array = np.ma.array(inside, mask=projection.pixel < 0, dtype=float)
         ax.contour(outline, [0.5], colors="k", linewidths=0.6, origin="lower", extent=projection.extent_deg)
     style.colour_bar(ax, image, "")
-    ax.text(1.02, 1.03, panel.unit, transform=ax.transAxes)
+    ax.text(1.02, 1.05, panel.unit, transform=ax.transAxes)

@@ -64,7 +64,7 @@ def spectrum_figure(series: Mapping[str, Bandpowers], theory: Mapping[str, Array
             ax.errorbar(
                 ell, bands.Dl, error, fmt=marker, ms=4 if residuals else 2.5, c=colour, label=style.plain(label)
             )
-            if index == 0:
+            if len(ax.collections) == 1:  # the panel's first series
                 edges = bands.ell_min - 0.5, bands.ell_max + 0.5
                 ax.hlines(bands.theory, *edges, color="#9ca3af", zorder=0, label="Theory through the windows")
             if residuals:

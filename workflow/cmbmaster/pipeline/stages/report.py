@@ -75,9 +75,9 @@ class _Maps:
     def figure(self, component: int) -> Figure:
         task, letter = self._task, "TQU"[component]
         shown = list(self._signal(component))
-        for index, name in enumerate(task.config.map_names[:MAX_MAPS_SHOWN]):
-            image = self._image(task.open("data_maps").read("maps", (index, component)))
-            shown.append(MapPanel(f"{letter}: data, {name}", image))
+        names, store = task.config.map_names[:MAX_MAPS_SHOWN], task.open("data_maps")
+        data = {name: self._image(store.read("maps", (index, component))) for index, name in enumerate(names)}
+        shown += [MapPanel(f"{letter}: data, {name}", data[name], scale_of=data[names[0]]) for name in names]
         if component == 0:
             for source in (self._coverage, task.open("noise_model")):
                 if "hits" in source:
@@ -204,7 +204,7 @@ def report(task: Task) -> None:
     binned = [_Binned(task, window, binning) for window in config.windows for binning in config.all_binnings]
     opening = partial(spectrum_figure, _opening_series(binned), _named(task.open("sky")))
     images["spectrum"] = _save(spectrum_path, style.render(opening))
-    found = [check for each in binned for check in each.run_checks()] + _run_checks(task)
+    found = [check for each in binned for check in each.run_checks()] + _whole_run_checks(task)
     settings = config.model_dump(mode="json", exclude_unset=True)
     page = Page(
         name=config.name,
@@ -237,8 +237,7 @@ def _opening_series(binned: list[_Binned]) -> Mapping[str, Bandpowers]:
     return series | ({} if first.cross_only is None else {f"Cross-only, {first.window}": first.cross_only})
 
 
-def _run_checks(task: Task) -> list[checks.Check]:
-    """The checks that concern the whole run."""
+def _whole_run_checks(task: Task) -> list[checks.Check]:
     config = task.config
     if config.maps:
         silent = [name for name, each in config.maps.items() if not (each.noise or config.own("noise"))]
