@@ -1,0 +1,106 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from cmbmaster.report import checks
+from cmbmaster.spectra.bandpowers import PER_BAND, Bandpowers
+from cmbmaster.spectra.nulls import NullTest, chi2_and_pte
+from support import FALSE_ALARM
+
+COUNTS = {"signal": 100, "noise": 100}
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+def make(rng, count, size=10, spectrum="TT", **changes):
+    """Bands of unit variance about zero."""
+    starts = 2 + 10 * np.arange(size)
+    values = dict.fromkeys(PER_BAND, 0.0) | {"map_a": "m", "map_b": "m", "spectrum": spectrum, "constrained": True}
+    values |= {"ell_min": starts, "ell_max": starts + 9, "error_analytic": 1.0} | changes
+    return Bandpowers(
+        **{name: np.full(size, value) for name, value in values.items()},
+        windows=np.zeros((size, 1, 1)),
+        theory_spectra=("TT",),
+        realisations=rng.normal(size=(count, size)),
+    )
+
+
+def assert_rare(failures, trials):
+    assert stats.binomtest(failures, trials, checks.FALSE_ALARM, alternative="greater").pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize(("count", "calibrating"), [(16, 4), (300, 8)])
+def test_a_correct_run_rarely_fails_the_bias_check(rng, count, calibrating):
+    failures, trials = 0, 1000
+    for _ in range(trials):
+        noise = rng.normal(size=(calibrating, 10))
+        bands = make(rng, count, fiducial=noise.mean(axis=0), error_noise=stats.sem(noise))
+        failures += not checks.bias(bands, {"signal": 0, "noise": calibrating}).passed
+    assert_rare(failures, trials)
+
+
+def test_a_biased_band_is_named_unless_the_transfer_functions_error_explains_it(rng):
+    bands = make(rng, 400, fiducial=0.5 * (np.arange(10) == 3))
+    check = checks.bias(bands, COUNTS)
+    assert check.passed is False
+    assert "TT ℓ = 32–41" in check.text
+    assert check.value == pytest.approx(abs(stats.ttest_1samp(bands.realisations[:, 3], 0.5).statistic))
+    assert checks.bias(replace(bands, error_transfer=np.full(10, 0.3)), COUNTS).passed
+
+
+def test_a_measurable_but_negligible_bias_passes(rng):
+    check = checks.bias(make(rng, 100_000, fiducial=0.05), COUNTS)
+    assert check.passed
+    assert "negligible" in check.text
+
+
+def test_error_bars_are_judged_in_temperature_only(rng):
+    assert checks.error_bars(make(rng, 300))[0].passed is True
+    assert checks.error_bars(make(rng, 300, error_analytic=0.6))[0].passed is False
+    (note,) = checks.error_bars(make(rng, 300, spectrum="BB", error_analytic=0.25))
+    assert note.passed is None
+    assert note.value == pytest.approx(4, rel=0.1)
+
+
+def test_the_realisations_that_are_lacking_are_counted(rng):
+    bands = make(rng, 0, error_transfer=0.125, error_noise=0.5)
+    signal, noise = checks.calibration_counts(bands, {"signal": 10, "noise": 10})
+    assert signal.passed
+    assert not noise.passed
+    assert "Run 53 more: monte_carlo.noise: 63." in noise.text  # 10 · (0.5 / 0.2)²
+    assert "Run 20 more" in checks.covariance_count(make(rng, 100, size=20)).text
+    assert checks.covariance_count(make(rng, 120, size=20)).passed
+
+
+def null_test(rng, count, offset=0.0):
+    chi2, pte = chi2_and_pte(offset + rng.normal(size=5), rng.normal(size=(count, 5)))
+    return NullTest("a", "b", "TT", chi2, 5, pte)
+
+
+def test_null_tests_fail_rarely_when_clean_and_surely_when_not(rng):
+    """With 30 realisations no PTE is under 0.03, and some one of six tests reaches that in every fifth run."""
+    trials = 300
+    failures = sum(not checks.null_tests([null_test(rng, 30) for _ in range(6)], 30).passed for _ in range(trials))
+    assert_rare(failures, trials)
+    assert checks.null_tests([null_test(rng, 30), null_test(rng, 30, offset=6)], 30).text.startswith("1 of 2 fail")
+
+
+def test_a_run_with_everything_wrong_and_no_realisations(rng):
+    lost = np.arange(10) == 0
+    result = make(rng, 0, constrained=~lost, error_analytic=np.where(lost, np.nan, 1))
+    evidence = checks.Evidence("w", "b", result, {"signal": 0, "noise": 0}, 30.0, 0.1 * np.arange(10), [])
+    found = {check.name: (check.passed, check.value) for check in checks.run_checks(evidence)}
+    assert found == {
+        "Bias": (None, None),
+        "Monte Carlo against analytic errors": (None, None),
+        "Conditioning of the kernel": (False, 30),
+        "Unconstrained bins": (False, 1),
+        "Enough signal+noise realisations": (None, 0),
+        "Power from beyond lmax": (False, pytest.approx(0.9)),
+        "Null tests": (None, None),
+    }
