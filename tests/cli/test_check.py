@@ -91,7 +91,7 @@ def test_mock_data_are_described_without_simulating(check, tmp_path):
 
 def test_slow_stages_are_left_out_and_named(check, tod_config):
     text = check(tod_config)
-    assert "units K, frame ecliptic" in text
+    assert "units K, frame ecliptic, 8,000 samples" in text
     assert "flagged 10.00%" in text
     assert "coadd 192 pixels, 100.00% of the sky" in text
     assert "noise to be estimated" in text

@@ -88,7 +88,11 @@ def _samples(trial: Plan) -> Rows:
         first, *others = trial.inputs.paths(config.data.tod.file)
         source = open_source(config, trial.inputs)
         yield "source", f"{first}{f' and {len(others)} more' if others else ''}"
-        yield "as saved", f"units {getattr(source, 'units', 'uK')}, frame {source.frame}"
+        streams = [(segment, name) for segment in source.segments for name in source.detectors(segment)]
+        saved = sum(source.length(segment, name) for segment, name in streams if name in config.detectors)
+        yield "as saved", f"units {getattr(source, 'units', 'uK')}, frame {source.frame}, {saved:,} samples"
+        if dropped := saved - pointing["samples"].sum():
+            yield "left out", f"{dropped:,} samples: segments flagged throughout, and ends cut for fast transforms"
     lengths, names = pointing["samples"], list(dict.fromkeys(pointing.labels("segment")))
     rate, total = pointing.attrs["sample_rate_hz"], int(lengths.sum())
     yield "sample rate", f"{rate:g} Hz"
@@ -129,14 +133,14 @@ def _binnings(config: Config) -> Rows:
     for name, binning in config.all_binnings.items():
         edges = binning.edges_to(config.lmax)
         widths = _span(np.diff(edges).min(), np.diff(edges).max())
-        yield name, f"{len(edges) - 1} bins from ell {edges[0]} to {edges[-1] - 1}, {widths} wide"
+        yield name, f"{_counted(len(edges) - 1, 'bin')} from ell {edges[0]} to {edges[-1] - 1}, {widths} wide"
 
 
 def _realisations(plan: Plan) -> Rows:
     for kind in KINDS:
         count, batches = plan.count(kind), plan.batches(kind)
         done = sum(number < count for job in batches if job.is_done for number in job.realisations)
-        yield kind, f"{count} in {_jobs(len(batches))}, {done} done" if count else "none"
+        yield kind, f"{count} in {_counted(len(batches), 'job')}, {done} done" if count else "none"
 
 
 def pending_jobs(plan: Plan) -> list[Job]:
@@ -163,8 +167,8 @@ def _cost(plan: Plan) -> Rows:
     yield "disk", f"{total} in all, {_size(sum(cost.disk_bytes for cost in left))} of it still to write"
 
 
-def _jobs(count: int) -> str:
-    return "1 job" if count == 1 else f"{count} jobs"
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _span(low: int, high: int) -> str:
