@@ -94,6 +94,8 @@ class Config(Model):
         """Whether the transfer function can differ from 1."""
         if self.filters or self.own("signal") or self.mapmaker.kind == "gls":
             return True
+        if any(window.purify_b for window in self.windows.values()):
+            return True  # on pixels a little E survives, which matters beside the small errors of pure B
         detectors = list(self.detectors.values())
         return any(each.needs_positions or each.beam != detectors[0].beam for each in detectors)
 

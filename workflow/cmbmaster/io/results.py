@@ -74,12 +74,13 @@ class WindowResults:
         return self._open("data_spectra", window=self._window)["pseudo_cl"]
 
     @cached_property
-    def _material(self) -> tuple[Array, Array, Array, Array]:
+    def material(self) -> tuple[Array, Array, Array, Array]:
+        """The pseudo-spectra of the data and of the realisations, the theory, and the fiducial."""
         ensemble = self._open("ensemble", window=self._window)["pseudo_cl"]
         return self.data, ensemble, self._open("sky")["cl"], self._open("fiducial")["cl"]
 
     def bandpowers(self, estimator: Estimator) -> Bandpowers:
-        return covariance.bandpowers(estimator, covariance.every_spectrum(self.calibration), *self._material)
+        return covariance.bandpowers(estimator, covariance.every_spectrum(self.calibration), *self.material)
 
     def cross_only(self, estimator: Estimator) -> Bandpowers | None:
         """The mean cross-spectrum of the maps whose noise is independent, with no noise subtracted."""
@@ -88,11 +89,11 @@ class WindowResults:
         if not pairs:
             return None
         combinations = covariance.cross_only(self.calibration, pairs)
-        return covariance.bandpowers(estimator, combinations, *self._material, subtract_noise=False)
+        return covariance.bandpowers(estimator, combinations, *self.material, subtract_noise=False)
 
     def differences(self, estimator: Estimator) -> Bandpowers | None:
         """The spectra of half the difference of each two maps. Without noise there is nothing to test."""
         pairs = [(a, b) for a, b in self.calibration.pairs if a != b]
         if not pairs or not self.calibration.noise.mean.any():
             return None
-        return covariance.bandpowers(estimator, covariance.differences(self.calibration, pairs), *self._material)
+        return covariance.bandpowers(estimator, covariance.differences(self.calibration, pairs), *self.material)

@@ -44,12 +44,19 @@ def _template(cl: Array) -> Array:
     return np.pad(np.maximum(dl, 1e-4 * dl.max() or 1e-3) / factor, (2, 0))
 
 
+def _leakage(estimator: Estimator, estimate: Array, spectrum: int) -> Array:
+    """The power (pair, bin) that other spectra put into this one. Its mean is removed, but its scatter stays."""
+    kernel = np.abs(estimator.kernel[:, spectrum])
+    others = np.abs(estimate) * (np.arange(estimate.shape[1]) != spectrum)[:, None]
+    return np.einsum("pbtc,ptc->pb", kernel, others) / (np.einsum("pbb->pb", kernel[:, :, spectrum]) + 1e-300)
+
+
 def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, theory: Array) -> Array:
     template, keep = _template(theory), estimator.constrained[:, spectrum]
     if not keep.any():
         return template
     pairs = estimator.calibration.pairs
-    noise = np.maximum(estimator.noise[:, spectrum], 0)
+    noise = np.maximum(estimator.noise[:, spectrum], 0) + _leakage(estimator, estimate, spectrum)
     own = np.array([[noise[pairs.index((each, each))] for each in pair] for pair in pairs])
     fit = _Fit(
         estimate[:, spectrum][keep],
@@ -58,7 +65,8 @@ def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, t
         estimator.dof[:, spectrum][keep] / len(pairs),  # the pairs see one sky, so they are not independent
         estimator.bins.centres,
     )
-    knots = max((fit.solve(step) for step in _STEPS), key=lambda solution: solution[0])[1]
+    steps = _STEPS if theory.any() else _STEPS[:3]  # where none is expected, only a gentle curve is believed
+    knots = max((fit.solve(step) for step in steps), key=lambda solution: solution[0])[1]
     return template * np.exp(fit.basis @ knots)
 
 

@@ -25,12 +25,17 @@ def parallel_scan_transfer(gain: Callable[[Array], Array], speed_rad_s: float, l
 
 
 def running_mean(values: Array, width: int, *, narrowing: bool = True) -> Array:
-    """The mean over `width` multipoles from ell 2 on, or over at most 0.4·ell of them if `narrowing`."""
+    """The mean over `width` multipoles from ell 2 on, or over at most 0.3·ell of them if `narrowing`."""
     ell = np.arange(values.shape[-1])
-    half = np.minimum(width // 2, ell // 5) if narrowing else width // 2
+    half = np.minimum(width // 2, ell // 7) if narrowing else width // 2
     low, high = np.clip(ell - half, 2, None), np.clip(ell + half + 1, 3, len(ell))
     sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)
     return (sums[..., high] - sums[..., low]) / (high - low) * (ell >= 2)
+
+
+def _smooth(values: Array, width: int) -> Array:
+    """A triangle with the spread of a running mean. That turns some ripples over, and iterating grows them."""
+    return running_mean(running_mean(values, round(0.7 * width)), round(0.7 * width))
 
 
 def unfiltered_mean(coupling: Coupling, power: Array) -> Array:
@@ -72,7 +77,8 @@ def solve_transfer(
     # The solution is linear in the spectra, so the deviations can be solved for alongside the mean.
     measured = np.concatenate([pseudo.mean[None], pseudo.deviations])
     if first_guess is None:
-        transfer = running_mean(_ratio(measured, scale), smoothing, narrowing=not printed)
+        ratio = _ratio(measured, scale)
+        transfer = running_mean(ratio, smoothing, narrowing=False) if printed else _smooth(ratio, smoothing)
     else:
         transfer = np.zeros_like(measured)
         transfer[0] = identity(len(power), first_guess)
@@ -80,6 +86,6 @@ def solve_transfer(
         measured = running_mean(measured, smoothing, narrowing=False)
     for _ in range((1 if printed else 5) if iterations is None else iterations):
         correction = _ratio(measured - coupling.apply(transfer * power[:, None]), scale)
-        transfer += correction if printed else running_mean(correction, smoothing)
+        transfer += correction if printed else _smooth(correction, smoothing)
     transfer[..., :2] = 0
     return Average(transfer[0], transfer[1:])

@@ -1,5 +1,6 @@
 """The estimator and the covariance of one window and binning."""
 
+import shutil
 import warnings
 from dataclasses import astuple, fields
 
@@ -74,6 +75,8 @@ def _write_cross_products(task: Task, results: WindowResults, solver: Estimator)
     tests = null_tests(differences) if differences is not None else []
     write_csv(folder / "null_tests.csv", [field.name for field in fields(NullTest)], map(astuple, tests))
     for name, result in (("cross_only", cross), ("differences", differences)):
-        if result is not None:
+        if result is None:
+            shutil.rmtree(folder / f"{name}.zarr", ignore_errors=True)  # an earlier config's
+        else:
             with task.write(folder / f"{name}.zarr") as store:
                 put_bandpowers(store, result)

@@ -1,0 +1,75 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cmbmaster.spectra.averages import Average
+from support import assert_consistent, bias_in_sigma, merged, result_of, spectrum_file, threshold, tiny_config
+from surveys import DETECTOR, analysed, pulls, survey, unbinned
+
+QUIET = {**DETECTOR, "noise": {"net_uk_sqrt_s": 2, "knee_hz": 0.03}}
+PAIR = {"A": {**QUIET, "efficiency": 0.9}, "B": {**QUIET, "angle_deg": 90, "efficiency": 0.8}}
+
+
+def polarised(folder, **changes):
+    base = survey(folder, sky={"fields": "TQU"}, detectors=PAIR, windows={"w": {"apodise_deg": 15}})
+    return merged(base, changes)
+
+
+@pytest.fixture(scope="module")
+def filtered(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("filtered")
+    return unbinned(polarised(folder, data={"simulate": {"hwp_hz": 0.0043}}), folder)
+
+
+def test_all_six_spectra_are_recovered(filtered):
+    assert set(analysed(filtered).spectrum) == {"TT", "TE", "TB", "EE", "EB", "BB"}
+    assert_consistent(pulls(filtered))
+
+
+def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
+    result = analysed(filtered).select(spectra=["BB"])
+    assert_consistent(bias_in_sigma(result, {"BB": np.zeros(65)}))
+    transfer = filtered.calibration.transfer
+    diagonal = Average(transfer.mean * np.eye(9)[..., None], transfer.deviations * np.eye(9)[..., None])
+    naive = analysed(filtered, replace(filtered.calibration, transfer=diagonal)).select(spectra=["BB"])
+    assert bias_in_sigma(naive, {"BB": np.zeros(65)}).max() > 3 * threshold(4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param({"data": {"simulate": {"hwp_hz": 0.13}}, "detectors": {"B": None}}, id="fast plate"),
+        pytest.param({"mapmaker": {"kind": "gls"}, "filters": [], "data": {"simulate": {"hwp_hz": 0.13}}}, id="gls"),
+        pytest.param(
+            {"detectors": {name: {"beam": {"ellipticity": 1.3}} for name in PAIR}, "data": {"simulate": {"hwp_hz": 0.13}}},
+            id="elliptical",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_other_polarimeters_are_unbiased_with_b_modes_in_the_sky(changes, tmp_path):
+    """TT is the theory's: what one detector leaks from T into P is not local in ell."""
+    sky = spectrum_file(tmp_path / "with_b.txt", bb=5)
+    config = polarised(tmp_path, monte_carlo={"signal": 16, "fiducial": {"spectrum": sky}})
+    config = merged(merged(config, {"data": {"simulate": {"actual": {"spectrum": sky}}}}), changes)
+    assert_consistent(pulls(unbinned(config, tmp_path)))
+
+
+def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
+    disc = {"disc": {"lon_deg": 0, "lat_deg": 90, "radius_deg": 50}, "apodise_deg": 20, "min_hits": 1}
+    quiet = {name: {"noise": {"net_uk_sqrt_s": 0.05}} for name in PAIR}
+    config = polarised(tmp_path, filters=[], detectors=quiet, data={"simulate": {"hwp_hz": 0.13}})
+    config["windows"] = {"w": disc, "pure": {**disc, "purify_b": True}}
+    plain, pure = (result_of(config, tmp_path, window) for window in config["windows"])
+    assert_consistent(bias_in_sigma(pure))
+    assert pure.select(spectra=["BB"]).error[0] < plain.select(spectra=["BB"]).error[0] / 3
+
+
+def test_scatter_from_e_does_not_become_b_modes_in_the_fiducial(tmp_path):
+    """On a small patch the BB estimate of a sky with none scatters by far more than its noise."""
+    for seed in range(4):
+        config = tiny_config(tmp_path, seed=seed, sky={"fields": "TQU"}, data={"simulate": {"hwp_hz": 0.13}})
+        config["detectors"]["A"]["noise"]["net_uk_sqrt_s"] = 2
+        bb = result_of(config, tmp_path).select(spectra=["BB"])
+        assert np.all(bb.fiducial < np.abs(bb.Dl).max() + bb.error)

@@ -1,0 +1,162 @@
+"""Bins, transfer function, estimator and errors, on spectra whose answers are known exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cmbmaster.errors import InputError
+from cmbmaster.sky.beams import gaussian_beam
+from cmbmaster.sky.theory import stack_spectra
+from cmbmaster.spectra import covariance, transfer
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.bins import Bins, narrowest_width, require_resolved
+from cmbmaster.spectra.coupling import Coupling, coupling_blocks, window_spectrum
+from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
+from cmbmaster.spectra.fields import dl_factor, unfolding
+from cmbmaster.spectra.nulls import chi2_and_pte
+from cmbmaster.spectra.windows import Window, ellipse
+from support import assert_consistent, to_cl, toy_spectra
+
+LMAX = 250
+ELL = np.arange(LMAX + 1)
+BINS = Bins.covering([25, 75, 125, 175, 225], LMAX)
+PARALLEL = 1 - 2 / np.pi * np.arcsin(np.minimum(1, 30 / np.maximum(ELL, 1)))
+
+
+def calibration_for(nfields, diagonal=1.0, noise=0.0):
+    window = Window.from_map(ellipse(128, 85, -45, 20, 12, apodisation="cosine"))
+    coupling = Coupling(coupling_blocks(window_spectrum(window, 2 * LMAX), LMAX, polarised=nfields == 3))
+    return Calibration(
+        ("a",),
+        ((0, 0),),
+        coupling,
+        window.fsky * 0.514,
+        gaussian_beam(40, LMAX)[None, [0, 1, 1][:nfields]],
+        Average.exact(transfer.identity(nfields**2, diagonal * np.ones(LMAX + 1))[None]),
+        Average.exact(np.full((1, nfields**2, LMAX + 1), noise)),
+    )
+
+
+def mean_pseudo(calibration, cl):
+    power = calibration.beam_power * (unfolding(calibration.coupling.nfields) @ cl)
+    seen = np.einsum("pisl,pil->psl", calibration.transfer.mean, power)
+    return calibration.coupling.apply(seen) + calibration.noise.mean
+
+
+@pytest.mark.parametrize("flat", ["Dl", "Cl"])
+def test_guard_bins_cover_the_rest_and_q_undoes_p(flat):
+    bins = Bins.covering([10, 30, 100], 120, flat)
+    assert bins.edges.tolist() == [2, 10, 30, 100, 121]
+    assert bins.reported.tolist() == [False, True, True, False]
+    np.testing.assert_allclose(bins.P @ bins.Q, np.eye(4), atol=1e-12)
+    ell = np.arange(10, 30)
+    expected = dl_factor(ell).mean() if flat == "Dl" else 19.5 * 20.5 / (2 * np.pi)
+    assert bins.P[1].sum() == pytest.approx(expected)
+
+
+def test_bins_narrower_than_the_window_resolves_are_refused_with_a_width_that_works():
+    coupling = calibration_for(1).coupling.blocks[0]
+    width = narrowest_width(coupling)
+    assert 180 / 40 < width < 180 / 12  # the patch is 24° by 40°
+    require_resolved(coupling, Bins.covering(range(2, LMAX, width), LMAX))
+    with pytest.raises(InputError, match=f"at least {width} wide"):
+        require_resolved(coupling, Bins.covering(range(2, LMAX, 3), LMAX))
+
+
+def test_a_stepped_spectrum_is_recovered_through_leakage_between_all_spectra():
+    rng, calibration = np.random.default_rng(0), calibration_for(3, noise=1e-5)
+    mixing = np.eye(3) * 0.8 + 0.1 * rng.normal(size=(3, 3))
+    calibration = replace(calibration, transfer=Average.exact(np.kron(mixing, mixing)[None, ..., None] * (ELL > 1)))
+    steps = rng.uniform(1, 100, (6, len(BINS)))
+    estimator = Estimator(calibration, BINS)
+    np.testing.assert_allclose(estimator.estimate(mean_pseudo(calibration, steps @ BINS.Q.T))[0], unfolding(3) @ steps)
+
+
+def test_windows_give_the_mean_estimate_and_bins_below_the_cut_spoil_nothing():
+    noisy = PARALLEL + (ELL < 25) * np.random.default_rng(0).normal(-1e-3, 1e-3, LMAX + 1)
+    calibration, cl = calibration_for(1, noisy), stack_spectra(to_cl(toy_spectra()), 1, LMAX)
+    estimator = Estimator(calibration, BINS)
+    assert estimator.constrained[0, 0].tolist() == [False] + [True] * 5
+    estimate = estimator.estimate(mean_pseudo(calibration, cl))
+    np.testing.assert_allclose(estimate, estimator.predict(cl))
+    clean = Estimator(calibration_for(1, PARALLEL), BINS)
+    np.testing.assert_allclose(estimator.estimate(mean_pseudo(clean.calibration, cl)), clean.predict(cl), rtol=1e-9)
+
+
+def test_the_parallel_scan_transfer_has_the_papers_closed_forms():
+    speed, ell_c = np.radians(1) * np.cos(np.pi / 4), 50.9117
+    ell = np.arange(2001)
+    sharp = transfer.parallel_scan_transfer(lambda f: 1.0 * (f >= 0.1), speed, 2000)
+    np.testing.assert_allclose(sharp[1:], 1 - 2 / np.pi * np.arcsin(np.minimum(1, ell_c / ell[1:])), atol=1e-3)
+    smooth = transfer.parallel_scan_transfer(lambda f: 1 - np.exp(-((f / 0.1) ** 2) / 2), speed, 2000)
+    assert smooth[3] == pytest.approx(3 / 32 * (3 / ell_c) ** 4, rel=0.01)
+    assert smooth[2000] == pytest.approx(1 - (8**0.5 - 1) / np.pi**0.5 * ell_c / 2000, abs=1e-4)
+
+
+@pytest.mark.parametrize("first_guess", [None, np.ones(LMAX + 1)])
+def test_the_residual_form_finds_f_where_the_printed_one_smears_the_peaks(first_guess):
+    calibration = calibration_for(1, PARALLEL)
+    cl = stack_spectra(to_cl(toy_spectra()), 1, LMAX) * (1 + 0.5 * np.sin(ELL / 15))
+    pseudo, power = Average.exact(mean_pseudo(calibration, cl)), calibration.beam_power[0] * cl
+
+    def error(form):
+        solved = transfer.solve_transfer(pseudo, calibration.coupling, power, first_guess=first_guess, form=form)
+        return np.abs(solved.mean[0, 0] / np.maximum(PARALLEL, 1e-9) - 1)[75:220].max()
+
+    assert error("residual") < 0.01
+    assert error("printed") > 0.05
+
+
+def test_more_iterations_do_not_grow_ripples():
+    calibration, cl = calibration_for(1, PARALLEL), stack_spectra(to_cl(toy_spectra()), 1, LMAX)
+    full_sky = Coupling(np.eye(LMAX + 1)[None])  # which smooths nothing itself
+    power, ripples = calibration.beam_power[0] * cl, np.random.default_rng(0).normal(0, 0.01, LMAX + 1)
+    pseudo = Average.exact((power * (1 + ripples))[None])
+    solved = transfer.solve_transfer(pseudo, full_sky, power, iterations=100)
+    assert np.abs(solved.mean[0, 0, 2:] - 1).max() <= np.abs(ripples).max()
+
+
+def test_group_deviations_give_the_error_of_the_mean():
+    average = Average.of(np.random.default_rng(0).normal(size=(100, 4000)))
+    assert_consistent([(np.mean(average.error**2) * 100 - 1) / np.sqrt(2 / 31 / 4000)])
+
+
+def test_analytic_errors_are_knoxs():
+    calibration = calibration_for(3, 0.7)
+    estimator, total = Estimator(calibration, BINS), np.array([[9, 2, 0, 2, 4, 0, 0, 0, 1.0]])[..., None] * np.ones(6)
+    dof = (2 * BINS.centres + 1) * np.diff(BINS.edges) * calibration.mode_fraction * 0.7
+    expected = {"TT": 2 * 81, "TE": 36 + 4, "TB": 9, "EE": 32, "EB": 4, "BB": 2}
+    for each in covariance.every_spectrum(calibration):
+        variance = covariance.analytic_variance(estimator, total, each.weights)
+        np.testing.assert_allclose(variance, expected[each.spectrum] / dof)
+
+
+def test_the_fiducial_follows_the_estimate_and_stays_positive_where_that_does_not():
+    calibration = calibration_for(1, PARALLEL, noise=2e-4)
+    estimator = Estimator(calibration, fiducial_bins(calibration.coupling.blocks[0]))
+    theory, truth = (stack_spectra(to_cl(toy_spectra(tilt=tilt)), 1, LMAX) for tilt in (0, -1.5))
+    estimate = 40 * estimator.predict(truth)
+    estimate[..., -2:] = -estimator.noise[..., -2:] / 20
+    fiducial = smooth_fiducial(estimator, estimate, theory)
+    assert np.all(fiducial[:, 2:] > 0)
+    measured = estimator.constrained & (estimator.bins.centres < 150)
+    sigma = (estimate + estimator.noise) * np.sqrt(2 / estimator.dof)
+    assert np.all(np.abs(estimator.predict(fiducial) - estimate)[measured] < sigma[measured])
+    scaled = smooth_fiducial(estimator, 3 * estimator.predict(theory), theory)
+    np.testing.assert_allclose(scaled, 3 * theory, rtol=0.01)
+
+
+def test_the_pte_ranks_the_data_among_realisations_each_left_out_in_turn():
+    rng = np.random.default_rng(0)
+    realisations, data = rng.normal(size=(30, 4)) @ rng.normal(size=(4, 4)), rng.normal(size=4) / 3
+
+    def chi2(point, others):
+        offset = point - others.mean(axis=0)
+        return offset @ np.linalg.solve(np.cov(others.T), offset)
+
+    scores = np.array([chi2(row, np.delete(realisations, index, 0)) for index, row in enumerate(realisations)])
+    for point in (data, *(1.01 * realisations[:5])):
+        expected = chi2(point, realisations)
+        assert chi2_and_pte(point, realisations) == pytest.approx((expected, (1 + np.sum(scores >= expected)) / 31))

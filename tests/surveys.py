@@ -1,0 +1,67 @@
+"""A quick survey of most of the sky, whose many modes show a bias of a per cent, and ways to look for one."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cmbmaster.io.results import WindowResults
+from cmbmaster.io.store import Store
+from cmbmaster.pipeline import layout
+from cmbmaster.spectra import covariance
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.estimator import Estimator
+from support import bias_in_sigma, merged, run_here, spectrum_file
+
+EDGES = [8, 20, 32, 44, 56]
+SCAN = {
+    "kind": "satellite",
+    "sample_rate_hz": 2,
+    "segment_samples": 10800,
+    "duration_days": 0.5,
+    "year_days": 0.5,
+    "spin_period_s": 137,
+    "opening_angle_deg": 50,
+    "precession_angle_deg": 45,
+    "precession_period_days": 0.047,
+}
+DETECTOR = {"beam": {"fwhm_arcmin": 150}, "noise": {"net_uk_sqrt_s": 40, "knee_hz": 0.03}}
+
+
+def survey(folder, **changes):
+    """The covariance's sky is not the one that measures the transfer function, so no bias cancels by itself."""
+    other = spectrum_file(Path(folder, "other.txt"), tilt=0.2)
+    base = {
+        "name": "survey",
+        "sky": {"nside": 32, "lmax": 64, "spectrum": spectrum_file(Path(folder, "theory.txt"))},
+        "data": {"simulate": {"scan": SCAN, "actual": {"spectrum": other}}},
+        "detectors": {"A": DETECTOR},
+        "filters": [{"kind": "highpass", "cutoff_hz": 0.03}],
+        "windows": {"w": {"disc": {"lon_deg": 0, "lat_deg": 90, "radius_deg": 110}, "min_hits": 1}},
+        "binnings": {"b": {"edges": EDGES}},
+        "monte_carlo": {
+            "signal": 32,
+            "noise": 32,
+            "signal_noise": 64,
+            "fiducial": {"spectrum": other},
+        },
+    }
+    return merged(base, changes)
+
+
+def unbinned(config, folder, window="w"):
+    run_here(config, folder, until=("estimator", "ensemble", "fiducial"))
+    root = Path(folder, "results", config["name"])
+    return WindowResults(lambda stage, **names: Store(root / layout.STORES[stage].format(**names)), window)
+
+
+def analysed(truth, calibration=None, edges=EDGES):
+    """The bandpowers of one run's data and realisations, by default with its own calibration."""
+    calibration = calibration or truth.calibration
+    estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
+    return covariance.bandpowers(estimator, covariance.every_spectrum(calibration), *truth.material)
+
+
+def pulls(truth, calibration=None):
+    """The bias of the realisations in each bin, and then that of the data, in units of their errors."""
+    result = analysed(truth, calibration).select()
+    return np.append(bias_in_sigma(result), (result.Dl - result.fiducial) / result.error)
