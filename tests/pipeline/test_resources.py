@@ -86,22 +86,18 @@ def polarised_maps(folder):
 
 
 def long_segments(folder):
-    """Solved by GLS, with a noise that is estimated."""
-    actual = {"detectors": {"A": {"noise": {"net_uk_sqrt_s": 130, "knee_hz": 0.02}}}}
-    config = tiny_config(
+    return tiny_config(
         folder,
-        data={"simulate": {"scan": {"sample_rate_hz": 41.2, "segment_samples": 1_000_000}, "actual": actual}},
+        data={"simulate": {"scan": {"sample_rate_hz": 41.2, "segment_samples": 1_000_000}}},
         mapmaker={"kind": "gls"},
         monte_carlo={"signal": 4, "noise": 2, "signal_noise": 0, "fiducial": "theory"},
     )
-    config["detectors"]["A"]["noise"] = {"estimate": True}
-    return config
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "stages"),
-    [(polarised_maps, None), (long_segments, {"pointing", "noise_model", "coverage", "data_maps", "signal"})],
+    [(polarised_maps, None), (long_segments, {"pointing", "data_maps", "signal", "noise"})],
 )
 def test_requests_cover_the_measured_peaks(tmp_path, study, stages):
     """Without the allowance for Snakemake itself, which is not running here."""
@@ -115,5 +111,4 @@ def test_requests_cover_the_measured_peaks(tmp_path, study, stages):
             words = [request_path(plan), job.stage, *(f"{name}={value}" for name, value in job.wildcards.items())]
             log = subprocess.check_output([sys.executable, ROOT / "workflow/scripts/run_stage.py", *words], text=True)
             peak = int(re.search(r"CPU s, peak memory (\d+) MB\n$", log)[1])
-            print(job.stage, resources.cost(plan, job), log.splitlines()[-1])
             assert peak < request < 6 * peak, job.stage

@@ -71,6 +71,7 @@ def remade(folder, before):
 
 def last_line(output):
     assert "Traceback" not in output, output[-4000:]
+    assert '\n  File "' not in output, output[-4000:]
     return output.rstrip().splitlines()[-1]
 
 

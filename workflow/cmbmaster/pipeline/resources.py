@@ -74,7 +74,7 @@ class _Need:
         return _Need(self.seconds + other.seconds, self.memory + other.memory, self.disk + other.disk)
 
 
-_SCIPY, _ASTROPY, _NUMBA = _Need(0.4, 70e6), _Need(1.0, 90e6), _Need(3.0, 260e6)  # to import, and to compile
+_SCIPY, _ASTROPY, _NUMBA = _Need(0.4, 70e6), _Need(1.0, 90e6), _Need(3.0, 200e6)  # to import, and to compile
 
 
 def _stored(job: Job) -> dict[str, Any] | None:
@@ -132,10 +132,13 @@ class _Model:
         self.extras = [] if config.maps else slices.pointing_extras(config)
 
     @property
+    def _rings(self) -> float:
+        """Transforms visit only the observed rings, about four times this many."""
+        return min(1, 2 * math.sqrt(self.size.pixels / self.sphere)) * self.config.sky.nside
+
+    @property
     def _transform_s(self) -> float:
-        """One sky's transform. Only the observed rings count."""
-        rings = min(1, 2 * math.sqrt(self.size.pixels / self.sphere)) * self.config.sky.nside
-        return (1 if self.fields == 1 else 4) * rings * (1e-10 * self.ells**2 + 1e-7 * self.config.sky.nside)
+        return (1 if self.fields == 1 else 4) * self._rings * (1e-10 * self.ells**2 + 1e-7 * self.config.sky.nside)
 
     @property
     def _alm_bytes(self) -> int:
@@ -159,15 +162,21 @@ class _Model:
         columns = 2 * (self.fields == 3) + 3 * ("position" in self.extras) + ("azimuth" in self.extras)
         size = self.size
         buffers = min(2**21 + size.longest, size.samples) * 16 * (2 + columns)
-        work = _Need(size.samples * (1.5e-7 + 1e-7 * columns), self.sphere + 300 * size.longest + buffers)
-        return _SCIPY + _ASTROPY + work + _Need(disk=8 * size.runs + 4 * columns * size.samples + 8 * size.pixels)
+        sample_bytes = 70 + 30 * columns + 120 * bool(self.config.data.tod or self.config.sky.frame)
+        work = _Need(size.samples * (1.5e-7 + 1e-7 * columns), self.sphere + sample_bytes * size.longest + buffers)
+        return (
+            _SCIPY
+            + (_ASTROPY if self.config.data.tod else _Need())
+            + work
+            + _Need(disk=8 * size.runs + 4 * columns * size.samples + 8 * size.pixels)
+        )
 
     def noise_model(self) -> _Need:
         if self.config.maps:
             return self._map_file + _Need(0, 16 * self.map_values, 4 * self.map_values)
         if any(each.noise and each.noise.estimate for each in self.config.detectors.values()):
             held = 30 * self.size.runs + 100 * self.fields**2 * self.size.pixels
-            return self.data_maps() + _Need(3e-6 * self.size.samples, held)
+            return self.data_maps() + _Need(7e-6 * self.size.samples, held)
         return self._timeline + _Need(disk=1e5)
 
     def coverage(self) -> _Need:
@@ -204,8 +213,10 @@ class _Model:
 
     def _measuring(self, windows: list[str], skies: float, lanes: int) -> _Need:
         passes = sum(1 + 2 * self.config.sky.iterations + 3 * self.config.windows[name].purify_b for name in windows)
-        held = 16 * lanes * self.map_values + 64 * self.size.pixels * len(windows)
-        held += (4 * self.nmaps + 4) * self._alm_bytes + min(lanes * 16 * self.sphere * self.fields, 150e6)
+        held: float = 16 * lanes * self.map_values + 64 * self.size.pixels * len(windows)
+        held += (4 * self.nmaps + 4) * self._alm_bytes + min(lanes * 4 * self.sphere * self.fields, 60e6)
+        if self.fields == 1 and lanes > 1:
+            held += min(400e6, 2 * self._rings * self.ells**2)  # the Legendre table of spectra/batched.py
         if self.config.map_filters or passes > len(windows):
             held += 100 * self.fields * self.size.pixels + 32 * self.fields * self.sphere
         stored = 4 * skies * self.spectrum_values * self.fields * len(windows)
@@ -237,9 +248,11 @@ class _Model:
     def _mapmaking(self, kind: str, skies: int, lanes: int) -> _Need:
         config, size = self.config, self.size
         beams = len({str(each.beam) for each in (config.detectors or config.maps).values()})
-        need = _NUMBA + _Need(
-            0, 1.3 * lanes * sizes.lane_bytes(config, size.pixels) + 8 * self.fields * self.map_values
-        )
+        if config.maps:
+            need = _NUMBA + _Need(0, lanes * self.map_values * (20 if kind == "noise" else 36))
+        else:
+            sums = 1.3 * lanes * sizes.lane_bytes(config, size.pixels)
+            need = _NUMBA + _Need(0, sums + 8 * self.fields * self.map_values)
         if kind != "noise" or config.maps:
             seconds = skies * beams * (self._transform_s + 1e-8 * self._alm_bytes / 8)
             need += _Need(seconds, 4 * self._alm_bytes + 8 * self.fields * self.sphere)

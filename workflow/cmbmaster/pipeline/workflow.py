@@ -19,7 +19,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
-from snakemake.exceptions import LockException, WorkflowError
+from snakemake.exceptions import LockException
 
 from cmbmaster.config.load import warn_about
 from cmbmaster.errors import InputError, InputWarning
@@ -40,6 +40,7 @@ class Jobs:
 
     def __init__(self, workflow: Any, config: Mapping[str, Any], folder: Path, default_config: Path) -> None:
         self._workflow, self._script = workflow, folder / "scripts" / "run_stage.py"
+        logging.raiseExceptions = False  # or a full disk gives a traceback for each line of Snakemake's own log
         self._adopted = False
         self._last_lines: list[str] = []
         try:
@@ -157,7 +158,6 @@ class Jobs:
         workflow, plan, held = self._workflow, self.plan, False
         wanted = list(workflow.dag.needrun_jobs())
         submitted = self._ours(job for job in wanted if workflow.non_local_exec and not job.is_local)
-        logging.raiseExceptions = False  # or a full disk gives a traceback for each line of Snakemake's own log
         try:
             with holding(plan.root, "run", self._refuse_second_run) as held, snakemake_lock():
                 if submitted:
@@ -173,7 +173,7 @@ class Jobs:
                 self._last_lines = outcome.warnings_of(submitted)
             self._last_lines += self._explain(error, held)
             if isinstance(error, InputError | KeyboardInterrupt) or _is_full_disk(error):
-                raise WorkflowError("The run stopped.") from None  # Snakemake would print a traceback
+                raise SystemExit(1) from None  # Snakemake would print a traceback
             raise
 
     def _refuse_second_run(self) -> None:
