@@ -54,7 +54,14 @@ def test_the_plain_survey_is_unbiased_and_has_the_analytic_errors(plain):
             a(noise={"lines": [{"frequency_hz": 0.3, "width_hz": 0.01, "amplitude": 60}]}), id="microphonic line"
         ),
         pytest.param(
-            a(noise={"net_uk_sqrt_s": None, "knee_hz": None, "plugin": "user_plugins:rising_noise", "options": {"net": 60}}),
+            a(
+                noise={
+                    "net_uk_sqrt_s": None,
+                    "knee_hz": None,
+                    "plugin": "user_plugins:rising_noise",
+                    "options": {"net": 60},
+                }
+            ),
             id="noise plugin",
         ),
         pytest.param({"filters": [HIGHPASS, {"kind": "notch", "frequency_hz": 0.1, "width_hz": 0.03}]}, id="notch"),

@@ -47,8 +47,14 @@ def test_noise_of_every_kind_is_subtracted(kind, tmp_path):
     given, noise = {
         "level": lambda: ({"white_uk_arcmin": 80 * float(side_arcmin)}, rng.normal(0, 80, NPIX)),
         "rms": lambda: ({"rms_uk": 80}, rng.normal(0, 80, NPIX)),
-        "hits": lambda: ({"hits": save(tmp_path / "h.fits", HITS, None), "rms_uk": 300}, rng.normal(0, 300 / HITS**0.5)),
-        "variance": lambda: ({"variance": save(tmp_path / "v.fits", 0.09 / HITS, "mK^2")}, rng.normal(0, 300 / HITS**0.5)),
+        "hits": lambda: (
+            {"hits": save(tmp_path / "h.fits", HITS, None), "rms_uk": 300},
+            rng.normal(0, 300 / HITS**0.5),
+        ),
+        "variance": lambda: (
+            {"variance": save(tmp_path / "v.fits", 0.09 / HITS, "mK^2")},
+            rng.normal(0, 300 / HITS**0.5),
+        ),
         "spectrum": lambda: ({"spectrum": {"file": "nl.txt", "quantity": "Cl", "units": "uK2"}}, draw(rng, noise_cl)),
     }[kind]()
     result = result_of(map_config(tmp_path, draw(rng) + noise, noise=given), tmp_path)
@@ -93,7 +99,12 @@ def test_a_window_is_the_product_of_its_parts_and_unbiased(tmp_path):
     equatorial_lat = healpy.Rotator(coord="GC")(LON, LAT, lonlat=True)[1]
     fine = healpy.pix2ang(64, np.arange(12 * 64**2), lonlat=True)[1] > -50
     (tmp_path / "sources.csv").write_text("glon,glat\n120,40\n200,60\n")
-    window = {"times": ["cap"], "min_hits": 10, "weight": "hits", "holes": {"file": "sources.csv", "radius_arcmin": 400}}
+    window = {
+        "times": ["cap"],
+        "min_hits": 10,
+        "weight": "hits",
+        "holes": {"file": "sources.csv", "radius_arcmin": 400},
+    }
     noise = {"hits": save(tmp_path / "h.fits", HITS, None), "rms_uk": 100}
     config = map_config(tmp_path, draw(np.random.default_rng(3)), noise=noise)
     config["windows"] = {

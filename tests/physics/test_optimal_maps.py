@@ -41,7 +41,9 @@ def estimating(folder, noise, **options):
 @pytest.mark.parametrize(("knee_hz", "slope"), [(0.1, 1), (0.03, 2)])
 def test_the_noise_estimate_recovers_the_white_level_and_the_knee(knee_hz, slope, tmp_path):
     """The sky is three times brighter than a sample's noise, and the map absorbs 5% of that noise."""
-    run_here(estimating(tmp_path, {"net_uk_sqrt_s": 10, "knee_hz": knee_hz, "slope": slope}), tmp_path, ("noise_model",))
+    run_here(
+        estimating(tmp_path, {"net_uk_sqrt_s": 10, "knee_hz": knee_hz, "slope": slope}), tmp_path, ("noise_model",)
+    )
     fit = Store(tmp_path / "results/tiny/setup/noise_model.zarr").attrs["estimates"]["A"]
     assert fit["net_uk_sqrt_s"] == pytest.approx(10, rel=0.01)  # 2% in power
     assert fit["knee_hz"] == pytest.approx(knee_hz, rel=0.15)

@@ -30,9 +30,9 @@ def test_all_six_spectra_are_recovered(filtered):
 def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
     result = analysed(filtered).select(spectra=["BB"])
     assert_consistent(bias_in_sigma(result, {"BB": np.zeros(65)}))
-    transfer = filtered.calibration.transfer
-    diagonal = Average(transfer.mean * np.eye(9)[..., None], transfer.deviations * np.eye(9)[..., None])
-    naive = analysed(filtered, replace(filtered.calibration, transfer=diagonal)).select(spectra=["BB"])
+    full, diagonal = filtered.calibration, np.eye(9)[..., None]
+    f, r = (Average(each.mean * diagonal, each.deviations * diagonal) for each in (full.transfer, full.remainder))
+    naive = analysed(filtered, replace(full, transfer=f, remainder=r)).select(spectra=["BB"])
     assert bias_in_sigma(naive, {"BB": np.zeros(65)}).max() > 3 * threshold(4)
 
 
@@ -42,7 +42,10 @@ def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
         pytest.param({"data": {"simulate": {"hwp_hz": 0.13}}, "detectors": {"B": None}}, id="fast plate"),
         pytest.param({"mapmaker": {"kind": "gls"}, "filters": [], "data": {"simulate": {"hwp_hz": 0.13}}}, id="gls"),
         pytest.param(
-            {"detectors": {name: {"beam": {"ellipticity": 1.3}} for name in PAIR}, "data": {"simulate": {"hwp_hz": 0.13}}},
+            {
+                "detectors": {name: {"beam": {"ellipticity": 1.3}} for name in PAIR},
+                "data": {"simulate": {"hwp_hz": 0.13}},
+            },
             id="elliptical",
             marks=pytest.mark.slow,
         ),

@@ -95,7 +95,7 @@ def test_the_parallel_scan_transfer_has_the_papers_closed_forms():
     assert smooth[2000] == pytest.approx(1 - (8**0.5 - 1) / np.pi**0.5 * ell_c / 2000, abs=1e-4)
 
 
-@pytest.mark.parametrize("first_guess", [None, np.ones(LMAX + 1)])
+@pytest.mark.parametrize("first_guess", [None, PARALLEL**1.2])
 def test_the_residual_form_finds_f_where_the_printed_one_smears_the_peaks(first_guess):
     calibration = calibration_for(1, PARALLEL)
     cl = stack_spectra(to_cl(toy_spectra()), 1, LMAX) * (1 + 0.5 * np.sin(ELL / 15))
@@ -107,6 +107,17 @@ def test_the_residual_form_finds_f_where_the_printed_one_smears_the_peaks(first_
 
     assert error("residual") < 0.01
     assert error("printed") > 0.05
+
+
+def test_with_the_remainder_no_bin_is_biased_however_f_is_smoothed():
+    calibration, cl = calibration_for(1, PARALLEL), stack_spectra(to_cl(toy_spectra()), 1, LMAX)
+    pseudo, power = Average.exact(mean_pseudo(calibration, cl)), calibration.beam_power[0] * cl
+    smooth = transfer.solve_transfer(pseudo, calibration.coupling, power, smoothing=200, iterations=0)
+    left = transfer.remainder(pseudo, smooth, calibration.coupling, power)
+    smoothed = replace(calibration, transfer=Average.stack([smooth]))
+    without, exact = (Estimator(replace(smoothed, remainder=each), BINS) for each in (None, Average.stack([left])))
+    np.testing.assert_allclose(exact.estimate(pseudo.mean), exact.predict(cl), rtol=1e-9)
+    assert np.abs(without.estimate(pseudo.mean) - without.predict(cl)).max() > 30
 
 
 def test_more_iterations_do_not_grow_ripples():

@@ -27,8 +27,14 @@ def a(**changes):
 
 
 CASES = {
-    "unknown key": (lambda _: {"monte_carlo": {"signals": 3}}, r"monte_carlo\.signals: unknown key; did you mean 'signal'"),
-    "missing file": (lambda _: {"windows": {"m": {"file": "absent.fits"}}}, r"windows\.m\.file: absent\.fits does not exist"),
+    "unknown key": (
+        lambda _: {"monte_carlo": {"signals": 3}},
+        r"monte_carlo\.signals: unknown key; did you mean 'signal'",
+    ),
+    "missing file": (
+        lambda _: {"windows": {"m": {"file": "absent.fits"}}},
+        r"windows\.m\.file: absent\.fits does not exist",
+    ),
     "lmax": (lambda _: {"sky": {"lmax": 192}}, r"lmax 192 is above 3\*nside - 1 = 191"),
     "short theory": (
         lambda folder: {"sky": {"spectrum": spectrum_file(folder / "short.txt", lmax=100)}},
@@ -38,7 +44,10 @@ CASES = {
     "unobserved": (lambda _: {"windows": {"w": {"ellipse": {"a_deg": 60}}}}, r"windows\.w: \d+ of its .* unobserved"),
     "not finite": (lambda folder: holed_map(folder, units="uK"), r"windows\.w: 1 of its .* not finite"),
     "no units": (holed_map, r"data\.maps\.m.*map\.fits.*units"),
-    "other frame": (lambda folder: {**holed_map(folder, units="uK"), "sky": {"frame": "galactic"}}, "sky.frame: equatorial"),
+    "other frame": (
+        lambda folder: {**holed_map(folder, units="uK"), "sky": {"frame": "galactic"}},
+        "sky.frame: equatorial",
+    ),
     "other nside": (lambda folder: {**holed_map(folder, units="uK"), "sky": {"nside": 128}}, "sky.nside: 64"),
     "overlap": (lambda _: {"binnings": {"b": {"edges": [20, 60, 50]}}}, r"binnings\.b.*overlap"),
     "narrow": (lambda _: {"binnings": {"b": {"edges": list(range(40, 60, 2))}}}, r"binnings\.b.*too narrow.*at least"),
@@ -52,7 +61,11 @@ CASES = {
     ),
     "plugin": (lambda _: {"filters": [{"kind": "plugin", "plugin": "absent:f"}]}, "absent:f cannot be imported"),
     "sharp purification": (
-        lambda _: {"sky": {"fields": "TQU"}, "data": {"simulate": {"hwp_hz": 0.13}}, "windows": {"w": {"purify_b": True}}},
+        lambda _: {
+            "sky": {"fields": "TQU"},
+            "data": {"simulate": {"hwp_hz": 0.13}},
+            "windows": {"w": {"purify_b": True}},
+        },
         r"windows\.w: purify_b needs",
     ),
 }

@@ -5,7 +5,17 @@ import healpy
 import numpy as np
 import pytest
 
-from support import assert_consistent, merged, read_csv, result_of, run_here, snakemake, spectrum_file, to_cl, toy_spectra
+from support import (
+    assert_consistent,
+    merged,
+    read_csv,
+    result_of,
+    run_here,
+    snakemake,
+    spectrum_file,
+    to_cl,
+    toy_spectra,
+)
 
 RATE, NET, KNEE, FWHM_ARCMIN = 20.0, 30.0, 0.1, 120.0
 TRUTH = {name: 1.7 * cl for name, cl in to_cl(toy_spectra(tilt=-0.4, bb=4)).items()}
@@ -88,7 +98,19 @@ def test_the_sky_in_the_file_comes_back_through_the_workflow(tmp_path):
             id="estimated noise",
         ),
         pytest.param(
-            {"detectors": {"bolo": {"noise": {"net_uk_sqrt_s": None, "knee_hz": None, "file": "psd.txt", "quantity": "asd", "units": "uK"}}}},
+            {
+                "detectors": {
+                    "bolo": {
+                        "noise": {
+                            "net_uk_sqrt_s": None,
+                            "knee_hz": None,
+                            "file": "psd.txt",
+                            "quantity": "asd",
+                            "units": "uK",
+                        }
+                    }
+                }
+            },
             id="tabulated noise",
         ),
     ],

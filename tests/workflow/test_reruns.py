@@ -29,7 +29,9 @@ def copy(finished, tmp_path):
 
 def planned(config, folder):
     output = snakemake(config, folder, "--dry-run").stdout
-    return Counter(name for name in re.findall(r"^(?:local)?rule (\w+):", output, re.M) if name not in ("all", "default"))
+    return Counter(
+        name for name in re.findall(r"^(?:local)?rule (\w+):", output, re.M) if name not in ("all", "default")
+    )
 
 
 def realisation_files(folder):

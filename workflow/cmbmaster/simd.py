@@ -37,6 +37,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order))
+
+
 def _check(array: Any) -> None:
     if array.dtype != types.float32 or array.layout != "C":
         raise TypeError("vectors live in contiguous float32 arrays")
@@ -75,8 +79,56 @@ def add_scaled(_: Any, total: Any, factor: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[1], cgutils.int32_t(0))
-        spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, WIDTH), None))
+        spread = _shuffled(builder, first, [0] * WIDTH)
         product = builder.fmul(spread, arguments[2], flags=("contract",))
         return builder.fadd(arguments[0], product, flags=("contract",))
 
     return _vector(_vector, types.float32, _vector), generate
+
+
+@_intrinsic
+def add_first(_: Any, total: Any, values: Any, count: Any) -> Any:
+    """total + the first `count` of the values, which may be none or all."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        positions = ir.Constant(ir.VectorType(cgutils.int32_t, WIDTH), list(range(WIDTH)))
+        limit = context.cast(builder, arguments[2], signature.args[2], types.int32)
+        limits = _shuffled(builder, builder.insert_element(positions, limit, cgutils.int32_t(0)), [0] * WIDTH)
+        kept = builder.select(builder.icmp_signed("<", positions, limits), arguments[1], ir.Constant(_VECTOR, None))
+        return builder.fadd(arguments[0], kept)
+
+    return _vector(_vector, _vector, count), generate
+
+
+@_intrinsic
+def add_quarters(_: Any, array: Any, offset: Any, factor: Any, values: Any) -> Any:
+    """Add factor · the sum of the vector's four quarters to four values of a contiguous float64 array."""
+    if array.dtype != types.float64 or array.layout != "C":
+        raise TypeError("the sums live in a contiguous float64 array")
+    doubles = ir.VectorType(ir.DoubleType(), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[3]
+        for half in (8, 4):
+            total = builder.fadd(*(_shuffled(builder, total, list(range(at, at + half))) for at in (0, half)))
+        first = builder.insert_element(ir.Constant(doubles, None), arguments[2], cgutils.int32_t(0))
+        scaled = builder.fmul(_shuffled(builder, first, [0] * 4), builder.fpext(total, doubles))
+        address = builder.bitcast(_address(context, builder, signature, arguments), doubles.as_pointer())
+        builder.store(builder.fadd(builder.load(address, align=8, typ=doubles), scaled), address, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, types.float64, _vector), generate
+
+
+@_intrinsic
+def scale_quarters(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Each quarter of the vector times one of the four values from `offset` on in the flattened array."""
+    _check(array)
+    four = ir.VectorType(ir.FloatType(), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments), four.as_pointer())
+        factors = _shuffled(builder, builder.load(address, align=4, typ=four), [lane // 4 for lane in range(WIDTH)])
+        return builder.fmul(factors, arguments[2])
+
+    return _vector(array, offset, _vector), generate

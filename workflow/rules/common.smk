@@ -14,6 +14,20 @@ if workflow.modifier.path_modifier.replace_prefix("results/run") != "results/run
 jobs = Jobs(workflow, config, WORKFLOW, globals().get("DEFAULT_CONFIG", DEMO_CONFIG))
 
 
+def reported(stage):
+    """A stage's files, marked for `snakemake --report`. Each has the caption of its name."""
+    marked = []
+    for file in jobs.files(stage):
+        parts = Path(file).relative_to(jobs.plan.root).with_suffix("").parts
+        labels = {"figure": parts[-1].replace("_", " ")}
+        if "binned" in parts[:2]:
+            labels |= {"window": parts[2], "binning": parts[3]}
+        category = {1: "Summary", 2: "Maps and calibration"}.get(len(parts), "Windows and binnings")
+        caption = f"../report/{parts[-1].partition('_')[0]}.rst"
+        marked.append(report(file, caption=caption, category=category, labels=labels))
+    return marked
+
+
 wildcard_constraints:
     window=r"\w[\w.+-]*",
     binning=r"\w[\w.+-]*",

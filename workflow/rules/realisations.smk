@@ -6,6 +6,7 @@ rule signal:
         store=directory(jobs.store("signal")),
     log:
         jobs.log("signal"),
+    priority: 1  # long jobs first, so that short ones fill the end
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -26,6 +27,7 @@ rule noise:
         store=directory(jobs.store("noise")),
     log:
         jobs.log("noise"),
+    priority: 1  # long jobs first, so that short ones fill the end
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1
@@ -46,6 +48,7 @@ rule signal_noise:
         store=directory(jobs.store("signal_noise")),
     log:
         jobs.log("signal_noise"),
+    priority: 1  # long jobs first, so that short ones fill the end
     conda:
         "../envs/cmbmaster.yaml"
     threads: 1

@@ -1743,7 +1743,7 @@ $defs:
     properties:
       first_guess:
         default: auto
-        description: The parallel-scan model or the ratio of spectra. `auto` takes the first for Fourier filters.
+        description: The parallel-scan model or the ratio of spectra. `auto` takes the first if all filters are Fourier ones.
         enum:
         - auto
         - parallel
@@ -1752,7 +1752,7 @@ $defs:
         type: string
       form:
         default: residual
-        description: Smooth the whole correction, or only the simulated spectrum as the paper prints it.
+        description: Smooth the whole correction and keep what is left, or smooth the simulated spectrum as the paper does.
         enum:
         - residual
         - printed
@@ -1771,7 +1771,7 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: By default 5 for `residual` and 1 for `printed`.
+        description: Corrections to the first guess. By default 1, or 5 for the `residual` form from the general guess.
         title: Iterations
       control_variates:
         default: true

@@ -160,12 +160,12 @@ class Transfer(Model):
     """How the transfer function is solved for."""
 
     first_guess: Literal["auto", "parallel", "general"] = "auto"
-    """The parallel-scan model or the ratio of spectra. `auto` takes the first for Fourier filters."""
+    """The parallel-scan model or the ratio of spectra. `auto` takes the first if all filters are Fourier ones."""
     form: Literal["residual", "printed"] = "residual"
-    """Smooth the whole correction, or only the simulated spectrum as the paper prints it."""
+    """Smooth the whole correction and keep what is left, or smooth the simulated spectrum as the paper does."""
     smoothing: Annotated[int, Field(ge=1)] = 50
     """Width in ell of the running mean. The `residual` form narrows it at low ell."""
     iterations: Annotated[int, Field(ge=0, le=100)] | None = None
-    """By default 5 for `residual` and 1 for `printed`."""
+    """Corrections to the first guess. By default 1, or 5 for the `residual` form from the general guess."""
     control_variates: bool = True
     """Remove sample variance by regressing on the same skies, unfiltered."""

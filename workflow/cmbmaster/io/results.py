@@ -67,6 +67,7 @@ class WindowResults:
             transfer["beam"],
             read_average(transfer, "F"),
             read_average(self._open("noise_spectrum", window=self._window), "N"),
+            read_average(transfer, "R") if "R" in transfer else None,
         )
 
     @cached_property

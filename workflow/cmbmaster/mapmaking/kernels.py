@@ -7,10 +7,12 @@ memory. A stream holds the realisations from `first` on. Pixels below zero are f
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.compiled import kernel
+from cmbmaster.compiled import inline, kernel
+from cmbmaster.simd import WIDTH, add_first, add_quarters, load, scale_quarters, zeros
 
 LANES = 4  # streams of this width suit the FFT best, and have a loop of their own below
 GAP_ANCHOR = 16
+_BLOCK = 12  # samples
 
 
 @kernel
@@ -32,47 +34,56 @@ def scan(sky: Array, first: int, pixels: Array, ends: Array, response: Array, to
         start = ends[run]
 
 
+@inline
+def _bin_run(
+    tod: Array, pixel: int, start: int, end: int, response: Array, weight: float, sums: Array, first: int
+) -> None:
+    for lane in range(tod.shape[1]):
+        t = q = u = 0.0
+        for sample in range(start, end):
+            t += tod[sample, lane]
+        sums[pixel, 0, first + lane] += weight * t
+        if sums.shape[1] == 3:
+            for sample in range(start, end):
+                q += np.float64(tod[sample, lane]) * response[0, sample]
+                u += np.float64(tod[sample, lane]) * response[1, sample]
+            sums[pixel, 1, first + lane] += weight * q
+            sums[pixel, 2, first + lane] += weight * u
+
+
 @kernel
 def _bin_any(tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int) -> None:
     start = 0
     for run in range(len(pixels)):
-        pixel = pixels[run]
-        if pixel >= 0:
-            for lane in range(tod.shape[1]):
-                t = q = u = 0.0
-                for sample in range(start, ends[run]):
-                    t += tod[sample, lane]
-                sums[pixel, 0, first + lane] += weight * t
-                if sums.shape[1] == 3:
-                    for sample in range(start, ends[run]):
-                        q += tod[sample, lane] * response[0, sample]
-                        u += tod[sample, lane] * response[1, sample]
-                    sums[pixel, 1, first + lane] += weight * q
-                    sums[pixel, 2, first + lane] += weight * u
+        if pixels[run] >= 0:
+            _bin_run(tod, pixels[run], start, ends[run], response, weight, sums, first)
         start = ends[run]
 
 
 @kernel
 def _bin_four(tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int) -> None:
-    start = np.uint32(0)
+    """Runs are short and of random length, so they are summed in fixed blocks with a mask, and no branch."""
+    length, (_, ncomp, batch), start = len(tod), sums.shape, 0
     for run in range(len(pixels)):
-        end = np.uint32(ends[run])
-        if pixels[run] >= 0:
-            for component in range(sums.shape[1]):
-                a = b = c = d = np.float32(0)
-                sample = start
-                while sample < end:  # runs are too short to repay the vectoriser's set-up of a range
-                    factor = response[component - 1, sample] if component else np.float32(1)
-                    a += factor * tod[sample, 0]
-                    b += factor * tod[sample, 1]
-                    c += factor * tod[sample, 2]
-                    d += factor * tod[sample, 3]
-                    sample = np.uint32(sample + np.uint32(1))
-                pixel, lane = np.uint32(pixels[run]), np.uint64(first)
-                sums[pixel, component, lane] += weight * a
-                sums[pixel, component, lane + np.uint64(1)] += weight * b
-                sums[pixel, component, lane + np.uint64(2)] += weight * c
-                sums[pixel, component, lane + np.uint64(3)] += weight * d
+        end = ends[run]
+        if pixels[run] >= 0 and end + _BLOCK <= length:
+            t = q = u = zeros()
+            while start < end:
+                for part in range(_BLOCK * LANES // WIDTH):
+                    sample = start + part * (WIDTH // LANES)
+                    values, count = load(tod, sample * LANES), (end - sample) * LANES
+                    t = add_first(t, values, count)
+                    if ncomp == 3:
+                        q = add_first(q, scale_quarters(response, sample, values), count)
+                        u = add_first(u, scale_quarters(response, length + sample, values), count)
+                start += _BLOCK
+            offset = pixels[run] * ncomp * batch + first
+            add_quarters(sums, offset, weight, t)
+            if ncomp == 3:
+                add_quarters(sums, offset + batch, weight, q)
+                add_quarters(sums, offset + 2 * batch, weight, u)
+        elif pixels[run] >= 0:  # a block would reach past the end of the stream
+            _bin_run(tod, pixels[run], start, end, response, weight, sums, first)
         start = end
 
 
@@ -80,8 +91,8 @@ def bin_samples(
     tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int
 ) -> None:
     """Add the weighted samples to their pixels: the transpose of `scan`."""
-    loop = _bin_four if tod.shape[1] == LANES and tod.dtype == np.float32 else _bin_any
-    loop(tod, pixels, ends, response, float(weight), sums, first)
+    suits = tod.shape[1] == LANES and tod.dtype == np.float32 and tod.flags.c_contiguous and sums.dtype == np.float64
+    (_bin_four if suits else _bin_any)(tod, pixels, ends, response, float(weight), sums, first)
 
 
 @kernel

@@ -72,9 +72,9 @@ def spectrum_root(cl: Array) -> Array:
 def probe_amplitudes(cl: Array) -> Array:
     """√C_ell (nfields, lmax + 1) of the pure T, E and B skies that measure the transfer function.
 
-    Pure B takes the EE spectrum, as a theory may have no B modes. A floor keeps every multipole probed.
+    Pure B takes the EE spectrum if the theory has no B modes. A floor keeps every multipole probed.
     """
-    rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "EE")]
+    rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "BB" if cl[-1].any() else "EE")]
     factor = dl_factor(np.arange(2, cl.shape[1]))
     dl = cl[rows, 2:] * factor
     floor = 1e-6 * np.where(dl.any(axis=1), dl.max(axis=1), dl.max())[:, None]

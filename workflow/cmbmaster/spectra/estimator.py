@@ -26,6 +26,7 @@ class Calibration:
     beams: Array  # (map, field, ell), with the pixel window
     transfer: Average  # (pair, sky spectrum, map spectrum, ell)
     noise: Average  # (pair, spectrum, ell)
+    remainder: Average | None = None  # like `transfer`; see `transfer.remainder`
 
     @cached_property
     def beam_power(self) -> Array:
@@ -54,11 +55,14 @@ class Estimator:
         self.inverse = np.array([_invert(*each) for each in zip(self.kernel, self.constrained, strict=True)])
 
     def _pair_response(self, pair: int) -> Array:
-        """P M F B², as (map spectrum, bin, sky spectrum, ell)."""
+        """P (M F + R) B², as (map spectrum, bin, sky spectrum, ell)."""
         filtered = self.calibration.transfer.mean[pair] * self.calibration.beam_power[pair][:, None]
         response = np.zeros((len(filtered), len(self.bins), *filtered.shape[::2]))
         for target, source, sign, block in self.calibration.coupling.terms():
             response[target] += sign * self._binned_blocks[block][:, None] * filtered[:, source]
+        if self.calibration.remainder is not None:
+            left = self.calibration.remainder.mean[pair] * self.calibration.beam_power[pair][:, None]
+            response += np.einsum("bl,isl->sbil", self.bins.P, left)
         return response
 
     def decouple(self, pseudo: Array) -> Array:
@@ -75,7 +79,7 @@ class Estimator:
 
     @cached_property
     def windows(self) -> Array:
-        """K⁻¹ P M F B², as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
+        """K⁻¹ P (M F + R) B², as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
         folded = np.einsum("ptcil,ij->ptcjl", self._response, unfolding(self.calibration.coupling.nfields))
         folded[..., :2] = 0
         return np.array([np.tensordot(*each, axes=2) for each in zip(self.inverse, folded, strict=True)])
@@ -89,7 +93,10 @@ class Estimator:
         calibration = self.calibration
         power = calibration.beam_power * (unfolding(calibration.coupling.nfields) @ cl)
         seen = np.einsum("gpisl,pil->gpsl", calibration.transfer.deviations, power)
-        return self.decouple(calibration.coupling.apply(seen))
+        pseudo = calibration.coupling.apply(seen)
+        if calibration.remainder is not None:
+            pseudo += np.einsum("gpisl,pil->gpsl", calibration.remainder.deviations, power)
+        return self.decouple(pseudo)
 
     def beyond_lmax(self, cl: Array) -> Array:
         """The bias if the map's spectrum goes on above lmax as it ends, which the realisations cannot show.

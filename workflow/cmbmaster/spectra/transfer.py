@@ -25,9 +25,9 @@ def parallel_scan_transfer(gain: Callable[[Array], Array], speed_rad_s: float, l
 
 
 def running_mean(values: Array, width: int, *, narrowing: bool = True) -> Array:
-    """The mean over `width` multipoles from ell 2 on, or over at most 0.3·ell of them if `narrowing`."""
+    """The mean over `width` multipoles from ell 2 on, or over at most ⅔·ell of them if `narrowing`."""
     ell = np.arange(values.shape[-1])
-    half = np.minimum(width // 2, ell // 7) if narrowing else width // 2
+    half = np.minimum(width // 2, ell // 3) if narrowing else width // 2
     low, high = np.clip(ell - half, 2, None), np.clip(ell + half + 1, 3, len(ell))
     sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)
     return (sums[..., high] - sums[..., low]) / (high - low) * (ell >= 2)
@@ -41,6 +41,14 @@ def _smooth(values: Array, width: int) -> Array:
 def unfiltered_mean(coupling: Coupling, power: Array) -> Array:
     """The mean pseudo-spectra [sky spectrum, map spectrum, ell] of skies whose B²·C is `power`."""
     return coupling.apply(identity(len(power), power[:, None]))
+
+
+def _reach(coupling: Coupling, power: Array) -> Array:
+    """The most that a unit change in F can move each pseudo-spectrum."""
+    reach = np.zeros((len(power), *power.shape))
+    for target, _, _, block in coupling.terms():
+        reach[:, target] += power @ np.abs(coupling.blocks[block]).T
+    return reach
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -72,20 +80,38 @@ def solve_transfer(
     no step can overshoot, however steep the spectrum.
     """
     printed = form == "printed"
-    coupled = np.einsum("iil->il", unfiltered_mean(coupling, power))[:, None]
-    scale = coupling.blocks[0][0].sum() * power[:, None] if printed else coupled  # a row sums to fsky·w2
+    diagonal = np.eye(len(power))[..., None]
+    if printed:
+        scale = reach = coupling.blocks[0][0].sum() * power[:, None]  # a row of M sums to fsky·w2
+    else:
+        scale, reach = unfiltered_mean(coupling, power), _reach(coupling, power)
     # The solution is linear in the spectra, so the deviations can be solved for alongside the mean.
     measured = np.concatenate([pseudo.mean[None], pseudo.deviations])
     if first_guess is None:
-        ratio = _ratio(measured, scale)
+        ratio = _ratio(measured, scale) * diagonal
         transfer = running_mean(ratio, smoothing, narrowing=False) if printed else _smooth(ratio, smoothing)
     else:
         transfer = np.zeros_like(measured)
-        transfer[0] = identity(len(power), first_guess)
+        transfer[0] = diagonal * first_guess
     if printed:
         measured = running_mean(measured, smoothing, narrowing=False)
-    for _ in range((1 if printed else 5) if iterations is None else iterations):
-        correction = _ratio(measured - coupling.apply(transfer * power[:, None]), scale)
+    if iterations is None:
+        iterations = 5 if first_guess is None and not printed else 1
+    for _ in range(iterations):
+        correction = _ratio(measured - coupling.apply(transfer * power[:, None]), reach)
         transfer += correction if printed else _smooth(correction, smoothing)
     transfer[..., :2] = 0
     return Average(transfer[0], transfer[1:])
+
+
+def remainder(pseudo: Average, transfer: Average, coupling: Coupling, power: Array) -> Average:
+    """R: what a smooth F leaves unexplained of the pseudo-spectra, per unit of B²·C at the same ell.
+
+    With M F + R in place of M F the model holds at every ell for the skies that measured it. So smoothing
+    biases no bin, however narrow or close to a filter's cut, and other skies err only by R times their difference.
+    """
+    mean, deviations = (
+        _ratio(measured - coupling.apply(solved * power[:, None]), power[:, None])
+        for measured, solved in ((pseudo.mean, transfer.mean), (pseudo.deviations, transfer.deviations))
+    )
+    return Average(mean, deviations)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.config.processing import NotchFilter, PassFilter
 from cmbmaster.io.results import mode_fraction, put_average, put_spectrum_axes
 from cmbmaster.pipeline.task import Task, open_result
 from cmbmaster.sky.theory import probe_amplitudes
@@ -18,6 +19,7 @@ from cmbmaster.spectra.fields import ordered_spectra, outer, theory_spectra
 from cmbmaster.spectra.transfer import (
     identity,
     parallel_scan_transfer,
+    remainder,
     remove_sample_variance,
     solve_transfer,
     unfiltered_mean,
@@ -58,10 +60,14 @@ def _parallel_scan(task: Task) -> Array | None:
     return np.average(curves, axis=0, weights=list(samples.values()))
 
 
-def _transfer(task: Task, window: str, count: int, coupling: Coupling, parallel: Array | None) -> Average:
+def _transfer(
+    task: Task, window: str, count: int, coupling: Coupling, parallel: Array | None
+) -> tuple[Average, Average | None]:
+    """F, and the remainder R where there is one."""
     config, options = task.config, task.config.transfer
     if count == 0:
-        return Average.exact(np.array([identity(config.nfields**2, np.ones(config.lmax + 1))] * len(config.pairs)))
+        one = identity(config.nfields**2, np.ones(config.lmax + 1))
+        return Average.exact(np.array([one] * len(config.pairs))), None
     sky, beams = task.open("sky"), _beams(task)
     probe = probe_amplitudes(sky["cl"])
     control = None
@@ -69,19 +75,21 @@ def _transfer(task: Task, window: str, count: int, coupling: Coupling, parallel:
         control = gather(task, "signal", window, count, "control_cl")
         known = unfiltered_mean(coupling, outer(probe * sky["bl"][0], probe * sky["bl"][0]))
         control *= known.any(axis=-1, keepdims=True)  # where purification leaves only pixel errors, F must keep them
-    if options.first_guess == "general":
+    only_fourier = all(isinstance(step, PassFilter | NotchFilter) for step in config.filters)
+    if options.first_guess == "general" or (options.first_guess == "auto" and not only_fourier):
         parallel = None
     elif options.first_guess == "parallel" and parallel is None:
         parallel = np.ones(config.lmax + 1)
-    solved = []
+    solved, left = [], []
     for pair, (a, b) in enumerate(config.pairs):
         pseudo = gather(task, "signal", window, count, pair=pair)
         if control is not None:
             pseudo = remove_sample_variance(pseudo, control, known)
-        power = outer(probe * beams[a], probe * beams[b])
+        mean, power = Average.of(pseudo), outer(probe * beams[a], probe * beams[b])
         settings = options.model_dump(include={"form", "smoothing", "iterations"})
-        solved.append(solve_transfer(Average.of(pseudo), coupling, power, first_guess=parallel, **settings))
-    return Average.stack(solved)
+        solved.append(solve_transfer(mean, coupling, power, first_guess=parallel, **settings))
+        left.append(remainder(mean, solved[-1], coupling, power))
+    return Average.stack(solved), Average.stack(left) if options.form == "residual" else None
 
 
 def _independent(task: Task) -> list[bool]:
@@ -107,9 +115,11 @@ def _noise(task: Task, window: str, count: int) -> Average:
 def transfer(task: Task) -> None:
     config, window, count = task.config, task.job.wildcards["window"], task.plan.count("signal")
     parallel = _parallel_scan(task)
-    solved = _transfer(task, window, count, Coupling(task.open("coupling", window=window)["M"]), parallel)
+    solved, left = _transfer(task, window, count, Coupling(task.open("coupling", window=window)["M"]), parallel)
     with task.write() as store:
         put_average(store, "F", "pair sky_spectrum spectrum ell", solved)
+        if left is not None:
+            put_average(store, "R", "pair sky_spectrum spectrum ell", left)
         store.put("beam", "map field ell", _beams(task))
         store.put("map", "map", config.map_names)
         store.put("sky_spectrum", "sky_spectrum", ordered_spectra(config.nfields))
@@ -146,14 +156,16 @@ def fiducial(task: Task) -> None:
 def _through_the_estimate(task: Task, window: str, theory: Array) -> Array:
     config, plan, store = task.config, task.plan, task.open("coupling", window=window)
     coupling = Coupling(store["M"])
+    solved, left = _transfer(task, window, plan.fiducial_count("signal"), coupling, _parallel_scan(task))
     calibration = Calibration(
         tuple(config.map_names),
         tuple(config.pairs),
         coupling,
         mode_fraction(store),
         _beams(task),
-        _transfer(task, window, plan.fiducial_count("signal"), coupling, _parallel_scan(task)),
+        solved,
         _noise(task, window, plan.fiducial_count("noise")),
+        left,
     )
     estimator = Estimator(calibration, fiducial_bins(coupling.blocks[0], config.fiducial.width))
     estimate = estimator.estimate(task.open("data_spectra", window=window)["pseudo_cl"])

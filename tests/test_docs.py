@@ -1,0 +1,106 @@
+"""The docs' examples run, and their links and names of code lead somewhere."""
+
+import contextlib
+import os
+import pkgutil
+import re
+import subprocess
+
+import h5py
+import healpy
+import numpy as np
+import pytest
+import yaml
+
+from cmbmaster.io.bandpowers import read_bandpowers
+from support import ROOT, merged, run_here, spectrum_file
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "config/README.md", ROOT / "results/README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """The files that the examples name."""
+    folder, rng, npix = tmp_path_factory.mktemp("examples"), np.random.default_rng(0), 12 * 32**2
+    (folder / "sims").mkdir()
+    names = ["sky", *(f"sims/{kind}_{n}" for kind in ("signal", "noise", "total") for n in range(8))]
+    for name in names:
+        healpy.write_map(folder / f"{name}.fits", rng.normal(0, 40, npix))
+    healpy.write_map(folder / "mask.fits", 1.0 * (np.abs(healpy.pix2vec(32, np.arange(npix))[2]) > 0.2))
+    healpy.write_map(folder / "hits.fits", rng.integers(10, 20, npix).astype(float))
+    (folder / "sources.csv").write_text("glon,glat\n10,50\n")
+    (folder / "noise.txt").write_text("0.001 300\n0.1 130\n10 130\n")
+    (folder / "my_filters.py").write_text(blocks("your-data.md", "python")[0])
+    time = np.arange(60_000)
+    lon, lat = 0.7 * time % 360, 80 * time / len(time)
+    np.savez(folder / "scan.npz", ra=lon, dec=lat, tod_left=rng.normal(0, 0.6, len(time)))
+    for day in (1, 2):
+        with h5py.File(folder / f"day_{day}.h5", "w") as file:
+            file.attrs.update(sample_rate_hz=20, frame="equatorial", units="uK")
+            for detector in ("left", "right"):
+                for name, values in (("lon_deg", lon), ("lat_deg", lat), ("signal", rng.normal(0, 600, len(time)))):
+                    file[f"day{day}/{detector}/{name}"] = values
+    return folder
+
+
+def run_example(text, folder):
+    counts = {"signal": 4, "noise": 4, "signal_noise": 8}
+    quick = {"sky": {"spectrum": spectrum_file(folder / "theory.txt")}, "monte_carlo": counts}
+    run_here(merged(yaml.safe_load(text), quick), folder)
+    (window,), (binning,) = (yaml.safe_load(text)[key] for key in ("windows", "binnings"))
+    result = read_bandpowers(folder / "results/run/bandpowers" / window / binning / "bandpowers.zarr")
+    assert np.all(np.isfinite(result.Dl) & (result.error > 0))
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_each_way_in_gives_bandpowers(index, files):
+    run_example(blocks("your-data.md", "yaml")[index], files)
+
+
+@pytest.mark.slow
+def test_the_toast_example_gives_bandpowers(tmp_path):
+    python = os.environ.get("CMBMASTER_TOAST_PYTHON")
+    if not python:
+        pytest.skip("set CMBMASTER_TOAST_PYTHON to an interpreter that has TOAST 3 to run this test")
+    subprocess.run([python, ROOT / "tests/io/toast_observation.py", tmp_path], check=True)
+    (tmp_path / "toast").symlink_to(tmp_path / "satellite_hwp/plain")
+    run_example(blocks("your-data.md", "yaml")[4], tmp_path)
+
+
+def test_a_map_becomes_bandpowers_in_five_lines(files):
+    example, names = blocks("library.md", "python")[0], {}
+    with contextlib.chdir(files):
+        exec(example, names)
+    assert len([line for line in example.splitlines() if line]) <= 5
+    assert np.all(names["result"].Dl > 0)
+
+
+@pytest.mark.slow
+def test_the_examples_that_read_the_demo_run(demo, capsys):
+    examples = [blocks("library.md", "python")[1], *blocks("likelihood.md", "python"), *blocks("report.md", "python")]
+    names = {}
+    with contextlib.chdir(demo.parents[1]):
+        for example in examples:
+            exec(example, names)
+    assert "Bias" in capsys.readouterr().out
+
+
+def test_the_method_names_code_that_exists():
+    names = re.findall(r"`((?:mapmaking|spectra)\.[\w.]+)`", (ROOT / "docs/method.md").read_text())
+    assert len(names) > 15
+    for name in names:
+        assert callable(pkgutil.resolve_name(f"cmbmaster.{name}"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor

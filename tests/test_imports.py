@@ -1,0 +1,38 @@
+"""Imports run one way, and Monte Carlo jobs start without the heavy packages."""
+
+import ast
+import os
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT
+
+PACKAGE = ROOT / "workflow/cmbmaster"
+PHYSICS = {"sky", "instrument", "mapmaking", "spectra", "arrays", "errors", "compiled", "draws", "fourier", "simd"}
+ALLOWED = {
+    **dict.fromkeys(("sky", "instrument", "mapmaking", "spectra"), PHYSICS),
+    "config": {"config", "errors"},
+    "io": PHYSICS | {"io"},
+    "likelihood": PHYSICS | {"io", "likelihood"},
+    "report": PHYSICS | {"io", "report"},
+}
+
+
+@pytest.mark.parametrize("package", ALLOWED)
+def test_a_package_imports_only_from_those_below_it(package):
+    for path in (PACKAGE / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                names = [f"{node.module}.{alias.name}".split(".") for alias in node.names]
+                assert not any(name[0] == "snakemake" for name in names), path
+                assert {name[1] for name in names if name[0] == "cmbmaster"} <= ALLOWED[package], path
+
+
+@pytest.mark.parametrize(("stage", "also"), [("simulate", []), ("measure", ["numba"])])
+def test_monte_carlo_jobs_import_nothing_heavy(stage, also):
+    code = f"import sys, cmbmaster.pipeline.__main__, cmbmaster.pipeline.stages.{stage}; print(*sys.modules)"
+    environment = {**os.environ, "PYTHONPATH": str(PACKAGE.parent)}
+    loaded = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    assert not {"healpy", "matplotlib", "astropy", "pandas", "snakemake", *also} & set(loaded.stdout.split())
