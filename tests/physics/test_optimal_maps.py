@@ -14,7 +14,9 @@ def test_gls_is_unbiased_and_keeps_the_modes_that_the_filter_removes(tmp_path):
     optimal = result_of(merged(config, {"mapmaker": {"kind": "gls"}, "filters": []}), tmp_path)
     assert_consistent(bias_in_sigma(optimal))
     assert optimal.error[0] < 0.8 * binned.error[0]
-    np.testing.assert_allclose(optimal.transfer[1:], 1, atol=0.02)
+    store = Store(tmp_path / "results/tiny/realisations/signal/000000-000031.zarr")
+    lost = store["unfiltered"] - store["maps"]  # only the patch's mean, to the solver's tolerance
+    assert lost.std(axis=-1).max() < 0.01 * store["unfiltered"].std()
 
 
 def test_gls_weights_each_detector_and_segment_by_its_noise(tmp_path):

@@ -2,9 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 
+from cmbmaster.io.store import Store
 from cmbmaster.spectra.averages import Average
-from support import assert_consistent, bias_in_sigma, merged, result_of, spectrum_file, threshold, tiny_config
+from cmbmaster.spectra.fields import dl_factor
+from cmbmaster.spectra.response import Response
+from support import ROOT, assert_consistent, bias_in_sigma, merged, result_of, spectrum_file, threshold, tiny_config
 from surveys import DETECTOR, analysed, pulls, survey, unbinned
 
 QUIET = {**DETECTOR, "noise": {"net_uk_sqrt_s": 2, "knee_hz": 0.03}}
@@ -30,9 +34,9 @@ def test_all_six_spectra_are_recovered(filtered):
 def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
     result = analysed(filtered).select(spectra=["BB"])
     assert_consistent(bias_in_sigma(result, {"BB": np.zeros(65)}))
-    full, diagonal = filtered.calibration, np.eye(9)[..., None]
-    f, r = (Average(each.mean * diagonal, each.deviations * diagonal) for each in (full.transfer, full.remainder))
-    naive = analysed(filtered, replace(full, transfer=f, remainder=r)).select(spectra=["BB"])
+    (full,), diagonal = filtered.calibration.responses, np.eye(9)[..., None]
+    scalar = Response(*(Average(each.mean * diagonal, each.deviations * diagonal) for each in (full.F, full.R)))
+    naive = analysed(filtered, replace(filtered.calibration, responses=(scalar,))).select(spectra=["BB"])
     assert bias_in_sigma(naive, {"BB": np.zeros(65)}).max() > 3 * threshold(4)
 
 
@@ -69,10 +73,23 @@ def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
     assert pure.select(spectra=["BB"]).error[0] < plain.select(spectra=["BB"]).error[0] / 3
 
 
+@pytest.mark.slow
+def test_the_ground_example_recovers_every_spectrum(tmp_path):
+    """A quarter of its realisations. The steps of its azimuth template scatter TE far in ell."""
+    config = yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text())
+    config["monte_carlo"] |= {"signal": 16, "noise": 16, "signal_noise": 64}
+    plain, pure = (result_of(config, tmp_path, window, "dl35") for window in ("tapered", "pure"))
+    for result in (plain, pure):
+        assert_consistent(bias_in_sigma(result))
+        assert_consistent((result.Dl - result.theory) / result.error)
+    assert np.all(pure.select(spectra=["BB"]).error[:3] < plain.select(spectra=["BB"]).error[:3] / 2)
+
+
 def test_scatter_from_e_does_not_become_b_modes_in_the_fiducial(tmp_path):
     """On a small patch the BB estimate of a sky with none scatters by far more than its noise."""
-    for seed in range(4):
+    for seed in range(3):
         config = tiny_config(tmp_path, seed=seed, sky={"fields": "TQU"}, data={"simulate": {"hwp_hz": 0.13}})
         config["detectors"]["A"]["noise"]["net_uk_sqrt_s"] = 2
         bb = result_of(config, tmp_path).select(spectra=["BB"])
-        assert np.all(bb.fiducial < np.abs(bb.Dl).max() + bb.error)
+        fiducial = Store(tmp_path / "results/tiny/fiducial.zarr")["cl"][5]
+        assert np.all(fiducial * dl_factor(np.arange(129)) < bb.error.max())

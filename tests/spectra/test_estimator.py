@@ -7,6 +7,7 @@ import pytest
 
 from cmbmaster.errors import InputError
 from cmbmaster.sky.beams import gaussian_beam
+from cmbmaster.sky.probes import probe_amplitudes, te_correlation
 from cmbmaster.sky.theory import stack_spectra
 from cmbmaster.spectra import covariance, transfer
 from cmbmaster.spectra.averages import Average
@@ -14,8 +15,9 @@ from cmbmaster.spectra.bins import Bins, narrowest_width, require_resolved
 from cmbmaster.spectra.coupling import Coupling, coupling_blocks, window_spectrum
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
-from cmbmaster.spectra.fields import dl_factor, unfolding
+from cmbmaster.spectra.fields import dl_factor, outer, unfolding
 from cmbmaster.spectra.nulls import chi2_and_pte
+from cmbmaster.spectra.response import Probes, Response, measure_response
 from cmbmaster.spectra.windows import Window, ellipse
 from support import assert_consistent, to_cl, toy_spectra
 
@@ -34,14 +36,14 @@ def calibration_for(nfields, diagonal=1.0, noise=0.0):
         coupling,
         window.fsky * 0.514,
         gaussian_beam(40, LMAX)[None, [0, 1, 1][:nfields]],
-        Average.exact(transfer.identity(nfields**2, diagonal * np.ones(LMAX + 1))[None]),
+        (Response(Average.exact(transfer.identity(nfields**2, diagonal * np.ones(LMAX + 1)))),),
         Average.exact(np.full((1, nfields**2, LMAX + 1), noise)),
     )
 
 
 def mean_pseudo(calibration, cl):
     power = calibration.beam_power * (unfolding(calibration.coupling.nfields) @ cl)
-    seen = np.einsum("pisl,pil->psl", calibration.transfer.mean, power)
+    seen = np.einsum("isl,pil->psl", calibration.responses[0].F.mean, power)
     return calibration.coupling.apply(seen) + calibration.noise.mean
 
 
@@ -68,7 +70,8 @@ def test_bins_narrower_than_the_window_resolves_are_refused_with_a_width_that_wo
 def test_a_stepped_spectrum_is_recovered_through_leakage_between_all_spectra():
     rng, calibration = np.random.default_rng(0), calibration_for(3, noise=1e-5)
     mixing = np.eye(3) * 0.8 + 0.1 * rng.normal(size=(3, 3))
-    calibration = replace(calibration, transfer=Average.exact(np.kron(mixing, mixing)[None, ..., None] * (ELL > 1)))
+    leaky = Response(Average.exact(np.kron(mixing, mixing)[..., None] * (ELL > 1)))
+    calibration = replace(calibration, responses=(leaky,))
     steps = rng.uniform(1, 100, (6, len(BINS)))
     estimator = Estimator(calibration, BINS)
     np.testing.assert_allclose(estimator.estimate(mean_pseudo(calibration, steps @ BINS.Q.T))[0], unfolding(3) @ steps)
@@ -114,10 +117,33 @@ def test_with_the_remainder_no_bin_is_biased_however_f_is_smoothed():
     pseudo, power = Average.exact(mean_pseudo(calibration, cl)), calibration.beam_power[0] * cl
     smooth = transfer.solve_transfer(pseudo, calibration.coupling, power, smoothing=200, iterations=0)
     left = transfer.remainder(pseudo, smooth, calibration.coupling, power)
-    smoothed = replace(calibration, transfer=Average.stack([smooth]))
-    without, exact = (Estimator(replace(smoothed, remainder=each), BINS) for each in (None, Average.stack([left])))
+    without, exact = (Estimator(replace(calibration, responses=(Response(smooth, r),)), BINS) for r in (None, left))
     np.testing.assert_allclose(exact.estimate(pseudo.mean), exact.predict(cl), rtol=1e-9)
     assert np.abs(without.estimate(pseudo.mean) - without.predict(cl)).max() > 30
+
+
+def test_power_scattered_far_in_ell_does_not_bias_te():
+    """A filter turns a little of each spectrum's total power into white noise."""
+    calibration, cl = calibration_for(3), stack_spectra(to_cl(toy_spectra()), 3, LMAX)
+    coupling, beam_power = calibration.coupling, calibration.beam_power[0]
+
+    def observed(spectra):
+        white = 2e-6 * (beam_power * spectra) @ (2 * ELL + 1)
+        return transfer.unfiltered_mean(coupling, beam_power * spectra + white[:, None])
+
+    probes = Probes(coupling, probe_amplitudes(cl), te_correlation(cl), None, calibration.beams[0])
+    even = outer(probes.amplitudes, probes.amplitudes)
+    odd = np.where(probes.te.any(axis=1)[:, None], probes.te, even)
+    full = measure_response(probes, np.array([observed(even), observed(odd)]), beam_power, form="residual")
+    sky = cl * np.array([1, 0.7, 1, 1, 1, 1])[:, None]
+
+    def bias(response):
+        estimator = Estimator(replace(calibration, responses=(response,)), BINS)
+        estimate = estimator.estimate(observed(unfolding(3) @ sky).sum(axis=0)[None])
+        return np.abs(estimate - estimator.predict(sky))[0, 1].max()
+
+    assert bias(full) < 1e-6
+    assert bias(Response(full.F, full.R)) > 1
 
 
 def test_more_iterations_do_not_grow_ripples():

@@ -25,7 +25,7 @@ from cmbmaster.spectra.fields import unfolding
 from cmbmaster.spectra.flat_sky import flat_sky_blocks
 from cmbmaster.spectra.measure import Measurer
 from cmbmaster.spectra.pseudo import Analyser
-from cmbmaster.spectra.transfer import identity
+from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.windows import Window
 
 _UNSEEN = 1e29  # HEALPix marks missing pixels with -1.6375e30
@@ -70,7 +70,7 @@ def estimate(
         coupling,
         window.fsky * window.moment(2) ** 2 / window.moment(4),
         beam[None, [0, 1, 1][:nfields]],
-        Average.exact(identity(nfields**2, np.ones(lmax + 1))[None]),
+        (Response.unfiltered(nfields, lmax),),
         Average.exact(np.zeros_like(data)),
     )
     estimator = Estimator(calibration, bins)

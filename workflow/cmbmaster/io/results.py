@@ -14,6 +14,7 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fields import ordered_spectra
+from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.windows import Window
 
 
@@ -34,6 +35,22 @@ def put_average(store: Writer, name: str, dims: str, average: Average, units: st
 
 def read_average(store: Store, name: str) -> Average:
     return Average(store[name], store[f"{name}_deviations"])
+
+
+def put_responses(store: Writer, responses: Sequence[Response]) -> None:
+    for name in responses[0].averages():
+        stacked = Average.stack([each.averages()[name] for each in responses])
+        put_average(store, name, "pair sky_spectrum spectrum ell", stacked)
+    if responses[0].w is not None:
+        store.put("w", "pair ell", [each.w for each in responses])
+
+
+def read_responses(store: Store) -> tuple[Response, ...]:
+    averages, weights = {name: read_average(store, name) for name in "FRS" if name in store}, store.get("w")
+    return tuple(
+        Response(**{name: each[pair] for name, each in averages.items()}, w=None if weights is None else weights[pair])
+        for pair in range(store.shape("F")[0])
+    )
 
 
 def read_window(store: Store) -> Window:
@@ -65,9 +82,8 @@ class WindowResults:
             Coupling(coupling["M"]),
             mode_fraction(coupling),
             transfer["beam"],
-            read_average(transfer, "F"),
+            read_responses(transfer),
             read_average(self._open("noise_spectrum", window=self._window), "N"),
-            read_average(transfer, "R") if "R" in transfer else None,
         )
 
     @cached_property

@@ -38,15 +38,6 @@ class SkyModel:
         """One sky with the spectra of `theory.spectrum_root`."""
         return cls(root[None])
 
-    @classmethod
-    def pure(cls, amplitudes: Array) -> "SkyModel":
-        """One sky per field, holding only that field.
-
-        They share their phases, so the cross-spectrum of the maps of two of them is the response to TE, TB
-        or EB.
-        """
-        return cls(np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :])
-
     def through(self, bl: Array) -> "SkyModel":
         """The same skies, smoothed by a response (nfields, lmax + 1)."""
         return SkyModel(self._root * bl[:, None])

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
-from cmbmaster.spectra.fields import THEORY, dl_factor, theory_spectra, unfolding
+from cmbmaster.spectra.fields import theory_spectra, unfolding
 
 
 def camb_spectra(arguments: Mapping[str, Any], lmax: int) -> dict[str, Array]:
@@ -67,15 +67,3 @@ def spectrum_root(cl: Array) -> Array:
                 pivot = root[column, column]
                 np.divide(rest, pivot, out=root[row, column], where=pivot > 0)
     return root
-
-
-def probe_amplitudes(cl: Array) -> Array:
-    """√C_ell (nfields, lmax + 1) of the pure T, E and B skies that measure the transfer function.
-
-    Pure B takes the EE spectrum if the theory has no B modes. A floor keeps every multipole probed.
-    """
-    rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "BB" if cl[-1].any() else "EE")]
-    factor = dl_factor(np.arange(2, cl.shape[1]))
-    dl = cl[rows, 2:] * factor
-    floor = 1e-6 * np.where(dl.any(axis=1), dl.max(axis=1), dl.max())[:, None]
-    return np.pad(np.sqrt(np.maximum(dl, floor) / factor), ((0, 0), (2, 0)))

@@ -10,6 +10,7 @@ from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.fields import outer, unfolding
+from cmbmaster.spectra.response import Response
 
 MIN_TRANSFER = 0.02  # below this a bin holds mostly its neighbours' power, and F is not measured well enough
 MIN_BEAM_POWER = 1e-9  # below this float32 maps hold only rounding
@@ -24,9 +25,8 @@ class Calibration:
     coupling: Coupling
     mode_fraction: float  # fsky · w2² / w4
     beams: Array  # (map, field, ell), with the pixel window
-    transfer: Average  # (pair, sky spectrum, map spectrum, ell)
+    responses: tuple[Response, ...]  # one for each pair
     noise: Average  # (pair, spectrum, ell)
-    remainder: Average | None = None  # like `transfer`; see `transfer.remainder`
 
     @cached_property
     def beam_power(self) -> Array:
@@ -44,7 +44,7 @@ class Estimator:
     def __init__(self, calibration: Calibration, bins: Bins) -> None:
         self.calibration, self.bins = calibration, bins
         self._binned_blocks = bins.P @ calibration.coupling.blocks
-        self.transfer = np.einsum("pssl->psl", calibration.transfer.mean) @ bins.mean.T
+        self.transfer = np.array([np.einsum("ssl->sl", each.F.mean) for each in calibration.responses]) @ bins.mean.T
         self._response = np.array([self._pair_response(pair) for pair in range(len(calibration.pairs))])
         self.kernel = self._response @ bins.Q  # eq:binkernel, as (pair, spectrum, bin, spectrum, bin)
         self.constrained = (
@@ -55,14 +55,16 @@ class Estimator:
         self.inverse = np.array([_invert(*each) for each in zip(self.kernel, self.constrained, strict=True)])
 
     def _pair_response(self, pair: int) -> Array:
-        """P (M F + R) B², as (map spectrum, bin, sky spectrum, ell)."""
-        filtered = self.calibration.transfer.mean[pair] * self.calibration.beam_power[pair][:, None]
+        """P times the pair's `Response`, as (map spectrum, bin, sky spectrum, ell)."""
+        given, beam_power = self.calibration.responses[pair], self.calibration.beam_power[pair][:, None]
+        filtered = given.F.mean * beam_power
         response = np.zeros((len(filtered), len(self.bins), *filtered.shape[::2]))
         for target, source, sign, block in self.calibration.coupling.terms():
             response[target] += sign * self._binned_blocks[block][:, None] * filtered[:, source]
-        if self.calibration.remainder is not None:
-            left = self.calibration.remainder.mean[pair] * self.calibration.beam_power[pair][:, None]
-            response += np.einsum("bl,isl->sbil", self.bins.P, left)
+        if given.R is not None:
+            response += np.einsum("bl,isl->sbil", self.bins.P, given.R.mean * beam_power)
+        if given.S is not None and given.w is not None:
+            response += np.einsum("isb,l->sbil", given.S.mean @ self.bins.P.T, given.w)
         return response
 
     def decouple(self, pseudo: Array) -> Array:
@@ -79,7 +81,7 @@ class Estimator:
 
     @cached_property
     def windows(self) -> Array:
-        """K⁻¹ P (M F + R) B², as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
+        """K⁻¹ P times the response, as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
         folded = np.einsum("ptcil,ij->ptcjl", self._response, unfolding(self.calibration.coupling.nfields))
         folded[..., :2] = 0
         return np.array([np.tensordot(*each, axes=2) for each in zip(self.inverse, folded, strict=True)])
@@ -91,12 +93,12 @@ class Estimator:
     def transfer_deviations(self, cl: Array) -> Array:
         """The deviations (see `Average`) that the error of F gives the estimate of that sky."""
         calibration = self.calibration
-        power = calibration.beam_power * (unfolding(calibration.coupling.nfields) @ cl)
-        seen = np.einsum("gpisl,pil->gpsl", calibration.transfer.deviations, power)
-        pseudo = calibration.coupling.apply(seen)
-        if calibration.remainder is not None:
-            pseudo += np.einsum("gpisl,pil->gpsl", calibration.remainder.deviations, power)
-        return self.decouple(pseudo)
+        spectra = unfolding(calibration.coupling.nfields) @ cl
+        pseudo = [
+            response.pseudo(calibration.coupling, beam_power, spectra, "deviations").sum(axis=1)
+            for response, beam_power in zip(calibration.responses, calibration.beam_power, strict=True)
+        ]
+        return self.decouple(np.stack(pseudo, axis=1))
 
     def beyond_lmax(self, cl: Array) -> Array:
         """The bias if the map's spectrum goes on above lmax as it ends, which the realisations cannot show.

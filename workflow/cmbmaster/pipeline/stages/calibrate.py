@@ -8,22 +8,16 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.config.processing import NotchFilter, PassFilter
-from cmbmaster.io.results import mode_fraction, put_average, put_spectrum_axes
+from cmbmaster.io.results import mode_fraction, put_average, put_responses, put_spectrum_axes
 from cmbmaster.pipeline.task import Task, open_result
-from cmbmaster.sky.theory import probe_amplitudes
+from cmbmaster.sky.probes import probe_amplitudes, te_correlation
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.fields import ordered_spectra, outer, theory_spectra
-from cmbmaster.spectra.transfer import (
-    identity,
-    parallel_scan_transfer,
-    remainder,
-    remove_sample_variance,
-    solve_transfer,
-    unfiltered_mean,
-)
+from cmbmaster.spectra.response import Probes, Response, measure_response
+from cmbmaster.spectra.transfer import parallel_scan_transfer
 
 
 def gather(task: Task, kind: str, window: str, count: int, name: str = "pseudo_cl", pair: int | None = None) -> Array:
@@ -60,36 +54,31 @@ def _parallel_scan(task: Task) -> Array | None:
     return np.average(curves, axis=0, weights=list(samples.values()))
 
 
-def _transfer(
-    task: Task, window: str, count: int, coupling: Coupling, parallel: Array | None
-) -> tuple[Average, Average | None]:
-    """F, and the remainder R where there is one."""
+def _responses(task: Task, window: str, count: int, coupling: Coupling, parallel: Array | None) -> list[Response]:
     config, options = task.config, task.config.transfer
     if count == 0:
-        one = identity(config.nfields**2, np.ones(config.lmax + 1))
-        return Average.exact(np.array([one] * len(config.pairs))), None
+        return [Response.unfiltered(config.nfields, config.lmax)] * len(config.pairs)
     sky, beams = task.open("sky"), _beams(task)
-    probe = probe_amplitudes(sky["cl"])
-    control = None
-    if options.control_variates and not config.own("signal"):
-        control = gather(task, "signal", window, count, "control_cl")
-        known = unfiltered_mean(coupling, outer(probe * sky["bl"][0], probe * sky["bl"][0]))
-        control *= known.any(axis=-1, keepdims=True)  # where purification leaves only pixel errors, F must keep them
+    controlled = options.control_variates and not config.own("signal")
+    probes = Probes(
+        coupling,
+        probe_amplitudes(sky["cl"]),
+        te_correlation(sky["cl"]) if config.nfields == 3 else None,
+        gather(task, "signal", window, count, "control_cl") if controlled else None,
+        sky["bl"][0],
+    )
     only_fourier = all(isinstance(step, PassFilter | NotchFilter) for step in config.filters)
     if options.first_guess == "general" or (options.first_guess == "auto" and not only_fourier):
         parallel = None
     elif options.first_guess == "parallel" and parallel is None:
         parallel = np.ones(config.lmax + 1)
-    solved, left = [], []
-    for pair, (a, b) in enumerate(config.pairs):
-        pseudo = gather(task, "signal", window, count, pair=pair)
-        if control is not None:
-            pseudo = remove_sample_variance(pseudo, control, known)
-        mean, power = Average.of(pseudo), outer(probe * beams[a], probe * beams[b])
-        settings = options.model_dump(include={"form", "smoothing", "iterations"})
-        solved.append(solve_transfer(mean, coupling, power, first_guess=parallel, **settings))
-        left.append(remainder(mean, solved[-1], coupling, power))
-    return Average.stack(solved), Average.stack(left) if options.form == "residual" else None
+    settings = {**options.model_dump(include={"form", "smoothing", "iterations"}), "first_guess": parallel}
+    return [
+        measure_response(
+            probes, gather(task, "signal", window, count, pair=pair), outer(beams[a], beams[b]), **settings
+        )
+        for pair, (a, b) in enumerate(config.pairs)
+    ]
 
 
 def _independent(task: Task) -> list[bool]:
@@ -115,11 +104,9 @@ def _noise(task: Task, window: str, count: int) -> Average:
 def transfer(task: Task) -> None:
     config, window, count = task.config, task.job.wildcards["window"], task.plan.count("signal")
     parallel = _parallel_scan(task)
-    solved, left = _transfer(task, window, count, Coupling(task.open("coupling", window=window)["M"]), parallel)
+    responses = _responses(task, window, count, Coupling(task.open("coupling", window=window)["M"]), parallel)
     with task.write() as store:
-        put_average(store, "F", "pair sky_spectrum spectrum ell", solved)
-        if left is not None:
-            put_average(store, "R", "pair sky_spectrum spectrum ell", left)
+        put_responses(store, responses)
         store.put("beam", "map field ell", _beams(task))
         store.put("map", "map", config.map_names)
         store.put("sky_spectrum", "sky_spectrum", ordered_spectra(config.nfields))
@@ -156,16 +143,15 @@ def fiducial(task: Task) -> None:
 def _through_the_estimate(task: Task, window: str, theory: Array) -> Array:
     config, plan, store = task.config, task.plan, task.open("coupling", window=window)
     coupling = Coupling(store["M"])
-    solved, left = _transfer(task, window, plan.fiducial_count("signal"), coupling, _parallel_scan(task))
+    responses = _responses(task, window, plan.fiducial_count("signal"), coupling, _parallel_scan(task))
     calibration = Calibration(
         tuple(config.map_names),
         tuple(config.pairs),
         coupling,
         mode_fraction(store),
         _beams(task),
-        solved,
+        tuple(responses),
         _noise(task, window, plan.fiducial_count("noise")),
-        left,
     )
     estimator = Estimator(calibration, fiducial_bins(coupling.blocks[0], config.fiducial.width))
     estimate = estimator.estimate(task.open("data_spectra", window=window)["pseudo_cl"])

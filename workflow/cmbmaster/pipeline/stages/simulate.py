@@ -17,8 +17,9 @@ from cmbmaster.pipeline.sizes import batch_size
 from cmbmaster.pipeline.stages.measure import Spectra
 from cmbmaster.pipeline.task import Task
 from cmbmaster.pipeline.timeline import Timeline, new_mapmaker
+from cmbmaster.sky.probes import probe_skies
 from cmbmaster.sky.realisations import SkyModel
-from cmbmaster.sky.theory import probe_amplitudes, spectrum_root
+from cmbmaster.sky.theory import spectrum_root
 from cmbmaster.spectra.transforms import Patch
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ class _Simulator:
             sky = task.open("sky")
             self._optics, self._beam_of = read_optics(sky), sky.attrs["beam_of"]
             if self._kind == "signal":
-                self._model = SkyModel.pure(probe_amplitudes(sky["cl"]))
+                self._model = probe_skies(sky["cl"])
             else:
                 self._model = SkyModel.correlated(spectrum_root(task.open("fiducial")["cl"]))
 

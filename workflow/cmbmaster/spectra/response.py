@@ -1,0 +1,98 @@
+"""How a pair of maps responds to the sky, from the pseudo-spectra of the skies of `sky.probes`."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.coupling import BB, EE, ET, TE, TT, Coupling
+from cmbmaster.spectra.fields import outer
+from cmbmaster.spectra.transfer import identity, remainder, remove_sample_variance, solve_transfer, unfiltered_mean
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The mean pseudo-spectrum is (M F + R) B² C + S (w · C). F, R and S are [sky spectrum, map spectrum, ell].
+
+    Filters scatter a little power far in ell. F and R absorb that for a spectrum shaped like their probe, but no
+    probe can be shaped like TE, which crosses zero. S is what they miss of the theory's TE, and w · C is the
+    amplitude of a sky's TE relative to the theory's.
+    """
+
+    F: Average
+    R: Average | None = None
+    S: Average | None = None
+    w: Array | None = None
+
+    @classmethod
+    def unfiltered(cls, nfields: int, lmax: int) -> "Response":
+        return cls(Average.exact(identity(nfields**2, np.ones(lmax + 1))))
+
+    def averages(self) -> dict[str, Average]:
+        return {each.name: value for each in fields(self) if isinstance(value := getattr(self, each.name), Average)}
+
+    def pseudo(self, coupling: Coupling, beam_power: Array, cl: Array, part: str = "mean") -> Array:
+        """The pseudo-spectra of each sky spectrum in `cl`, or with `part="deviations"` their deviations."""
+        power = (beam_power * cl)[:, None]
+        pseudo = coupling.apply(getattr(self.F, part) * power)
+        if self.R is not None:
+            pseudo += getattr(self.R, part) * power
+        if self.S is not None:
+            pseudo += getattr(self.S, part) * (cl @ self.w)[:, None, None]
+        return pseudo
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """What is common to all pairs of maps."""
+
+    coupling: Coupling
+    amplitudes: Array  # (field, ell)
+    correlation: Array | None  # between T and E in odd realisations
+    control: Array | None  # the realisations' unfiltered pseudo-spectra
+    control_beam: Array
+
+    @property
+    def te(self) -> Array:
+        """The spectra of odd realisations, in TE and ET alone."""
+        return outer(self.amplitudes, self.amplitudes) * self.correlation * np.isin(range(9), (TE, ET))[:, None]
+
+    def average(self, pseudo: Array, cl: Array, odd: bool = False) -> Average:
+        """The mean over realisations of the sky spectra `cl`. With polarisation a sample is two of them."""
+        control = self.control
+        if self.correlation is not None:
+            pseudo, control = _paired(pseudo, odd), None if control is None else _paired(control, odd)
+        if control is not None:
+            known = unfiltered_mean(self.coupling, outer(self.control_beam, self.control_beam) * cl)
+            # Where purification leaves only the errors of pixels, they are signal to F and not sample variance.
+            pseudo = remove_sample_variance(pseudo, control * known.any(axis=-1, keepdims=True), known)
+        return Average.of(pseudo)
+
+
+def _paired(spectra: Array, odd: bool) -> Array:
+    pairs = spectra[: len(spectra) // 2 * 2].reshape(-1, 2, *spectra.shape[1:])
+    chosen = pairs[:, int(odd)].copy()
+    chosen[:, [TT, EE, BB]] = pairs[:, :, [TT, EE, BB]].mean(axis=1)
+    return chosen
+
+
+def measure_response(probes: Probes, pseudo: Array, beam_power: Array, *, form: str, **options: Any) -> Response:
+    """From one pair's pseudo-spectra (realisation, sky spectrum, map spectrum, ell). See `solve_transfer`."""
+    coupling, cl = probes.coupling, outer(probes.amplitudes, probes.amplitudes)
+    mean = probes.average(pseudo, cl)
+    solved = solve_transfer(mean, coupling, beam_power * cl, form=form, **options)
+    if form == "printed":
+        return Response(solved)
+    local = Response(solved, remainder(mean, solved, coupling, beam_power * cl))
+    if probes.correlation is None or not probes.correlation.any():
+        return local
+    te = probes.te
+    measured, crossed = probes.average(pseudo, te, odd=True), np.reshape(te.any(axis=1), (-1, 1, 1))
+    missed = (
+        crossed * (getattr(measured, part) - local.pseudo(coupling, beam_power, te, part))
+        for part in ("mean", "deviations")
+    )
+    weight = (2 * np.arange(cl.shape[1]) + 1) * beam_power[TE] * probes.correlation / np.where(cl[TE] > 0, cl[TE], 1)
+    return Response(local.F, local.R, Average(*missed), weight / (weight @ te[TE]))
