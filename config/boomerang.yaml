@@ -47,4 +47,4 @@ monte_carlo:
   noise: 450
   signal_noise: 1350
   fiducial: theory
-  per_job: 256
+  per_job: 352

@@ -16,7 +16,7 @@ ALLOWED = {
     "config": {"config", "errors"},
     "io": PHYSICS | {"io"},
     "likelihood": PHYSICS | {"io", "likelihood"},
-    "report": PHYSICS | {"io", "report"},
+    "report": PHYSICS | {"io", "likelihood", "report"},
 }
 
 

@@ -1,0 +1,82 @@
+"""The paper's claims as numbers, from finished runs of any size."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from cmbmaster.io.results import WindowResults
+from cmbmaster.io.store import Store
+from cmbmaster.pipeline import layout
+from cmbmaster.spectra import covariance
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.estimator import Estimator
+
+OPEN_UNIVERSE = {"camb": {"H0": 82, "ombh2": 0.03, "omch2": 0.172, "omk": 0.7, "ns": 0.975}}
+
+
+def opener(root):
+    return lambda stage, **names: Store(root / layout.STORES[stage].format(**names))
+
+
+def open_config(config):
+    """The same flight under an open universe. Its signal+noise skies are noiseless, which sharpens the test."""
+    counts = {"signal": config["monte_carlo"]["signal"], "signal_noise": config["monte_carlo"]["signal"]}
+    return {
+        **config,
+        "name": f"{config['name']}_open",
+        "seed": 2,
+        "sky": {**config["sky"], "spectrum": OPEN_UNIVERSE},
+        "detectors": {name: {"beam": each["beam"]} for name, each in config["detectors"].items()},
+        "monte_carlo": {**config["monte_carlo"], **counts, "fiducial": "theory"},
+    }
+
+
+def bandpowers(root, window, edges, transfer_from=None):
+    """A run's bandpowers, with its own transfer function or with another run's."""
+    results = WindowResults(opener(root), window)
+    calibration = results.calibration
+    if transfer_from:
+        other = WindowResults(opener(transfer_from), window).calibration
+        calibration = replace(calibration, responses=other.responses)
+    estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
+    return covariance.bandpowers(estimator, covariance.every_spectrum(calibration), *results.material)
+
+
+def transfer_ratio(root, other, window):
+    """F of one run over that of another, less 1, and its Monte Carlo error."""
+    a, b = (opener(each)("transfer", window=window) for each in (root, other))
+    (fa, fb), (ea, eb) = ([store[name][0, 0, 0] for store in (a, b)] for name in ("F", "F_error"))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return fa / fb - 1, np.hypot(ea, eb) / np.abs(fb)
+
+
+def bias(result):
+    """The mean's offset in σ of one realisation, and in units of its Monte Carlo error."""
+    offset = result.realisations.mean(axis=0) - result.fiducial
+    variance = result.error**2 / len(result.realisations) + result.error_transfer**2 + result.error_noise**2
+    return offset / result.error, offset / np.sqrt(variance)
+
+
+def correlation(result):
+    return result.covariance / np.outer(result.error, result.error)
+
+
+def chi2_preference(result):
+    """The log-likelihood of the paper's χ² over a Gaussian of the same mean and variance, for each band."""
+    total, values = result.fiducial + result.noise, result.realisations + result.noise
+    dof = 2 * (total / result.error) ** 2
+    skewed = stats.chi2.logpdf(np.maximum(values, 1e-3 * total), dof, scale=total / dof)
+    return (skewed - stats.norm.logpdf(values, total, result.error)).sum(axis=0)
+
+
+def realisations(root, window, kind, name="pseudo_cl"):
+    stores = sorted((root / "realisations/spectra" / window / kind).glob("[0-9]*.zarr"))
+    spectra = np.concatenate([Store(path)[f"{name}_{window}"] for path in stores])
+    return spectra.reshape(len(spectra), -1)
+
+
+def scatter_of_means(values, size):
+    """The rms scatter between means of `size` rows."""
+    groups = values[: len(values) // size * size].reshape(-1, size, values.shape[1])
+    return groups.mean(axis=1).std(axis=0, ddof=1)
