@@ -56,9 +56,7 @@ def variant(name, count, **changes):
     config = merged(config, changes)
     shutil.rmtree(results(config), ignore_errors=True)
     folder = "spectra/cosine/" if config["monte_carlo"].get("store_maps", True) else ""
-    workflow(
-        config, "--cores", "1", "--", f"results/{name}/realisations/{folder}signal_noise/000000-{count - 1:06d}.zarr"
-    )
+    workflow(config, "--cores", "1", f"results/{name}/realisations/{folder}signal_noise/000000-{count - 1:06d}.zarr")
     maps, spectra = usage(config, "signal_noise~*"), usage(config, "spectra~*")
     return (maps[0] + spectra[0]) / count, maps[2], config
 
@@ -123,8 +121,8 @@ def planning():
 def parallel():
     config = usual()[2]
     jobs = [f"results/usual/realisations/signal_noise/{n:06d}-{n + 31:06d}.zarr" for n in range(32, 160, 32)]
-    one, two = workflow(config, "--cores", "1", "--", *jobs[:2]), workflow(config, "--cores", "2", "--", *jobs[2:])
-    idle = workflow(config, "--", jobs[0])
+    one, two = workflow(config, "--cores", "1", *jobs[:2]), workflow(config, "--cores", "2", *jobs[2:])
+    idle = workflow(config, jobs[0])
     say("two jobs at once", f"{(one - idle) / (two - idle):.2f}× one")
 
 
@@ -157,7 +155,7 @@ def planck():
         changes["monte_carlo"] = {"per_job": 1, "fiducial": "theory"}
         config = merged(base, {"name": "planck", **changes})
         shutil.rmtree(results(config), ignore_errors=True)
-        workflow(config, "--", "results/planck/realisations/signal_noise/000000-000000.zarr")
+        workflow(config, "results/planck/realisations/signal_noise/000000-000000.zarr")
         samples, (work, _, memory) = days * 86400 * 180, usage(config, "signal_noise~*")
         costs[samples] = work
         say(f"Planck, {samples:.2e} samples (measured)", f"{work:.1f} s a realisation, {memory:.0f} MB")

@@ -54,6 +54,9 @@ def results_of(plan: Plan, targets: Sequence[Job], workdir: Path) -> str:
     root = workdir / plan.root
     if missing := sum(not job.is_done for job in targets):
         return f"What was asked for is in {root}. {missing} more results remain: run without targets to make them."
-    tables = [workdir / job.files[0] for job in plan.per_binning("covariance")]
-    where = tables[0] if len(tables) == 1 else root / layout.BINNED / tables[0].name
+    window, binning = (
+        f"{{{','.join(names)}}}" if len(names) > 1 else next(iter(names))
+        for names in (plan.config.windows, plan.config.all_binnings)
+    )
+    where = root / layout.BINNED.format(window=window, binning=binning) / "bandpowers.csv"
     return f"Bandpowers: {where} (and .zarr); plot: {root / 'spectrum.png'}; report: {root / 'report.html'}"

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 WIDTH_IN = 11.0
 COLOURS = ("#0b62a4", "#d55e00", "#00875f", "#b0479a", "#c99700", "#3fa7d6", "#6b4c9a", "#7a5230", "#e0607e", "#6a7f1f")
@@ -90,6 +91,10 @@ def log_y(axes: Axes, low: float, high: float) -> None:
     axes.set_yscale("log")
     if high > 30 * low:
         axes.minorticks_off()
+    else:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="y", which="minor", labelleft=False)
 
 
 def note(text: str) -> Figure:
