@@ -140,6 +140,16 @@ def paper():
     convergence(flat)
 
 
+def transfer():
+    """Four times the signal realisations tell Monte Carlo error from a real difference between the universes."""
+    counts = {"signal": 1000, "signal_noise": 0, "per_job": 256}
+    other = merged(claims.open_config(PAPER), {"name": "many_open", "monte_carlo": counts})
+    flat = {**other, "name": "many_flat", "seed": 1, "sky": PAPER["sky"]}
+    roots = run(flat), run(other)
+    ratios = [claims.transfer_ratio(*roots, window)[0] for window in WINDOWS]
+    say("F flat/open with 1,000: largest difference %", [100 * np.abs(r[75:1001]).max() for r in ratios], ".2f")
+
+
 def gls():
     """The paper's flight with optimal maps and no filter."""
     counts = {"signal": 32, "noise": 32, "signal_noise": 160, "per_job": 32}
@@ -166,7 +176,7 @@ def polarisation():
     say("BB error, plain over pure", plain.select(spectra=["BB"]).error / pure.select(spectra=["BB"]).error, ".2f")
 
 
-PARTS = {part.__name__: part for part in (paper, gls, polarisation)}
+PARTS = {part.__name__: part for part in (paper, transfer, gls, polarisation)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or PARTS:

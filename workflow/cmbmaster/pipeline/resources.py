@@ -150,7 +150,7 @@ class _Model:
 
     @property
     def _timeline(self) -> _Need:
-        return _Need() if self.config.maps else _SCIPY + _Need(0, 4 * self.sphere + 8 * self.size.pixels)
+        return _Need() if self.config.maps else _SCIPY + _Need(0, 4 * self.sphere + 20 * self.size.pixels)
 
     def sky(self) -> _Need:
         need = _SCIPY + _ASTROPY + _Need(3e-7 * self.ells**2, 100 * self.ells**2 * ("position" in self.extras))
@@ -168,7 +168,7 @@ class _Model:
             _SCIPY
             + (_ASTROPY if self.config.data.tod else _Need())
             + work
-            + _Need(disk=8 * size.runs + 4 * columns * size.samples + 8 * size.pixels)
+            + _Need(0, 24 * size.pixels, 8 * size.runs + 4 * columns * size.samples + 8 * size.pixels)
         )
 
     def noise_model(self) -> _Need:
