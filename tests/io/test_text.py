@@ -22,7 +22,7 @@ def read(tmp_path, content):
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "  \n", " # note\n")),
         *(CLEAN.replace(" ", gap) for gap in (",", ", ", ";", "\t", "\t\t", " | ", "\xa0")),
         *(CLEAN.replace(" ", gap).replace(".", ",") for gap in (";", "\t", " ")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         ("# \xb5K\n" + CLEAN).encode("cp1252"),
         "Planck 2018 best fit\n\n" + CLEAN + "End of table\n",
         "Planck 2018\n" + CLEAN.replace("TT\n", "TT\n--- ---\n"),
@@ -52,7 +52,7 @@ def test_every_form_reads_the_same(tmp_path, content):
         ("ell TT\n", "no rows of numbers"),
         ("", "empty"),
         (b"PK\x03\x04\x00\x00", "binary"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, content, message):
