@@ -75,9 +75,9 @@ def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
 
 @pytest.mark.slow
 def test_the_ground_example_recovers_every_spectrum(tmp_path):
-    """A quarter of its realisations. The steps of its azimuth template scatter TE far in ell."""
+    """All its signal realisations: with a few, the error of F is too uncertain for a Gaussian threshold."""
     config = yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text())
-    config["monte_carlo"] |= {"signal": 16, "noise": 16, "signal_noise": 64}
+    config["monte_carlo"] |= {"noise": 32, "signal_noise": 64}
     plain, pure = (result_of(config, tmp_path, window, "dl35") for window in ("tapered", "pure"))
     for result in (plain, pure):
         assert_consistent(bias_in_sigma(result))

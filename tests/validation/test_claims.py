@@ -35,7 +35,7 @@ def test_the_transfer_function_of_one_universe_serves_the_other(demo, other, win
     assert_consistent(np.maximum(np.abs(ratio) - 0.01, 0) / error)
     for sky, source in ((demo, other), (other, demo)):
         sigma, pull = (each[1:] for each in claims.bias(claims.bandpowers(sky, window, EDGES, source)))
-        assert np.all((np.abs(sigma) < 0.2) | (np.abs(pull) < threshold(len(pull))))
+        assert_consistent(np.maximum(np.abs(sigma) - 0.2, 0) * pull / sigma)  # 0.2 σ, to within Monte Carlo error
 
 
 def test_the_errors_behave_as_the_paper_says(demo):
