@@ -63,7 +63,7 @@ def correlation(result):
 
 
 def chi2_preference(result):
-    """The log-likelihood of the paper's χ² over a Gaussian of the same mean and variance, for each band."""
+    """The log-likelihood of a scaled χ² over a Gaussian, both with the realisations' variance, for each band."""
     total, values = result.fiducial + result.noise, result.realisations + result.noise
     dof = 2 * (total / result.error) ** 2
     skewed = stats.chi2.logpdf(np.maximum(values, 1e-3 * total), dof, scale=total / dof)

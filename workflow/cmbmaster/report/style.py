@@ -89,7 +89,7 @@ def log_y(axes: Axes, low: float, high: float) -> None:
     """A logarithmic axis. Over many decades it has no minor ticks, which are slow to draw."""
     axes.set_ylim(low, high)
     axes.set_yscale("log")
-    if high > 30 * low:
+    if high > 300 * low:
         axes.minorticks_off()
     else:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
