@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cmbmaster.errors import InputError
-from cmbmaster.io.spectra import read_noise_spectrum, read_theory
+from cmbmaster.io.spectra import read_theory
 
 ELL = np.arange(6)
 CL = {name: scale * (ELL >= 2) / (ELL + 1) for name, scale in {"TT": 90, "EE": 8, "BB": 1, "TE": -5}.items()}
@@ -54,7 +54,7 @@ def test_without_a_header_only_tt_is_known(save, start):
     ],
 )
 def test_files_that_state_their_quantity_and_units(save, header, values):
-    assert_spectra(read_noise_spectrum(save([ELL, values], header)), "TT")
+    assert_spectra(read_theory(save([ELL, values], header)), "TT")
 
 
 @pytest.mark.parametrize(

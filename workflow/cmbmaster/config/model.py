@@ -89,6 +89,10 @@ class Config(Model):
         """Whether the user supplies the realisations of this kind."""
         return any(getattr(each.simulations, kind) for each in self.maps.values())
 
+    def source_of(self, kind: str) -> str:
+        """The kind of the user's files that this kind would read: without their own skies, ours take their noise."""
+        return "noise" if kind == "signal_noise" and not self.own(kind) else kind
+
     @property
     def alters_signal(self) -> bool:
         """Whether the transfer function can differ from 1."""

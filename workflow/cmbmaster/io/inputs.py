@@ -53,8 +53,9 @@ class Checksums:
                 scratch.write_text(json.dumps(self._known))
 
 
-def _natural(path: str) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path))]
+def natural_key(name: str) -> tuple[list[int | str], str]:
+    """Sorts scan2 before scan10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name))], name
 
 
 def _find_files(name: str, folders: Sequence[Path], *, pattern: bool) -> list[Path]:
@@ -63,7 +64,7 @@ def _find_files(name: str, folders: Sequence[Path], *, pattern: bool) -> list[Pa
         if (folder / expanded).exists():
             return [(folder / expanded).absolute()]
         if pattern and (found := glob.glob(str(expanded), root_dir=folder)):
-            return [(folder / each).absolute() for each in sorted(found, key=_natural)]
+            return [(folder / each).absolute() for each in sorted(found, key=natural_key)]
     return []
 
 

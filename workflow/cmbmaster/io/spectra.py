@@ -173,14 +173,3 @@ def read_theory(
         spectra[name] = np.concatenate([np.zeros(ell[0]), factor * values])
     _check_physical(path, spectra)
     return spectra
-
-
-def read_noise_spectrum(
-    path: str | Path,
-    *,
-    quantity: Quantity | None = None,
-    units: str | None = None,
-    columns: Sequence[str] | None = None,
-) -> dict[str, Array]:
-    """A map's noise spectra N_ell in µK² from ell 0, in any layout that `read_theory` takes."""
-    return read_theory(path, quantity=quantity, units=units, columns=columns)

@@ -92,7 +92,7 @@ class Plan:
         if not {"signal": config.alters_signal, "noise": config.has_noise}.get(kind, True):
             return 0
         asked: int | None = getattr(config.monte_carlo, kind)
-        source = "noise" if kind == "signal_noise" and not config.own(kind) else kind
+        source = config.source_of(kind)
         if config.own(source):
             supplied = min(len(self.inputs.paths(getattr(m.simulations, source))) for m in config.maps.values())
             if asked is not None and asked > supplied:

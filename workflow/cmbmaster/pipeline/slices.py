@@ -126,7 +126,7 @@ def simulation(config: Config, kind: str) -> Slice:
     settings: Slice = {"seed": config.seed}
     if kind != "signal":
         settings["systematics"] = [(each.glitches, each.pickup) for each in config.detectors.values()]
-    source = "noise" if kind == "signal_noise" and not config.own(kind) else kind
+    source = config.source_of(kind)
     if config.own(source):
         settings["own"] = [
             type(each.simulations)(**{source: getattr(each.simulations, source)}) for each in config.maps.values()

@@ -5,12 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from cmbmaster.io.inputs import natural_key
 from cmbmaster.io.tod.recording import Recording
-
-
-def natural_key(name: str) -> tuple[list[int | str], str]:
-    """Sorts scan2 before scan10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))], name
 
 
 def stem(path: Path) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.io.inputs import natural_key
 from cmbmaster.io.tod.containers import is_array, open_group, scalar
-from cmbmaster.io.tod.names import natural_key
 from cmbmaster.io.tod.recording import ANGLES, QUANTITIES, REQUIRED, Stream
 from cmbmaster.io.units import file_units, is_stated
 

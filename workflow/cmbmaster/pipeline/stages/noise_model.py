@@ -114,12 +114,12 @@ def _maps(task: Task, store: Writer) -> None:
 
 
 def _noise_spectrum(task: Task, noise: MapNoise) -> Array:
-    from cmbmaster.io.spectra import read_noise_spectrum
+    from cmbmaster.io.spectra import read_theory
 
     given, config = noise.spectrum, task.config
     assert given is not None
     path = task.inputs.path(given.file or "")
-    named = read_noise_spectrum(path, quantity=given.quantity, units=given.units, columns=given.columns)
+    named = read_theory(path, quantity=given.quantity, units=given.units, columns=given.columns)
     with about(str(path)):
         if config.nfields == 3 and "BB" not in named:
             raise InputError("it has no BB spectrum. Add one, or name the file's columns with `columns`.")

@@ -107,7 +107,7 @@ class _Simulator:
         """All that a realisation of the user's maps holds besides a sky of ours."""
         config, kind = self._config, self._kind
         maps = np.zeros((len(seeds), 1, len(config.maps), config.nfields, len(self.patch.pixels)), np.float32)
-        source = "noise" if kind == "signal_noise" and not config.own(kind) else kind
+        source = config.source_of(kind)
         for index, (name, each) in enumerate(config.maps.items()):
             for row, seed in zip(maps[:, 0, index], seeds, strict=True):
                 if config.own(source):
