@@ -47,7 +47,7 @@ def _set_up(plan: Plan, scratch: Path) -> tuple[Plan, list[str]]:
     if summary.estimated_detectors(config) and not plan.job("noise_model").is_done:
         config = _with_white_noise(config)
         omitted.append("The noise was not estimated: weights that depend on it are provisional.")
-    trial = Plan(config, plan.inputs, scratch)
+    trial = Plan(config, plan.inputs, scratch, plan.corrected)
     finished = {job.store.relative_to(plan.root): job for job in plan.all_jobs() if job.is_done}
 
     def make(job: Job) -> None:

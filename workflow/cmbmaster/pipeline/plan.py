@@ -15,9 +15,10 @@ from pydantic import BaseModel
 from cmbmaster.config.model import KINDS, Config
 from cmbmaster.errors import InputError
 from cmbmaster.io.inputs import Inputs, digest
-from cmbmaster.pipeline import layout, slices
+from cmbmaster.pipeline import corrections, layout, slices
 
-# Raise a stage's revision whenever its numbers change: that stage and all after it then rerun.
+# Raise a stage's revision when its numbers change in every run: that stage and all after it then rerun. A change
+# that reaches only some runs goes into `corrections`.
 REVISIONS = dict.fromkeys(layout.STORES, 1)
 _DEFAULT_COUNTS = {"signal": 100, "noise": 100, "signal_noise": 300}
 
@@ -50,8 +51,8 @@ class _Recipe:
 
 
 class Plan:
-    def __init__(self, config: Config, inputs: Inputs, root: Path | None = None) -> None:
-        self.config, self.inputs = config, inputs
+    def __init__(self, config: Config, inputs: Inputs, root: Path | None = None, corrected: Sequence[str] = ()) -> None:
+        self.config, self.inputs, self.corrected = config, inputs, corrected
         self.root = root or Path("results", config.name)
         self._jobs: dict[tuple[Any, ...], Job] = {}
         self._batches: dict[str, list[range]] = {}
@@ -82,6 +83,8 @@ class Plan:
         if key not in self._recipes:
             recipe = self._simulation(stage) if stage in KINDS else getattr(self, f"_{stage}")(**wildcards)
             settings = self.dump(recipe.settings)
+            if corrected := [name for name in self.corrected if stage in corrections.ALL[name].stages]:
+                settings["corrections"] = sorted(corrected)
             upstream = list(dict.fromkeys(job.fingerprint for job in recipe.uses))
             self._recipes[key] = recipe, settings, digest([stage, REVISIONS[stage], settings, upstream])
         return self._recipes[key]

@@ -1,36 +1,62 @@
 """A run as it is asked for: the config, and the files that it names. Jobs receive it as a JSON file."""
 
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from cmbmaster.config.load import parse_config, references
-from cmbmaster.errors import InputError
+from cmbmaster.config.model import KINDS
+from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.atomic import replacing
 from cmbmaster.io.inputs import Checksums, Inputs
 from cmbmaster.io.manifest import read_attributes
-from cmbmaster.pipeline import layout
+from cmbmaster.pipeline import corrections, layout
 from cmbmaster.pipeline.plan import Plan
 
 
 def plan_run(raw: Mapping[str, Any], folders: Sequence[Path], checksum_cache: Path | None = None) -> Plan:
     """Check a config and find its files, which are looked for in each of `folders` in turn."""
     config = parse_config(raw)
-    inputs = Inputs.locate(references(config), folders, Checksums(checksum_cache), _earlier_inputs(config.name))
-    plan = Plan(config, inputs)
+    earlier_inputs, earlier_corrections = _earlier(config.name)
+    inputs = Inputs.locate(references(config), folders, Checksums(checksum_cache), earlier_inputs)
+    plan = Plan(config, inputs, corrected=corrections.applying(config, inputs, earlier_corrections))
     _check_counts(plan)
+    _announce_corrections(plan)
     return plan
 
 
-def _earlier_inputs(name: str) -> dict[str, Any]:
-    """The last request stands in for the validation's store, which is gone if that job last failed."""
-    inputs: dict[str, Any] = {}
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        inputs |= json.loads(request_of(name).read_bytes())["inputs"]
+def _earlier(name: str) -> tuple[dict[str, Any], list[str]]:
+    """The last run's inputs and corrections. Its request stands in for the validation's store, if that job failed."""
+    asked: dict[str, Any] = {}
+    with suppress(OSError, ValueError, TypeError):
+        asked |= json.loads(request_of(name).read_bytes())
     validated = read_attributes(Path("results", name, layout.STORES["validate"])) or {}
-    return inputs | validated.get("inputs", {})
+    return asked.get("inputs", {}) | validated.get("inputs", {}), (validated or asked).get("corrections", [])
+
+
+def _announce_corrections(plan: Plan) -> None:
+    """Say why stored realisations will be replaced, if they were made for this config and these files."""
+    for size in range(1, len(plan.corrected) + 1):
+        for new in combinations(plan.corrected, size):
+            before = Plan(plan.config, plan.inputs, corrected=[name for name in plan.corrected if name not in new])
+            lost = {kind: _stored(before, kind) for kind in KINDS if not _stored(plan, kind)}
+            if counts := [f"{count} {kind}" for kind, count in lost.items() if count]:
+                reasons = " ".join(corrections.ALL[name].reason for name in new)
+                warnings.warn(
+                    f"this release corrects {plan.root}, so its {', '.join(counts)} realisations will be made again. "
+                    f"{reasons} To keep the old ones too, give the run another name.",
+                    InputWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def _stored(plan: Plan, kind: str) -> int:
+    return sum(len(job.realisations) for job in plan.batches(kind) if job.is_done)
 
 
 def _check_counts(plan: Plan) -> None:
@@ -57,7 +83,8 @@ def _check_counts(plan: Plan) -> None:
 
 def describe(plan: Plan) -> dict[str, Any]:
     config = plan.config.model_dump(mode="json", exclude_unset=True)
-    return {"config": config, "inputs": plan.inputs.found, "folders": plan.inputs.folders}
+    inputs = plan.inputs
+    return {"config": config, "inputs": inputs.found, "folders": inputs.folders, "corrections": list(plan.corrected)}
 
 
 def request_of(name: str) -> Path:
@@ -79,4 +106,5 @@ def load_request(path: Path) -> Plan:
         request = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}. Run the same command again.") from None
-    return Plan(parse_config(request["config"]), Inputs(request["inputs"], request["folders"]))
+    inputs = Inputs(request["inputs"], request["folders"])
+    return Plan(parse_config(request["config"]), inputs, corrected=request.get("corrections", ()))

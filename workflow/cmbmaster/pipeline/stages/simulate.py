@@ -13,6 +13,7 @@ from cmbmaster.draws import Seed
 from cmbmaster.io.results import put_spectrum_axes, read_optics
 from cmbmaster.mapmaking.observe import map_realisations
 from cmbmaster.mapmaking.skies import Skies
+from cmbmaster.pipeline.map_realisations import MapRealisations
 from cmbmaster.pipeline.sizes import batch_size
 from cmbmaster.pipeline.stages.measure import Spectra
 from cmbmaster.pipeline.task import Task
@@ -85,7 +86,7 @@ class _Simulator:
             return lanes_first.reshape(len(seeds), -1, *lanes_first.shape[1:])
 
         if self._config.maps:
-            maps = self._added_to_maps(seeds)
+            maps = self._added_to_maps.draw(seeds)
             if skies and self._beam_of:
                 maps = maps + arranged(np.stack([skies.smoothed(beam) for beam in self._beam_of]))
         else:
@@ -103,36 +104,6 @@ class _Simulator:
         timeline = Timeline(self._task)
         return timeline, timeline.streams(self._beam_of), self._task.open("coverage")["inverse"]
 
-    def _added_to_maps(self, seeds: Sequence[Seed]) -> Array:
-        """All that a realisation of the user's maps holds besides a sky of ours."""
-        config, kind = self._config, self._kind
-        maps = np.zeros((len(seeds), 1, len(config.maps), config.nfields, len(self.patch.pixels)), np.float32)
-        source = config.source_of(kind)
-        for index, (name, each) in enumerate(config.maps.items()):
-            for row, seed in zip(maps[:, 0, index], seeds, strict=True):
-                if config.own(source):
-                    from cmbmaster.pipeline.user_maps import read_user_map
-
-                    path = self._task.inputs.paths(getattr(each.simulations, source))[seed.realisation]
-                    row[:] = read_user_map(config, name, path, self._frame).values[:, self.patch.pixels]
-                elif kind != "signal" and each.noise:
-                    rms, coloured = self._map_noise[index]
-                    if coloured:
-                        row[:] = self.patch.synthesise(coloured.draw([seed], "noise", name), config.lmax)[0]
-                    else:
-                        row[:] = rms * seed.rng("noise", name).standard_normal(row.shape, np.float32)
-        return maps
-
     @cached_property
-    def _frame(self) -> str | None:
-        frame: str | None = self._task.open("coverage").attrs["frame"]
-        return frame
-
-    @cached_property
-    def _map_noise(self) -> list[tuple[Array, SkyModel | None]]:
-        store = self._task.open("noise_model")
-        spectra = store["cl"] if "cl" in store else np.zeros((len(self._config.maps), 1))
-        return [
-            (np.nan_to_num(rms), SkyModel.correlated(spectrum_root(cl)) if cl.any() else None)
-            for rms, cl in zip(store["rms"], spectra, strict=True)
-        ]
+    def _added_to_maps(self) -> MapRealisations:
+        return MapRealisations(self._task, self.patch)

@@ -1,0 +1,28 @@
+"""Corrections rerun just the runs whose numbers they change, where a new revision of a stage would rerun all."""
+
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+
+from cmbmaster.config.model import Config
+from cmbmaster.errors import InputError
+from cmbmaster.io.inputs import Inputs
+from cmbmaster.pipeline.corrections import maps, method, tables
+from cmbmaster.pipeline.corrections.base import Correction
+
+ALL = {each.name: each for each in (*maps.CORRECTIONS, *tables.CORRECTIONS, *method.CORRECTIONS)}
+
+
+def applying(config: Config, inputs: Inputs, earlier: Collection[str]) -> list[str]:
+    """The names of a run's corrections. `earlier` are those of its last run, which stand if a file is gone."""
+    whole = all(Path(path).exists() for found in inputs.found.values() for path in found["paths"])
+
+    def applies(correction: Correction) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the stage that reads the file gives them, and its errors
+            try:
+                return correction.applies(config, inputs)
+            except (InputError, OSError):
+                return not whole and correction.name in earlier
+
+    return [name for name, correction in ALL.items() if applies(correction)]

@@ -1,0 +1,5 @@
+"""Corrections to the method itself."""
+
+from cmbmaster.pipeline.corrections.base import Correction
+
+CORRECTIONS: tuple[Correction, ...] = ()
