@@ -1,90 +1,207 @@
-"""A stage whose numbers change must raise its revision, or users would keep its stale results.
+"""A stage whose numbers change must say so, by a revision or a correction, or users would keep its stale results.
 
-After raising one, record the new numbers: PYTHONPATH=workflow:tests python tests/pipeline/test_revisions.py
+After adding either, or a stage, record the new numbers:
+    PYTHONPATH=workflow:tests python tests/pipeline/test_revisions.py [STUDY ...]
+After changing a study itself, delete its record first.
 """
 
 import contextlib
+import itertools
 import json
+import sys
 import tempfile
 from pathlib import Path
 
-import healpy
 import numpy as np
+import pytest
 
-from cmbmaster.io.store import Store
-from cmbmaster.pipeline.plan import REVISIONS
+from cmbmaster.config.model import KINDS
+from cmbmaster.io.inputs import Inputs
+from cmbmaster.io.manifest import read_root
+from cmbmaster.io.store import Store, write_store
+from cmbmaster.pipeline import corrections
+from cmbmaster.pipeline.corrections.base import Correction
+from cmbmaster.pipeline.plan import REVISIONS, Plan
 from cmbmaster.pipeline.request import plan_run
-from support import merged, run_here, spectrum_file, tiny_config
+from pipeline.revision_studies import QUICK, SLOW, maps
+from support import run_here
 
-RECORD = Path(__file__).with_name("revisions.json")
-TOLERANCE = 2e-3  # of an array's norm: above float32 rounding and the GLS tolerance on any processor
+RECORDS = Path(__file__).with_name("revisions")
+TOLERANCE = 2e-3  # of a part's norm: above float32 rounding and the GLS tolerance on any processor
+NUDGE = 2e-7  # a float32's rounding
+AXES = ("spectrum", "component", "block", "sky", "pair", "map")  # parts along these have scales of their own
 
 
-def configs(folder):
-    base = tiny_config(folder, monte_carlo={"signal": 4, "noise": 4, "signal_noise": 8})
-    detector = {"glitches": {"rate_hz": 0.01, "amplitude_uk": 500}, "pickup": [{"amplitude_uk": 20, "period_deg": 20}]}
-    polarised = {"sky": {"fields": "TQU"}, "data": {"simulate": {"hwp_hz": 0.13}}, "detectors": {"A": detector}}
-    healpy.write_map(folder / "map.fits", np.random.default_rng(0).normal(0, 50, 12 * 16**2), column_units="uK")
-    return [
-        base,
-        merged(base, {"name": "polarised", "filters": [{"kind": "polynomial"}], **polarised}),
-        merged(base, {"name": "gls", "mapmaker": {"kind": "gls"}, "filters": []}),
-        {
-            "name": "maps",
-            "sky": {"nside": 16, "spectrum": spectrum_file(folder / "theory.txt")},
-            "data": {"maps": {"m": {"file": "map.fits", "noise": {"rms_uk": 30}}}},
-            "filters": [{"kind": "dipole"}],
-            "binnings": {"b": {"edges": [2, 16, 32]}},
-            "monte_carlo": base["monte_carlo"],
-        },
-    ]
+def jobs_of(config, folder):
+    """The jobs, with fingerprints that take files by name: the last digits in a file depend on the processor."""
+    with contextlib.chdir(folder):
+        plan = plan_run(config, [folder])
+        found = {name: {**each, "checksum": Path(name).name} for name, each in plan.inputs.found.items()}
+        return list(Plan(plan.config, Inputs(found, plan.inputs.folders), corrected=plan.corrected).all_jobs())
+
+
+def states(jobs):
+    """For each store, its fingerprint, and the revisions and corrections of its stage and of those before it."""
+    notes = {}
+    for job in jobs:
+        own = {
+            *job.settings.get("corrections", ()),
+            *[f"{job.stage} {REVISIONS[job.stage]}"][: REVISIONS[job.stage] - 1],
+        }
+        notes[job] = own.union(*(notes[need] for need in job.needs if need.stage != "validate"))
+    return {name_of(job): {"fingerprint": job.fingerprint[:12], "announced": sorted(notes[job])} for job in jobs}
+
+
+def name_of(job):
+    return "/".join(job.store.parts[2:])
+
+
+def split(store, name, dims):
+    """An array's parts: one for each spectrum, field and map, so that TT hides no change in BB."""
+    values, choices = np.nan_to_num(store[name].astype(float)), []
+    for dim, size in zip(dims, values.shape, strict=True):
+        if dim.startswith("band") and "spectrum" in store and store.shape("spectrum") == (size,):
+            labels = store["spectrum"]
+            choices.append([np.flatnonzero(labels == each) for each in dict.fromkeys(labels)])
+        elif dim.removesuffix("_2").endswith(AXES):
+            choices.append([[index] for index in range(size)])
+        else:
+            choices.append([range(size)])
+    return [values[np.ix_(*choice)].ravel() for choice in itertools.product(*choices)]
+
+
+def parts_of(path):
+    store, arrays = Store(path), read_root(path)["consolidated_metadata"]["metadata"]
+    floats = {name: each for name, each in sorted(arrays.items()) if str(each["data_type"]).startswith("float")}
+    return {name: split(store, name, each.get("dimension_names") or ()) for name, each in floats.items()}
+
+
+def run(study, folder):
+    """The state of each store, and the parts of its arrays."""
+    config = study(folder)
+    run_here(config, folder, until=("estimator", "covariance"))
+    jobs = [job for job in jobs_of(config, folder) if (folder / job.store).exists()]
+    parts = {name_of(job): parts_of(folder / job.store) for job in jobs if job.stage != "validate"}
+    return {name: state for name, state in states(jobs).items() if name in parts}, parts
 
 
 def signature(values):
-    """The logarithm of an array's norm, and a fixed random projection of its direction."""
-    values = np.nan_to_num(values.astype(float)).ravel()
-    norm = np.linalg.norm(values) + 1e-30
-    return [round(float(x), 5) for x in (np.log(norm), values @ np.sin(np.arange(values.size) ** 2.0) / norm)]
+    """The logarithm of a part's norm, and a fixed random projection of its direction."""
+    norm = np.linalg.norm(values) + 1e-300
+    return [round(float(x), 4) for x in (np.log(norm), values @ np.sin(np.arange(1.0, values.size + 1) ** 2) / norm)]
 
 
-def measure(folder):
-    """For each store, the revisions of all that shapes it, and the signatures of its arrays."""
-    found = {}
-    for config in configs(folder):
-        run_here(config, folder, until=("estimator", "covariance"))
-        with contextlib.chdir(folder):
-            stages = {}
-            for job in plan_run(config, [folder]).all_jobs():
-                stages[job] = {job.stage}.union(*(stages[need] for need in job.needs if need.stage != "validate"))
-                if job.is_done and job.stage != "validate":
-                    store = Store(job.store)
-                    arrays = {name: store[name] for name in store.attrs["shapes"]}
-                    found[job.store.as_posix()] = {
-                        "revisions": sum(REVISIONS[stage] for stage in stages[job]) - len(stages[job]),
-                        **{name: signature(each) for name, each in arrays.items() if each.dtype.kind == "f"},
-                    }
-    return found
-
-
-def unannounced(recorded, found):
+def recordable(parts, nudged):
+    """The signatures of an array's parts, with None for those that rounding decides."""
+    floor = 1e-12 * max(map(np.linalg.norm, parts), default=0)
     return [
-        f"{store}: {name}"
-        for store, now in found.items()
-        if store in recorded and now["revisions"] == recorded[store]["revisions"]
-        for name in now.keys() & recorded[store].keys()
-        if not np.allclose(now[name], recorded[store][name], rtol=0, atol=TOLERANCE)
+        signature(part) if max(floor, 10 / TOLERANCE * np.linalg.norm(part - other)) < np.linalg.norm(part) else None
+        for part, other in zip(parts, nudged, strict=True)
     ]
 
 
-def test_no_stage_changes_its_numbers_under_the_same_revision(tmp_path):
-    recorded, found = json.loads(RECORD.read_text()), measure(tmp_path)
-    assert unannounced(recorded, found) == [], "raise the first of these stages in REVISIONS"
-    revisions = [{store: each["revisions"] for store, each in side.items()} for side in (recorded, found)]
-    assert revisions[0] == revisions[1], __doc__
+@contextlib.contextmanager
+def rounding_otherwise():
+    """Stands for another processor: whatever a stage reads from a store is off in its last float32 digit."""
+    read, rng = Store.read, np.random.default_rng(0)
+
+    def nudged(store, name, where):
+        values = read(store, name, where)
+        return (
+            (values * rng.normal(1, NUDGE, values.shape)).astype(values.dtype) if values.dtype.kind == "f" else values
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "read", nudged)
+        yield
+
+
+def differs(recorded, parts):
+    if len(recorded) != len(parts):
+        return True
+    pairs = zip(recorded, map(signature, parts), strict=True)
+    return any(old and not np.allclose(old, new, rtol=0, atol=TOLERANCE) for old, new in pairs)
+
+
+def stale(recorded, now, parts):
+    """The arrays that have changed in stores that would not be made again."""
+    return [
+        f"{store}: {name}"
+        for store, state in now.items()
+        if store in recorded and state["fingerprint"] == recorded[store]["fingerprint"]
+        for name, old in recorded[store]["arrays"].items()
+        if name in parts[store] and differs(old, parts[store][name])
+    ]
+
+
+def discarded(recorded, now):
+    """The realisations that would be made again, though no revision or correction asks for it."""
+    return [
+        store
+        for store, state in now.items()
+        if store in recorded and Path(store).parent.as_posix() in [f"realisations/{kind}" for kind in KINDS]
+        if state["fingerprint"] != recorded[store]["fingerprint"] and state["announced"] == recorded[store]["announced"]
+    ]
+
+
+def record_of(study):
+    path = RECORDS / f"{study.__name__}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def require_announced(recorded, now, parts):
+    assert (found := stale(recorded, now, parts)) == [], f"add a correction or a revision that reaches {found}"
+    assert (found := discarded(recorded, now)) == [], f"users would lose {found} for no stated reason"
+
+
+@pytest.mark.parametrize("study", [*QUICK, *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW)])
+def test_no_stage_changes_its_numbers_unannounced(study, tmp_path):
+    recorded, (now, parts) = record_of(study), run(study, tmp_path)
+    require_announced(recorded, now, parts)
+    assert {store: {key: each[key] for key in each.keys() - {"arrays"}} for store, each in recorded.items()} == now, (
+        __doc__
+    )
+
+
+def test_a_correction_announces_a_change_in_its_stage_and_after_it(tmp_path, monkeypatch):
+    config = maps(tmp_path)
+    before = states(jobs_of(config, tmp_path))
+    monkeypatch.setitem(corrections.ALL, "new", Correction("new", ("noise",), "", lambda config, inputs: True))
+    now = states(jobs_of(config, tmp_path))
+    recorded = {store: {**state, "arrays": {"x": [signature(np.ones(3))]}} for store, state in before.items()}
+    found = stale(recorded, now, {store: {"x": [np.full(3, 1.01)]} for store in now})
+    assert "setup/sky.zarr: x" in found
+    assert not [line for line in found if line.startswith(("realisations/noise", "noise/", "bandpowers/"))]
+    assert discarded(recorded, now) == []
+    assert discarded(recorded, states(jobs_of({**config, "seed": 2}, tmp_path)))
+
+
+def test_a_faint_spectrum_is_guarded_and_rounding_is_not(tmp_path):
+    def parts(bb, rounding):
+        with write_store(tmp_path / "a.zarr") as store:
+            store.put("cl", "spectrum ell", np.outer([1e3, bb, rounding], np.arange(9)))
+        return parts_of(tmp_path / "a.zarr")["cl"]
+
+    recorded = recordable(parts(1e-4, 1e-6), parts(1e-4, 2e-6))
+    assert not differs(recorded, parts(1e-4, -3e-6))
+    assert differs(recorded, parts(1.01e-4, 1e-6))
+
+
+def record(study):
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        now, parts = run(study, Path(first))
+        require_announced(record_of(study), now, parts)
+        with rounding_otherwise():
+            nudged = run(study, Path(second))[1]
+    lines = []
+    for store, state in now.items():
+        arrays = {name: recordable(each, nudged[store][name]) for name, each in parts[store].items()}
+        kept = {name: each for name, each in arrays.items() if any(each)}
+        lines.append(f"{json.dumps(store)}: {json.dumps({**state, 'arrays': kept}, separators=(',', ':'))}")
+    (RECORDS / f"{study.__name__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        numbers = measure(Path(scratch))
-    assert not unannounced(json.loads(RECORD.read_text()) if RECORD.exists() else {}, numbers), "raise a revision first"
-    RECORD.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in numbers.items()) + "\n}\n")
+    for each in (*QUICK, *SLOW):
+        if each.__name__ in (sys.argv[1:] or [each.__name__]):
+            record(each)
