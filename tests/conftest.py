@@ -7,6 +7,25 @@ import pytest
 from support import snakemake
 
 
+def _fail_if_skipped(report):
+    """In CI everything that a test needs is installed, so a skip means that something went untested."""
+    if report.skipped and os.environ.get("CI", "").lower() not in ("", "0", "false"):
+        reason = report.longrepr[-1] if isinstance(report.longrepr, tuple) else getattr(report, "wasxfail", "")
+        vars(report).pop("wasxfail", None)
+        report.outcome, report.longrepr = "failed", f"In CI no test may be skipped. {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
+
+
 @pytest.fixture(scope="session")
 def reference():
     """Other people's data to test against."""

@@ -8,6 +8,7 @@ from packaging.requirements import Requirement
 from support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+FOR_SNAKEMAKE = ("snakemake", "pygments")  # its reports need the second
 
 
 def pins(path):
@@ -29,7 +30,7 @@ def test_no_package_is_pinned_twice():
 
 
 def test_the_conda_environment_has_the_pinned_dependencies_of_the_jobs():
-    names = [Requirement(each).name for each in PROJECT["dependencies"] if not each.startswith("snakemake")]
+    names = [Requirement(each).name for each in PROJECT["dependencies"] if not each.startswith(FOR_SNAKEMAKE)]
     pinned = pins(ROOT / "envs" / "requirements.txt")
     environment = yaml.safe_load((ROOT / "workflow" / "envs" / "cmbmaster.yaml").read_text())
     assert environment["dependencies"][-1]["pip"] == [f"{name}=={pinned[name]}" for name in names]
