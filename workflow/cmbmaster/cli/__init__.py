@@ -10,7 +10,7 @@ from cmbmaster.errors import InputError
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("cmbmaster", description="Prepare a MASTER run. `snakemake` then runs it.")
+    parser = argparse.ArgumentParser("cmbmaster", description="Prepare a MASTER run, and run it.")
     parser.add_argument("--version", action="version", version=f"cmbmaster {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -20,14 +20,25 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "read a config's inputs, and say what was understood and what the run will cost"
     check = commands.add_parser("check", help=about, description=about)
-    check.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
+    check.add_argument("files", type=Path, nargs="+", metavar="CONFIG", help="YAML files, merged in order")
+    check.add_argument(
+        "-C", "--config", nargs="*", default=[], metavar="KEY=VALUE", help="changes to them, as for snakemake"
+    )
+    check.add_argument("--full", action="store_true", help="build the coverage and the windows, however long it takes")
     check.add_argument(
         "-d", "--directory", type=Path, default=Path(), metavar="DIR", help="the run's working directory, if not here"
     )
+
+    commands.add_parser("run", help="run Snakemake with the arguments that follow, as ./run does in a clone")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if list(arguments[:1]) == ["run"]:
+        from cmbmaster.cli import launch, paths
+
+        return launch.main(paths.SNAKEFILE, *arguments[1:])
     options = _parser().parse_args(arguments)
     try:
         if options.command == "init":
@@ -37,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             from cmbmaster.cli.check import check
 
-            check(options.config, options.directory)
+            check(options.files, options.directory, options.config, full=options.full)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

@@ -1,28 +1,36 @@
 """`cmbmaster check`: run a config's set-up jobs in a scratch folder, and say what they found."""
 
 import contextlib
+import os
+import shutil
 import sys
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from cmbmaster.cli import summary
 from cmbmaster.config.instrument import Noise
 from cmbmaster.config.load import warn_about
 from cmbmaster.config.model import Config
+from cmbmaster.config.sources import Sources, their_file
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.manifest import read_attributes
-from cmbmaster.io.yaml_files import read_yaml
+from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.__main__ import run_job
 from cmbmaster.pipeline.plan import Job, Plan
+from cmbmaster.pipeline.reading import read_config
 from cmbmaster.pipeline.request import plan_run
+from cmbmaster.pipeline.stages.pointing import open_source
 from cmbmaster.pipeline.task import Task, about, open_result
 from cmbmaster.spectra.bins import Bins, require_resolved
 
+PATIENCE_S = 1800  # a longer set-up is made only on request
 
-def check(file: Path, directory: Path) -> None:
+
+def check(files: Sequence[Path], directory: Path, entries: Sequence[str] = (), *, full: bool = False) -> None:
     """Print the summary, and then the warnings. `directory` is the run's working directory."""
-    raw, beside = read_yaml(file), file.absolute().parent
+    sources = Sources([file.absolute() for file in files], entries)
     if not directory.is_dir():
         raise InputError(f"--directory {directory} is not a folder. Make it first, or correct the path.")
     with (
@@ -32,13 +40,47 @@ def check(file: Path, directory: Path) -> None:
     ):
         warnings.simplefilter("always", InputWarning)
         try:
-            plan = plan_run(raw, [Path.cwd(), beside])
+            plan = plan_run(read_config(sources), [Path.cwd(), *sources.folders])
             warn_about(plan.config)
-            trial, omitted = _set_up(plan, Path(scratch))
-            print(summary.describe(plan, trial, omitted), flush=True)
+            for file in (file for file in sources.files if their_file(file) is None):
+                message = f"plain snakemake cannot read {file}, though ./run and `cmbmaster run` can."
+                warnings.warn(f"{message} Save it as UTF-8 without tabs.", InputWarning, stacklevel=2)
+            print(_description(plan, Path(scratch), full), flush=True)
         finally:
             for message in dict.fromkeys(str(each.message) for each in caught if each.category is InputWarning):
                 print(f"Warning: {message}", file=sys.stderr)
+
+
+def _description(plan: Plan, scratch: Path, full: bool) -> str:
+    try:
+        if obstacle := None if full else _obstacle(plan, scratch):
+            if plan.config.data.tod:
+                open_source(plan.config, plan.inputs)  # its headers, and the limits on its lengths
+            return summary.outline(plan, f"The samples, the coverage and the windows: {obstacle}. --full tries anyway.")
+        return summary.describe(plan, *_set_up(plan, scratch))
+    except MemoryError:
+        keys = "sky.nside or sky.lmax" if plan.config.maps else "sky.nside, sky.lmax or the samples in a segment"
+        if plan.config.data.simulate:
+            keys += " (data.simulate.scan.segment_samples)"
+        raise InputError(f"the check ran out of memory. Give it more, or lower {keys}.") from None
+
+
+def _obstacle(plan: Plan, scratch: Path) -> str | None:
+    """Why time-ordered data are too much to go through here."""
+    if plan.config.maps:
+        return None
+    jobs = [job for job in map(plan.job, ("pointing", "coverage")) if not job.is_done]
+    costs = [resources.cost(plan, job) for job in jobs]
+    if (seconds := sum(cost.seconds for cost in costs)) > PATIENCE_S:
+        return f"they would take {summary.duration(seconds)}"
+    if not plan.config.data.simulate:
+        return None  # the sizes of unread files say too little about memory and disk
+    if (disk := sum(cost.disk_bytes for cost in costs)) > shutil.disk_usage(scratch).free:
+        return f"they would fill {scratch.parent} with {summary.size(disk)}; TMPDIR names another folder"
+    memory = 1e6 * max((cost.memory_mb for cost in costs), default=0)
+    if memory > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        return f"they would need {summary.size(memory)} of memory"
+    return None
 
 
 def _set_up(plan: Plan, scratch: Path) -> tuple[Plan, list[str]]:

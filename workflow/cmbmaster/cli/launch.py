@@ -1,8 +1,13 @@
-"""What `./run` starts: Snakemake, with a default Snakefile and core count, and with its old `--cluster` options."""
+"""What `./run` and `cmbmaster run` start: Snakemake, with a default Snakefile and core count, and `--cluster`."""
 
+import hashlib
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
+
+from cmbmaster.errors import InputError
 
 CLUSTER_JOBS = 100
 _RENAMED = {
@@ -37,6 +42,24 @@ def fill_in(options: Namespace) -> None:
         options.cores = 1 if options.debug else available_cpu_count()
 
 
+def legible(file: Path, directory: Path) -> Path:
+    """A config file, or a copy in its place if Snakemake cannot read it, as when it is UTF-16 or has tabs."""
+    import yaml
+
+    from cmbmaster.config.sources import ORIGIN, our_file, their_file
+    from cmbmaster.config.spelling import settled
+    from cmbmaster.io.atomic import replacing
+
+    if not file.is_file() or their_file(file) is not None:
+        return file
+    text, origin = yaml.safe_dump(settled(our_file(file)), sort_keys=False).encode(), os.fsencode(file.absolute())
+    copy = directory.absolute() / ".snakemake" / "cmbmaster-configs" / f"{hashlib.sha256(origin).hexdigest()[:16]}.yaml"
+    for path, content in ((copy.with_name(copy.name + ORIGIN), origin), (copy, text)):
+        with replacing(path) as scratch:
+            scratch.write_bytes(content)
+    return copy
+
+
 def main(snakefile: str, *arguments: str) -> int:
     from snakemake.api import resolve_snakefile
     from snakemake.cli import args_to_api, parse_args
@@ -48,7 +71,12 @@ def main(snakefile: str, *arguments: str) -> int:
     try:
         parser, options = parse_args(sys.argv[1:])
         fill_in(options)
+        if options.configfile:
+            options.configfile = [legible(Path(file), Path(options.directory or ".")) for file in options.configfile]
         return 0 if args_to_api(options, parser) else 1
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
     except Exception as error:
         print_exception(error)
         return 1

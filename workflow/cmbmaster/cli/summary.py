@@ -27,11 +27,19 @@ def describe(plan: Plan, trial: Plan, omitted: Sequence[str]) -> str:
         "Windows": _windows(trial),
         "Binnings": _binnings(plan.config),
         "Realisations": _realisations(plan),
-        "Expected cost": _cost(plan),
+        "Expected cost": _cost(plan, trial),
     }
     blocks = [_block(title, list(rows)) for title, rows in sections.items()]
     blocks += ["\n".join(["Not checked", *(f"  {line}" for line in omitted)])] if omitted else []
     return "\n\n".join([*blocks, f"The config can run. Its results go to {plan.root.absolute()}."])
+
+
+def outline(plan: Plan, omitted: str) -> str:
+    """What the config alone tells."""
+    sections = {"Binnings": _binnings(plan.config), "Realisations": _realisations(plan)}
+    blocks = [_block(title, list(rows)) for title, rows in (sections | {"Expected cost": _cost(plan, plan)}).items()]
+    verdict = f"The config is valid as far as it was checked. Its results go to {plan.root.absolute()}."
+    return "\n\n".join([*blocks, f"Not checked\n  {omitted}", verdict])
 
 
 def estimated_detectors(config: Config) -> list[str]:
@@ -97,7 +105,7 @@ def _samples(trial: Plan) -> Rows:
     rate, total = pointing.attrs["sample_rate_hz"], int(lengths.sum())
     yield "sample rate", f"{rate:g} Hz"
     yield "segments", f"{len(names)} ({names[0]} to {names[-1]}), of {_span(lengths.min(), lengths.max())} samples"
-    yield "samples", f"{total:,} over all detectors ({_duration(total / rate)})"
+    yield "samples", f"{total:,} over all detectors ({duration(total / rate)})"
     yield "flagged", f"{1 - pointing['good_samples'].sum() / total:.2%} of these"
     yield "map-making", ", ".join([*(step.kind for step in config.filters), f"{config.mapmaker.kind} maps"])  # type: ignore[union-attr]
 
@@ -155,16 +163,16 @@ def pending_jobs(plan: Plan) -> list[Job]:
     return [job for job in jobs if job in pending]
 
 
-def _cost(plan: Plan) -> Rows:
-    costs = {job: resources.cost(plan, job) for job in plan.all_jobs()}
+def _cost(plan: Plan, trial: Plan) -> Rows:
+    costs = {job: resources.cost(plan, job, trial) for job in plan.all_jobs()}
     left = [costs[job] for job in pending_jobs(plan)]
     yield "jobs", f"{len(left)} of {len(costs)} to run"
     if left:
-        longest = _duration(max(cost.seconds for cost in left))
-        yield "time", f"{_duration(sum(cost.seconds for cost in left))} on one core; the longest job takes {longest}"
-        yield "memory", f"{_size(1e6 * max(cost.memory_mb for cost in left))} for the largest job"
-    total = _size(sum(cost.disk_bytes for cost in costs.values()))
-    yield "disk", f"{total} in all, {_size(sum(cost.disk_bytes for cost in left))} of it still to write"
+        longest = duration(max(cost.seconds for cost in left))
+        yield "time", f"{duration(sum(cost.seconds for cost in left))} on one core; the longest job takes {longest}"
+        yield "memory", f"{size(1e6 * max(cost.memory_mb for cost in left))} for the largest job"
+    total = size(sum(cost.disk_bytes for cost in costs.values()))
+    yield "disk", f"{total} in all, {size(sum(cost.disk_bytes for cost in left))} of it still to write"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -175,15 +183,15 @@ def _span(low: int, high: int) -> str:
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.1f} {unit}"
     return f"{seconds:.0f} s"
 
 
-def _size(count: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9)):
-        if count >= size:
-            return f"{count / size:,.1f} {unit}"
+def size(count: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9)):
+        if count >= length:
+            return f"{count / length:,.1f} {unit}"
     return f"{count / 1e6:.0f} MB"

@@ -9,11 +9,12 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from cmbmaster.config.limits import require_within_limits
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning
 
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", re.ASCII)
-_UNTYPED = ("camb", "options")  # their values go to other people's functions as they are
+UNTYPED = ("camb", "options")  # their values go to other people's functions as they are
 _MAPPING = "should be a mapping of keys to values"
 _CAUSES = {
     "model_type": _MAPPING,
@@ -32,7 +33,9 @@ _CAUSES = {
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
     """Validate a config as read from YAML."""
-    return _validated(_with_numbers(_without_blanks(raw)))
+    config = _validated(_with_numbers(_without_blanks(raw)))
+    require_within_limits(config)
+    return config
 
 
 def _validated(raw: dict[str, Any]) -> Config:
@@ -49,7 +52,7 @@ def _validated(raw: dict[str, Any]) -> Config:
 def _with_numbers(value: Any, texts: Collection[Any] = (), *, untyped: bool = False) -> Any:
     """Snakemake's YAML reader leaves `2e-9` as text. Make it a number where it is untyped or among `texts`."""
     if isinstance(value, Mapping):
-        return {key: _with_numbers(each, texts, untyped=untyped or key in _UNTYPED) for key, each in value.items()}
+        return {key: _with_numbers(each, texts, untyped=untyped or key in UNTYPED) for key, each in value.items()}
     if isinstance(value, list):
         return [_with_numbers(each, texts, untyped=untyped) for each in value]
     if isinstance(value, str) and (untyped or value in texts) and _EXPONENT.fullmatch(value):
@@ -169,6 +172,8 @@ def _describe(error: Any) -> str:
         return f"{where}.kind: {error['ctx']['tag']!r} is unknown; use one of {error['ctx']['expected_tags']}"
     if error["input"] is None:
         return f"{where}: it has no value; give one{', or {} for the defaults' * (error['type'] == 'model_type')}"
+    if error["type"] in ("int_parsing", "float_parsing") and ":" in str(error["input"]):
+        return f"{where}: {error['input']} could be hours or degrees, or a ratio; write one decimal number"
     cause = _CAUSES[error["type"]].format(**error.get("ctx", {})) if error["type"] in _CAUSES else error["msg"]
     cause = cause.replace(" 1 entries", " 1 entry")
     return f"{where}: {cause.removeprefix('Input ')}, not {error['input']!r:.80}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from cmbmaster.config import limits
 from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.model import Config
 from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
@@ -121,7 +122,9 @@ def reference_text() -> str:
         "| What | At most |\n| --- | --- |\n"
         f"| `sky.nside` | {MAX_NSIDE} |\n"
         f"| `sky.lmax` | {MAX_LMAX}, and 3·nside − 1; above 2·nside there is a warning |\n"
-        f"| realisations of each kind | {MAX_REALISATIONS} |",
+        f"| realisations of each kind | {MAX_REALISATIONS} |\n"
+        + "\n".join(f"| {what} | {limits.short(limit)} |" for what, limit in limits.STATED.items()),
+        f"A sample rate is at least {limits.short(limits.MIN_RATE_HZ)} Hz.",
         "## Keys",
         "A key with no default shown may be left out, and its meaning says what then happens.",
         "### Top level",

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,20 @@ from cmbmaster.io.text import decode
 
 _TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[-+]?\d+(?:_\d+)*$", re.ASCII)
+_PREFIXED = re.compile(r"[-+]?0(?:x(?:_?[0-9a-fA-F])+|o(?:_?[0-7])+|b(?:_?[01])+)$")
 _FLOAT = re.compile(
-    r"(?:[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN))$", re.ASCII
+    r"(?:[-+]?(?:\d[\d_]*(?:\.[\d_]*)?|\.\d[\d_]*)(?:[eE][-+]?\d+)?|[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN))$",
+    re.ASCII,
 )
+_NO_BREAK = re.compile(r"(?<!\w)[\xa0\u202f]|[\xa0\u202f](?!\w)")  # within a name it belongs to the name
+
+
+@dataclass(frozen=True)
+class Unquoted:
+    """A value without quotes. Where a name is wanted, `010`, `1.10` and `NO` are their `text`."""
+
+    text: str
+    value: Any
 
 
 class _Loader(yaml.SafeLoader):
@@ -22,13 +34,22 @@ class _Loader(yaml.SafeLoader):
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
         tag = super().resolve(kind, value, implicit)
-        if kind is not yaml.ScalarNode or not implicit[0]:
-            return tag
-        if _INTEGER.match(value):
-            return _TAG + "int"
-        if _FLOAT.match(value):
-            return _TAG + "float"
-        return tag if tag.removeprefix(_TAG) in ("bool", "null", "merge") else _TAG + "str"
+        plain = kind is yaml.ScalarNode and implicit[0] and tag.removeprefix(_TAG) not in ("null", "merge")
+        return _TAG + "unquoted" if plain else tag
+
+    def construct_unquoted(self, node: Any) -> Unquoted:
+        text: str = node.value
+        if _INTEGER.match(text) or _PREFIXED.match(text):
+            return Unquoted(text, int(text, 10 if _INTEGER.match(text) else 0))
+        if _FLOAT.match(text):
+            return Unquoted(text, self.construct_yaml_float(node))
+        is_bool = super().resolve(yaml.ScalarNode, text, (True, False)) == _TAG + "bool"
+        return Unquoted(text, self.construct_yaml_bool(node) if is_bool else text)
+
+    def construct_text(self, node: Any) -> str:
+        """JSON writes a rare character as two escapes."""
+        text: str = self.construct_yaml_str(node)
+        return text.encode("utf-16", "surrogatepass").decode("utf-16")
 
     def compose_mapping_node(self, anchor: Any) -> Any:
         node = super().compose_mapping_node(anchor)
@@ -40,28 +61,61 @@ class _Loader(yaml.SafeLoader):
                 problem = f"`{key.value}` is already set on line {lines[key.value]}. Keep one, or merge the two"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             lines[key.value] = key.start_mark.line + 1
-            key.tag = _TAG + "str"
+        # An alias shares its node with a value, so a key gets a node of its own.
+        node.value = [(_as_text(key), value) for key, value in node.value]
         return node
 
 
-_Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
+def _as_text(key: Any) -> Any:
+    if not isinstance(key, yaml.ScalarNode) or key.tag == _TAG + "merge":
+        return key
+    return yaml.ScalarNode(_TAG + "str", key.value, key.start_mark, key.end_mark)
+
+
+_Loader.add_constructor(_TAG + "str", _Loader.construct_text)
+_Loader.add_constructor(_TAG + "unquoted", _Loader.construct_unquoted)
+_Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value, 0 if _PREFIXED.match(node.value) else 10))
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
     """The mapping in a YAML or JSON file."""
+    mapping: dict[str, Any] = evaluated(read_spelt(path))
+    return mapping
+
+
+def read_spelt(path: str | Path) -> dict[str, Any]:
+    """The same, with each value that has no quotes as an `Unquoted`."""
     text, unicode = decode(path)
-    lines = _tidy(path, text, unicode=unicode)
+    document = parse_spelt(text, path, unicode=unicode)
+    if not isinstance(document, dict):
+        raise InputError(f"{path} holds no settings. Write them as `key: value`, with a space after the colon.")
+    return document
+
+
+def parse_spelt(text: str, source: str | Path, *, unicode: bool = True) -> Any:
+    """The one document in some text, or None. `source` names it in messages."""
+    lines = _tidy(source, text, unicode=unicode)
     try:
         documents = [d for d in yaml.load_all("\n".join(lines), Loader=_Loader) if d is not None]
+        evaluated(documents)
     except yaml.MarkedYAMLError as error:
-        raise InputError(_explain(path, lines, error)) from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid YAML: {error}. Correct it and save it as UTF-8.") from None
+        raise InputError(_explain(source, lines, error)) from None
+    except RecursionError:
+        raise InputError(f"{source} is nested without end. Remove the alias that lies within its anchor.") from None
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # the last three from tags like !!bool
+        raise InputError(f"{source} is not valid YAML: {error}. Correct it and save it as UTF-8.") from None
     if len(documents) > 1:
-        raise InputError(f"{path} holds {len(documents)} YAML documents. Remove the --- between them.")
-    if not documents or not isinstance(documents[0], dict):
-        raise InputError(f"{path} holds no settings. Write them as `key: value`, with a space after the colon.")
-    return documents[0]
+        raise InputError(f"{source} holds {len(documents)} YAML documents. Remove the --- between them.")
+    return documents[0] if documents else None
+
+
+def evaluated(document: Any) -> Any:
+    """A document with each `Unquoted` as its value."""
+    if isinstance(document, dict):
+        return {key: evaluated(each) for key, each in document.items()}
+    if isinstance(document, list):
+        return [evaluated(each) for each in document]
+    return document.value if isinstance(document, Unquoted) else document
 
 
 def _is_json(text: str) -> bool:
@@ -75,7 +129,7 @@ def _is_json(text: str) -> bool:
 def _tidy(path: str | Path, text: str, *, unicode: bool) -> list[str]:
     """Lines with harmless tabs and no-break spaces made plain. Whatever has two readings is refused."""
     indentation_matters = not _is_json(text)
-    lines = [line.rstrip() for line in re.sub("[\xa0\u202f]", " ", text).split("\n")]
+    lines = [line.rstrip() for line in _NO_BREAK.sub(" ", text).split("\n")]
     for number, line in enumerate(lines, start=1):
         code = re.sub(r"(^|\s)#.*", "", line)
         if indentation_matters and re.match(r" *\t\s*\S", code):

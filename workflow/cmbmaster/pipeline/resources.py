@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cmbmaster.config.limits import scan_samples
 from cmbmaster.config.model import KINDS, Config
 from cmbmaster.config.processing import NotchFilter, PassFilter
 from cmbmaster.config.scans import BalloonScan, RasterScan, Scan
@@ -33,9 +34,9 @@ class Cost:
     disk_bytes: int
 
 
-def cost(plan: Plan, job: Job) -> Cost:
-    """An estimate, which sharpens once the pointing and the coverage are stored."""
-    model = _Model(plan, job, _size(plan))
+def cost(plan: Plan, job: Job, trial: Plan | None = None) -> Cost:
+    """An estimate, which sharpens once the pointing and the coverage are stored, in the run or in a `trial` of it."""
+    model = _Model(plan, job, _size(trial or plan))
     need = model.simulation() if job.stage in KINDS else getattr(model, job.stage)()
     return Cost(0.7 + need.seconds, 80 + need.memory / 2**20, 20_000 + int(need.disk))
 
@@ -62,6 +63,7 @@ class _Size:
     samples: float = 0  # of all detectors
     runs: float = 0  # of samples in one pixel
     longest: float = 0  # samples in a segment
+    streams: float = 0  # one for each detector in each segment
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def _size(plan: Plan) -> _Size:
     if pointing := _stored(plan.job("pointing")):
         with suppress(Exception):  # the job that reads a damaged store reports it
             lengths, shapes = read_counts(plan.job("pointing").store, "samples"), pointing["shapes"]
-            return _Size(shapes["pixel"][0], sum(lengths), shapes["run_pixel"][0], max(lengths))
+            return _Size(shapes["pixel"][0], sum(lengths), shapes["run_pixel"][0], max(lengths), len(lengths))
     if config.data.simulate:
         return _size_of_scan(config, config.data.simulate.scan)
     assert config.data.tod is not None
@@ -103,19 +105,18 @@ def _bytes_in(path: Path) -> int:
 
 
 def _size_of_scan(config: Config, scan: Scan) -> _Size:
+    samples = scan_samples(scan)
     if isinstance(scan, BalloonScan):
-        samples: float = scan.segment_samples * sum(part.segments for part in scan.parts.values())
         speed, area = max(part.speed_deg_s for part in scan.parts.values()), 2 * scan.reach_deg * scan.throw_deg
     elif isinstance(scan, RasterScan):
         speed, area = scan.speed_deg_s, scan.width_deg * scan.height_deg
-        samples = scan.sample_rate_hz * scan.passes * area * 60 / scan.row_spacing_arcmin / speed
     else:
-        samples = scan.sample_rate_hz * scan.duration_days * 86400
         speed, area = 360 / scan.spin_period_s, _SKY_DEG2
     sphere, total = 12 * config.sky.nside**2, samples * len(config.detectors)
     crossings = 1.3 * speed / scan.sample_rate_hz / math.sqrt(_SKY_DEG2 / sphere)
-    longest = min(samples, 1.5 * scan.segment_samples)
-    return _Size(math.ceil(sphere * min(1, area / _SKY_DEG2)), total, total * min(1, crossings), longest)
+    longest = min(samples, scan.segment_samples * 3 // 2)
+    streams = len(config.detectors) * max(1, samples // scan.segment_samples)
+    return _Size(math.ceil(sphere * min(1, area / _SKY_DEG2)), total, total * min(1, crossings), longest, streams)
 
 
 class _Model:
@@ -168,6 +169,7 @@ class _Model:
             _SCIPY
             + (_ASTROPY if self.config.data.tod else _Need())
             + work
+            + _Need(5e-4 * size.streams, 1500 * size.streams, 60 * size.streams)
             + _Need(0, 24 * size.pixels, 8 * size.runs + 4 * columns * size.samples + 8 * size.pixels)
         )
 

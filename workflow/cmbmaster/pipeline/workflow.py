@@ -25,10 +25,10 @@ from cmbmaster.config.load import warn_about
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.atomic import sweep
 from cmbmaster.io.manifest import DamagedStoreError, read_attributes, store_fault
-from cmbmaster.io.yaml_files import read_yaml
 from cmbmaster.pipeline import layout, outcome, resources
 from cmbmaster.pipeline.locks import holding
 from cmbmaster.pipeline.plan import Job, Plan
+from cmbmaster.pipeline.reading import read_config, run_name, sources_of
 from cmbmaster.pipeline.request import load_request, plan_run, request_of, request_path, save_request
 
 # These are made only when something that a user reads needs them.
@@ -53,18 +53,14 @@ class Jobs:
         self._targets = [job for job in self._jobs.values() if job.stage not in _INTERMEDIATE]
 
     def _load(self, config: Mapping[str, Any], default_config: Path) -> Plan:
-        files = [Path(file).absolute() for file in self._workflow.configfiles]
-        if not files and "data" not in config:
-            files = [default_config]  # only now, so that a user's config inherits nothing from it
-            config = _merged(read_yaml(default_config), config)
-        if self._workflow.remote_exec and (request := request_of(str(config.get("name", "run")))).exists():
+        workflow = self._workflow
+        sources = sources_of(config, workflow.configfiles, workflow.config_settings, default_config)
+        if workflow.remote_exec and (request := request_of(run_name(config, sources))).exists():
             return load_request(request)
-        for file in files:
-            read_yaml(file)  # Snakemake's own reader lets a repeated key pass
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            folders = [Path.cwd(), *(file.parent for file in files)]
-            plan = plan_run(config, folders, Path(".snakemake", "cmbmaster-checksums.json"))
+            folders = [Path.cwd(), *sources.folders]
+            plan = plan_run(read_config(sources, config), folders, Path(".snakemake", "cmbmaster-checksums.json"))
             warn_about(plan.config)
         for warning in caught:
             print(f"Warning: {warning.message}", file=sys.stderr)
@@ -243,11 +239,3 @@ def _is_full_disk(error: BaseException | None) -> bool:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return True
     return error is not None and _is_full_disk(error.__context__)
-
-
-def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in changes.items():
-        nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        merged[key] = _merged(base[key], value) if nested else value
-    return merged

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmaster import fourier
+from cmbmaster.config.limits import require_source_within_limits
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.pointing import (
@@ -37,7 +38,9 @@ def open_source(config: Config, inputs: Inputs) -> SampleSource:
     assert config.data.tod is not None
     settings = config.data.tod.model_dump(exclude={"file"})
     with about("data.tod"):
-        return open_tod(inputs.paths(config.data.tod.file), detectors=list(config.detectors), **settings)
+        source = open_tod(inputs.paths(config.data.tod.file), detectors=list(config.detectors), **settings)
+    require_source_within_limits(source, config.detectors)
+    return source
 
 
 def pointing(task: Task) -> None:
