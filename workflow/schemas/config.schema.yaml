@@ -240,6 +240,35 @@ $defs:
         default: null
         description: The file's column to read.
         title: Column
+      polarisation_columns:
+        anyOf:
+        - items:
+            anyOf:
+            - type: integer
+            - type: string
+          maxItems: 2
+          minItems: 1
+          type: array
+        - type: 'null'
+        default: null
+        description: The columns for E and B, or one for both. By default those named so, unless `column` is set; else T's.
+        title: Polarisation Columns
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
+      normalise:
+        anyOf:
+        - type: boolean
+        - type: 'null'
+        default: null
+        description: Whether to divide by the value at ell 0. By default it is done, with a warning if that is near 1 but
+          not 1.
+        title: Normalise
       angle_units:
         anyOf:
         - enum:
@@ -672,6 +701,33 @@ $defs:
         default: null
         description: The column of latitudes.
         title: Lat Column
+      colatitude_column:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: 'In place of `lat_column`: the column of angles from the north pole, such as HEALPix''s theta.'
+        title: Colatitude Column
+      angle_units:
+        anyOf:
+        - enum:
+          - deg
+          - rad
+          - hours
+          type: string
+        - type: 'null'
+        default: null
+        description: Unit of the positions, if the file does not state it; `deg` by default. With `hours`, latitudes are degrees.
+        title: Angle Units
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
     required:
     - file
     - radius_arcmin
@@ -941,6 +997,14 @@ $defs:
         default: null
         description: The table's temperature unit, such as `uK`. Needed unless the file states it.
         title: Units
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
       plugin:
         anyOf:
         - type: string
@@ -1030,6 +1094,14 @@ $defs:
         default: null
         description: The table's temperature unit, such as `uK`. Needed unless the file states it.
         title: Units
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
       plugin:
         anyOf:
         - type: string
@@ -1541,6 +1613,14 @@ $defs:
         default: null
         description: The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header.
         title: Columns
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
       camb:
         anyOf:
         - additionalProperties:
@@ -1594,6 +1674,14 @@ $defs:
         default: null
         description: The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header.
         title: Columns
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The FITS table to read, by name or by number; the first extension is 1.
+        title: Hdu
     title: SpectrumFile
     type: object
   Split:
@@ -1689,8 +1777,20 @@ $defs:
           type: object
         - type: 'null'
         default: null
-        description: 'For tables: the file''s names for `lon`, `lat`, `signal`, `flags`, `psi`, `azimuth`, `hwp`, `segment`.'
+        description: 'The file''s names for `lon`, `lat` or `colatitude`, `signal`, `flags`, `good`, `psi`, `azimuth`, `hwp`,
+          `time`
+
+          and, in tables, `segment`.'
         title: Columns
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The one FITS table to read, by name or by number; the first extension is 1. By default columns come from
+          all.
+        title: Hdu
       sample_rate_hz:
         anyOf:
         - exclusiveMinimum: 0

@@ -1,7 +1,7 @@
 """Windows, binnings and the Monte Carlo."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -55,6 +55,17 @@ class Holes(Model):
     """The column of longitudes."""
     lat_column: int | str | None = None
     """The column of latitudes."""
+    colatitude_column: int | str | None = None
+    """In place of `lat_column`: the column of angles from the north pole, such as HEALPix's theta."""
+    angle_units: Literal["deg", "rad", "hours"] | None = None
+    """Unit of the positions, if the file does not state it; `deg` by default. With `hours`, latitudes are degrees."""
+    hdu: int | str | None = None
+    """The FITS table to read, by name or by number; the first extension is 1."""
+
+    @property
+    def table_options(self) -> dict[str, Any]:
+        """The keys that say how to read the catalogue."""
+        return self.model_dump(exclude={"file", "radius_arcmin", "taper_arcmin"})
 
 
 class Window(Model):

@@ -40,7 +40,10 @@ class Tod(Model):
     format: Literal["native", "table", "toast"] | None = None
     """Our HDF5 or Zarr layout, FITS tables and `.npz`, or TOAST 3 observations. Detected by default."""
     columns: dict[str, str] | None = None
-    """For tables: the file's names for `lon`, `lat`, `signal`, `flags`, `psi`, `azimuth`, `hwp`, `segment`."""
+    """The file's names for `lon`, `lat` or `colatitude`, `signal`, `flags`, `good`, `psi`, `azimuth`, `hwp`, `time`
+    and, in tables, `segment`."""
+    hdu: int | str | None = None
+    """The one FITS table to read, by name or by number; the first extension is 1. By default columns come from all."""
     sample_rate_hz: Positive | None = None
     """Needed unless the files state it."""
     frame: Frame | None = None

@@ -39,6 +39,8 @@ class NoiseSpectrum(Model):
     """Whether the table holds the power (NET² when white) or its square root (NET)."""
     units: str | None = None
     """The table's temperature unit, such as `uK`. Needed unless the file states it."""
+    hdu: int | str | None = None
+    """The FITS table to read, by name or by number; the first extension is 1."""
     plugin: ImportPath | None = None
     """Your `module:function(frequency_hz, **options)`, which returns the power in µK² s."""
     options: dict[str, Any] = {}
@@ -51,7 +53,7 @@ class NoiseSpectrum(Model):
     def _one_source(self) -> Self:
         self.one_of(*self._sources())
         self.only_with("net_uk_sqrt_s", "knee_hz", "slope", "lines")
-        self.only_with("file", "quantity", "units")
+        self.only_with("file", "quantity", "units", "hdu")
         self.only_with("plugin", "options")
         if self.file and not self.quantity:
             raise ValueError("say what the file holds: quantity: psd (NET² when white) or asd (NET)")

@@ -1,6 +1,6 @@
 """The `sky` section, and beams."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -22,6 +22,8 @@ class SpectrumFile(Model):
     """Such as `uK2` or `K2`. Needed unless the file says so itself."""
     columns: list[str] | None = None
     """The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header."""
+    hdu: int | str | None = None
+    """The FITS table to read, by name or by number; the first extension is 1."""
 
 
 class Spectrum(SpectrumFile):
@@ -38,7 +40,7 @@ class Spectrum(SpectrumFile):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.one_of("camb", "file")
-        self.only_with("file", "quantity", "units", "columns")
+        self.only_with("file", "quantity", "units", "columns", "hdu")
         return self
 
 
@@ -89,6 +91,12 @@ class Beam(Model):
     """What the file holds; `wl` is b_ell². Needed for all but b_ell, unless the file says so."""
     column: int | str | None = None
     """The file's column to read."""
+    polarisation_columns: Annotated[list[int | str], Field(min_length=1, max_length=2)] | None = None
+    """The columns for E and B, or one for both. By default those named so, unless `column` is set; else T's."""
+    hdu: int | str | None = None
+    """The FITS table to read, by name or by number; the first extension is 1."""
+    normalise: bool | None = None
+    """Whether to divide by the value at ell 0. By default it is done, with a warning if that is near 1 but not 1."""
     angle_units: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
     """Units of a profile's radius."""
 
@@ -96,9 +104,16 @@ class Beam(Model):
     def is_round(self) -> bool:
         return self.ellipticity == 1 and self.kind != "blm"
 
+    @property
+    def table_options(self) -> dict[str, Any]:
+        """The keys that say how to read a table."""
+        return self.model_dump(exclude={"fwhm_arcmin", "ellipticity", "angle_deg", "file"})
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.one_of("fwhm_arcmin", "file")
         self.only_with("fwhm_arcmin", "ellipticity", "angle_deg")
-        self.only_with("file", "kind", "column", "angle_units")
+        self.only_with("file", "kind", "column", "angle_units", "polarisation_columns", "hdu", "normalise")
+        if self.kind == "blm" and self.polarisation_columns:
+            raise ValueError("a file of b_lm gives one beam for all fields; remove polarisation_columns")
         return self

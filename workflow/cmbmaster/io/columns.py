@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
-from cmbmaster.io.fits_files import fits_tables, is_fits
+from cmbmaster.io.fits_files import header_keywords, header_remarks
+from cmbmaster.io.metadata import doubt
 from cmbmaster.io.text import TextTable, read_text_table
 
 ELL_NAMES = frozenset({"l", "ell", "ells", "ls", "el", "multipole", "multipoles", "multipolel"})
@@ -26,7 +28,7 @@ class Table:
     path: str | Path
     names: tuple[str, ...]  # empty strings if there is no header
     units: tuple[str, ...]
-    notes: str = ""  # the titles and comments above a text table
+    notes: str = ""  # the titles and comments above a text table, or in a FITS header
     text: TextTable | None = None
     arrays: tuple[Array, ...] = ()
     keywords: Mapping[str, Any] = field(default_factory=dict)
@@ -34,6 +36,24 @@ class Table:
     @property
     def keys(self) -> list[str]:
         return [plain(name) for name in self.names]
+
+    def label(self, column: int) -> str:
+        """A column's heading, for messages and for looking into."""
+        name, unit = self.names[column], self.units[column]
+        return unicodedata.normalize("NFKC", f"{name} [{unit}]".strip() if unit else name)
+
+    def mention(self, column: int) -> str:
+        return f"column {column} ({self.label(column)})" if self.label(column) else f"column {column}"
+
+    def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        """Two columns that go together, row by row."""
+        a, b = self.numbers(first), self.numbers(second)
+        if a.size != b.size:
+            raise InputError(
+                f"{self.path}: {self.mention(first)} has {a.size} values and {self.mention(second)} has {b.size}. "
+                "Write one number in each cell."
+            )
+        return a, b
 
     def place(self, row: int) -> str:
         """Where a row is, for messages."""
@@ -61,6 +81,12 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
 
 
+def words(name: str) -> set[str]:
+    """The runs of letters and of digits in a name, in lower case: RA_deg and raDeg both hold ra and deg."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return set(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
+
+
 def column_index(path: str | Path, names: Sequence[str], column: int | str, key: str) -> int:
     """The position of a column given by name or by number, counted from 0."""
     if isinstance(column, str):
@@ -78,22 +104,33 @@ def listing(names: Sequence[str]) -> str:
 
 
 def read_table(path: str | Path, known: Callable[[str], object]) -> Table:
-    """Read a table. `known` recognises plain column names, which tells a header from other comments."""
-    if is_fits(path):
-        return _fits_table(path)
+    """A text table. `known` recognises plain column names, which tells a header from other comments."""
     text = read_text_table(path)
     names, units = _header(path, text, known)
     return Table(path, names, units, text.notes, text)
 
 
-def _fits_table(path: str | Path) -> Table:
-    with fits_tables(path) as (tables, keywords):
-        columns = tables[0].columns
-        arrays = tuple(np.array(tables[0].data.field(i)).ravel() for i in range(len(columns)))
-        if not arrays or not arrays[0].size:
-            raise InputError(f"{path} has an empty table. Write the file again.")
-        names = tuple(column.name or "" for column in columns)
-        return Table(path, names, tuple(c.unit or "" for c in columns), arrays=arrays, keywords=keywords)
+def fits_table(path: str | Path, hdu: Any, primary: Any) -> Table:
+    """One extension of an open file, whose primary header is `primary`."""
+    arrays = tuple(fits_column(hdu, i).ravel() for i in range(len(hdu.columns)))
+    if not arrays or not arrays[0].size:
+        raise InputError(f"{path} has an empty table. Write the file again.")
+    return Table(
+        path,
+        tuple(column.name or "" for column in hdu.columns),
+        tuple(column.unit or "" for column in hdu.columns),
+        f"{header_remarks(primary)}\n{header_remarks(hdu.header)}",
+        arrays=arrays,
+        keywords=header_keywords(primary) | header_keywords(hdu.header),
+    )
+
+
+def fits_column(hdu: Any, key: int | str, rows: slice = slice(None)) -> Array:
+    """Values scaled by TSCAL and TZERO, with NaN for TNULL."""
+    values, column = np.array(hdu.data[rows].field(key)), hdu.columns[key]
+    if not isinstance(column.null, int) or values.dtype.kind not in "iuf":
+        return values
+    return np.where(values == column.null * (column.bscale or 1) + (column.bzero or 0), np.nan, values)
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
@@ -133,6 +170,32 @@ def _header(
     if best + 1 in fitting and not any(units):
         units = tuple(unit or name for name, unit in lines[best + 1])
     return names, units
+
+
+def first_multipole(table: Table, column: int) -> int:
+    """The ell of the first row of a table that lists none: 0, unless a FITS header gives another."""
+    lmin, lmax = (
+        next((table.keywords[key] for key in keys if isinstance(table.keywords.get(key), int | float)), None)
+        for keys in (("LMIN", "ELLMIN", "MIN-LPOL"), ("LMAX", "ELLMAX", "MAX-LPOL"))
+    )
+    if lmin is None or not 0 < lmin < 1e6:
+        return 0
+    values = table.numbers(column)
+    if lmax is not None and values.size == lmax - lmin + 1:
+        return int(lmin)
+    if values.size - 1 != lmax and values[: int(lmin)].any():
+        doubt(f"{table.path} has LMIN = {lmin}, but its rows are counted from ell 0. Add a column ELL to settle it.")
+    return 0
+
+
+def look_alikes(table: Table, column: int, others: Iterable[int]) -> list[int]:
+    """Those of `others` that are mostly within a factor of 3 of a column, and so may be the same kind of thing."""
+    values, alike = table.numbers(column)[:50], []
+    for other in others:
+        with suppress(InputError), np.errstate(all="ignore"):
+            ratio = table.pair(column, other)[1][:50][values != 0] / values[values != 0]
+            alike += [other] if 2 * np.count_nonzero((ratio > 1 / 3) & (ratio < 3)) > ratio.size else []
+    return alike
 
 
 def multipoles(table: Table, column: int, remedy: str) -> Array:

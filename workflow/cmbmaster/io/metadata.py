@@ -1,12 +1,18 @@
 """Facts about a file that its header, the config or both may state."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import TypeVar
 
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, InputWarning
 
 T = TypeVar("T")
+
+
+def doubt(message: str) -> None:
+    """Say that the input is used, though it may not be what was meant."""
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def agreed(path: str | Path, key: str, in_file: T | None, in_config: T | None) -> T | None:

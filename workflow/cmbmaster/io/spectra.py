@@ -1,7 +1,5 @@
 """Angular power spectra from CAMB, CLASS, CosmoMC, HEALPix and plain tables."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -10,138 +8,20 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
-from cmbmaster.io.columns import ELL_NAMES, Table, listing, multipoles, plain, read_table
-from cmbmaster.io.metadata import required
-from cmbmaster.io.units import DIMENSIONLESS, file_units, is_stated
+from cmbmaster.io import spectrum_columns as named
+from cmbmaster.io.columns import Table, first_multipole, multipoles
+from cmbmaster.io.metadata import doubt, required
+from cmbmaster.io.table_files import from_table
+from cmbmaster.io.units import doubt_thermodynamic, file_units, is_stated
 
 Quantity = Literal["Dl", "Cl"]
 
-_SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
-_HEALPIX = dict(zip(("temperature", "gradient", "curl", "gt", "ct", "cg"), _SPECTRA, strict=True))
-_UNIT = r"(?:u|μ|mu|micro|m)?k(?:cmb)?2"
-_NAME = re.compile(rf"(?P<before>[cdn](?:ell|l)?s?)?(?P<pair>[teb]x?[teb])?(?P<after>[cd](?:ell|l))?(?P<unit>{_UNIT})?")
-_UNIT_IN_PROSE = re.compile(r"(?<![a-zμ])[(\[]?(?:u|μ|mu ?|micro-?|m)?K(?:_?(?i:cmb))?[)\]]?(?:\^|\*\*)?2\b")
-_DL_IN_PROSE = re.compile(r"\bD_?(?:l|ell)\b|(?:l|ell) ?\*? ?\((?:l|ell) ?\+ ?1\).*2 ?\*? ?(?:pi|π)", re.IGNORECASE)
-_QUALIFIED = re.compile(r"\b(not?|without|raw|divid\w*|multipl[yi]\w*|conver\w*|from D\w*|get|remov\w*)\b", re.I)
-_CLASS_TITLE = re.compile(r"\[l\(l\+1\)/2pi\] C_l's")
-
-
-def _role(key: str) -> str | None:
-    """ell, or the spectrum that a plain column name stands for."""
-    if key in ELL_NAMES:
-        return "ell"
-    match = _NAME.fullmatch(key)
-    if match and match["pair"]:
-        return "".join(sorted(match["pair"].replace("x", "").upper(), key="TEB".index))
-    return _HEALPIX.get(key)
-
-
-def _is_power(key: str) -> bool:
-    """True for names such as Dl, which do not say which spectrum they are."""
-    match = _NAME.fullmatch(key)
-    return bool(match and match["before"] and not match["pair"])
-
-
-def _declared_roles(table: Table, columns: Sequence[str]) -> list[str | None]:
-    roles = [_role(plain(name)) for name in columns]
-    found = [role for role in roles if role]
-    if len(columns) > len(table.names) or len(set(found)) < len(found) or not set(found) - {"ell"}:
-        raise InputError(
-            f"{table.path} has {len(table.names)} columns, and `columns` is {list(columns)}. List them in "
-            f"order, each once, from ell, {', '.join(_SPECTRA)}; any other name skips a column."
-        )
-    for name, role, declared in zip(table.names, roles, columns, strict=False):
-        if role and _role(plain(name)) not in (None, role):
-            raise InputError(
-                f"{table.path}: `columns` has {declared} where the file's header has {name}. "
-                "Remove `columns` if the header is right, or correct the header."
-            )
-    return roles
-
-
-def _layout(table: Table, columns: Sequence[str] | None) -> dict[str, int]:
-    """The column of ell, if there is one, and of each spectrum."""
-    keys = table.keys
-    roles = [_role(key) for key in keys] if columns is None else _declared_roles(table, columns)
-    layout: dict[str, int] = {}
-    for i, role in enumerate(roles):
-        mirrored = role in ("TE", "TB", "EB") and keys.count(keys[i]) == 1 and "x" in keys[i]  # CAMB's ExT
-        if role and layout.setdefault(role, i) != i and not mirrored:
-            raise InputError(
-                f"{table.path} has two columns of {role}: {listing(table.names)}. Choose with `columns`, "
-                "calling the other one skip."
-            )
-    if columns is not None:
-        return layout
-    if table.text and "ell" not in layout and len(keys) > 1 and roles[0] is None:
-        layout["ell"] = 0
-    if set(layout) == {"ell"}:
-        after = layout["ell"] + 1
-        if after < len(keys) and (len(keys) == 2 or _is_power(keys[after]) or not any(roles)):
-            layout["TT"] = after
-    if not set(layout) - {"ell"} or (table.text and "ell" not in layout):
-        raise InputError(
-            f"{table.path}: cannot tell which columns hold ell and the spectra among {listing(table.names)}. "
-            "Name them in order, as in `columns: [ell, TT, EE, BB, TE]`; without ell, rows count from 0."
-        )
-    return layout
-
-
-def _stated_quantity(table: Table, column: int) -> str | None:
-    """From the column's name or the comments. Prose says C_l for either, so there only D_l counts."""
-    notes = unicodedata.normalize("NFKC", table.notes)
-    if _CLASS_TITLE.search(notes) or _DL_IN_PROSE.search(table.names[column]):
-        return "Dl"
-    if _DL_IN_PROSE.search(notes) and not _QUALIFIED.search(notes) and not any(map(_named_quantity, table.keys)):
-        return "Dl"
-    return _named_quantity(table.keys[column])
-
-
-def _named_quantity(key: str) -> str | None:
-    match = _NAME.fullmatch(key)
-    letter = (match["before"] or match["after"] or " ")[0] if match else ""
-    return {"c": "Cl", "d": "Dl"}.get(letter)
-
-
-def _stated_units(table: Table, column: int) -> str | None:
-    match = _NAME.fullmatch(table.keys[column])
-    if match and match["unit"]:
-        return match["unit"]
-    if is_stated(table.units[column]):
-        return table.units[column]
-    notes = unicodedata.normalize("NFKC", table.notes)
-    if _CLASS_TITLE.search(notes):  # its other comments are about other files
-        notes = next(line for line in notes.split("\n") if _CLASS_TITLE.search(line))
-        if DIMENSIONLESS in notes:
-            return DIMENSIONLESS
-    mentioned = {plain(unit) for unit in _UNIT_IN_PROSE.findall(notes)}
-    return mentioned.pop() if len(mentioned) == 1 and not _QUALIFIED.search(notes) else None
-
-
-def _every_multipole(table: Table, column: int) -> Array:
-    ell = multipoles(table, column, "If that column is not ell, set `columns`.")
-    if ell[0] > 2:
-        raise InputError(f"{table.path} starts at ell {ell[0]}. Supply a spectrum that starts at 0, 1 or 2.")
-    for row in np.flatnonzero(np.diff(ell) > 1)[:1]:
-        raise InputError(
-            f"{table.place(row + 1)}: ell jumps from {ell[row]} to {ell[row + 1]}. "
-            "Supply every multipole, not bandpowers."
-        )
-    return ell
-
-
-def _check_physical(path: str | Path, spectra: dict[str, Array]) -> None:
-    """Auto-spectra are not negative and bound their cross-spectra, unless columns have been mixed up."""
-    remedy = "Check the order of the columns against `columns` or the header."
-    for name, cl in spectra.items():
-        first, second = name[0] * 2, name[1] * 2
-        if first == second:
-            for ell in np.flatnonzero(cl < -1e-12 * np.abs(cl).max())[:1]:
-                raise InputError(f"{path}: {name} is negative at ell {ell}. {remedy}")
-            np.maximum(cl, 0, out=cl)
-        elif first in spectra and second in spectra:
-            for ell in np.flatnonzero(cl[2:] ** 2 > 1.001 * np.abs(spectra[first] * spectra[second])[2:])[:1]:
-                raise InputError(f"{path}: {name}² exceeds {first} × {second} at ell {ell + 2}. {remedy}")
+_SCATTER_WIDTH = 25  # multipoles on each side, over which the scatter of a measured spectrum averages out
+_MIX_UP = "Check the order of the columns against `columns` or the header."
+_HEALPY_ORDER = (
+    "healpy.write_cl heads its last two columns as TB and EB, though healpy.anafast returns EB before TB. Set "
+    "`columns: [TT, EE, BB, TE, EB, TB]` if they are in healpy's order, or `columns: [TT, EE, BB, TE, TB, EB]`."
+)
 
 
 def read_theory(
@@ -150,26 +30,124 @@ def read_theory(
     quantity: Quantity | None = None,
     units: str | None = None,
     columns: Sequence[str] | None = None,
+    hdu: int | str | None = None,
 ) -> dict[str, Array]:
     """C_ell in µK² from ell 0, for those of TT, EE, BB, TE, TB and EB that the file has.
 
-    Multipoles below the file's first are zero.
+    Below the file's first multipole, ell 0 and 1 are zero, and the others have its first C_ell.
     """
     if quantity not in (None, "Dl", "Cl"):
         raise InputError(f"{path}: `quantity` is {quantity!r}. Use Dl or Cl.")
-    table = read_table(path, lambda key: _role(key) or _is_power(key))
-    layout = _layout(table, columns)
-    listed = _every_multipole(table, layout.pop("ell")) if "ell" in layout else None
+    return from_table(path, _is_known, hdu, lambda table: _spectra(table, quantity, units, columns))
+
+
+def starts_by_keyword(path: str | Path, *, columns: Sequence[str] | None, hdu: int | str | None) -> bool:
+    """Whether the table lists no ell, and its header says that its first row is above ell 0."""
+
+    def interpret(table: Table) -> bool:
+        layout = named.find_layout(table, columns)
+        return "ell" not in layout and first_multipole(table, min(layout.values())) > 0
+
+    return from_table(path, _is_known, hdu, interpret)
+
+
+def _is_known(key: str) -> bool:
+    return bool(named.role_of(key) or named.is_power(key))
+
+
+def _spectra(table: Table, quantity: str | None, units: str | None, columns: Sequence[str] | None) -> dict[str, Array]:
+    path, layout = table.path, named.find_layout(table, columns)
+    used = {name: column for name, column in layout.items() if name != "ell"}
+    if "ell" in layout:
+        ell = _every_multipole(table, layout["ell"])
+    else:
+        first = min(used.values())
+        ell = first_multipole(table, first) + np.arange(table.numbers(first).size)
     choices = "Dl for ell(ell+1)C_ell/2π, as CAMB and CosmoMC write by default, or Cl, as HEALPix does"
     spectra = {}
-    for name, column in layout.items():
+    for name, column in used.items():
         values = table.numbers(column)
-        ell = np.arange(values.size) if listed is None else listed
         if values.size < 2 or values.size != ell.size or np.all(np.diff(values) == 1):
             raise InputError(f"{path}: column {column} does not hold a {name} spectrum. Check `columns`.")
-        if required(path, "quantity", _stated_quantity(table, column), quantity, choices) == "Dl":
+        form = required(path, "quantity", named.stated_quantity(table, column), quantity, choices)
+        named.check_heading(table, column, name, form)
+        if form == "Dl":
             values = np.divide(2 * np.pi * values, ell * (ell + 1.0), out=np.zeros(ell.size), where=ell > 0)
-        factor = file_units(path, _stated_units(table, column), units, power=2)[1]
-        spectra[name] = np.concatenate([np.zeros(ell[0]), factor * values])
-    _check_physical(path, spectra)
+        spectra[name] = np.concatenate([np.zeros(ell[0]), _microkelvin2(table, column, units) * values])
+    unsure = columns is None and named.may_be_swapped(table) and not np.array_equal(spectra["TB"], spectra["EB"])
+    _make_physical(path, spectra, _HEALPY_ORDER if unsure else _MIX_UP)
+    if unsure:
+        doubt(f"{path}: TB and EB are read as headed. {_HEALPY_ORDER}")
+    named.doubt_layout(table, layout) if columns is None else named.doubt_declared(path, columns, quantity)
+    doubt_thermodynamic(path, " ".join([table.notes, *map(table.label, used.values())]))
+    if ell[0] > 2:
+        doubt(
+            f"{path} starts at ell {ell[0]}, and C_ell from ell 2 up to there is taken to be its first value. "
+            f"Start the `binnings` well above {ell[0]}, or extend the `file` down to ell 2."
+        )
+        for cl in spectra.values():
+            cl[2 : ell[0]] = cl[ell[0]]
     return spectra
+
+
+def _microkelvin2(table: Table, column: int, units: str | None) -> float:
+    """A keyword's unit counts for less than a column's, as it may have been copied from a map's header."""
+    stated = named.stated_units(table, column)
+    keyword = next((str(table.keywords[key]) for key in ("BUNIT", "UNITS", "UNIT") if key in table.keywords), None)
+    unit, factor = file_units(table.path, stated or (None if units else keyword), units, power=2)
+    if not stated and is_stated(keyword):
+        try:
+            file_units(table.path, keyword, unit, power=2)
+        except InputError:
+            doubt(f"{table.path}: its header gives the unit {keyword!r}, but it is read as `units: {units}`.")
+    return factor
+
+
+def _every_multipole(table: Table, column: int) -> Array:
+    steps = np.diff(table.numbers(column))
+    binned = "These look like bandpowers: supply every multipole. " if steps.size and steps.min() > 1.5 else ""
+    ell = multipoles(table, column, f"{binned}If that column is not ell, set `columns`.")
+    for row in np.flatnonzero(np.diff(ell) > 1)[:1]:
+        raise InputError(
+            f"{table.place(row + 1)}: ell jumps from {ell[row]} to {ell[row + 1]}. "
+            "Supply every multipole, not bandpowers."
+        )
+    if ell[0] > ell.size:
+        raise InputError(f"{table.path} starts at ell {ell[0]}, so most of it is missing. Extend it down to ell 2.")
+    return ell
+
+
+def _make_physical(path: str | Path, spectra: dict[str, Array], remedy: str) -> None:
+    """Auto-spectra are not negative and bound their cross-spectra. Scatter is clipped; a mix-up is refused."""
+    measured = {name for name, cl in spectra.items() if name[0] == name[1] and _clip_negatives(path, name, cl)}
+    for name, cl in spectra.items():
+        first, second = name[0] * 2, name[1] * 2
+        if first == second or first not in spectra or second not in spectra:
+            continue
+        bound = np.sqrt(spectra[first] * spectra[second])
+        beyond = 2 + np.flatnonzero(cl[2:] ** 2 > 1.001 * bound[2:] ** 2)
+        if beyond.size and not measured & {first, second}:
+            advice = remedy if "B" in name else _MIX_UP
+            raise InputError(f"{path}: {name}² exceeds {first} × {second} at ell {beyond[0]}. {advice}")
+        if beyond.size:
+            cl[beyond] = np.sign(cl[beyond]) * bound[beyond]
+            doubt(f"{path}: {name} is cut to √({first} × {second}) at {beyond.size} multipoles. Give a smooth `file`.")
+
+
+def _clip_negatives(path: str | Path, name: str, cl: Array) -> bool:
+    """Whether it had any beyond rounding. They are scatter only if their neighbours outweigh them."""
+    negative = np.flatnonzero(cl < -1e-12 * np.abs(cl).max())
+    weighted = cl * (np.arange(cl.size) + 1.0) ** 2
+    for ell in negative:
+        if weighted[max(ell - _SCATTER_WIDTH, 0) : ell + _SCATTER_WIDTH + 1].sum() <= 0:
+            raise InputError(
+                f"{path}: {name} is negative at ell {ell}, and on average around it. If the column is a "
+                "cross-spectrum, correct `columns` or the header; if it is a noisy measurement, give a smooth model."
+            )
+    if negative.size:
+        doubt(
+            f"{path}: {name} is negative at {negative.size} of its multipoles, the first being ell {negative[0]}, "
+            "as a measured spectrum can be. They are taken as zero; a smooth model would be a better `file`."
+        )
+    np.maximum(cl, 0, out=cl)
+    return bool(negative.size)

@@ -3,28 +3,26 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
-from cmbmaster.io.columns import Table, column_index, listing, plain, read_table
-from cmbmaster.io.metadata import agreed
-from cmbmaster.io.units import DEGREES, angle_unit, file_frame, file_units
+from cmbmaster.io.catalogues import read_sources
+from cmbmaster.io.columns import Table, listing, plain, words
+from cmbmaster.io.metadata import agreed, doubt
+from cmbmaster.io.table_files import from_table
+from cmbmaster.io.units import doubt_thermodynamic, file_units, is_stated
 
 _FREQUENCY = re.compile(r"(f|nu|freqs?|frequency|frequencies)(in)?(?P<unit>[mk]?hz)?")
 _LEVEL = re.compile(r"(noise)?(psd|asd|net|power|amplitude|noise).*")
 _HERTZ = {"": 1.0, "hz": 1.0, "1s": 1.0, "s1": 1.0, "mhz": 1e-3, "khz": 1e3}
 _KELVIN = re.compile(r"(?<![a-zμ])((?:u|μ|mu|micro|m|n)?k(?:_?(?:cmb|rj))?)(?:\)?(?:\^|\*\*)?(2))?(?![a-qt-z])")
 
-_SUFFIX = r"(j?2000|icrs)?(deg(rees?)?|rad)?"
-_COORDINATES = (
-    ("equatorial", rf"(ra|rightascension){_SUFFIX}", rf"(dec?|decl|declination){_SUFFIX}"),
-    ("galactic", rf"(glong?|gall|l|lii){_SUFFIX}", rf"(glat|galb|b|bii){_SUFFIX}"),
-    ("ecliptic", rf"elong?{_SUFFIX}", rf"elat{_SUFFIX}"),
-    (None, rf"(long?|longitude){_SUFFIX}", rf"(lat|latitude){_SUFFIX}"),
-)
+_PER_TIME = re.compile(r"(one|two|single|double)[ _-]?sided|sqrt|root|rt|hz|sec(ond)?s?|cmb|(?<![a-z])s(?![a-z])")
+_SUGGESTS = {"psd": {"psd", "power", "variance"}, "asd": {"asd", "amplitude", "net", "rms"}}
+_NOT_FREQUENCY = {"omega", "ω", "period", "time", "ell", "wavelength", "ghz", "log", "ln", "logf"}
 
 
 def _noise_columns(table: Table, quantity: str) -> tuple[int, int]:
@@ -43,13 +41,16 @@ def _noise_columns(table: Table, quantity: str) -> tuple[int, int]:
 def _hertz(table: Table, column: int) -> float:
     match = _FREQUENCY.fullmatch(table.keys[column])
     unit = plain(table.units[column]) or (match and match["unit"]) or ""
-    if unit not in _HERTZ:
-        raise InputError(f"{table.path}: the frequencies are in {table.units[column]!r}. Give them in Hz.")
+    if unit not in _HERTZ or "MHz" in table.label(column):
+        raise InputError(f"{table.path}: the frequencies are in {table.label(column)!r}. Give them in Hz.")
+    name = words(table.names[column])
+    if not match and (name & (_NOT_FREQUENCY | {"mhz", "khz"}) or _LEVEL.fullmatch(table.keys[column])):
+        doubt(f"{table.path}: {table.mention(column)} is read as a frequency in Hz. Check the `file`'s columns.")
     return _HERTZ[unit]
 
 
 def read_noise_table(
-    path: str | Path, *, quantity: Literal["psd", "asd"], units: str | None = "uK"
+    path: str | Path, *, quantity: Literal["psd", "asd"], units: str | None = "uK", hdu: int | str | None = None
 ) -> tuple[Array, Array]:
     """Ascending frequencies in Hz, and the noise power in µK² s, which is NET² for white noise.
 
@@ -58,11 +59,31 @@ def read_noise_table(
     """
     if quantity not in ("psd", "asd"):
         raise InputError(f"{path}: `quantity` is {quantity!r}. Use psd for a power or asd for its square root.")
-    table = read_table(path, lambda key: _FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
-    x, y = _noise_columns(table, quantity)
-    label = unicodedata.normalize("NFKC", f"{table.names[y]} {table.units[y]}").lower()
+    return from_table(path, _is_known, hdu, lambda table: _noise(table, quantity, units))
+
+
+def one_sided_by_comment(path: str | Path, *, quantity: str, hdu: int | str | None) -> bool:
+    """Whether the table's comments, and not its column's heading, say that it is one-sided."""
+
+    def interpret(table: Table) -> bool:
+        label = table.label(_noise_columns(table, quantity)[1]).lower()
+        return _sides(table, label) == 2 and "sided" not in label
+
+    return from_table(path, _is_known, hdu, interpret)
+
+
+def _is_known(key: str) -> bool:
+    return bool(_FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
+
+
+def _noise(table: Table, quantity: str, units: str | None) -> tuple[Array, Array]:
+    path, (x, y) = table.path, _noise_columns(table, quantity)
+    label = table.label(y).lower()
     factor = _microkelvin(path, label, quantity, units)
-    frequency, level = table.numbers(x) * _hertz(table, x), table.numbers(y)
+    frequency, level = table.pair(x, y)
+    frequency = frequency * _hertz(table, x)
+    _check_heading(table, y, quantity)
+    _doubt_notes(table, label, quantity, factor)
     for row in np.flatnonzero((frequency < 0) | ((level <= 0) & (frequency > 0)))[:1]:
         raise InputError(
             f"{table.place(row)}: the noise is {level[row]:g} at {frequency[row]:g} Hz. "
@@ -86,6 +107,38 @@ def _microkelvin(path: str | Path, label: str, quantity: str, units: str | None)
     return factor
 
 
+def _check_heading(table: Table, column: int, quantity: str) -> None:
+    """What the noise's heading says besides its temperature unit."""
+    where, unit = f"{table.path}: {table.mention(column)}", table.units[column].lower()
+    label = table.label(column).lower()
+    if words(label) & {"log", "ln", "db"} or re.match(r"\s*(10\s*(\^|\*\*|-)|[\d.]+e[-+]?\d)", unit):
+        raise InputError(f"{where} is a logarithm, or has a factor in its unit. Give plain values in `units`.")
+    rest = _PER_TIME.sub("", _KELVIN.sub("", unicodedata.normalize("NFKC", unit)))
+    if is_stated(unit) and re.search(r"[^\W\d_]", rest):
+        doubt(f"{where} has a unit that is not understood. It is read as `units` and seconds; check them.")
+    other = "asd" if quantity == "psd" else "psd"
+    if words(label) & _SUGGESTS[other] and not words(label) & _SUGGESTS[quantity] and "2" not in label:
+        doubt(f"{where} is read as `quantity: {quantity}`, but its name suggests {other}. Check it.")
+
+
+def _doubt_notes(table: Table, label: str, quantity: str, factor: float) -> None:
+    """Comments and keywords settle nothing, but may speak against the config."""
+    notes = unicodedata.normalize("NFKC", table.notes).lower()
+    doubt_thermodynamic(table.path, notes)
+    if _KELVIN.search(label):
+        return
+    said = set(re.findall(r"\b[pa]sd\b", notes))
+    kelvins = [found for found in _KELVIN.finditer(notes) if re.match(r".{0,9}(hz|s\b)", notes[found.end() :])]
+    said |= {"psd" if found[2] else "asd" for found in kelvins}
+    if said and quantity not in said:
+        doubt(f"{table.path} is read as `quantity: {quantity}`, but its comments suggest {said.pop()}. Check it.")
+    names = [found[1] for found in kelvins if "rj" not in found[1]]
+    if names and factor not in (file_units(table.path, name, None)[1] for name in names):
+        doubt(f"{table.path}: its comments give the noise in other units than `units` does. Check it.")
+    if kelvins and "sided" not in f"{label} {notes}" and "hz" in notes[kelvins[0].end() :][:11]:
+        doubt(f"{table.path} gives the noise per Hz, and is read as two-sided. Add `# one-sided` or `# two-sided`.")
+
+
 def _sides(table: Table, label: str) -> int:
     """2 for a one-sided density, which holds the power of the negative frequencies too."""
     stated = set(re.findall(r"(one|single|two|double)[ _-]?sided", f"{label} {table.notes.lower()}"))
@@ -98,62 +151,7 @@ def _sides(table: Table, label: str) -> int:
     return 2 if one else 1
 
 
-def _is_coordinate(key: str) -> bool:
-    return any(re.fullmatch(pattern, key) for _, *patterns in _COORDINATES for pattern in patterns)
-
-
-def _named_pairs(table: Table) -> list[tuple[str | None, int, int]]:
-    """The frame and columns of every pair of coordinates that the header names."""
-    pairs = []
-    for frame, *patterns in _COORDINATES:
-        lon, lat = ([i for i, key in enumerate(table.keys) if re.fullmatch(p, key)] for p in patterns)
-        pairs += [(frame, i, j) for i in lon for j in lat]
-    return pairs
-
-
-def _position_columns(
-    table: Table, lon_column: int | str | None, lat_column: int | str | None, frame: str | None
-) -> tuple[str | None, int, int]:
-    pairs = _named_pairs(table)
-    if lon_column is not None and lat_column is not None:
-        lon = column_index(table.path, table.names, lon_column, "lon_column")
-        lat = column_index(table.path, table.names, lat_column, "lat_column")
-        if lon == lat or any(pair[1:] == (lat, lon) for pair in pairs):
-            raise InputError(f"{table.path}: `lon_column` and `lat_column` are equal or swapped. Correct them.")
-        return next((pair for pair in pairs if pair[1:] == (lon, lat)), (None, lon, lat))
-    if lon_column is None and lat_column is None:
-        if pairs:
-            return next((pair for pair in pairs if frame and pair[0] == frame), pairs[0])
-        if len(table.names) == 2 and not {"theta", "phi"} & set(table.keys):
-            return None, 0, 1
-    raise InputError(
-        f"{table.path}: cannot tell which columns hold longitude and latitude. Set both `lon_column` and "
-        f"`lat_column` from these: {listing(table.names)}."
-    )
-
-
-def _degrees(table: Table, column: int) -> Array:
-    label = f"{table.names[column]} {table.units[column]}"
-    if plain(table.units[column]) in ("h", "hr", "hour", "hours", "hourangle"):
-        return 15 * table.numbers(column)
-    return table.numbers(column) * DEGREES[angle_unit(label) or "deg"]
-
-
-def read_catalogue(
-    path: str | Path,
-    *,
-    lon_column: int | str | None = None,
-    lat_column: int | str | None = None,
-    frame: str | None = None,
-) -> tuple[Array, Array, str | None]:
-    """Longitudes and latitudes in degrees, and their frame if the file or `frame` states it."""
-    table = read_table(path, _is_coordinate)
-    frame = file_frame(path, None, frame)
-    named, x, y = _position_columns(table, lon_column, lat_column, frame)
-    lon, lat = _degrees(table, x), _degrees(table, y)
-    for row in np.flatnonzero((np.abs(lat) > 90 + 1e-5) | (np.abs(lon) > 360 + 1e-4))[:1]:
-        raise InputError(
-            f"{table.place(row)}: longitude {lon[row]:g}° and latitude {lat[row]:g}° are not on the sphere. "
-            "Give degrees, and check `lon_column` and `lat_column`."
-        )
-    return lon, np.clip(lat, -90, 90), file_frame(path, named or table.keywords.get("COORDSYS"), frame)
+def read_catalogue(path: str | Path, **options: Any) -> tuple[Array, Array, str | None]:
+    """Longitudes and latitudes in degrees, and their frame, as `catalogues.read_sources` finds them."""
+    sources = read_sources(path, **options)
+    return sources.lon_deg, sources.lat_deg, sources.frame

@@ -3,12 +3,11 @@
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.io.metadata import agreed, required
+from cmbmaster.errors import InputError
+from cmbmaster.io.metadata import agreed, doubt, required
 
 CMB_TEMPERATURE_UK = 2.7255e6
 DIMENSIONLESS = "dimensionless"
@@ -20,6 +19,8 @@ DEGREES = {"deg": 1.0, "rad": 180 / math.pi, "arcmin": 1 / 60, "arcsec": 1 / 360
 _PREFIXES = {"": "K", "m": "mK", "milli": "mK", "n": "nK", "nano": "nK"}
 _PREFIXES |= dict.fromkeys(("u", "mu", "micro", "μ"), "uK")
 _NOT_THERMODYNAMIC = re.compile(r"rj|rayleigh|antenna|k[\s_,]*ant|k_a\b|brightness|jy")
+_INVERSE = re.compile(r"k(elvins?)?[\W_]*(cmb)?[\W_]*[-\u2212]\s*[12](?!\d)|^\s*1?\s*/[^/]*k")
+_SCALED = re.compile(r"\s*(?:10\s*(?:\^|\*\*)?[({]?(?=[-+])|1(?:\.0*)?e)([-+]?\d{1,2})[)}]?[\s*x]*(.+)", re.I)
 _UNSTATED = {"", "unknown", "none", "n/a", "na", "undefined", "unspecified", "?", "-"}
 _FRAMES = {
     "equatorial": ("c", "q", "eq", "equ", "equatorial", "cel", "celestial", "icrs", "fk5", "j2000", "radec"),
@@ -46,6 +47,8 @@ def _temperature(unit: str, power: int) -> str | None:
             f"`units` {unit!r} is not a thermodynamic temperature, and the conversion depends on the "
             "bandpass. Convert the values to K_CMB, mK_CMB or uK_CMB first."
         )
+    if _INVERSE.search(text):
+        raise InputError(f"`units` {unit!r} is an inverse temperature, as of weights. Check the column.")
     text = re.sub(r"thermodynamic|thermo|cmb|\\mathrm|\\rm|[\s_,()\[\]{}$\\^*-]", "", text)
     text = text.replace("squared", "2")
     if text in (DIMENSIONLESS, "dt/t", "deltat/t"):
@@ -103,17 +106,38 @@ def file_units(path: str | Path, in_file: str | None, in_config: str | None, pow
         return name if power == 1 or name == DIMENSIONLESS else f"{name}2"
 
     declared = _understood(path, parse, in_config)
+    in_file = _understood(path, lambda text: _unscaled(text, power), in_file)
     if declared and in_file and is_stated(in_file) and not _mentions_a_unit(in_file):
         message = f"{path}: the unit {in_file!r} in the file is not understood; using `units: {in_config}`."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        doubt(message)
         in_file = None
     choices = "K, mK or uK" if power == 1 else "K2, mK2 or uK2"
     name = required(path, "units", _understood(path, parse, in_file), declared, choices)
     return name, MICROKELVIN[name.removesuffix("2")] ** power
 
 
+def _unscaled(unit: str, power: int) -> str:
+    """uK for 10^-6 K, and the like. Other text is returned as it is."""
+    match = _SCALED.fullmatch(unit)
+    if not match or not (base := _temperature(match[2], power)):
+        return unit
+    for name, factor in MICROKELVIN.items():
+        if math.isclose(factor**power, 10.0 ** int(match[1]) * MICROKELVIN[base] ** power):
+            return name if power == 1 or name == DIMENSIONLESS else f"{name}2"
+    raise InputError(f"`units` {unit!r} has a factor that is no prefix. Multiply the values by it.")
+
+
 def _mentions_a_unit(text: str) -> bool:
-    return bool(_NOT_THERMODYNAMIC.search(text.lower()) or _temperature(text, 1) or _temperature(text, 2))
+    try:
+        return bool(_temperature(text, 1) or _temperature(text, 2))
+    except InputError:
+        return True
+
+
+def doubt_thermodynamic(path: str | Path, text: str) -> None:
+    """Point out a heading or a comment that speaks of units which need a bandpass."""
+    if found := re.search(r"(?<![a-z])(?:[umnμ]?k[_ ]?)?rj(?![a-z])|rayleigh|(?<![a-z])[mk]?jy\b", text, re.I):
+        doubt(f"{path} mentions {found[0]}, but its values are taken to be in thermodynamic `units`. Check them.")
 
 
 def file_frame(path: str | Path, in_file: object, in_config: str | None) -> str | None:

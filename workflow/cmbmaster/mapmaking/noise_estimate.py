@@ -107,8 +107,12 @@ def estimate_noise(
     *,
     per_segment: bool,
     seed: int,
+    purpose: Sequence[str] = (),
 ) -> NoiseEstimate:
-    """`segments()` gives the pointing and signal of one detector's streams; `shape` is (npix, ncomp)."""
+    """`segments()` gives the pointing and signal of one detector's streams; `shape` is (npix, ncomp).
+
+    Estimates that differ in `purpose` draw independent noise, so that its scatter averages down over them.
+    """
     bands = _Bands(lengths, sample_rate_hz)
     power = np.ones(bands.modes.shape)
     for round_ in range(_ROUNDS + 1):
@@ -119,7 +123,7 @@ def estimate_noise(
 
         def streams(models: list[TabulatedNoise] = models) -> Iterator[tuple[Pointing, Array]]:
             for index, (pointing, signal) in enumerate(segments()):
-                keys = [Seed(seed, "noise_estimate", twin).key(str(index)) for twin in range(_TWINS + 1)]
+                keys = [Seed(seed, "noise_estimate", twin).key(str(index), *purpose) for twin in range(_TWINS + 1)]
                 tod = stationary_noise(models[index], len(pointing), sample_rate_hz, keys)
                 tod[:, 0] = np.where(pointing.good, signal - signal[pointing.good].mean(), 0)
                 yield pointing, tod

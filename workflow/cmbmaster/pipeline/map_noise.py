@@ -37,7 +37,7 @@ def _noise_spectrum(task: Task, noise: MapNoise) -> Array:
     given, config = noise.spectrum, task.config
     assert given is not None
     path = task.inputs.path(given.file or "")
-    named = read_theory(path, quantity=given.quantity, units=given.units, columns=given.columns)
+    named = read_theory(path, quantity=given.quantity, units=given.units, columns=given.columns, hdu=given.hdu)
     with about(str(path)):
         if config.nfields == 3 and "BB" not in named:
             raise InputError("it has no BB spectrum. Add one, or name the file's columns with `columns`.")

@@ -42,12 +42,14 @@ class NoiseModels:
         if noise.plugin:
             return CustomNoise(noise.plugin, partial(self._task.inputs.plugin(noise.plugin), **noise.options))
         if noise.file and noise.quantity:
-            name = f"table_{digest([self._task.inputs.checksum('file', noise.file), noise.quantity, noise.units])}"
+            identity = [self._task.inputs.checksum("file", noise.file), noise.quantity, noise.units]
+            name = f"table_{digest(identity if noise.hdu is None else [*identity, noise.hdu])}"
             if self._store is not None and name in self._store:
                 return TabulatedNoise(*self._store[name])
             from cmbmaster.io.tables import read_noise_table
 
-            table = read_noise_table(self._task.inputs.path(noise.file), quantity=noise.quantity, units=noise.units)
+            path = self._task.inputs.path(noise.file)
+            table = read_noise_table(path, quantity=noise.quantity, units=noise.units, hdu=noise.hdu)
             self.tables[name] = np.array(table)
             return TabulatedNoise(*table)
         lines = tuple(

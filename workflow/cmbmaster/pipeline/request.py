@@ -45,7 +45,7 @@ def _announce_corrections(plan: Plan) -> None:
             before = Plan(plan.config, plan.inputs, corrected=[name for name in plan.corrected if name not in new])
             lost = {kind: _stored(before, kind) for kind in KINDS if not _stored(plan, kind)}
             if counts := [f"{count} {kind}" for kind, count in lost.items() if count]:
-                reasons = " ".join(corrections.ALL[name].reason for name in new)
+                reasons = " ".join(dict.fromkeys(corrections.ALL[name].reason for name in new))
                 warnings.warn(
                     f"this release corrects {plan.root}, so its {', '.join(counts)} realisations will be made again. "
                     f"{reasons} To keep the old ones too, give the run another name.",

@@ -1,20 +1,43 @@
 """Theory spectra. A sky's spectra are an array (nspectra, lmax + 1) of C_ell in µK², as in `fields.THEORY`."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.spectra.fields import theory_spectra, unfolding
 
+# Up to these lmax, by number of fields, CAMB's quick lensing is within 0.1% in TT and EE and about 2% in BB.
+_QUICK_LENSING_UP_TO = {1: 2500, 3: 2000}
+_ACCURACY_ARGUMENTS = {"lens_potential_accuracy", "max_eta_k", "k_eta_fac", "lens_k_eta_reference"}
+_LENSING_MARGIN = 1500
 
-def camb_spectra(arguments: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+
+def _converged_accuracy(lmax: int) -> int:
+    return max(4, math.ceil(lmax / 500))
+
+
+def needs_accurate_lensing(arguments: Mapping[str, Any], lmax: int, nfields: int) -> bool:
+    """Whether lmax is past the reach of the quick settings, and the accuracy has been left to us."""
+    ours = not _ACCURACY_ARGUMENTS & set(arguments) and bool(arguments.get("DoLensing", True))
+    return ours and lmax > _QUICK_LENSING_UP_TO[nfields]
+
+
+def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> dict[str, Array]:
     """The lensed total spectra from CAMB."""
     import camb
 
     defaults = {"lmax": max(lmax + 200, 1000), "lens_potential_accuracy": 1}
+    accuracy, given = _converged_accuracy(lmax), arguments.get("lens_potential_accuracy")
+    if needs_accurate_lensing(arguments, lmax, nfields):
+        defaults = {"lmax": lmax + _LENSING_MARGIN, "lens_potential_accuracy": accuracy}
+    elif lmax > _QUICK_LENSING_UP_TO[nfields] and isinstance(given, int | float) and given < accuracy / 2:
+        message = f"camb.lens_potential_accuracy is {given}, which loses lensed power at lmax {lmax}."
+        warnings.warn(f"{message} Leave it out, or set it to {accuracy}.", InputWarning, stacklevel=2)
     if arguments.get("r"):
         defaults["WantTensors"] = True
     try:
@@ -39,13 +62,15 @@ def stack_spectra(spectra: Mapping[str, Array], nfields: int, lmax: int, *, lmin
                     "give a longer spectrum or lower sky.lmax"
                 )
             row[lmin:] = spectra[name][lmin : lmax + 1]
+    if not cl[0].any():
+        raise InputError("its TT is zero at every multipole. Check the order of its columns")
     eigenvalues = np.linalg.eigvalsh(_matrices(np.nan_to_num(cl)))
-    bad = ~np.isfinite(cl).all(axis=0) | (eigenvalues[:, 0] < -1e-6 * np.abs(eigenvalues[:, -1]))
-    if bad.any() or not cl[0].any():
-        raise InputError(
-            f"it is not a power spectrum at ell {np.argmax(bad)}: zero, negative, not finite, or with "
-            "TE² above TT·EE. Check the order of its columns"
-        )
+    for bad, cause in (
+        (~np.isfinite(cl).all(axis=0), "it is not finite"),
+        (eigenvalues[:, 0] < -1e-6 * np.abs(eigenvalues[:, -1]), "it is negative, or TE, TB or EB is too large"),
+    ):
+        if bad.any():
+            raise InputError(f"it is not a power spectrum at ell {np.argmax(bad)}: {cause}. Check its `columns`")
     return cl
 
 

@@ -10,7 +10,7 @@ from cmbmaster.io.metadata import existing
 from cmbmaster.io.tod.containers import open_group
 from cmbmaster.io.tod.native import NativeRecording
 from cmbmaster.io.tod.recording import QUANTITIES, Recording
-from cmbmaster.io.tod.source import FileSource
+from cmbmaster.io.tod.source import FileSource, needs_conversion
 from cmbmaster.io.tod.table import TableRecording
 from cmbmaster.io.tod.toast import ToastRecording
 
@@ -32,12 +32,16 @@ def _detect(path: Path) -> str:
         return "toast" if "toast_format_version" in root.attrs or "detdata" in root else "native"
 
 
-def _open(path: Path, format: str | None, columns: Mapping[str, str], detectors: Sequence[str]) -> Recording:
+def _open(
+    path: Path, format: str | None, columns: Mapping[str, str], detectors: Sequence[str], hdu: int | str | None
+) -> Recording:
     found = _detect(path)
     if format not in (None, found):
         raise InputError(f"{path} is in the {found} format, but the config has `format: {format}`. Remove that.")
+    if hdu is not None and (path.is_dir() or not is_fits(path)):
+        raise InputError(f"{path} is not a FITS file, so `hdu` does not apply. Remove it.")
     if found == "table":
-        return TableRecording(path, columns, detectors)
+        return TableRecording(path, columns, detectors, hdu)
     return ToastRecording(path, columns) if found == "toast" else NativeRecording(path, columns)
 
 
@@ -69,6 +73,7 @@ def open_tod(
     detectors: Sequence[str] = (),
     angle_units: Literal["deg", "rad"] = "deg",
     convention: Literal["COSMO", "IAU"] = "COSMO",
+    hdu: int | str | None = None,
 ) -> FileSource:
     """Index the files without reading their samples. If `detectors` are listed, others are left out."""
     files = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
@@ -80,9 +85,11 @@ def open_tod(
             raise InputError(f"{file} is listed twice, so its samples would count twice. List it once.")
     if unknown := sorted(set(columns or {}) - {*QUANTITIES, "segment"}):
         raise InputError(f"{files[0]}: `columns` has {unknown[0]!r}. Use {', '.join(QUANTITIES)} or segment.")
+    if {"lat", "colatitude"} <= set(columns or {}):
+        raise InputError(f"{files[0]}: `columns` has both lat and colatitude. Remove one.")
     if angle_units not in ("deg", "rad") or convention not in ("COSMO", "IAU"):
         raise InputError(f"{files[0]}: `angle_units` must be deg or rad, and `convention` COSMO or IAU.")
-    recordings = _select([_open(file, format, columns or {}, detectors) for file in files], detectors)
+    recordings = _select([_open(file, format, columns or {}, detectors, hdu) for file in files], detectors)
     return FileSource(
         recordings,
         sample_rate_hz=sample_rate_hz,
@@ -91,3 +98,10 @@ def open_tod(
         angle_units=angle_units,
         convention=convention,
     )
+
+
+def is_converted(
+    path: Path, *, columns: Mapping[str, str] | None, detectors: Sequence[str], hdu: int | str | None
+) -> bool:
+    """Whether a file has longitudes in hours, or values stored with a scale factor."""
+    return _detect(path) != "toast" and needs_conversion(_open(path, None, columns or {}, detectors, hdu))

@@ -1,20 +1,22 @@
 """Files of any format as one SampleSource, in µK and degrees."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.errors import InputError
 from cmbmaster.instrument.samples import Samples
-from cmbmaster.io.metadata import required
+from cmbmaster.io.coordinates import doubt_theta, in_hours
+from cmbmaster.io.metadata import doubt, required
+from cmbmaster.io.tod import roles
+from cmbmaster.io.tod.keywords import RATE_TOLERANCE, convention_name
 from cmbmaster.io.tod.names import segment_index
-from cmbmaster.io.tod.recording import ANGLES, Recording
-from cmbmaster.io.units import BLANK_ABOVE, DEGREES, angle_unit, file_frame, file_units, is_stated
-
-_RATE_TOLERANCE = 1e-4  # rates measured from time stamps differ a little from file to file
+from cmbmaster.io.tod.recording import ANGLES, Recording, Stream
+from cmbmaster.io.tod.times import time_problems
+from cmbmaster.io.units import BLANK_ABOVE, angle_unit, file_frame, file_units, is_stated
 
 
 class FileSource:
@@ -36,30 +38,48 @@ class FileSource:
         self.segments = tuple(self._index)
         first = recordings[0]
         self.sample_rate_hz, self.frame = _rate(first, sample_rate_hz), _frame(first, frame)
+        converted = needs_conversion(first)
+        self._doubted: set[object] = set()
         for recording in recordings:
             rate, own_frame = _rate(recording, sample_rate_hz), _frame(recording, frame)
-            if own_frame != self.frame or not math.isclose(rate, self.sample_rate_hz, rel_tol=_RATE_TOLERANCE):
+            if own_frame != self.frame or not math.isclose(rate, self.sample_rate_hz, rel_tol=RATE_TOLERANCE):
                 raise InputError(
                     f"{recording.path} is {own_frame} at {rate:g} Hz, but {first.path} is {self.frame} at "
                     f"{self.sample_rate_hz:g} Hz. All files must share one `frame` and `sample_rate_hz`."
                 )
-            self._check_units(recording, units)
+            self._check_streams(recording, units)
+            if not converted and needs_conversion(recording):
+                raise InputError(
+                    f"{recording.path} has longitudes in hours or values with a scale factor, but {first.path} "
+                    "has not. Write all the files alike."
+                )
         self.units = ", ".join(dict.fromkeys(name for name, _ in self._scales.values()))
 
-    def _check_units(self, recording: Recording, units: str | None) -> None:
+    def _check_streams(self, recording: Recording, units: str | None) -> None:
         streams = recording.streams.values()
         for stated in dict.fromkeys(stream.units for stream in streams):
             self._scales[stated] = file_units(recording.path, stated, units)
-        for label in {label for stream in streams for label in stream.labels.values()}:
-            if angle_unit(label) not in (None, self._angle_units):
-                raise InputError(
-                    f"{recording.path}: {label.strip()} is in {angle_unit(label)}, but `angle_units` is "
-                    f"{self._angle_units}. All angles must be in `angle_units`, which is deg or rad."
-                )
+        for stream in streams:
+            if (layout := (stream.units, *stream.labels.items(), stream.unused)) not in self._doubted:
+                self._doubted.add(layout)
+                unit = self._scales[stream.units][0]
+                roles.check_roles(recording.path, stream, frame=self.frame, units=unit, angle_units=self._angle_units)
         if is_stated(recording.convention) and any("psi" in stream.labels for stream in streams):
-            stated = str(recording.convention).strip().upper()
-            if stated != self._convention:
-                raise InputError(f"{recording.path} gives its angles as {stated}. Set `convention: {stated}`.")
+            named = convention_name(recording.convention)
+            if named != self._convention:
+                remedy = f"Set `convention: {named}`" if named else "Correct that to COSMO or IAU, as in `convention`"
+                raise InputError(f"{recording.path} gives its angles as {named or recording.convention}. {remedy}.")
+
+    def _doubt_once(self, kind: str, message: str) -> None:
+        """What is amiss in one segment usually is in all."""
+        if kind not in self._doubted:
+            self._doubted.add(kind)
+            doubt(message)
+
+    def efficiency(self, segment: str, detector: str) -> float | None:
+        """The polarisation efficiency in the file's focal plane, if it has one. Then psi includes the angle."""
+        recording, name = self._locate(segment, detector)
+        return recording.streams[name, detector].efficiency
 
     def _locate(self, segment: str, detector: str) -> tuple[Recording, str]:
         if detector not in self._index.get(segment, {}):
@@ -77,16 +97,25 @@ class FileSource:
         """The samples, all finite. The flags are the same whatever `angles` is."""
         recording, name = self._locate(segment, detector)
         where, stream = f"{recording.path} ({name}, {detector})", recording.streams[name, detector]
-        values, flags = _numbers(where, recording.load(name, detector), stream.length)
+        raw, labels = recording.load(name, detector), stream.labels
+        if "time" in raw:
+            for kind, problem in time_problems(raw.pop("time"), labels["time"], self.sample_rate_hz).items():
+                self._doubt_once(kind, f"{where}: {problem}")
+        values, flags = _numbers(where, raw, stream.length)
         values["signal"] *= self._scales[stream.units][1]
-        for key in stream.labels:
-            values[key] *= DEGREES[self._angle_units]
+        for key in set(ANGLES) & set(labels):
+            values[key] *= roles.degrees_per_unit(key, stream, self._angle_units)
         if self._convention == "IAU":  # from the north through the east, which is the opposite sense
-            for key in {"psi", "hwp"} & set(stream.labels):
+            for key in {"psi", "hwp"} & set(labels):
                 values[key] = (180 if key == "psi" else 0) - values[key]
+        if labels and not flags.all():
+            self._doubt_pointing(recording.path, stream, values, ~flags)
+        if angles and "psi" in labels and (plate := roles.unused_plate(stream)):
+            message = f"{plate} is not used. If it is the half-wave plate's angle, name it as `hwp` under `columns`."
+            self._doubt_once("plate", f"{recording.path}: {message}")
+        if "colatitude" in values:
+            values["lat"] = 90 - values["colatitude"]
         _check_latitude(where, values["lat"], flags)
-        if stream.labels and self._angle_units == "deg" and not angle_unit(stream.labels["lon"]):
-            _doubt_degrees(str(recording.path), values["lon"], values["lat"])
         return Samples(
             lon_deg=values["lon"],
             lat_deg=np.clip(values["lat"], -90, 90),
@@ -97,13 +126,34 @@ class FileSource:
             hwp_deg=values.get("hwp") if angles else None,
         )
 
+    def _doubt_pointing(self, path: Path, stream: Stream, degrees: dict[str, Array], good: Array) -> None:
+        """Angles that state no unit, and keep within the range of another."""
+        labels, lon = stream.labels, degrees["lon"][good]
+        lat = degrees["lat" if "lat" in labels else "colatitude"][good]
+        if "lat" in labels:
+            doubt_theta(path, labels["lat"].name, lat.min(), roles.COLATITUDE_KEY)
+        hours = in_hours(*labels["lon"])
+        if hours and np.abs(lon).max() > 720:
+            raise InputError(f"{path}: {labels['lon']} goes far past 24, so it is not in hours. Correct its unit.")
+        if hours or self._angle_units != "deg" or angle_unit(str(labels["lon"])):
+            return
+        stretched = np.ptp(lat) > 3 * np.ptp(lon) or np.ptp(lon) > 23.5
+        if np.abs(lon).max() <= 2 * np.pi + 1e-5 and np.abs(lat).max() <= np.pi + 1e-5:
+            doubt(f"{path}: the pointing, read as degrees, fits the range of radians. Check `angle_units`.")
+        elif self.frame == "equatorial" and lon.min() >= 0 and lon.max() <= 24 and stretched:
+            self._doubt_once(
+                "hours",
+                f"{path}: {labels['lon'].name} is read in `angle_units: deg`, but fits the range of hours. "
+                "Give its unit, deg or h, in the file, or end its name with _deg or _hours.",
+            )
+
 
 def _rate(recording: Recording, declared: float | None) -> float:
     try:
         stated = None if recording.sample_rate_hz is None else float(str(recording.sample_rate_hz))
     except ValueError:
         stated = math.nan
-    if stated and declared and math.isclose(stated, declared, rel_tol=_RATE_TOLERANCE):
+    if stated and declared and math.isclose(stated, declared, rel_tol=RATE_TOLERANCE):
         return float(declared)
     rate = declared if stated is None else stated
     if rate is not None and not 0 < rate < math.inf:
@@ -123,7 +173,9 @@ def _numbers(where: str, raw: dict[str, Array], length: int) -> tuple[dict[str, 
         if array.dtype.kind not in "biuf" or array.shape != (length,):
             raise InputError(f"{where}: {key} is {array.dtype} {array.shape}. It needs {length} real numbers.")
     flags = raw["flags"] != 0 if "flags" in raw else np.zeros(length, dtype=bool)
-    values = {key: array.astype(float) for key, array in raw.items() if key != "flags"}
+    if "good" in raw:
+        flags |= (raw["good"] == 0) | np.isnan(raw["good"])
+    values = {key: array.astype(float) for key, array in raw.items() if key not in ("flags", "good")}
     for key, array in values.items():
         good = np.abs(array) < BLANK_ABOVE
         if good.all():
@@ -142,11 +194,11 @@ def _check_latitude(where: str, lat: Array, flags: Array) -> None:
         sample = latitude.argmax()
         raise InputError(
             f"{where}: the latitude is {lat[sample]:g}° at sample {sample}. Check `angle_units`, and that "
-            "lat is neither a colatitude nor swapped with lon."
+            f"lat is not swapped with lon. Name a colatitude as {roles.COLATITUDE_KEY}."
         )
 
 
-def _doubt_degrees(path: str, lon: Array, lat: Array) -> None:
-    if np.abs(lon).max() <= 2 * np.pi + 1e-5 and np.abs(lat).max() <= np.pi / 2 + 1e-5:
-        message = f"{path}: the pointing, read as degrees, fits the range of radians. Check `angle_units`."
-        warnings.warn(message, InputWarning, stacklevel=3)
+def needs_conversion(recording: Recording) -> bool:
+    """From hours, or by a scale factor."""
+    streams = recording.streams.values()
+    return any(stream.packed or (stream.labels and in_hours(*stream.labels["lon"])) for stream in streams)

@@ -2,24 +2,28 @@
 
 import re
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.io.columns import plain
-from cmbmaster.io.fits_files import fits_tables, is_fits
+from cmbmaster.errors import InputError
+from cmbmaster.io.columns import fits_column
+from cmbmaster.io.coordinates import doubt_equinox, implied_frame
+from cmbmaster.io.fits_files import header_keywords, is_fits, numbered_tables, table_listing
 from cmbmaster.io.tod.containers import scalar
+from cmbmaster.io.tod.keywords import facts, together
 from cmbmaster.io.tod.names import stem
-from cmbmaster.io.tod.recording import ANGLES, QUANTITIES, REQUIRED, Stream
+from cmbmaster.io.tod.recording import ANGLES, REQUIRED, Label, Stream, quantities
+from cmbmaster.io.tod.times import TIME_NAMES
+from cmbmaster.io.units import is_stated
 
 _DEFAULT_NAMES = {key: (key, f"{key}_deg") for key in ANGLES} | {
     "lon": ("lon", "lon_deg", "ra", "glon"),
@@ -35,21 +39,21 @@ class _Column:
     shape: tuple[int, ...]
     unit: str = ""
     extension: int = 0
+    rivals: str = ""  # the tables to choose from, if several have a column of this name
 
 
-def _fits_contents(path: Path) -> tuple[dict[str, _Column], dict[str, Any]]:
+def _fits_contents(path: Path, hdu: int | str | None) -> tuple[dict[str, _Column], dict[int, dict[str, Any]]]:
+    """The columns, and each table's keywords laid over the primary header's."""
     columns: dict[str, _Column] = {}
-    with fits_tables(path) as (tables, keywords):
-        for extension, hdu in enumerate(tables):
-            for column in hdu.columns:
-                cell = hdu.data[:1].field(column.name).shape[1:]
+    with numbered_tables(path, hdu) as (tables, primary):
+        for number, table in tables.items():
+            for column in table.columns:
+                cell = table.data[:1].field(column.name).shape[1:]
                 if column.name in columns:
-                    raise InputError(
-                        f"{path} has a column {column.name} in several tables. Write one file for each, "
-                        "or one table with a `segment` column."
-                    )
-                columns[column.name] = _Column((len(hdu.data), *cell), column.unit or "", extension)
-    return columns, keywords
+                    columns[column.name] = replace(columns[column.name], rivals=table_listing(tables))
+                else:
+                    columns[column.name] = _Column((len(table.data), *cell), column.unit or "", number)
+        return columns, {n: header_keywords(primary) | header_keywords(table.header) for n, table in tables.items()}
 
 
 @contextmanager
@@ -69,7 +73,7 @@ def _npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[str, Any]]:
+def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[int, dict[str, Any]]]:
     """Arrays are columns and single values are keywords. Pickled objects are never loaded."""
     columns, keywords = {}, {}
     with _npz(path) as archive:
@@ -82,7 +86,7 @@ def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[str, Any]]:
                     keywords[name.upper()] = scalar(np.frombuffer(member.read(), dtype))
                 else:
                     columns[name] = _Column(shape)
-    return columns, keywords
+    return columns, {0: keywords}
 
 
 def _npz_rows(path: Path, name: str, rows: slice) -> Array:
@@ -100,36 +104,69 @@ def _npz_rows(path: Path, name: str, rows: slice) -> Array:
 
 
 class TableRecording:
-    def __init__(self, path: Path, columns: Mapping[str, str], detectors: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, columns: Mapping[str, str], detectors: Sequence[str], hdu: int | str | None = None
+    ) -> None:
         self.path, self._fits = path, is_fits(path)
-        self._columns, keywords = _fits_contents(path) if self._fits else _npz_contents(path)
-
-        def keyword(*names: str) -> Any:
-            return next((keywords[name] for name in names if name in keywords), None)
-
+        self._columns, headers = _fits_contents(path, hdu) if self._fits else _npz_contents(path)
         if not detectors and any("{detector}" in name for name in columns.values()):
             raise InputError(f"{path}: `columns` uses {{detector}}, so list the names under `detectors`.")
         found = {name: self._detector_columns(columns, name) for name in detectors or ["detector"]}
         self._names = {detector: names for detector, names in found.items() if names}
         self._check_signals(columns)
-        used = {name for names in self._names.values() for name in names.values()}
         segment_column = self._find(columns.get("segment", "segment"))
         if "segment" in columns and segment_column is None:
             raise self._no_column("segment", columns["segment"])
-        self._rows = self._segments(segment_column, self._length(used | set(filter(None, [segment_column]))))
-        self.sample_rate_hz = keyword("SAMPLE_RATE_HZ", "SAMPRATE", "FSAMPLE", "FSAMP")
-        longitude = re.split(r"[\W_]", next(iter(self._names.values()))["lon"].lower())[0]
-        self.frame = keyword("FRAME", "COORDSYS") or _FRAME_OF_LONGITUDE.get(longitude)
-        self.convention = keyword("POLCCONV", "CONVENTION")
+        used = {name for names in self._names.values() for name in names.values()} | set(filter(None, [segment_column]))
+        length = self._length(used)
+        self._rows = self._segments(segment_column, length)
+        times = [name for name in map(self._find, TIME_NAMES) if name and name not in used]
+        for names, name in product(self._names.values(), times):
+            if self._columns[name].shape == (length,):
+                names.setdefault("time", name)
+        stated = self._stated(headers, used)
+        longitude = next(iter(self._names.values()))["lon"]
+        self.sample_rate_hz: object = stated.get("sample_rate_hz")
+        self.frame: object = stated.get("frame") or _FRAME_OF_LONGITUDE.get(re.split(r"[\W_]", longitude.lower())[0])
+        self.convention: object = stated.get("convention")
+        if implied_frame(longitude) == "equatorial":
+            doubt_equinox(path, longitude, headers[self._columns[longitude].extension])
+        others = self._unused(columns, used)
+        described = {detector: self._stream(names, stated, others) for detector, names in self._names.items()}
         self.streams = {
-            (segment, detector): Stream(
-                rows.stop - rows.start,
-                self._columns[names["signal"]].unit or keyword("UNITS", "BUNIT"),
-                {key: f"{names[key]} {self._columns[names[key]].unit}" for key in ANGLES if key in names},
-            )
+            (segment, detector): replace(stream, length=rows.stop - rows.start)
             for segment, rows in self._rows.items()
-            for detector, names in self._names.items()
+            for detector, stream in described.items()
         }
+
+    def _stated(self, headers: Mapping[int, Mapping[str, Any]], used: set[str]) -> dict[str, Any]:
+        """What the first table and those that are read say."""
+        first = min(headers)
+        stated = facts(self.path, headers[first])
+        signals = {self._columns[names["signal"]].extension for names in self._names.values()}
+        for number in sorted({self._columns[name].extension for name in used} - {first}):
+            own = facts(self.path, headers[number])
+            own = {key: value for key, value in own.items() if key != "units" or number in signals}
+            stated = together(self.path, stated, own, f"table {number}")
+        return stated
+
+    def _unused(self, columns: Mapping[str, str], used: set[str]) -> tuple[str, ...]:
+        """The columns that are not read, less those of detectors that are not listed."""
+        patterns = [*columns.values(), *(name for names in _DEFAULT_NAMES.values() for name in names)]
+        forms = [re.escape(name).replace(re.escape("{detector}"), ".+") for name in patterns if "{detector}" in name]
+        spoken_for = all("flags" in names or "good" in names for names in self._names.values())
+        return tuple(
+            name
+            for name in self._columns
+            if name not in used and not (spoken_for and any(re.fullmatch(form, name, re.I) for form in forms))
+        )
+
+    def _stream(self, names: Mapping[str, str], stated: Mapping[str, Any], unused: tuple[str, ...]) -> Stream:
+        labels = {}
+        for key, name in names.items():
+            default = stated.get("units" if key == "signal" else "angle_units" if key in ANGLES else "", "")
+            labels[key] = Label(name, unit if is_stated(unit := self._columns[name].unit) else str(default))
+        return Stream(0, labels["signal"].unit or None, labels, unused)
 
     def _find(self, name: str) -> str | None:
         alike = (column for column in self._columns if column.lower() == name.lower())
@@ -143,11 +180,12 @@ class TableRecording:
     def _detector_columns(self, columns: Mapping[str, str], detector: str) -> dict[str, str]:
         """The file's name for each quantity; nothing if the detector has no signal in this file."""
         names = {}
-        for key in ("signal", *QUANTITIES):
-            options = [columns[key]] if key in columns else _DEFAULT_NAMES[key]
+        for key in ("signal", *quantities(columns)):
+            options = [columns[key]] if key in columns else _DEFAULT_NAMES.get(key, ())
             wanted = [name.replace("{detector}", detector) for name in options]
             if name := next(filter(None, map(self._find, wanted)), None):
-                names[key] = name
+                if key != "flags" or key in columns or name != self._find(columns.get("good", "")):
+                    names[key] = name
             elif key == "signal":
                 return {}
             elif key in REQUIRED or key in columns:
@@ -162,12 +200,14 @@ class TableRecording:
                 f"{self.path}: {', '.join(self._names)} would all read one column. Put {{detector}} in "
                 "`columns`, as in `signal: 'TOD_{detector}'`."
             )
-        unused = [name for name in self._columns if "flag" in plain(name)]
-        if unused and not any("flags" in names for names in self._names.values()):
-            message = f"{self.path}: {unused[0]} is not used. To apply it, set `flags` under `columns`."
-            warnings.warn(message, InputWarning, stacklevel=2)
 
     def _length(self, used: set[str]) -> int:
+        for name in sorted(used):
+            if rivals := self._columns[name].rivals:
+                raise InputError(
+                    f"{self.path} has a column {name} in several tables. Set `hdu` from these: {rivals}. "
+                    "To use them all, write one file for each, or one table with a `segment` column."
+                )
         shapes = {name: self._columns[name].shape for name in sorted(used)}
         shape = next(iter(shapes.values()))
         if len(shape) != 1 or len(set(shapes.values())) > 1:
@@ -198,15 +238,8 @@ class TableRecording:
     def _read(self, names: Mapping[str, str], rows: slice) -> dict[str, Array]:
         if not self._fits:
             return {key: _npz_rows(self.path, name, rows) for key, name in names.items()}
-        with fits_tables(self.path) as (tables, _):
-            return {key: _fits_rows(tables[self._columns[name].extension], name, rows) for key, name in names.items()}
+        with numbered_tables(self.path) as (tables, _):
+            return {key: fits_column(tables[self._columns[name].extension], name, rows) for key, name in names.items()}
 
     def load(self, segment: str, detector: str) -> dict[str, Array]:
         return self._read(self._names[detector], self._rows[segment])
-
-
-def _fits_rows(hdu: Any, name: str, rows: slice) -> Array:
-    values, column = np.array(hdu.data[rows].field(name)), hdu.columns[name]
-    if not isinstance(column.null, int):
-        return values
-    return np.where(values == column.null * (column.bscale or 1) + (column.bzero or 0), np.nan, values)

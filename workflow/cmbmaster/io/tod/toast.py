@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,11 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
+from cmbmaster.io.columns import words
+from cmbmaster.io.metadata import doubt
 from cmbmaster.io.tod.containers import is_array, open_group, scalar
 from cmbmaster.io.tod.recording import Stream
+from cmbmaster.io.units import angle_unit, is_stated
 
 # The bits that TOAST's map-making rejects by default.
 SHARED_MASK = 0b1111  # invalid, processing, unstable scan rate, irregular
@@ -37,7 +41,22 @@ class ToastRecording:
             signal = root["detdata"][self._fields["signal"]]
             stream = Stream(len(root["shared/times"]), scalar(signal.attrs.get("units")))
             segment = str(scalar(root.attrs["observation_name"]))
-            self.streams = {(segment, name): stream for name in self._rows if not cuts.get(name, 0) & DETECTOR_MASK}
+            efficiencies = _efficiencies(root)
+            self.streams = {
+                (segment, name): replace(stream, efficiency=efficiencies.get(name, 1.0))
+                for name in self._rows
+                if not cuts.get(name, 0) & DETECTOR_MASK
+            }
+            self._check_angles(root["shared"])
+
+    def _check_angles(self, shared: Any) -> None:
+        for name in (self._fields[key] for key in ("azimuth", "hwp") if self._fields[key] in shared):
+            unit = scalar(shared[name].attrs.get("units"))
+            if is_stated(unit) and angle_unit(str(unit)) != "rad":
+                raise InputError(f"{self.path}: {name} is in {unit}, but TOAST's angles are radians. Convert it.")
+        plates = [name for name in shared if words(name) >= {"hwp", "angle"} or name == "hwp"]
+        if plates and self._fields["hwp"] not in shared:
+            doubt(f"{self.path}: {plates[0]} is not used. To apply it, name it as `hwp` under `columns`.")
 
     def _check_contents(self, root: Any, columns: Mapping[str, str]) -> None:
         if "observation_detectors" not in root.attrs:
@@ -109,6 +128,16 @@ def _focal_plane(root: Any) -> dict[str, tuple[Array, float]]:
         unit = read_table_hdf5(root["instrument"], path="focalplane")["gamma"].unit
         gamma = table["gamma"] * (unit.to("rad") if unit else 1.0)
     return {scalar(name): (q, g) for name, q, g in zip(table["name"], quaternions, gamma, strict=True)}
+
+
+def _efficiencies(root: Any) -> dict[str, float]:
+    """As TOAST's Stokes weights have them, from each detector's cross-polar leakage."""
+    table = root["instrument/focalplane"][:]
+    if "pol_leakage" in table.dtype.names:
+        values = (1 - table["pol_leakage"]) / (1 + table["pol_leakage"])
+    else:
+        values = table["pol_efficiency"] if "pol_efficiency" in table.dtype.names else np.ones(len(table))
+    return {scalar(name): float(value) for name, value in zip(table["name"], values, strict=True)}
 
 
 def _pointing(boresight: Array, detector: Array) -> dict[str, Array]:

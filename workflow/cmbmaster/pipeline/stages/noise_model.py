@@ -80,6 +80,7 @@ def _estimates(task: Task, timeline: Any, store: Writer) -> dict[str, NoiseModel
                 (len(reader.pixels), task.config.nfields),
                 per_segment=noise.per_segment,
                 seed=task.config.seed,
+                purpose=[name] if len(wanted) > 1 else [],
             )
         array = f"estimate_{number}"
         rows = estimate.power if noise.per_segment else estimate.power[:1]

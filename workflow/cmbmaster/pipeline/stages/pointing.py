@@ -20,6 +20,7 @@ from cmbmaster.instrument.pointing import (
 from cmbmaster.instrument.samples import Samples, SampleSource
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.io.inputs import Inputs
+from cmbmaster.io.metadata import doubt
 from cmbmaster.io.pointing import PointingWriter
 from cmbmaster.pipeline import slices
 from cmbmaster.pipeline.task import Task, about
@@ -55,6 +56,8 @@ def pointing(task: Task) -> None:
             for detector in (name for name in config.detectors if name in source.detectors(segment)):
                 samples = source.read(segment, detector, angles=angles)
                 length = len(samples.lon_deg)
+                if config.nfields == 3 and hasattr(source, "efficiency"):
+                    _doubt_focal_plane(config, detector, source.efficiency(segment, detector))
                 if config.data.simulate and config.data.simulate.hwp_hz:
                     turns = (elapsed + np.arange(length)) * (config.data.simulate.hwp_hz / rate)
                     samples = replace(samples, hwp_deg=360 * (turns % 1))
@@ -69,6 +72,19 @@ def pointing(task: Task) -> None:
             log.info("segment %d of %d", number + 1, len(source.segments))
         writer.finish()
         store.attrs["frame"] = frame
+
+
+def _doubt_focal_plane(config: Config, name: str, efficiency: float | None) -> None:
+    """Hold a detector's keys against the focal plane in its file, if there is one."""
+    if efficiency is None:
+        return
+    detector, key = config.detectors[name], f"detectors.{name}"
+    if abs(efficiency - detector.efficiency) > 1e-3:
+        doubt(f"{key}.efficiency is {detector.efficiency:g}, but the file's focal plane gives {efficiency:.4g}.")
+    if detector.angle_deg:
+        doubt(f"{key}.angle_deg is added to the angle in the file's focal plane. Remove it if it is that same angle.")
+    if name.startswith("demod"):
+        doubt(f"{key} is named as demodulated, but is read as seeing T, Q and U. Use the data before demodulation.")
 
 
 def _shortened(samples: Samples, length: int) -> Samples:

@@ -7,13 +7,16 @@ import numpy as np
 from cmbmaster.arrays import Array
 from cmbmaster.config.instrument import Response
 from cmbmaster.config.sky import Beam, Spectrum
-from cmbmaster.io.beams import read_beam, read_beam_alm
+from cmbmaster.io.beams import read_beam_alm, read_beams
+from cmbmaster.io.metadata import doubt
 from cmbmaster.io.spectra import read_theory
 from cmbmaster.pipeline.task import Task, about
 from cmbmaster.sky.beams import Optics, elliptical_beam_alm, gaussian_beam, round_beam_alm, round_part
 from cmbmaster.sky.pixel_window import pixel_window
 from cmbmaster.sky.theory import camb_spectra, stack_spectra
 from cmbmaster.spectra.fields import theory_spectra
+
+_SPINS = [0, 1, 1]  # for each field, its row among the functions of spin 0 and spin 2
 
 
 def sky(task: Task) -> None:
@@ -38,9 +41,10 @@ def load_spectrum(task: Task, spectrum: Spectrum, key: str) -> Array:
     config = task.config
     with about(key):
         if spectrum.file is None:
-            return stack_spectra(camb_spectra(spectrum.camb or {}, config.lmax), config.nfields, config.lmax)
+            named = camb_spectra(spectrum.camb or {}, config.lmax, config.nfields)
+            return stack_spectra(named, config.nfields, config.lmax)
         path = task.inputs.path(spectrum.file)
-        named = read_theory(path, quantity=spectrum.quantity, units=spectrum.units, columns=spectrum.columns)
+        named = read_theory(path, **spectrum.model_dump(exclude={"file", "camb"}))
         with about(str(path)):
             return stack_spectra(named, config.nfields, config.lmax)
 
@@ -48,7 +52,7 @@ def load_spectrum(task: Task, spectrum: Spectrum, key: str) -> Array:
 def distinct_optics(task: Task, observers: Sequence[tuple[str, Response]]) -> tuple[list[Optics], list[int]]:
     """The distinct beams among some (config key, detector), and each detector's index among them."""
     config = task.config
-    spins = [0, 1, 1][: config.nfields]
+    spins = _SPINS[: config.nfields]
     pixel = pixel_window(config.sky.nside, config.lmax) if config.sky.pixel_window else np.ones((2, 1))
     errors = [error for _, each in observers if (error := each.pointing_error)]
     margin_deg = 10 / 60 * max((max(e.along_arcmin, e.across_arcmin or 0) for e in errors), default=0)
@@ -57,25 +61,30 @@ def distinct_optics(task: Task, observers: Sequence[tuple[str, Response]]) -> tu
     optics = []
     for key, observer in (observers[index] for index in firsts):
         with about(f"{key}.beam"):
-            bl, shaped = _load_beam(task, observer.beam or Beam(fwhm_arcmin=0))
+            bl, shaped = _load_beam(task, observer.beam or Beam(fwhm_arcmin=0), at_positions=observer.needs_positions)
         if observer.needs_positions:
-            optics.append(Optics((bl * pixel)[spins], *(shaped or round_beam_alm(bl[0])), margin_deg))
+            optics.append(Optics(bl * pixel[spins], *(shaped or round_beam_alm(bl[0])), margin_deg))
         else:
-            optics.append(Optics((bl * pixel)[spins]))
+            optics.append(Optics(bl * pixel[spins]))
     return optics, [firsts.index(identities.index(identity)) for identity in identities]
 
 
-def _load_beam(task: Task, beam: Beam) -> tuple[Array, tuple[Array, int] | None]:
-    """b_ell for spins 0 and 2, and b_lm with its mmax if the beam is not round."""
-    lmax = task.config.lmax
+def _load_beam(task: Task, beam: Beam, *, at_positions: bool) -> tuple[Array, tuple[Array, int] | None]:
+    """b_ell for each field, and b_lm with its mmax if the beam is not round."""
+    lmax, nfields = task.config.lmax, task.config.nfields
     if beam.file is None:
         if beam.is_round:
-            return gaussian_beam(beam.fwhm_arcmin or 0, lmax), None
+            return gaussian_beam(beam.fwhm_arcmin or 0, lmax)[_SPINS[:nfields]], None
         shaped = elliptical_beam_alm(beam.fwhm_arcmin or 0, beam.ellipticity, beam.angle_deg, lmax)
     elif beam.kind == "blm":
-        shaped = read_beam_alm(task.inputs.path(beam.file), lmax=lmax)
+        shaped = read_beam_alm(task.inputs.path(beam.file), lmax=lmax, hdu=beam.hdu, normalise=beam.normalise)
     else:
         path = task.inputs.path(beam.file)
-        bl = read_beam(path, lmax=lmax, kind=beam.kind, column=beam.column, angle_units=beam.angle_units)
-        return np.array([bl, bl]), None
-    return np.array([round_part(shaped[0], lmax)] * 2), shaped
+        read = read_beams(path, lmax=lmax, nfields=nfields, **beam.table_options)
+        if read.has_pixel_window and task.config.sky.pixel_window:
+            doubt(f"{path} says that it includes the pixel window already. Set `sky.pixel_window: false`.")
+        if at_positions and np.any(read.bl != read.bl[0]):
+            doubt(f"{path} has other beams for E and B, but with `pointing_error` all fields are given T's.")
+            return read.bl[[0] * nfields], None
+        return read.bl, None
+    return np.array([round_part(shaped[0], lmax)] * nfields), shaped

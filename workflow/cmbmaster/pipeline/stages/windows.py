@@ -96,9 +96,7 @@ class _Builder:
         from cmbmaster.io.tables import read_catalogue
 
         path = self._task.inputs.path(given.file)
-        lon, lat, frame = read_catalogue(
-            path, lon_column=given.lon_column, lat_column=given.lat_column, frame=given.frame
-        )
+        lon, lat, frame = read_catalogue(path, **given.table_options)
         lon, lat, _ = rotate(lon, lat, None, *self._frames(frame, given.file))
         return holes(self._nside, lon, lat, given.radius_arcmin, given.taper_arcmin)
 
