@@ -200,6 +200,12 @@ def test_misread_spectra(as_text, header, message):
         read_theory(as_text(header, ELL, CL), quantity="Cl", units="K2")
 
 
+def test_a_named_column_without_values(tmp_path):
+    (tmp_path / "cl.csv").write_text("ell,TT,TE\n2,1.5,\n3,1.25,\n")
+    with pytest.warns(InputWarning, match="TE has no values"):
+        assert set(read_theory(tmp_path / "cl.csv", **AS_CL)) == {"TT"}
+
+
 def test_a_spectrums_keywords(as_fits):
     path = as_fits(table("EE", {"CL": CL / 7}), table("TT", {"TT": CL / 1e6}, BUNIT="mK^2"))
     np.testing.assert_allclose(read_theory(path, quantity="Cl", hdu="TT")["TT"], CL)
@@ -210,17 +216,17 @@ def test_a_spectrums_keywords(as_fits):
 
 
 def test_a_spectrum_that_starts_late(as_text):
-    with pytest.warns(InputWarning, match="starts at ell 40.*its first value"):
+    with pytest.warns(InputWarning, match=r"starts at ell 40.*its first value"):
         read = read_theory(as_text("", ELL[40:], CL[40:]), **AS_CL)
     np.testing.assert_allclose(read["TT"], CL[np.maximum(ELL, 40)] * (ELL >= 2))
 
 
 def test_scatter_below_zero_is_told_from_a_cross_spectrum(as_text):
     measured = np.where(ELL % 30 == 29, -CL, CL)
-    with pytest.warns(InputWarning, match="negative at 4 of its multipoles.*taken as zero"):
+    with pytest.warns(InputWarning, match=r"negative at 4 of its multipoles.*taken as zero"):
         read = read_theory(as_text("", ELL, measured), **AS_CL)
     np.testing.assert_allclose(read["TT"], np.maximum(measured, 0))
-    with pytest.raises(InputError, match="on average.*cross-spectrum"):
+    with pytest.raises(InputError, match=r"on average.*cross-spectrum"):
         read_theory(as_text("", ELL, CL * np.cos(ELL / 35)), **AS_CL)
 
 

@@ -151,7 +151,8 @@ def _header(
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names and units in the line above the data that has most known names; the lowest such line."""
     width = len(text.rows[0].cells)
-    lines = [[_name_and_unit(cell) for cell in heading] for heading in text.headings]
+    headings = [heading[:width] if len(heading) <= text.slots else heading for heading in text.headings]
+    lines = [[_name_and_unit(cell) for cell in heading] for heading in headings]
     lines = [_without_remarks(line, width, known) for line in lines]
     scores = [sum(bool(known(plain(name))) for name, _ in line) for line in lines]
     fitting = [i for i, line in enumerate(lines) if len(line) == width]
@@ -166,6 +167,9 @@ def _header(
                 )
     if best is None:
         return ("",) * width, ("",) * width
+    for cell in text.headings[best][len(headings[best]) :]:
+        if known(plain(_name_and_unit(cell)[0])):
+            doubt(f"{path}: the column {cell} has no values, and is taken to be absent. Fill it in or remove it.")
     names, units = zip(*lines[best], strict=True)
     if best + 1 in fitting and not any(units):
         units = tuple(unit or name for name, unit in lines[best + 1])

@@ -43,6 +43,7 @@ class TextTable:
     headings: tuple[tuple[str, ...], ...]  # each line above the rows, split as column names would be
     notes: str  # the same lines, whole
     decimal_comma: bool
+    slots: int  # the cells in a row, with the empty ones at its end
 
     def number(self, cell: str) -> float | None:
         """A cell's value, or None if it is not a finite number in this table's notation."""
@@ -103,7 +104,7 @@ def read_text_table(path: str | Path) -> TextTable:
         raise InputError(f"{path} is not a text table ({error}). Save it as columns of numbers.") from None
     if separator == ",":
         _refuse_split_decimals(path, rows)
-    return TextTable(tuple(rows), headings, "\n".join(above.values()), _has_decimal_comma(rows))
+    return TextTable(tuple(rows), headings, "\n".join(above.values()), _has_decimal_comma(rows), slots)
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -147,7 +148,7 @@ def _heading(line: str, separator: str | None, width: int, slots: int) -> tuple[
     own = _filled(_split(line, separator)) if separator else words
     for cells in (own, *(_filled(_split(line, other)) for other in (",", "\t", None)), words):
         if width <= len(cells) <= max(width, slots):
-            return cells[:width]
+            return cells
     return own
 
 

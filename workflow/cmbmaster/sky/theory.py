@@ -14,7 +14,6 @@ from cmbmaster.spectra.fields import theory_spectra, unfolding
 # Up to these lmax, by number of fields, CAMB's quick lensing is within 0.1% in TT and EE and about 2% in BB.
 _QUICK_LENSING_UP_TO = {1: 2500, 3: 2000}
 _ACCURACY_ARGUMENTS = {"lens_potential_accuracy", "max_eta_k", "k_eta_fac", "lens_k_eta_reference"}
-_LENSING_MARGIN = 1500
 
 
 def _converged_accuracy(lmax: int) -> int:
@@ -34,7 +33,8 @@ def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> d
     defaults = {"lmax": max(lmax + 200, 1000), "lens_potential_accuracy": 1}
     accuracy, given = _converged_accuracy(lmax), arguments.get("lens_potential_accuracy")
     if needs_accurate_lensing(arguments, lmax, nfields):
-        defaults = {"lmax": lmax + _LENSING_MARGIN, "lens_potential_accuracy": accuracy}
+        # Lensing draws on multipoles up to 4000 higher. CAMB's own template supplies them up to 8000.
+        defaults = {"lmax": lmax + (1500 if lmax <= 4000 else 4000), "lens_potential_accuracy": accuracy}
     elif lmax > _QUICK_LENSING_UP_TO[nfields] and isinstance(given, int | float) and given < accuracy / 2:
         message = f"camb.lens_potential_accuracy is {given}, which loses lensed power at lmax {lmax}."
         warnings.warn(f"{message} Leave it out, or set it to {accuracy}.", InputWarning, stacklevel=2)
