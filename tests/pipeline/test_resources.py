@@ -3,10 +3,13 @@ import re
 import subprocess
 import sys
 
+import healpy
 import numpy as np
 import pytest
 import yaml
+from astropy.io import fits
 
+from cmbmaster.cli import main
 from cmbmaster.io.maps import write_map
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.request import plan_run, request_path, save_request
@@ -94,6 +97,42 @@ def long_segments(folder):
     )
 
 
+def partial_map(folder):
+    """3% of the sky, in a file that lists its pixels."""
+    pixels = healpy.query_disc(1024, healpy.ang2vec(30, -40, lonlat=True), np.radians(20))
+    values = np.random.default_rng(0).normal(0, 100, len(pixels))
+    table = fits.BinTableHDU(np.rec.fromarrays([pixels, values], names="PIXEL,TEMPERATURE"))
+    table.header.update(NSIDE=1024, ORDERING="RING", INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+    table.writeto(folder / "map.fits")
+    return {
+        "sky": {"nside": 1024, "lmax": 400, "spectrum": spectrum_file(folder / "theory.txt")},
+        "data": {"maps": {"a": {"file": "map.fits", "units": "uK", "noise": {"rms_uk": 100}}}},
+        "binnings": {"b": {"start": 50, "width": 100}},
+        "monte_carlo": {"signal_noise": 16, "noise": 16},
+    }
+
+
+def peak_of(plan, job):
+    words = [request_path(plan), job.stage, *(f"{name}={value}" for name, value in job.wildcards.items())]
+    log = subprocess.check_output([sys.executable, ROOT / "workflow/scripts/run_stage.py", *words], text=True)
+    return int(re.search(r"CPU s, peak memory (\d+) MB\n$", log)[1])
+
+
+@pytest.mark.slow
+def test_check_predicts_a_partial_maps_disk_and_memory_within_a_factor_of_two(tmp_path, capsys):
+    config = partial_map(tmp_path)
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    assert main(["check", "config.yaml"]) == 0
+    memory, disk = map(int, re.search(r"memory +(\d+) MB.*\n +disk +(\d+) MB", capsys.readouterr().out).groups())
+    plan, peaks = plan_run(config, [tmp_path]), []
+    save_request(plan, request_path(plan))
+    for job in plan.all_jobs():
+        peaks.append(peak_of(plan, job))
+        assert peaks[-1] < resources.memory_mb(plan, job) - resources.WRAPPER_MB, job.stage
+    assert 0.5 < memory / max(peaks) < 2
+    assert 0.5 < 1e6 * disk / sum(path.stat().st_size for path in plan.root.rglob("*") if path.is_file()) < 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "stages"),
@@ -108,7 +147,5 @@ def test_requests_cover_the_measured_peaks(tmp_path, study, stages):
         if stages is None or job.stage in stages:
             run_here(config, tmp_path, {need.stage for need in job.needs} if stages else ())
             request = resources.memory_mb(plan, job) - resources.WRAPPER_MB
-            words = [request_path(plan), job.stage, *(f"{name}={value}" for name, value in job.wildcards.items())]
-            log = subprocess.check_output([sys.executable, ROOT / "workflow/scripts/run_stage.py", *words], text=True)
-            peak = int(re.search(r"CPU s, peak memory (\d+) MB\n$", log)[1])
+            peak = peak_of(plan, job)
             assert peak < request < 6 * peak, job.stage

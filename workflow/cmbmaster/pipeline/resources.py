@@ -4,9 +4,13 @@ The coefficients are fitted to the figures that end the jobs' logs, on one core 
 module is imported whenever the workflow is parsed, so it needs nothing heavy.
 """
 
+import gzip
 import math
+import re
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -104,6 +108,17 @@ def _bytes_in(path: Path) -> int:
     return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
 
 
+@lru_cache(maxsize=256)
+def _arrangement(path: Path) -> str:
+    """How a FITS map holds its pixels: as a `list` of some, or all of them in `ring` or `nested` order."""
+    header = b""
+    with suppress(OSError, EOFError, zlib.error), (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        header = file.read(30_000)
+    if re.search(rb"INDXSCHM= 'EXPLICIT|OBJECT  = 'PARTIAL|TTYPE1  = 'PIXEL", header):
+        return "list"
+    return "ring" if b"ORDERING= 'RING" in header else "nested"
+
+
 def _size_of_scan(config: Config, scan: Scan) -> _Size:
     samples = scan_samples(scan)
     if isinstance(scan, BalloonScan):
@@ -133,9 +148,14 @@ class _Model:
         self.extras = [] if config.maps else slices.pointing_extras(config)
 
     @property
+    def _band(self) -> float:
+        """The share of the sphere in the observed rings. The rest of a whole-sky array of zeros takes no memory."""
+        return min(1, 2 * math.sqrt(self.size.pixels / self.sphere))
+
+    @property
     def _rings(self) -> float:
         """Transforms visit only the observed rings, about four times this many."""
-        return min(1, 2 * math.sqrt(self.size.pixels / self.sphere)) * self.config.sky.nside
+        return self._band * self.config.sky.nside
 
     @property
     def _transform_s(self) -> float:
@@ -145,9 +165,15 @@ class _Model:
     def _alm_bytes(self) -> int:
         return 8 * self.fields * self.ells**2
 
+    def _reading(self, files: list[str], fields: int) -> _Need:
+        """Reading the largest of some maps, each of which is spread over the whole sphere."""
+        rows = {"list": 32 * self.size.pixels, "ring": 8 * self.sphere, "nested": 32 * self.sphere}
+        sorting = max(rows[_arrangement(path)] for path in self.plan.inputs.paths(files))
+        return _ASTROPY + _Need(3e-8 * self.sphere * fields, 16 * fields * self.sphere + sorting)
+
     @property
     def _map_file(self) -> _Need:
-        return _ASTROPY + _Need(3e-8 * self.sphere * self.fields, self.sphere * (24 * self.fields + 24))
+        return self._reading([each.file for each in self.config.maps.values()], self.fields)
 
     @property
     def _timeline(self) -> _Need:
@@ -175,7 +201,10 @@ class _Model:
 
     def noise_model(self) -> _Need:
         if self.config.maps:
-            return self._map_file + _Need(0, 16 * self.map_values, 4 * self.map_values)
+            noises = [each.noise for each in self.config.maps.values() if each.noise]
+            files = [file for noise in noises if (file := noise.hits or noise.variance)]
+            work = _Need(0, 16 * self.map_values, 4 * self.map_values + 4 * self.size.pixels * bool(files))
+            return work + self._reading(files, 1) if files else work
         if any(each.noise and each.noise.estimate for each in self.config.detectors.values()):
             held = 30 * self.size.runs + 100 * self.fields**2 * self.size.pixels
             return self.data_maps() + _Need(7e-6 * self.size.samples, held)
@@ -183,7 +212,8 @@ class _Model:
 
     def coverage(self) -> _Need:
         if self.config.maps:
-            return self._map_file + _Need(self.nmaps * self._map_file.seconds, 16 * self.sphere, 9 * self.size.pixels)
+            held = 2 * self.sphere + 8 * self.size.pixels + 8 * self.fields * self.sphere * (self.nmaps > 1)
+            return self._map_file + _Need(self.nmaps * self._map_file.seconds, held, 9 * self.size.pixels)
         matrices = self.map_values * self.fields
         seconds = 1e-8 * self.fields * self.size.samples + 5e-7 * matrices
         work = _Need(seconds, 48 * matrices + 60 * self.size.longest, 8 * matrices + 17 * self.nmaps * self.size.pixels)
@@ -192,9 +222,14 @@ class _Model:
     def coupling(self) -> _Need:
         window = self.config.windows[self.job.wildcards["window"]]
         slow = bool(window.apodise_deg or window.holes or window.file or window.purify_b)
-        pixels = _Need(self.sphere * (2e-6 if slow else 2e-7), self.sphere * (100 if slow else 40))
+        pixels = _Need(
+            1e-7 * self.sphere + self.size.pixels * (2e-6 if slow else 1e-7), self.size.pixels * (82 if slow else 22)
+        )
+        shapes = sum(map(bool, (window.ellipse, window.disc, window.file, window.min_hits, *window.times)))
+        building = self.sphere * (10 + 8 * max(1, shapes) + 16 * bool(window.file or window.holes))
         seconds = 4e-10 * self.ells**3 * self.fields + 1e-9 * self.config.sky.nside * self.ells**2
-        matrix = _Need(seconds, 4 * self.matrix_bytes + 64 * self.ells**2, self.matrix_bytes + 16 * self.size.pixels)
+        largest = max(building, 4 * self.matrix_bytes + 64 * self.ells**2)  # the window is built first
+        matrix = _Need(seconds, largest, self.matrix_bytes + 16 * self.size.pixels)
         return _SCIPY + (_ASTROPY if slow else _Need()) + pixels + matrix + _Need(0, 8 * self.map_values)
 
     def validate(self) -> _Need:
@@ -205,7 +240,7 @@ class _Model:
     def data_maps(self) -> _Need:
         if self.config.maps:
             return self._map_file + _Need(
-                self.nmaps * self._map_file.seconds, 24 * self.map_values, 8 * self.map_values
+                self.nmaps * self._map_file.seconds, 24 * self.map_values, 8 * self.map_values + 8 * self.size.pixels
             )
         files = _Need(
             0, 16 * self.fields * self.sphere, 8 * self.map_values + 8 * (self.fields + 1) * self.nmaps * self.sphere
@@ -213,14 +248,23 @@ class _Model:
         reading = _Need(1.5e-7 * self.size.samples, 100 * self.size.longest + 4 * self._alm_bytes)
         return self._mapmaking("signal_noise", 1, 1) + _ASTROPY + files + reading
 
+    @property
+    def _legendre_bytes(self) -> float:
+        """The table of spectra/batched.py, which a small patch thins out, and which is not made if it is too large."""
+        stride = max(1, math.pi // (0.3 + 4 * math.sqrt(self.size.pixels / self.sphere)))
+        table = 2 * self._rings * self.ells**2
+        return min(400e6, table) if table / stride < 1200e6 else 0
+
     def _measuring(self, windows: list[str], skies: float, lanes: int) -> _Need:
         passes = sum(1 + 2 * self.config.sky.iterations + 3 * self.config.windows[name].purify_b for name in windows)
         held: float = 16 * lanes * self.map_values + 64 * self.size.pixels * len(windows)
         held += (4 * self.nmaps + 4) * self._alm_bytes + min(lanes * 4 * self.sphere * self.fields, 60e6)
         if self.fields == 1 and lanes > 1:
-            held += min(400e6, 2 * self._rings * self.ells**2)  # the Legendre table of spectra/batched.py
+            held += self._legendre_bytes
         if self.config.map_filters or passes > len(windows):
-            held += 100 * self.fields * self.size.pixels + 32 * self.fields * self.sphere
+            held += 100 * self.fields * self.size.pixels
+        if passes > len(windows):  # iterations cover the whole sky
+            held += 32 * self.fields * self.sphere * (1 if self.config.sky.iterations else self._band)
         stored = 4 * skies * self.spectrum_values * self.fields * len(windows)
         return _Need(skies * self.nmaps * passes * self._transform_s, held + 3 * stored, stored)
 
@@ -244,20 +288,22 @@ class _Model:
         if any(map(config.own, KINDS)):
             need += self._map_file + _Need(skies * self.nmaps * 3e-8 * self.sphere * self.fields)
         if config.monte_carlo.store_maps:
-            return need + _Need(disk=4 * skies * self.map_values * (1 + (kind == "signal") / self.nmaps))
+            return need + _Need(
+                disk=4 * skies * self.map_values * (1 + (kind == "signal") / self.nmaps) + 8 * self.size.pixels
+            )
         return need + self._measuring(list(config.windows), skies * (1 + (kind == "signal")), lanes)
 
     def _mapmaking(self, kind: str, skies: int, lanes: int) -> _Need:
         config, size = self.config, self.size
         beams = len({str(each.beam) for each in (config.detectors or config.maps).values()})
         if config.maps:
-            need = _NUMBA + _Need(0, lanes * self.map_values * (20 if kind == "noise" else 36))
+            need = _Need(3.0, 50e6 + self.map_values * (lanes + 0.6) * {"noise": 12, "signal": 16}.get(kind, 22))
         else:
             sums = 1.3 * lanes * sizes.lane_bytes(config, size.pixels)
             need = _NUMBA + _Need(0, sums + 8 * self.fields * self.map_values)
-        if kind != "noise" or config.maps:
+        if kind != "noise" or any(each.noise and each.noise.spectrum for each in config.maps.values()):
             seconds = skies * beams * (self._transform_s + 1e-8 * self._alm_bytes / 8)
-            need += _Need(seconds, 4 * self._alm_bytes + 8 * self.fields * self.sphere)
+            need += _Need(seconds, 4 * self._alm_bytes + 8 * self.fields * self.sphere * self._band)
         if config.maps:
             return need + _Need(2e-8 * skies * self.map_values)
         need += _Need(skies * size.samples * self._sample_s(kind), 260 * size.longest)
@@ -284,9 +330,8 @@ class _Model:
         stored = _stored(self.plan.job("sky"))
         mmax = max(each[0] for each in stored["sampling"]) if stored else 14
         angles, plane = 3 * mmax + 8, 4 * (1.6 * self.ells + 16) * (3.2 * self.ells + 16)
-        band = min(1, 2 * math.sqrt(self.size.pixels / self.sphere))
         seconds = (mmax + 1) * self.fields * 4e-10 * self.ells**3 + 5e-7 * self.fields * self.size.samples
-        return _Need(skies * seconds, plane * (held * (self.fields * angles + 6) * band + 4))
+        return _Need(skies * seconds, plane * (held * (self.fields * angles + 6) * self._band + 4))
 
     def _gathering(self, kind: str, count: int) -> _Need:
         values = count * self.spectrum_values * (self.fields**2 / len(self.config.pairs) if kind == "signal" else 1)
@@ -337,12 +382,12 @@ class _Model:
         return self._solving(bins) + _ASTROPY + _Need(2, 40e6) + work
 
     def figures(self) -> _Need:
-        drawing = _Need(6 + 2 * len(self.config.windows), 200e6 + 32 * self.sphere + 24 * self.map_values, 2e6)
+        drawing = _Need(6 + 2 * len(self.config.windows), 100e6 + 32 * self.size.pixels + 24 * self.map_values, 2e6)
         first = sizes.batch_size(self.config, "signal", self.size.pixels) * self.fields * 8 * self.map_values
-        return _SCIPY + _ASTROPY + drawing + _Need(0, self._calibration_bytes + first * bool(self.plan.count("signal")))
+        return _SCIPY + drawing + _Need(0, self._calibration_bytes + first * bool(self.plan.count("signal")))
 
     def report(self) -> _Need:
         pages = len(self.config.windows) * len(self.config.all_binnings)
         bins = max(map(self._bins, self.config.all_binnings))
         held = pages * 8 * bins * self.spectrum_values * self.fields**2
-        return _SCIPY + _ASTROPY + _Need(3 + 2 * pages, 150e6 + held, 2e6 + 5e5 * pages)
+        return _SCIPY + _ASTROPY + _Need(3 + 2 * pages, 50e6 + held, 2e6 + 5e5 * pages)
