@@ -130,6 +130,11 @@ def test_both_yaml_readers_give_the_same_config(tmp_path):
     assert (config.filters[0].cutoff_hz, config.filters[0].segments) == (1e-3, ["1e2"])
 
 
+def test_numbers_in_quotes_are_numbers():
+    sky = parse_config({**MOCK, "sky": {"nside": "64", "spectrum": {"camb": {"H0": "70", "ns": "0.96"}}}}).sky
+    assert (sky.nside, sky.spectrum.camb) == (64, {"H0": 70, "ns": 0.96})
+
+
 def test_an_emptied_section_means_its_default():
     assert parse_config({**MOCK, "filters": None, "windows": None}) == parse_config(MOCK)
 

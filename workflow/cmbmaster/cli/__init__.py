@@ -1,6 +1,7 @@
 """The `cmbmaster` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from cmbmaster.cli import launch, paths
 
         return launch.main(paths.SNAKEFILE, *arguments[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal cannot show
     options = _parser().parse_args(arguments)
     try:
         if options.command == "init":

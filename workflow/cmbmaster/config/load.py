@@ -14,6 +14,7 @@ from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning
 
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", re.ASCII)
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
 UNTYPED = ("camb", "options")  # their values go to other people's functions as they are
 _MAPPING = "should be a mapping of keys to values"
 _CAUSES = {
@@ -52,12 +53,21 @@ def _validated(raw: dict[str, Any]) -> Config:
 def _with_numbers(value: Any, texts: Collection[Any] = (), *, untyped: bool = False) -> Any:
     """Snakemake's YAML reader leaves `2e-9` as text. Make it a number where it is untyped or among `texts`."""
     if isinstance(value, Mapping):
+        value = {key: _for_camb(each) if key == "camb" and not untyped else each for key, each in value.items()}
         return {key: _with_numbers(each, texts, untyped=untyped or key in UNTYPED) for key, each in value.items()}
     if isinstance(value, list):
         return [_with_numbers(each, texts, untyped=untyped) for each in value]
     if isinstance(value, str) and (untyped or value in texts) and _EXPONENT.fullmatch(value):
         return float(value)
     return value.isoformat() if isinstance(value, date) else value  # it also reads a name like 2003-01-06 as a date
+
+
+def _for_camb(arguments: Any) -> Any:
+    """CAMB has no use for a number as text, which is how some programs write every value."""
+    if not isinstance(arguments, Mapping):
+        return arguments
+    numeric = {key: text for key, text in arguments.items() if isinstance(text, str) and _DECIMAL.fullmatch(text)}
+    return {**arguments, **{key: float(text) if "." in text else int(text) for key, text in numeric.items()}}
 
 
 def _messages(errors: Sequence[Any]) -> list[str]:
