@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.maps import read_map, read_weight_map, write_map
 
 NSIDE = 16
@@ -42,8 +42,9 @@ def test_every_kind_of_blank_is_nan(save):
 def test_columns(save):
     path = save(SKY, column_names=["U_STOKES", "I_STOKES", "Q_STOKES"])
     np.testing.assert_array_equal(read_map(path, fields="TQU").values, SKY[[1, 2, 0]])
-    np.testing.assert_array_equal(read_map(path, columns=["q_stokes"]).values, SKY[[2]])
-    np.testing.assert_array_equal(read_map(path, columns=[0]).values, SKY[[0]])
+    for column, index in (("q_stokes", 2), (0, 0)):
+        with pytest.warns(InputWarning, match="is taken as T"):
+            np.testing.assert_array_equal(read_map(path, columns=[column]).values, SKY[[index]])
     with pytest.raises(InputError, match=r"`columns`.*1 \(I_STOKES\)"):
         read_map(path, columns=[3])
     with pytest.raises(InputError, match="`columns`"):

@@ -387,6 +387,21 @@ $defs:
         minLength: 1
         title: File
         type: string
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - items:
+            anyOf:
+            - type: integer
+            - type: string
+          maxItems: 3
+          minItems: 3
+          type: array
+        - type: 'null'
+        default: null
+        description: The file's table, by name or number, or one each for T, Q and U. The first extension is 1.
+        title: Hdu
       units:
         anyOf:
         - type: string
@@ -799,8 +814,27 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: A map of the temperature's variance.
+        description: A map of the temperature's variance. Any QQ, QU, UU, IQ and IU beside it are used too.
         title: Variance
+      quantity:
+        anyOf:
+        - enum:
+          - variance
+          - inverse_variance
+          - rms
+          type: string
+        - type: 'null'
+        default: null
+        description: What the variance file holds. A variance, unless its unit or header says otherwise.
+        title: Quantity
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The table of the hit or variance file, by name or number. The first extension is 1.
+        title: Hdu
       column:
         anyOf:
         - type: integer
@@ -821,10 +855,10 @@ $defs:
         - $ref: '#/$defs/SpectrumFile'
         - type: 'null'
         default: null
-        description: The noise spectrum of the map as it is, not divided by the beam. TQU needs EE and BB too.
+        description: The noise spectrum of the map as it is, not divided by the beam, and past lmax. TQU needs EE and BB too.
       polarisation_factor:
         default: 1.4142135623730951
-        description: Rms of Q and of U over that of T, for all but `spectrum`.
+        description: Rms of Q and of U over that of T, for all but `spectrum` and a `variance` that has QQ and UU.
         exclusiveMinimum: 0
         title: Polarisation Factor
         type: number
@@ -1484,7 +1518,7 @@ $defs:
     type: object
   Simulations:
     additionalProperties: false
-    description: Your own realisations of a map, as patterns of FITS files laid out like the map.
+    description: Your own realisations of a map, as patterns of FITS files laid out like the map. Number all maps' alike.
     properties:
       signal:
         anyOf:
@@ -1913,6 +1947,14 @@ $defs:
         default: null
         description: A HEALPix mask, at any nside.
         title: File
+      hdu:
+        anyOf:
+        - type: integer
+        - type: string
+        - type: 'null'
+        default: null
+        description: The file's table, by name or number. The first extension is 1.
+        title: Hdu
       column:
         anyOf:
         - type: integer

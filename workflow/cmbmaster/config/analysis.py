@@ -79,6 +79,8 @@ class Window(Model):
     """The paper's profiles, for the ellipse or disc."""
     file: File | None = None
     """A HEALPix mask, at any nside."""
+    hdu: int | str | None = None
+    """The file's table, by name or number. The first extension is 1."""
     column: int | str | None = None
     """The file's column."""
     frame: Frame | None = None
@@ -100,7 +102,7 @@ class Window(Model):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.only_with("file", "column", "frame")
+        self.only_with("file", "hdu", "column", "frame")
         if self.apodisation != "tophat" and not (self.ellipse or self.disc):
             raise ValueError("apodisation shapes an ellipse or a disc; to taper a mask use apodise_deg")
         if self.purify_b and self.coupling == "flat":

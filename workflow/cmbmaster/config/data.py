@@ -1,6 +1,6 @@
 """The `data` section: mock data, time-ordered data or maps."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -66,28 +66,34 @@ class MapNoise(Model):
     hits: File | None = None
     """A hit map."""
     variance: File | None = None
-    """A map of the temperature's variance."""
+    """A map of the temperature's variance. Any QQ, QU, UU, IQ and IU beside it are used too."""
+    quantity: Literal["variance", "inverse_variance", "rms"] | None = None
+    """What the variance file holds. A variance, unless its unit or header says otherwise."""
+    hdu: int | str | None = None
+    """The table of the hit or variance file, by name or number. The first extension is 1."""
     column: int | str | None = None
     """The column of the hit or variance file."""
     units: str | None = None
     """Unit of the variance, such as `mK2`. Needed unless the file states it."""
     spectrum: SpectrumFile | None = None
-    """The noise spectrum of the map as it is, not divided by the beam. TQU needs EE and BB too."""
+    """The noise spectrum of the map as it is, not divided by the beam, and past lmax. TQU needs EE and BB too."""
     polarisation_factor: Positive = 2**0.5
-    """Rms of Q and of U over that of T, for all but `spectrum`."""
+    """Rms of Q and of U over that of T, for all but `spectrum` and a `variance` that has QQ and UU."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.one_of("white_uk_arcmin", "rms_uk", "variance", "spectrum")
         self.only_with("rms_uk", "hits")
-        self.only_with("variance", "units")
+        self.only_with("variance", "units", "quantity")
+        if not self.hits:
+            self.only_with("variance", "hdu")
         if self.spectrum:
             self.spectrum.one_of("file")
         return self
 
 
 class Simulations(Model):
-    """Your own realisations of a map, as patterns of FITS files laid out like the map."""
+    """Your own realisations of a map, as patterns of FITS files laid out like the map. Number all maps' alike."""
 
     signal: Patterns | None = None
     """Noiseless skies drawn from `sky.spectrum` and processed like the data. Temperature only."""
@@ -102,6 +108,8 @@ class DataMap(Model):
 
     file: File
     """The FITS file, at the run's nside."""
+    hdu: int | str | Annotated[list[int | str], Field(min_length=3, max_length=3)] | None = None
+    """The file's table, by name or number, or one each for T, Q and U. The first extension is 1."""
     units: str | None = None
     """K, mK or uK. Needed unless the header states it."""
     columns: list[int | str] | None = None

@@ -1,16 +1,37 @@
 """What a realisation of the user's maps holds besides a sky of ours: noise, or their own simulations."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.draws import Seed
+from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.instrument.map_noise import ColouredNoise
+from cmbmaster.io.store import Store
 from cmbmaster.pipeline.task import Task
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.sky.theory import spectrum_root
 from cmbmaster.spectra.transforms import Patch
+
+
+def read_simulation(task: Task, name: str, kind: str, number: int, pixels: Array) -> Array:
+    """One of the user's files, at `pixels`. It may lack only pixels that no window uses."""
+    from cmbmaster.pipeline.user_maps import read_user_map
+
+    path = task.inputs.paths(getattr(task.config.maps[name].simulations, kind))[number]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the validation gives them, once
+        values = read_user_map(task.config, name, path, task.open("coverage").attrs["frame"]).values[:, pixels]
+    missing = pixels[np.isnan(values).any(axis=0)]
+    for window in task.config.windows if missing.size else ():
+        if count := np.isin(missing, task.open("coupling", window=window)["pixel"]).sum():
+            raise InputError(
+                f"data.maps.{name}.simulations.{kind}: {path} is NaN or UNSEEN in {count} pixels of "
+                f"windows.{window}. Mask them in the window, or replace the file."
+            )
+    return values
 
 
 class MapRealisations:
@@ -25,28 +46,27 @@ class MapRealisations:
         for index, (name, each) in enumerate(config.maps.items()):
             for row, seed in zip(maps[:, 0, index], seeds, strict=True):
                 if config.own(source):
-                    from cmbmaster.pipeline.user_maps import read_user_map
-
-                    path = self._task.inputs.paths(getattr(each.simulations, source))[seed.realisation]
-                    row[:] = read_user_map(config, name, path, self._frame).values[:, self.patch.pixels]
+                    row[:] = read_simulation(self._task, name, source, seed.realisation, self.patch.pixels)
                 elif kind != "signal" and each.noise:
-                    rms, coloured = self._map_noise[index]
-                    if coloured:
-                        row[:] = self.patch.synthesise(coloured.draw([seed], "noise", name), config.lmax)[0]
-                    else:
-                        row[:] = rms * seed.rng("noise", name).standard_normal(row.shape, np.float32)
+                    row[:] = self._noises[index](seed)
         return maps
 
     @cached_property
-    def _frame(self) -> str | None:
-        frame: str | None = self._task.open("coverage").attrs["frame"]
-        return frame
-
-    @cached_property
-    def _map_noise(self) -> list[tuple[Array, SkyModel | None]]:
+    def _noises(self) -> list[Callable[[Seed], Array]]:
         store = self._task.open("noise_model")
-        spectra = store["cl"] if "cl" in store else np.zeros((len(self._config.maps), 1))
-        return [
-            (np.nan_to_num(rms), SkyModel.correlated(spectrum_root(cl)) if cl.any() else None)
-            for rms, cl in zip(store["rms"], spectra, strict=True)
-        ]
+        return [self._noise(store, index, name) for index, name in enumerate(self._config.maps)]
+
+    def _noise(self, store: Store, index: int, name: str) -> Callable[[Seed], Array]:
+        if f"longer_cl_{index}" in store:
+            coloured = ColouredNoise(store[f"longer_cl_{index}"], store[f"white_cl_{index}"], self.patch)
+            return lambda seed: coloured.draw(seed.rng("noise", name))
+        if "cl" in store and (cl := store.read("cl", index)).any():
+            model = SkyModel.correlated(spectrum_root(cl))
+            return lambda seed: self.patch.synthesise(model.draw([seed], "noise", name), self._config.lmax)[0]
+        rms, mixing = np.nan_to_num(store.read("rms", index)), store.get(f"mixing_{index}")
+
+        def white(seed: Seed) -> Array:
+            unit = seed.rng("noise", name).standard_normal(rms.shape, np.float32)
+            return rms * (unit if mixing is None else np.einsum("ijp,jp->ip", mixing, unit))
+
+        return white

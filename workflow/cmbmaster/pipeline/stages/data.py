@@ -1,8 +1,11 @@
 """The maps of the data."""
 
+import warnings
+
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.errors import InputWarning
 from cmbmaster.io.atomic import replacing
 from cmbmaster.io.maps import write_map
 from cmbmaster.io.store import Store
@@ -15,7 +18,10 @@ def data_maps(task: Task) -> None:
     pixels, frame = coverage["pixel"], coverage.attrs["frame"]
     if config.maps:
         files = {name: task.inputs.path(each.file) for name, each in config.maps.items()}
-        maps = np.array([read_user_map(config, name, path, frame).values[:, pixels] for name, path in files.items()])
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the coverage has given them
+            maps = np.array(
+                [read_user_map(config, name, path, frame).values[:, pixels] for name, path in files.items()]
+            )
     else:
         maps = _from_samples(task, coverage)
         _write_fits(task, coverage, maps)

@@ -17,6 +17,10 @@ SUSPECT_FACTOR = 100.0  # the smallest slip of units, Dl for Cl, is larger; cali
 def validate(task: Task) -> None:
     config = task.config
     warn_about(config)
+    if config.maps:
+        from cmbmaster.pipeline.map_checks import check_map_files
+
+        check_map_files(task)
     for window in config.windows:
         coupling = task.open("coupling", window=window).read("M", 0)
         for name, binning in config.all_binnings.items():

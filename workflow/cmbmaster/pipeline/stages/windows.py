@@ -80,7 +80,14 @@ class _Builder:
             from cmbmaster.io.maps import read_weight_map
 
             path = self._task.inputs.path(chosen.file)
-            mask = read_weight_map(path, nside=self._nside, column=chosen.column, frame=chosen.frame)
+            mask = read_weight_map(
+                path,
+                nside=self._nside,
+                column=chosen.column,
+                frame=chosen.frame,
+                hdu=chosen.hdu,
+                fields=self._task.config.sky.fields,
+            )
             shapes.append(rotate_mask(mask.values[0], *self._frames(mask.frame, chosen.file)))
         return shapes
 

@@ -1,0 +1,141 @@
+"""Which runs the corrections in `maps` reach. Before them, only a file's first table could be read."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from cmbmaster.config.data import DataMap, MapNoise
+from cmbmaster.config.model import Config
+from cmbmaster.errors import InputError
+from cmbmaster.io.inputs import Inputs
+from cmbmaster.io.maps.extensions import first_table, map_tables
+from cmbmaster.io.maps.keywords import CONVENTION_KEYS, FRAME_KEYS, convention_of, frame_of, standard
+from cmbmaster.io.maps.roles import find_column
+from cmbmaster.io.maps.table import Column, MapTable, is_blank
+from cmbmaster.io.maps.variance import VarianceLayout, variance_layout
+from cmbmaster.io.metadata import existing
+from cmbmaster.pipeline import map_noise
+from cmbmaster.pipeline.map_checks import check_headers, collected
+from cmbmaster.pipeline.own_simulations import simulations
+from cmbmaster.pipeline.user_maps import layout_of
+
+
+def _maps(config: Config, inputs: Inputs) -> Iterator[tuple[str, DataMap, MapTable]]:
+    return ((name, each, first_table(inputs.path(each.file))) for name, each in config.maps.items())
+
+
+def _noise_maps(config: Config, inputs: Inputs) -> Iterator[tuple[MapNoise, MapTable]]:
+    for each in config.maps.values():
+        if each.noise and (file := each.noise.hits or each.noise.variance):
+            yield each.noise, first_table(inputs.path(file))
+
+
+def _had_unseen_blanks(column: Column) -> bool:
+    if not (blanks := column.blanks[1]):
+        return False
+    with map_tables(column.table.path) as tables:
+        values = Column(tables[0], column.field).raw().astype(float)
+    return any(is_blank(values, blank).any() for blank in blanks)
+
+
+def _values_changed(config: Config, name: str, table: MapTable) -> bool:
+    with suppress(InputError):  # such a file is refused, or needs its other tables
+        layout = layout_of(config, name, [table])
+        return bool(layout.weights) or any(map(_had_unseen_blanks, layout.columns))
+    return False
+
+
+def _sign_changed(config: Config, each: DataMap, table: MapTable) -> bool:
+    unstated = config.nfields == 3 and not each.convention and not standard(table, CONVENTION_KEYS)
+    return unstated and convention_of(table, None) == "IAU"
+
+
+def _new_frame(table: MapTable, declared: str | None) -> str | None:
+    return None if declared or standard(table, FRAME_KEYS) else frame_of(table, None)
+
+
+def _run_frame(config: Config, inputs: Inputs) -> str | None:
+    frames = (frame_of(table, each.frame) for _, each, table in _maps(config, inputs))
+    return config.sky.frame or next(filter(None, frames), None)
+
+
+def map_values(config: Config, inputs: Inputs) -> bool:
+    return any(_values_changed(config, name, table) for name, _, table in _maps(config, inputs))
+
+
+def map_convention(config: Config, inputs: Inputs) -> bool:
+    return config.nfields == 3 and any(_sign_changed(config, each, table) for _, each, table in _maps(config, inputs))
+
+
+def map_frame(config: Config, inputs: Inputs) -> bool:
+    """The run had no frame, and now has one to which something may be rotated."""
+    if config.sky.frame or any(each.frame or standard(t, FRAME_KEYS) for _, each, t in _maps(config, inputs)):
+        return False
+    if not (frame := _run_frame(config, inputs)):
+        return False
+    masks = (frame_of(first_table(inputs.path(w.file)), w.frame) for w in config.windows.values() if w.file)
+    return any(each not in (None, frame) for each in masks) or any(
+        window.holes and window.holes.frame != frame for window in config.windows.values()
+    )
+
+
+def mask_header(config: Config, inputs: Inputs) -> bool:
+    for window in config.windows.values():
+        if window.file and window.hdu is None:
+            table = first_table(inputs.path(window.file))
+            frame = _new_frame(table, window.frame)
+            # Time-ordered data always have a frame. Maps that state none are taken to be in the mask's.
+            if frame and (_run_frame(config, inputs) or (frame if config.maps else None)) != frame:
+                return True
+            with suppress(InputError):
+                if _had_unseen_blanks(find_column([table], "mask", window.column, None)):
+                    return True
+    return False
+
+
+def _variance(noise: MapNoise, table: MapTable, *, polarised: bool) -> VarianceLayout | None:
+    with suppress(InputError):
+        options = noise.model_dump(include={"column", "units", "quantity", "hdu"})
+        return variance_layout([table], polarised=polarised, **options) if noise.variance else None
+    return None
+
+
+def noise_map_values(config: Config, inputs: Inputs) -> bool:
+    for noise, table in _noise_maps(config, inputs):
+        if (layout := _variance(noise, table, polarised=False)) and layout.quantity != "variance":
+            return True
+        with suppress(InputError):
+            if _had_unseen_blanks(find_column([table], "hits" if noise.hits else "variance", noise.column, noise.hdu)):
+                return True
+    return False
+
+
+def polarised_variance(config: Config, inputs: Inputs) -> bool:
+    wanted = (pair for pair in _noise_maps(config, inputs) if map_noise.uses_polarised_variance(config, pair[0]))
+    layouts = (_variance(*pair, polarised=True) for pair in wanted)
+    return config.nfields == 3 and any(layout and "QQ" in layout.columns for layout in layouts)
+
+
+def noise_past_lmax(config: Config, inputs: Inputs) -> bool:
+    noises = (each.noise for each in config.maps.values() if each.noise and each.noise.spectrum)
+    return any(map_noise.goes_on(*map_noise.noise_spectra(config, inputs, each), config.lmax) for each in noises)
+
+
+def simulation_values(config: Config, inputs: Inputs, kind: str) -> bool:
+    """The first and the last file of each list stand for it."""
+    for name, each in config.maps.items():
+        paths = simulations(config, inputs, name, config.source_of(kind))
+        for table in map(first_table, paths[:1] + paths[-1:]):
+            if _values_changed(config, name, table) or _sign_changed(config, each, table):
+                return True
+    return False
+
+
+def doubtful(config: Config, inputs: Inputs) -> bool:
+    for each in config.maps.values():
+        existing(inputs.path(each.file))  # if it is gone, the last run's answer stands
+    try:
+        with collected() as messages:
+            check_headers(config, inputs, quick=True)
+    except InputError:
+        return True
+    return bool(config.maps and messages)
