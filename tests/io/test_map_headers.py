@@ -270,6 +270,13 @@ def test_weights_that_are_certainly_others_are_refused(save, kind, name, unit):
         read_weight_map(save(table({name: POSITIVE}, unit)), nside=NSIDE, kind=kind, units="uK2")
 
 
+@pytest.mark.parametrize("tables", [[("II_COV", "QQ_COV")], [("II_COV",), ("QQ_COV", "UU_COV")]])
+def test_variances_of_q_and_u_that_cannot_be_used_are_pointed_out(save, tables):
+    path = save(*(table(dict.fromkeys(names, POSITIVE), "uK2") for names in tables))
+    with pytest.warns(InputWarning, match="QQ_COV.*`polarisation_factor`"):
+        assert list(read_variance(path, nside=NSIDE, polarised=True).elements) == ["TT"]
+
+
 def test_masks(save):
     cut = 1.0 * (SKY[0] > 0)
     read = read_weight_map(save(table({"TEMPERATURE": cut - 1e-15 * (cut == 0)}, "mK")), nside=NSIDE)

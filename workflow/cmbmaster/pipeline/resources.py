@@ -204,6 +204,8 @@ class _Model:
             noises = [each.noise for each in self.config.maps.values() if each.noise]
             files = [file for noise in noises if (file := noise.hits or noise.variance)]
             work = _Need(0, 16 * self.map_values, 4 * self.map_values + 4 * self.size.pixels * bool(files))
+            if self.fields == 3 and any(noise.variance for noise in noises):  # it may hold a whole covariance
+                return work + self._reading(files, 4) + _Need(0, 100 * self.size.pixels)
             return work + self._reading(files, 1) if files else work
         if any(each.noise and each.noise.estimate for each in self.config.detectors.values()):
             held = 30 * self.size.runs + 100 * self.fields**2 * self.size.pixels
@@ -235,7 +237,10 @@ class _Model:
     def validate(self) -> _Need:
         plugin = any(step.kind == "plugin" for step in self.config.filters)
         seconds = 2e-8 * self.ells**2 * len(self.config.windows) * len(self.config.all_binnings)
-        return self._timeline + _Need(seconds, 40 * self.ells**2 + 40e6 + 200 * self.size.longest * plugin)
+        need = self._timeline + _Need(seconds, 40 * self.ells**2 + 40e6 + 200 * self.size.longest * plugin)
+        if own := sum(self.plan.count(kind) for kind in KINDS if self.config.own(kind)):
+            need += self._map_file + _Need(0.02 * own * self.nmaps)  # one is read, and the headers of all
+        return need + _ASTROPY if self.config.maps and not own else need
 
     def data_maps(self) -> _Need:
         if self.config.maps:
@@ -287,6 +292,10 @@ class _Model:
         need = self._mapmaking(kind, skies, lanes)
         if any(map(config.own, KINDS)):
             need += self._map_file + _Need(skies * self.nmaps * 3e-8 * self.sphere * self.fields)
+        if kind != "signal" and (coloured := sum(bool(m.noise and m.noise.spectrum) for m in config.maps.values())):
+            more = min(3 * config.sky.nside / self.ells, 3) ** 2  # it is shaped past lmax, on the whole sphere
+            seconds = skies * coloured * more * self._transform_s * (1 + 1 / self._band)
+            need += _Need(seconds, 2 * more * self._alm_bytes + (24 * coloured + 12 * self.fields) * self.sphere)
         if config.monte_carlo.store_maps:
             return need + _Need(
                 disk=4 * skies * self.map_values * (1 + (kind == "signal") / self.nmaps) + 8 * self.size.pixels

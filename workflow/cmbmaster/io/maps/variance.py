@@ -105,7 +105,10 @@ def variance_layout(
     if others and not {"QQ", "UU"} <= set(others):
         names = ", ".join(each.name for each in others.values())
         warn(f"{first.table.path}: {names} cannot be used without both QQ and UU, so `polarisation_factor` applies.")
-        others = {}
+        others, polarised = {}, False
+    elsewhere = (each for table in tables for each in table.columns if each.says and each.says.kind in POWERS)
+    if polarised and not others and (qq := next((c for c in elsewhere if c.says and c.says.pair == "QQ"), None)):
+        warn(f"{qq} is not used, as it is not stored like {first.name} and beside it: `polarisation_factor` applies.")
     columns = {"TT": first, **others}
     return VarianceLayout(columns, quantity, {pair: _scale(each, first, units) for pair, each in columns.items()})
 
