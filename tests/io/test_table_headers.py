@@ -87,6 +87,9 @@ def test_each_field_has_its_beam(as_text, header, columns, options, expected):
     [
         ("", [T, E], {}, "looks like a beam too. Set `column`"),
         ("ell window", [T], {}, "Set `kind`"),
+        ("not squared", [T], {}, "Set `kind`"),
+        ("the values are b_l^2\nell beam", [T], {}, "Set `kind`"),
+        ("ell beam[dB]", [T], {}, "logarithm"),
         ("ell beam beam_err", [E, T], {"column": 2}, "named as an error"),
         ("ell T E B", [T, E, B], {"column": "T"}, "set `polarisation_columns`"),
         ("ell T E B", [T, 0 * E, 0 * B], {}, "set `polarisation_columns`"),
@@ -182,6 +185,7 @@ def test_healpys_order_of_eb_and_tb(tmp_path):
         ("the EE spectrum of a model\nell Cl", [CL], {}, "speaks only of EE"),
         ("ell TT BB_total", [CL, CL / 9], {}, "there is no BB"),
         ("in units of uK_RJ^2\nell TT", [CL], {}, "thermodynamic"),
+        ("raw values in K^2\nell TT", [CL], {}, "`units: uK2`"),
         ("", [CL, 1.2 * CL], {}, "much like it"),
         ("", [CL], {"columns": ["ell", "Dl_TT"]}, "`quantity: Cl`"),
         ("", [CL, CL], {"columns": ["ell", "TT", "EE_total"]}, "write just EE"),
@@ -223,9 +227,10 @@ def test_a_spectrum_that_starts_late(as_text):
 
 def test_scatter_below_zero_is_told_from_a_cross_spectrum(as_text):
     measured = np.where(ELL % 30 == 29, -CL, CL)
-    with pytest.warns(InputWarning, match=r"negative at 4 of its multipoles.*taken as zero"):
+    with pytest.warns(InputWarning, match=r"negative at 4 of its multipoles.*quarter of the local mean"):
         read = read_theory(as_text("", ELL, measured), **AS_CL)
-    np.testing.assert_allclose(read["TT"], np.maximum(measured, 0))
+    np.testing.assert_allclose(read["TT"][measured >= 0], CL[measured >= 0])
+    np.testing.assert_allclose(read["TT"][measured < 0], CL[measured < 0] / 4, rtol=0.15)
     with pytest.raises(InputError, match=r"on average.*cross-spectrum"):
         read_theory(as_text("", ELL, CL * np.cos(ELL / 35)), **AS_CL)
 
@@ -240,7 +245,9 @@ def test_real_spectra(reference):
     with pytest.warns(InputWarning, match="ell 2302, as a measured spectrum"):
         read = read_theory(path, units="uK2")
     ell, dl = np.loadtxt(path).T[:2]
-    np.testing.assert_allclose(read["TT"][2:] * ell * (ell + 1) / (2 * np.pi), np.maximum(dl, 0))
+    found = read["TT"][2:] * ell * (ell + 1) / (2 * np.pi)
+    np.testing.assert_allclose(found[(ell < 2270) | (dl > 50)], dl[(ell < 2270) | (dl > 50)])
+    assert found.min() > 10
     with pytest.raises(InputError, match="bandpowers"):
         read_theory(reference / "planck/COM_PowerSpect_CMB-TT-binned_R3.01.txt", units="uK2")
 

@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.tod import open_tod
+from support import merged, run_here, tiny_config
 
 pytestmark = pytest.mark.filterwarnings("error::cmbmaster.errors.InputWarning")
 
@@ -163,3 +164,34 @@ def test_misread_attributes(from_hdf5, attributes, message):
 def test_doubtful_attributes(from_hdf5, attributes, arrays, message):
     with pytest.warns(InputWarning, match=message):
         from_hdf5(attributes, arrays)
+
+
+@pytest.fixture
+def toast_file(tmp_path):
+    """The least that a TOAST observation holds, with one detector of efficiency 0.9."""
+    plane = np.array([("A", (0, 0, 0, 1), 1 / 19)], [("name", "S1"), ("quat", "f8", 4), ("pol_leakage", "f8")])
+    with h5py.File(tmp_path / "obs.h5", "w") as root:
+        root.attrs.update(observation_detectors='["A"]', observation_name="s")
+        root.update({"instrument/focalplane": plane, "detdata/signal": RAMP[None], "shared/times": RAMP / 10})
+        root["shared/boresight_radec"] = np.outer(np.sin(RAMP / 99), [0, 1, 0, 0]) + np.outer(
+            np.cos(RAMP / 99), [0, 0, 0, 1]
+        )
+        root["shared/hwp_angle"] = RAMP
+    return tmp_path / "obs.h5"
+
+
+def test_toasts_angles_are_radians(toast_file):
+    with h5py.File(toast_file, "a") as root:
+        root["shared/hwp_angle"].attrs["units"] = "deg"
+    with pytest.raises(InputError, match="hwp_angle is in deg"):
+        read(toast_file, frame="C", units="uK")
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [({"efficiency": 0.9}, []), ({"angle_deg": 45}, ["detectors.A.efficiency", "detectors.A.angle_deg"])],
+)
+def test_toasts_focal_plane_is_held_against_the_config(toast_file, tmp_path, keys, expected):
+    data = {"simulate": None, "tod": {"file": str(toast_file), "frame": "equatorial", "units": "uK"}}
+    config = merged(tiny_config(tmp_path), {"sky": {"fields": "TQU"}, "data": data, "detectors": {"A": keys}})
+    assert [message.split()[0] for message in run_here(config, tmp_path, until=["pointing"])[1]] == expected

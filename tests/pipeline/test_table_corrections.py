@@ -80,6 +80,13 @@ def test_beams(corrected, tmp_path):
     np.testing.assert_allclose(stored[0], np.array([T, E, B])[:, :129])
 
 
+def test_a_theory_with_holes_cannot_measure_the_response(tmp_path):
+    config = tiny_config(tmp_path)
+    np.savetxt(tmp_path / "theory.txt", np.transpose([ELL, 1000.0 * (ELL != 70)]))
+    (message,) = run_here(config, tmp_path, until=["sky"])[1]
+    assert "no TT at 1 multipoles" in message
+
+
 @pytest.mark.parametrize("changed", [False, True])
 def test_keywords_and_units(corrected, changed):
     Table({"TT": T[2:]}, meta={"LMIN": 2, "LMAX": 199} if changed else {}).write("cl.fits")

@@ -14,6 +14,8 @@ _BL = re.compile(r"b(l|ell)t?")
 _WL = re.compile(r"w(l|ell)(tt?)?|b(l|ell)(2|sq|squared)|tt2tt")
 _BEAM = re.compile(r"beam|b|t|temperature|nominal|profile|response|amplitude")
 _SQUARED = re.compile(r"(\^|\*\*)\{?2|²|(?<![a-z])sq(r|uared?)?(?![a-z])", re.I)
+_BEAM_SQUARED = re.compile(r"b(eam)?(l|ell)?t?(2|sq|sqr|squared?)")
+_SQUARE_IN_PROSE = re.compile(r"\bW_?(l|ell)\b|\bb\W?_?(l|ell)\)?(\^|\*\*)2|(?<!be )(?<!not )squared", re.IGNORECASE)
 _OF_FIELD = r"(?:[bw](?:l|ell)?|beam)?(?:{})(?:beam|[bw](?:l|ell))?"
 _FIELDS = {
     "T": re.compile(_OF_FIELD.format("tt?|i|int|intensity|temp|temperature|tt2tt")),
@@ -78,7 +80,7 @@ def stated_kind(table: Table, abscissa: int | None, ordinate: int, kind: str | N
 
 def says_squared(table: Table, column: int) -> bool:
     """True for a name such as B^2 or beam_squared."""
-    return bool(_SQUARED.search(table.names[column]))
+    return bool(_SQUARED.search(table.names[column]) and _BEAM_SQUARED.fullmatch(table.keys[column]))
 
 
 def columns_of(table: Table, field: str) -> list[int]:
@@ -105,8 +107,12 @@ def doubt_choice(table: Table, abscissa: int | None, ordinate: int, *, chosen: b
         doubt(f"{where} is read as the beam, though it is named as an error. Check `column`.")
     if ordinate in polarised_columns(table) and columns_of(table, "T"):
         doubt(f"{where} is named for polarisation, but is read as the temperature's beam. Check `column`.")
-    if kind is None and name & {"w", "window", "wf"} and not name & {"b", "bl"}:
-        doubt(f"{where} is read as b_ell, but a window function is often b_ell². Set `kind` to bl or wl.")
+    window = name & {"w", "window", "wf"} and not name & {"b", "bl"}
+    square = _SQUARED.search(table.names[ordinate]) or (table.text and _SQUARE_IN_PROSE.search(table.notes))
+    if kind is None and (window or square):
+        doubt(f"{where} is read as b_ell, but the header suggests that it may be b_ell². Set `kind` to bl or wl.")
+    if kind != "profile" and words(table.label(ordinate)) & {"db", "dbi", "log", "ln"}:
+        doubt(f"{where} is read as b_ell, but is headed as a logarithm. Give plain values, or check `column`.")
     if chosen or (_is_polarised(table) and columns_of(table, "T") == [ordinate]):
         return
     others = [i for i in range(len(table.names)) if i not in (abscissa, ordinate, *polarised_columns(table))]

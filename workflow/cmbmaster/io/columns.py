@@ -32,6 +32,7 @@ class Table:
     text: TextTable | None = None
     arrays: tuple[Array, ...] = ()
     keywords: Mapping[str, Any] = field(default_factory=dict)
+    headed: bool = True  # false if the names may be just the words of a comment
 
     @property
     def keys(self) -> list[str]:
@@ -43,7 +44,7 @@ class Table:
         return unicodedata.normalize("NFKC", f"{name} [{unit}]".strip() if unit else name)
 
     def mention(self, column: int) -> str:
-        return f"column {column} ({self.label(column)})" if self.label(column) else f"column {column}"
+        return f"column {column} ({self.label(column)})" if self.headed and self.label(column) else f"column {column}"
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         """Two columns that go together, row by row."""
@@ -107,7 +108,8 @@ def read_table(path: str | Path, known: Callable[[str], object]) -> Table:
     """A text table. `known` recognises plain column names, which tells a header from other comments."""
     text = read_text_table(path)
     names, units = _header(path, text, known)
-    return Table(path, names, units, text.notes, text)
+    headed = any(known(plain(name)) for name in names) or names in text.headings[-1:]
+    return Table(path, names, units, text.notes, text, headed=headed)
 
 
 def fits_table(path: str | Path, hdu: Any, primary: Any) -> Table:

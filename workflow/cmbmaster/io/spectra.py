@@ -95,12 +95,17 @@ def _microkelvin2(table: Table, column: int, units: str | None) -> float:
     stated = named.stated_units(table, column)
     keyword = next((str(table.keywords[key]) for key in ("BUNIT", "UNITS", "UNIT") if key in table.keywords), None)
     unit, factor = file_units(table.path, stated or (None if units else keyword), units, power=2)
-    if not stated and is_stated(keyword):
-        try:
-            file_units(table.path, keyword, unit, power=2)
-        except InputError:
-            doubt(f"{table.path}: its header gives the unit {keyword!r}, but it is read as `units: {units}`.")
+    signs = [str(keyword)] if is_stated(keyword) else named.units_in_prose(table)
+    if not stated and signs and not any(_is_unit(sign, unit) for sign in signs):
+        doubt(f"{table.path}: its header speaks of the unit {signs[0]!r}, but it is read as `units: {units}`.")
     return factor
+
+
+def _is_unit(text: str, unit: str) -> bool:
+    try:
+        return file_units("", text, None, power=2)[0] == unit
+    except InputError:
+        return False
 
 
 def _every_multipole(table: Table, column: int) -> Array:
@@ -119,7 +124,7 @@ def _every_multipole(table: Table, column: int) -> Array:
 
 def _make_physical(path: str | Path, spectra: dict[str, Array], remedy: str) -> None:
     """Auto-spectra are not negative and bound their cross-spectra. Scatter is clipped; a mix-up is refused."""
-    measured = {name for name, cl in spectra.items() if name[0] == name[1] and _clip_negatives(path, name, cl)}
+    measured = {name for name, cl in spectra.items() if name[0] == name[1] and _raise_negatives(path, name, cl)}
     for name, cl in spectra.items():
         first, second = name[0] * 2, name[1] * 2
         if first == second or first not in spectra or second not in spectra:
@@ -134,20 +139,27 @@ def _make_physical(path: str | Path, spectra: dict[str, Array], remedy: str) -> 
             doubt(f"{path}: {name} is cut to √({first} × {second}) at {beyond.size} multipoles. Give a smooth `file`.")
 
 
-def _clip_negatives(path: str | Path, name: str, cl: Array) -> bool:
-    """Whether it had any beyond rounding. They are scatter only if their neighbours outweigh them."""
+def _raise_negatives(path: str | Path, name: str, cl: Array) -> bool:
+    """Whether it had any beyond rounding. They are scatter only if their neighbours outweigh them.
+
+    Zero would not do in their place: skies with no power at a multipole cannot measure the response there.
+    """
     negative = np.flatnonzero(cl < -1e-12 * np.abs(cl).max())
-    weighted = cl * (np.arange(cl.size) + 1.0) ** 2
-    for ell in negative:
-        if weighted[max(ell - _SCATTER_WIDTH, 0) : ell + _SCATTER_WIDTH + 1].sum() <= 0:
+    weight, floor = (np.arange(cl.size) + 1.0) ** 2, np.zeros(cl.size)
+    for ell in negative[negative >= 2]:
+        near = slice(max(ell - _SCATTER_WIDTH, 2), ell + _SCATTER_WIDTH + 1)
+        mean = np.mean(cl[near] * weight[near])
+        if mean <= 0:
             raise InputError(
                 f"{path}: {name} is negative at ell {ell}, and on average around it. If the column is a "
                 "cross-spectrum, correct `columns` or the header; if it is a noisy measurement, give a smooth model."
             )
+        floor[near] = mean / weight[near] / 4
     if negative.size:
         doubt(
             f"{path}: {name} is negative at {negative.size} of its multipoles, the first being ell {negative[0]}, "
-            "as a measured spectrum can be. They are taken as zero; a smooth model would be a better `file`."
+            "as a measured spectrum can be. There and nearby, values are raised to a quarter of the local mean if "
+            "they are below that. A smooth model would be a better `file`."
         )
-    np.maximum(cl, 0, out=cl)
+    np.maximum(cl, floor, out=cl)
     return bool(negative.size)

@@ -118,6 +118,12 @@ def stated_units(table: Table, column: int) -> str | None:
     return mentioned.pop() if len(mentioned) == 1 and not _QUALIFIED.search(notes) else None
 
 
+def units_in_prose(table: Table) -> list[str]:
+    """All the units that the comments speak of, whatever they say of them."""
+    notes = unicodedata.normalize("NFKC", table.notes)
+    return _UNIT_IN_PROSE.findall(notes) + ([DIMENSIONLESS] if DIMENSIONLESS in notes.lower() else [])
+
+
 def _mentioned(text: str) -> set[str]:
     """The spectra that a name such as BB_lensed speaks of."""
     roles = (role_of(word) for word in words(text) if word not in ("be", "bet"))
@@ -134,7 +140,10 @@ def check_heading(table: Table, column: int, spectrum: str, quantity: str) -> No
     """Hold a column's heading against what it is read as."""
     label, where = table.label(column), f"{table.path}: {table.mention(column)}"
     if _TRANSFORMED.search(table.names[column]):
-        raise InputError(f"{where} is a root or a logarithm. Give Cl or Dl itself, and check `columns`.")
+        message = f"{where} is headed as a root or a logarithm. Give Cl or Dl itself, and check `columns`."
+        if any(role_of(word) in _SPECTRA or is_power(word) for word in words(label)):
+            raise InputError(message)
+        doubt(message)
     if _WEIGHTED.search(table.names[column]) and not _DL_IN_PROSE.search(label):
         doubt(f"{where} is read as {quantity}, but is weighted otherwise. Check `quantity`: Dl is ell(ell+1)Cl/2π.")
     name, mentioned = words(table.names[column]), _mentioned(table.names[column])

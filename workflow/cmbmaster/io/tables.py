@@ -111,7 +111,9 @@ def _check_heading(table: Table, column: int, quantity: str) -> None:
     """What the noise's heading says besides its temperature unit."""
     where, unit = f"{table.path}: {table.mention(column)}", table.units[column].lower()
     label = table.label(column).lower()
-    if words(label) & {"log", "ln", "db"} or re.match(r"\s*(10\s*(\^|\*\*|-)|[\d.]+e[-+]?\d)", unit):
+    of_the_noise = unit or words(label) & (_SUGGESTS["psd"] | _SUGGESTS["asd"] | {"noise"})
+    logarithm = of_the_noise and words(label) & {"log", "ln", "db"}
+    if logarithm or re.match(r"\s*(10\s*(\^|\*\*|-)|[\d.]+e[-+]?\d)", unit):
         raise InputError(f"{where} is a logarithm, or has a factor in its unit. Give plain values in `units`.")
     rest = _PER_TIME.sub("", _KELVIN.sub("", unicodedata.normalize("NFKC", unit)))
     if is_stated(unit) and re.search(r"[^\W\d_]", rest):

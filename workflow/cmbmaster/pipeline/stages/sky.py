@@ -22,6 +22,11 @@ _SPINS = [0, 1, 1]  # for each field, its row among the functions of spin 0 and 
 def sky(task: Task) -> None:
     config = task.config
     theory = load_spectrum(task, config.sky.spectrum, "sky.spectrum")
+    if config.alters_signal and (empty := 2 + np.flatnonzero(theory[0, 2:] == 0)).size:
+        doubt(
+            f"sky.spectrum has no TT at {empty.size} multipoles up to lmax, the first being ell {empty[0]}. The "
+            "response cannot be measured there, so their bands will be wrong. Give a smooth, positive spectrum."
+        )
     observers: dict[str, Response] = {f"detectors.{name}": each for name, each in config.detectors.items()}
     observers |= {f"data.maps.{name}": Response(beam=each.beam) for name, each in config.maps.items()}
     optics, index = distinct_optics(task, list(observers.items()))
