@@ -21,6 +21,7 @@ from cmbmaster.config.scans import BalloonScan, RasterScan, Scan
 from cmbmaster.io.manifest import read_attributes, read_counts
 from cmbmaster.pipeline import sizes, slices
 from cmbmaster.pipeline.plan import Job, Plan
+from cmbmaster.sky.theory import needs_accurate_lensing
 
 MEMORY_MARGIN, TIME_MARGIN = 1.5, 4.0
 WRAPPER_MB, WRAPPER_MINUTES = 300, 10  # Snakemake starts twice in a cluster job, maybe from a slow file system
@@ -181,7 +182,10 @@ class _Model:
 
     def sky(self) -> _Need:
         need = _SCIPY + _ASTROPY + _Need(3e-7 * self.ells**2, 100 * self.ells**2 * ("position" in self.extras))
-        if self.config.sky.spectrum.camb is not None:
+        camb = self.config.sky.spectrum.camb
+        if camb is not None and needs_accurate_lensing(camb, self.config.lmax, self.fields):
+            need += _Need(8e-3 * self.ells, 3e5 * self.ells)
+        elif camb is not None:
             need += _Need(2e-3 * max(self.ells, 2000), 5e4 * max(self.ells, 2000))
         return need + _Need(disk=100 * self.ells)
 
