@@ -273,7 +273,7 @@ class _Model:
         if self.config.map_filters or passes > len(windows):
             held += 100 * self.fields * self.size.pixels
         if passes > len(windows):  # iterations cover the whole sky
-            held += 32 * self.fields * self.sphere * (1 if self.config.sky.iterations else self._band)
+            held += 32 * self.fields * self.sphere * (1 if self.config.sky.iterations else self._band**2)
         stored = 4 * skies * self.spectrum_values * self.fields * len(windows)
         return _Need(skies * self.nmaps * passes * self._transform_s, held + 3 * stored, stored)
 
