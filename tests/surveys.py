@@ -1,13 +1,16 @@
 """A quick survey of most of the sky, whose many modes show a bias of a per cent, and ways to look for one."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from cmbmaster.io.results import WindowResults
 from cmbmaster.io.store import Store
 from cmbmaster.pipeline import layout
 from cmbmaster.spectra import covariance
+from cmbmaster.spectra.averages import MAX_GROUPS
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import Estimator
 from support import bias_in_sigma, merged, run_here, spectrum_file
@@ -42,6 +45,7 @@ def survey(folder, **changes):
             "signal": 32,
             "noise": 32,
             "signal_noise": 64,
+            "tilted": 0,
             "fiducial": {"spectrum": other},
         },
     }
@@ -51,7 +55,10 @@ def survey(folder, **changes):
 def unbinned(config, folder, window="w"):
     run_here(config, folder, until=("estimator", "ensemble", "fiducial"))
     root = Path(folder, "results", config["name"])
-    return WindowResults(lambda stage, **names: Store(root / layout.STORES[stage].format(**names)), window)
+    scattering = (root / "scattering").exists()
+    return WindowResults(
+        lambda stage, **names: Store(root / layout.STORES[stage].format(**names)), window, scattering=scattering
+    )
 
 
 def analysed(truth, calibration=None, edges=EDGES):
@@ -59,6 +66,41 @@ def analysed(truth, calibration=None, edges=EDGES):
     calibration = calibration or truth.calibration
     estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
     return covariance.bandpowers(estimator, covariance.every_spectrum(calibration), *truth.material)
+
+
+def local(calibration):
+    """Without what moves between ranges of ell."""
+    return replace(calibration, responses=tuple(replace(each, ranges=None) for each in calibration.responses))
+
+
+def chance_of_bias(truth, edges, added=0.0, spectra=None):
+    """The PTE of the realisations' mean against their input, by χ² on its full covariance.
+
+    That covariance is a sum of three estimates, so χ² follows Hotelling's T² with Krishnamoorthy and Yu's (2004)
+    degrees of freedom. `added` is a bias to put into every band, in σ.
+    """
+    estimator = Estimator(truth.calibration, Bins.covering(edges, truth.calibration.coupling.lmax))
+    result, weights = (
+        truth.bandpowers(estimator),
+        [each.weights for each in covariance.every_spectrum(truth.calibration)],
+    )
+    keep, count = np.isin(result.spectrum, spectra or result.spectrum), len(result.realisations)
+    calibrating = (
+        estimator.transfer_deviations(truth.material[-1]),
+        estimator.decouple(truth.calibration.noise.deviations),
+    )
+    parts = [
+        np.einsum("cps,gpsb->gcb", weights, each[..., estimator.bins.reported]).reshape(len(each), -1)
+        for each in calibrating
+    ]
+    parts.append((result.realisations - result.realisations.mean(axis=0)) / np.sqrt(count * (count - 1)))
+    parts = [(each / result.error)[:, keep] for each in parts]
+    precision, size = np.linalg.inv(sum(each.T @ each for each in parts)), keep.sum()
+    shares = [each.T @ each @ precision for each in parts]
+    dofs = [min(MAX_GROUPS, len(parts[0])) - 1, len(parts[1]) - 1, count - 1]
+    dof = size * (size + 1) / sum((np.trace(x @ x) + np.trace(x) ** 2) / n for x, n in zip(shares, dofs, strict=True))
+    offset = ((result.realisations.mean(axis=0) - result.fiducial) / result.error + added)[keep]
+    return stats.f.sf(offset @ precision @ offset * (dof - size + 1) / (dof * size), size, dof - size + 1)
 
 
 def pulls(truth, calibration=None):

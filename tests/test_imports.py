@@ -16,7 +16,8 @@ ALLOWED = {
     "config": {"config", "errors"},
     "io": PHYSICS | {"io"},
     "likelihood": PHYSICS | {"io", "likelihood"},
-    "report": PHYSICS | {"io", "likelihood", "report"},
+    "checks": PHYSICS | {"likelihood", "checks"},
+    "report": PHYSICS | {"io", "likelihood", "checks", "report"},
 }
 
 

@@ -1,8 +1,20 @@
+import healpy
 import numpy as np
 import pytest
 
 from cmbmaster.io.bandpowers import read_bandpowers
-from support import FALSE_ALARM, assert_consistent, bias_in_sigma, merged, read_csv, result_of, threshold
+from cmbmaster.io.store import Store
+from support import (
+    FALSE_ALARM,
+    assert_consistent,
+    bias_in_sigma,
+    merged,
+    read_csv,
+    result_of,
+    run_here,
+    spectrum_file,
+    threshold,
+)
 from surveys import DETECTOR, survey
 
 LOUD = {**DETECTOR, "noise": {"net_uk_sqrt_s": 400}}
@@ -53,7 +65,6 @@ def test_splits_in_time_give_every_polarised_pair(tmp_path):
         splits={"first": {"time": "first_half"}, "second": {"time": "second_half"}},
         monte_carlo={"signal": 16, "noise": 16},
     )
-    config["monte_carlo"]["fiducial"] = "theory"  # one detector leaks T into P, so TT must be about right
     result, cross, nulls = products(config, tmp_path)
     pairs = list(dict.fromkeys(zip(result.map_a, result.map_b, strict=True)))
     assert pairs == [("coadd", "coadd"), ("first", "first"), ("first", "second"), ("second", "second")]
@@ -70,3 +81,28 @@ def test_splits_that_share_noise_have_no_cross_only_estimate(tmp_path):
     assert read_csv(tmp_path / "results/survey/bandpowers/w/b/cross_only.csv") == []
     assert np.all(result.select(pairs=[("a", "b")]).noise > 0)
     assert_consistent(bias_in_sigma(result))
+
+
+def test_glitches_in_two_splits_have_a_cross_spectrum(tmp_path):
+    """They all have one sign, so both maps get the same offset, which the window spreads."""
+    glitchy = {**DETECTOR, "glitches": {"rate_hz": 0.2, "amplitude_uk": 2000, "decay_s": 1}}
+    config = survey(tmp_path, **{**BY_DETECTOR, "detectors": {"A": glitchy, "B": glitchy}}, filters=[])
+    assert any("a and b share noise" in text for text in run_here(config, tmp_path)[1])
+    result = result_of(config, tmp_path).select(pairs=[("a", "b")])
+    assert_consistent(bias_in_sigma(result))
+    assert np.abs(result.noise / result.error_noise).max() > threshold(4)
+
+
+@pytest.mark.parametrize("shared", [0, 0.5])
+def test_users_noise_simulations_say_whether_their_maps_are_independent(shared, tmp_path):
+    rng, maps = np.random.default_rng(0), {}
+    for number in range(13):
+        common = rng.normal(size=768)
+        for name in "ab":
+            path = tmp_path / (f"{name}_{number}.fits" if number else f"{name}.fits")
+            healpy.write_map(path, 50 * (rng.normal(size=768) + shared * common), dtype=float, column_units="uK")
+            maps[name] = {"file": f"{name}.fits", "simulations": {"noise": f"{name}_*.fits"}}
+    sky = {"nside": 8, "spectrum": spectrum_file(tmp_path / "theory.txt")}
+    config = {"sky": sky, "data": {"maps": maps}, "binnings": {"b": {"edges": [2, 9, 17]}}}
+    run_here(config, tmp_path, until=("noise_spectrum",))
+    assert Store(tmp_path / "results/run/noise/observed.zarr")["independent"].tolist() == [False, not shared, False]

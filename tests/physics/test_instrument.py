@@ -12,7 +12,7 @@ from cmbmaster.io.store import Store
 from cmbmaster.mapmaking import skies
 from cmbmaster.sky.beams import elliptical_beam_alm
 from support import assert_consistent, run_here, threshold
-from surveys import DETECTOR, analysed, pulls, survey, unbinned
+from surveys import DETECTOR, analysed, local, pulls, survey, unbinned
 
 TWO = {"A": DETECTOR, "B": {**DETECTOR, "offset_deg": [0.5, 0]}}
 HIGHPASS = {"kind": "highpass", "cutoff_hz": 0.03}
@@ -70,7 +70,9 @@ def test_the_plain_survey_is_unbiased_and_has_the_analytic_errors(plain):
             {"filters": [{"kind": "plugin", "plugin": "user_plugins:remove_running_mean", "options": {"seconds": 10}}]},
             id="filter plugin",
         ),
-        pytest.param({"filters": [HIGHPASS, {"kind": "dipole"}, {"kind": "stripes"}]}, id="map filters"),
+        pytest.param(
+            {"filters": [HIGHPASS, {"kind": "dipole"}, {"kind": "stripes", "width_arcmin": 40}]}, id="map filters"
+        ),
     ],
 )
 def test_it_is_unbiased_when_modelled_and_biased_when_left_out(changes, plain, folder):
@@ -79,13 +81,11 @@ def test_it_is_unbiased_when_modelled_and_biased_when_left_out(changes, plain, f
     assert np.abs(pulls(truth, plain.calibration)).max() > threshold(8)
 
 
-def test_a_lowpass_is_unbiased_only_near_the_spectrum_that_measured_it(plain, folder):
-    """With few hits to a pixel it scatters power far in ell, which no F_ell describes. The bias check sees that."""
+def test_a_lowpass_is_unbiased_only_with_the_power_that_it_moves_far_in_ell(plain, folder):
+    """With few hits to a pixel it scatters power in a way that no F_ell describes."""
     filters = [HIGHPASS, {"kind": "lowpass", "cutoff_hz": 0.35}]
-    config = survey(folder, filters=filters, monte_carlo={"signal": 128, "signal_noise": 256})
-    assert np.abs(pulls(unbinned(config, folder))).max() > threshold(8)
-    config["sky"]["spectrum"] = config["monte_carlo"]["fiducial"]["spectrum"]
-    truth = unbinned(config, folder)
+    truth = unbinned(survey(folder, filters=filters, monte_carlo={"signal": 128, "signal_noise": 256}), folder)
+    assert np.abs(pulls(truth, local(truth.calibration))).max() > threshold(8)
     assert_consistent(pulls(truth))
     assert np.abs(pulls(truth, plain.calibration)).max() > threshold(8)
 
@@ -112,7 +112,7 @@ def test_detectors_are_coadded_by_inverse_noise_with_one_synthesis_for_each_beam
     calls, synthesise = [], skies.Patch.synthesise
     monkeypatch.setattr(skies.Patch, "synthesise", lambda *arguments: calls.append(1) or synthesise(*arguments))
     truth = unbinned(config, folder)
-    assert len(calls) == 2 * (1 + 32 + 64)
+    assert len(calls) == 2 * (1 + 32 + 64 + 16)  # data, signal, signal+noise and ranges
     assert_consistent(pulls(truth))
     narrow, broad = (healpy.gauss_beam(np.radians(fwhm), 64) for fwhm in (2.5, 4))
     sky = Store(folder / "results/survey/setup/sky.zarr")

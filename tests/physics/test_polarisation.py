@@ -8,8 +8,18 @@ from cmbmaster.io.store import Store
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.fields import dl_factor
 from cmbmaster.spectra.response import Response
-from support import ROOT, assert_consistent, bias_in_sigma, merged, result_of, spectrum_file, threshold, tiny_config
-from surveys import DETECTOR, analysed, pulls, survey, unbinned
+from support import (
+    FALSE_ALARM,
+    ROOT,
+    assert_consistent,
+    bias_in_sigma,
+    merged,
+    result_of,
+    spectrum_file,
+    threshold,
+    tiny_config,
+)
+from surveys import DETECTOR, analysed, chance_of_bias, local, pulls, survey, unbinned
 
 QUIET = {**DETECTOR, "noise": {"net_uk_sqrt_s": 2, "knee_hz": 0.03}}
 PAIR = {"A": {**QUIET, "efficiency": 0.9}, "B": {**QUIET, "angle_deg": 90, "efficiency": 0.8}}
@@ -56,11 +66,26 @@ def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
     ],
 )
 def test_other_polarimeters_are_unbiased_with_b_modes_in_the_sky(changes, tmp_path):
-    """TT is the theory's: what one detector leaks from T into P is not local in ell."""
-    sky = spectrum_file(tmp_path / "with_b.txt", bb=5)
+    sky = spectrum_file(tmp_path / "with_b.txt", tilt=0.2, bb=5)
     config = polarised(tmp_path, monte_carlo={"signal": 16, "fiducial": {"spectrum": sky}})
     config = merged(merged(config, {"data": {"simulate": {"actual": {"spectrum": sky}}}}), changes)
     assert_consistent(pulls(unbinned(config, tmp_path)))
+
+
+@pytest.mark.slow
+def test_what_one_detector_leaks_from_a_tilted_temperature_is_in_the_windows(tmp_path):
+    counts = {"signal": 128, "noise": 128, "signal_noise": 1000}
+    config = polarised(tmp_path, data={"simulate": {"hwp_hz": 0.13}}, detectors={"B": None}, monte_carlo=counts)
+    truth = unbinned(config, tmp_path)
+    assert_consistent(pulls(truth))
+    assert np.abs(pulls(truth, local(truth.calibration))).max() > threshold(48)
+
+
+@pytest.mark.parametrize("signal", [2, 3])
+def test_one_pair_of_signal_realisations_errs_as_much_as_one_sky(signal, tmp_path):
+    counts = {"signal": signal, "noise": 2, "signal_noise": 0, "ranges": 0, "tilted": 0}
+    result = result_of(polarised(tmp_path, monte_carlo=counts), tmp_path)
+    assert np.all(result.error_transfer >= result.error_analytic)
 
 
 def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
@@ -75,13 +100,17 @@ def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
 
 @pytest.mark.slow
 def test_the_ground_example_recovers_every_spectrum(tmp_path):
-    """All its signal realisations: with a few, the error of F is too uncertain for a Gaussian threshold."""
+    """A bias of 0.3 σ in every band, of either sign, would fail."""
     config = yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text())
-    config["monte_carlo"] |= {"noise": 32, "signal_noise": 64}
+    config["monte_carlo"] |= {"signal_noise": 128, "tilted": 0}
     plain, pure = (result_of(config, tmp_path, window, "dl35") for window in ("tapered", "pure"))
     for result in (plain, pure):
         assert_consistent(bias_in_sigma(result))
         assert_consistent((result.Dl - result.theory) / result.error)
+    for window in config["windows"]:
+        truth, edges = unbinned(config, tmp_path, window), range(20, 231, 35)
+        assert min(chance_of_bias(truth, edges), chance_of_bias(truth, edges, spectra=["BB"])) > FALSE_ALARM / 4
+        assert max(chance_of_bias(truth, edges, added) for added in (-0.3, 0.3)) < FALSE_ALARM / 4
     assert np.all(pure.select(spectra=["BB"]).error[:3] < plain.select(spectra=["BB"]).error[:3] / 2)
 
 

@@ -35,7 +35,7 @@ def case(expected, header=None, keys=None, other=None, fields="TQU", columns=SKY
         case("map_values", {"WEIGHTED": True}, columns={"T": SKY["I"], "TT": ONES}, fields="T"),
         case("map_values", {"BLANK": 1}, columns={"T": np.r_[1, SKY["I"][1:]]}, fields="T"),
         case("", {"BLANK": 1}),
-        case("map_headers", {"TEMPTYPE": "ANTENNA"}),
+        case("", {"TEMPTYPE": "ANTENNA"}),
         case("map_frame", {"COORDREF": "Galactic"}, other=table({"T": ONES}, COORDSYS="C"), **MASK),
         case("", {"COORDREF": "Galactic"}, other=table({"T": ONES}), **MASK),
         case("mask_header", other=table({"T": ONES}, COORDREF="Equatorial"), **MASK, **GALACTIC),

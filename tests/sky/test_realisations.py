@@ -33,7 +33,7 @@ def test_temperature_is_the_same_sky_with_and_without_polarisation():
 
 def test_spectra_that_no_field_has_are_refused():
     named = to_cl(toy_spectra())
-    with pytest.raises(InputError, match="TE² above"):
+    with pytest.raises(InputError, match="TE, TB or EB is too large"):
         stack_spectra({**named, "TE": named["TT"]}, 3, LMAX)
     with pytest.raises(InputError, match="no EE"):
         stack_spectra({"TT": named["TT"]}, 3, LMAX)

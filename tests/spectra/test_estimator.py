@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import healpy
 import numpy as np
 import pytest
 
 from cmbmaster.errors import InputError
 from cmbmaster.sky.beams import gaussian_beam
-from cmbmaster.sky.probes import probe_amplitudes, te_correlation
+from cmbmaster.sky.probes import probe_amplitudes, te_correlation, tilted_spectra
 from cmbmaster.sky.theory import stack_spectra
 from cmbmaster.spectra import covariance, transfer
 from cmbmaster.spectra.averages import Average
@@ -17,7 +18,8 @@ from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.fields import dl_factor, outer, unfolding
 from cmbmaster.spectra.nulls import chi2_and_pte
-from cmbmaster.spectra.response import Probes, Response, measure_response
+from cmbmaster.spectra.ranges import range_profiles
+from cmbmaster.spectra.response import Probes, Response, measure_ranges, measure_response
 from cmbmaster.spectra.windows import Window, ellipse
 from support import assert_consistent, to_cl, toy_spectra
 
@@ -144,6 +146,55 @@ def test_power_scattered_far_in_ell_does_not_bias_te():
 
     assert bias(full) < 1e-6
     assert bias(Response(full.F, full.R)) > 1
+
+
+@pytest.mark.parametrize("nfields", [1, 3])
+def test_power_scattered_far_in_ell_is_in_the_windows_for_any_smooth_sky(nfields):
+    """A filter spreads the power near ell 60 over all ell, and T's into B too."""
+    calibration, cl = calibration_for(nfields), stack_spectra(to_cl(toy_spectra(bb=1)), nfields, LMAX)
+    coupling, beam_power = calibration.coupling, calibration.beam_power[0]
+
+    def observed(spectra):
+        white = 1e-4 * (beam_power * spectra) @ ((2 * ELL + 1) * np.exp(-(((ELL - 60) / 50) ** 2)))
+        pseudo = transfer.unfiltered_mean(coupling, beam_power * spectra + white[:, None])
+        pseudo[0, -1] += 1e-4 * white[0]
+        return pseudo
+
+    probes = Probes(coupling, probe_amplitudes(cl), te_correlation(cl) if nfields == 3 else None, None, None)
+    even = outer(probes.amplitudes, probes.amplitudes)
+    odd = even if nfields == 1 else np.where(probes.te.any(axis=1)[:, None], probes.te, even)
+    local = measure_response(probes, np.array([observed(even), observed(odd)]), beam_power, form="residual")
+    split = np.array([[observed(even * each) for each in range_profiles(8, LMAX)]] * 2)
+    full = replace(local, ranges=measure_ranges(probes, split, beam_power, local.w))
+
+    def bias(response, sky):
+        estimator = Estimator(replace(calibration, responses=(response,)), BINS)
+        pseudo = observed(unfolding(nfields) @ sky).sum(axis=0)[None]
+        modelled = response.pseudo(coupling, beam_power, unfolding(nfields) @ sky).mean[None]
+        np.testing.assert_allclose(estimator.estimate(modelled), estimator.predict(sky), rtol=1e-8, atol=1e-8)
+        return np.abs((modelled - pseudo) @ BINS.P.T)[0, :: nfields + 1].max(axis=1)
+
+    assert np.all(bias(full, cl) < 1e-6)
+    assert np.all(bias(full, tilted_spectra(cl)) < bias(local, tilted_spectra(cl)) / 30)
+
+
+def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial():
+    """The map stops at ell 48, so the last bins hold only the scatter of what leaks through the mask."""
+    ell, npix, rng = np.arange(65), 12 * 32**2, np.random.default_rng(0)
+    window = Window.from_map(1.0 * (np.abs(healpy.pix2vec(32, np.arange(npix))[2]) > 0.35))
+    coupling, cl = (
+        Coupling(coupling_blocks(window_spectrum(window, 128), 64, polarised=False)),
+        to_cl({"TT": 1000.0 + 0 * ell})["TT"],
+    )
+    responses, noise = (Response.unfiltered(1, 64),), Average.exact(np.zeros((1, 1, 65)))
+    calibration = Calibration(("a",), ((0, 0),), coupling, window.fsky, np.ones((1, 1, 65)), responses, noise)
+    estimator = Estimator(calibration, fiducial_bins(coupling.blocks[0]))
+    for _ in range(4):
+        alm = healpy.map2alm(rng.normal(size=npix) * np.sqrt(npix / 4 / np.pi), lmax=48, iter=0)
+        sky = healpy.alm2map(healpy.almxfl(alm, np.sqrt(cl[:49])), 32)
+        estimate = estimator.estimate(healpy.anafast(sky * window.to_map(), lmax=64, iter=0)[None, None])
+        fitted = estimator.predict(smooth_fiducial(estimator, estimate, cl[None]))
+        assert_consistent(((fitted - estimate) / (1000 * np.sqrt(2 / estimator.dof)))[0, 0, :10])
 
 
 def test_more_iterations_do_not_grow_ripples():

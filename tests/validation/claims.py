@@ -34,10 +34,10 @@ def open_config(config):
 
 def bandpowers(root, window, edges, transfer_from=None):
     """A run's bandpowers, with its own transfer function or with another run's."""
-    results = WindowResults(opener(root), window)
+    results = WindowResults(opener(root), window, scattering=True)
     calibration = results.calibration
     if transfer_from:
-        other = WindowResults(opener(transfer_from), window).calibration
+        other = WindowResults(opener(transfer_from), window, scattering=True).calibration
         calibration = replace(calibration, responses=other.responses)
     estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
     return covariance.bandpowers(estimator, covariance.every_spectrum(calibration), *results.material)

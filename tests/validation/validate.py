@@ -108,7 +108,7 @@ def convergence(flat):
     """The laws' coefficients and exponents, from the scatter between independent groups of realisations."""
     rows, scale = {}, np.sqrt(BINS.centres / 400)[1:-1][TESTED]
     for window in WINDOWS:
-        calibration = WindowResults(claims.opener(flat), window).calibration
+        calibration = WindowResults(claims.opener(flat), window, scattering=True).calibration
         signal, noise = (claims.realisations(flat, window, kind) for kind in ("signal", "noise"))
         control = claims.realisations(flat, window, "signal", "control_cl")
         known = calibration.coupling.apply(calibration.beam_power[0] * claims.opener(flat)("sky")["cl"])[0]

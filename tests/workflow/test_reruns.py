@@ -9,7 +9,7 @@ import pytest
 
 from support import ELLIPSE, ROOT, merged, result_of, run_here, snakemake, tiny_config
 
-SIMULATIONS = {"signal", "noise", "signal_noise"}
+SIMULATIONS = {"signal", "noise", "signal_noise", "ranges", "tilted"}
 ENDING = {"validate", "estimator", "covariance", "report"}
 
 
@@ -61,7 +61,7 @@ def test_a_window_reruns_its_coupling_and_spectra_from_the_stored_maps(copy):
     added = merged(config, {"windows": {"v": {"ellipse": ELLIPSE}}})
     jobs = planned(added, folder)
     assert not SIMULATIONS & set(jobs)
-    assert (jobs["coupling"], jobs["spectra"], jobs["covariance"]) == (1, 4, 1)
+    assert (jobs["coupling"], jobs["spectra"], jobs["covariance"]) == (1, 7, 1)  # one for each stored batch
     run_here(added, folder)
     assert not SIMULATIONS & set(planned(merged(added, {"windows": {"v": {"apodisation": "gaussian"}}}), folder))
 

@@ -13,10 +13,10 @@ _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
     "Likelihood": "likelihood",
-    "Run": "notebook",
-    "estimate": "notebook",
-    "flat_sky_kernel": "notebook",
-    "load": "notebook",
+    "Run": "notebook.run",
+    "estimate": "notebook.maps",
+    "flat_sky_kernel": "notebook.maps",
+    "load": "notebook.run",
 }
 __all__ = list(_HOMES)
 

@@ -19,6 +19,27 @@ rule transfer:
         "{params.command} >{log:q}"
 
 
+rule scattering:
+    """How power moves between broad ranges of ell, and what becomes of the tilted sky."""
+    input:
+        jobs.inputs("scattering"),
+    output:
+        store=directory(jobs.store("scattering")),
+    log:
+        jobs.log("scattering"),
+    localrule: jobs.is_light("scattering")
+    conda:
+        "../envs/cmbmaster.yaml"
+    threads: 1
+    resources:
+        mem_mb=jobs.memory("scattering"),
+        runtime=jobs.runtime("scattering"),
+    params:
+        command=jobs.command("scattering"),
+    shell:
+        "{params.command} >{log:q}"
+
+
 rule noise_spectrum:
     """The mean pseudo-spectrum of the noise."""
     input:

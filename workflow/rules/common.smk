@@ -31,5 +31,5 @@ def reported(stage):
 wildcard_constraints:
     window=r"\w[\w.+-]*",
     binning=r"\w[\w.+-]*",
-    kind="signal|noise|signal_noise",
+    kind="signal|noise|signal_noise|ranges|tilted",
     batch=r"\d{6}-\d{6}",

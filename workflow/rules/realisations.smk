@@ -61,6 +61,48 @@ rule signal_noise:
         "{params.command} >{log:q}"
 
 
+rule ranges:
+    """Noiseless realisations of one broad range of ell each, for the power that moves far in ell."""
+    input:
+        jobs.inputs("ranges"),
+    output:
+        store=directory(jobs.store("ranges")),
+    log:
+        jobs.log("ranges"),
+    priority: 1  # long jobs first, so that short ones fill the end
+    conda:
+        "../envs/cmbmaster.yaml"
+    threads: 1
+    resources:
+        mem_mb=jobs.memory("ranges"),
+        runtime=jobs.runtime("ranges"),
+    params:
+        command=jobs.command("ranges"),
+    shell:
+        "{params.command} >{log:q}"
+
+
+rule tilted:
+    """Noiseless realisations of a sky unlike the theory, which check the response."""
+    input:
+        jobs.inputs("tilted"),
+    output:
+        store=directory(jobs.store("tilted")),
+    log:
+        jobs.log("tilted"),
+    priority: 1  # long jobs first, so that short ones fill the end
+    conda:
+        "../envs/cmbmaster.yaml"
+    threads: 1
+    resources:
+        mem_mb=jobs.memory("tilted"),
+        runtime=jobs.runtime("tilted"),
+    params:
+        command=jobs.command("tilted"),
+    shell:
+        "{params.command} >{log:q}"
+
+
 rule spectra:
     """The pseudo-spectra of stored realisations through one window."""
     input:

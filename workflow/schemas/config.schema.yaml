@@ -441,6 +441,13 @@ $defs:
         default: null
         description: Sign of U, if the header has no POLCCONV. COSMO by default.
         title: Convention
+      unobserved:
+        anyOf:
+        - type: number
+        - type: 'null'
+        default: null
+        description: A value, in the file's units, that marks pixels with no data. TOAST writes 0. NaN and UNSEEN always do.
+        title: Unobserved
       beam:
         anyOf:
         - $ref: '#/$defs/Beam'
@@ -936,6 +943,25 @@ $defs:
         default: null
         description: For the covariance. 300, or all your own. With 0 there are only analytic errors.
         title: Signal Noise
+      ranges:
+        anyOf:
+        - maximum: 12500
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: Draws that measure how power moves far in ell. Each costs 8 of `signal`. By default `signal` / 16, at
+          least 2.
+        title: Ranges
+      tilted:
+        anyOf:
+        - maximum: 100000
+          minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: Noiseless skies unlike the theory, which check the response. By default `signal` / 2, up to 32.
+        title: Tilted
       fiducial:
         anyOf:
         - enum:

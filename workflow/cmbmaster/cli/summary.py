@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.model import KINDS, SUPPLIED, Config
 from cmbmaster.config.sky import Beam
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.plan import Job, Plan
@@ -145,7 +145,7 @@ def _binnings(config: Config) -> Rows:
 
 
 def _realisations(plan: Plan) -> Rows:
-    for kind in KINDS:
+    for kind in (kind for kind in KINDS if kind in SUPPLIED or plan.count(kind)):
         count, batches = plan.count(kind), plan.batches(kind)
         done = sum(number < count for job in batches if job.is_done for number in job.realisations)
         yield kind, f"{count} in {_counted(len(batches), 'job')}, {done} done" if count else "none"

@@ -9,6 +9,7 @@ from cmbmaster.config.base import File, Frame, Latitude, Model, Name, NonNegativ
 from cmbmaster.config.sky import Spectrum
 
 MAX_REALISATIONS = 100_000
+RANGES = 8  # of ell, in each draw of `monte_carlo.ranges`
 Count = Annotated[int, Field(ge=0, le=MAX_REALISATIONS)]
 Radius = Annotated[float, Field(gt=0, le=180)]
 
@@ -161,6 +162,10 @@ class MonteCarlo(Model):
     """For the mean noise. 100, or all your own. None are run for noiseless data."""
     signal_noise: Count | None = None
     """For the covariance. 300, or all your own. With 0 there are only analytic errors."""
+    ranges: Annotated[int, Field(ge=0, le=MAX_REALISATIONS // RANGES)] | None = None
+    """Draws that measure how power moves far in ell. Each costs 8 of `signal`. By default `signal` / 16, at least 2."""
+    tilted: Count | None = None
+    """Noiseless skies unlike the theory, which check the response. By default `signal` / 2, up to 32."""
     fiducial: Literal["estimate", "theory"] | Fiducial = "estimate"
     """The sky of the signal+noise realisations."""
     per_job: Annotated[int, Field(ge=1)] = 64

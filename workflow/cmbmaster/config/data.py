@@ -118,6 +118,8 @@ class DataMap(Model):
     """The map's frame, if the header does not state it."""
     convention: Convention | None = None
     """Sign of U, if the header has no POLCCONV. COSMO by default."""
+    unobserved: float | None = None
+    """A value, in the file's units, that marks pixels with no data. TOAST writes 0. NaN and UNSEEN always do."""
     beam: Beam | None = None
     """A round beam. No smoothing by default."""
     noise: MapNoise | None = None

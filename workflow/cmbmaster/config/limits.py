@@ -1,17 +1,13 @@
 """Limits on the size of a run. They are far above real use, and catch a slip before any memory or time goes on it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from cmbmaster.config.model import Config
 from cmbmaster.config.scans import BalloonScan, RasterScan, Scan
 from cmbmaster.errors import InputError
-
-if TYPE_CHECKING:
-    from cmbmaster.instrument.samples import SampleSource
 
 MAX_SAMPLES = 10**15
 MAX_SEGMENT_SAMPLES = 2 * 10**9
@@ -126,13 +122,12 @@ def scan_samples(scan: Scan) -> int:
     return math.ceil(seconds * Fraction(scan.sample_rate_hz))
 
 
-def require_source_within_limits(source: "SampleSource", detectors: Collection[str]) -> None:
-    """The same for files, from the lengths that they state, before a sample is read."""
+def require_source_within_limits(sample_rate_hz: float, segments: int, lengths: Iterable[tuple[str, int]]) -> None:
+    """The same for files, from the name and stated length of each stream, before a sample is read."""
     key, total = "data.tod.file", 0
-    _require_rate("data.tod: the files' sample_rate_hz", source.sample_rate_hz)
-    _require(key, len(source.segments), MAX_SEGMENTS, "segments", "Join them, or share the files among several runs")
-    for segment in source.segments:
-        for name in (name for name in source.detectors(segment) if name in detectors):
-            total += (length := source.length(segment, name))
-            _require(key, length, MAX_SEGMENT_SAMPLES, f"samples of {name} in {segment}", "Cut that segment up")
+    _require_rate("data.tod: the files' sample_rate_hz", sample_rate_hz)
+    _require(key, segments, MAX_SEGMENTS, "segments", "Join them, or share the files among several runs")
+    for name, length in lengths:
+        total += length
+        _require(key, length, MAX_SEGMENT_SAMPLES, f"samples of {name}", "Cut that segment up")
     _require(key, total, MAX_SAMPLES, "samples", "Share the files among several runs")

@@ -90,6 +90,13 @@ def warn_about(config: Config) -> None:
             InputWarning,
             stacklevel=2,
         )
+    if config.sky.iterations and config.lmax > 2.5 * config.sky.nside:
+        warnings.warn(
+            "sky.iterations: with lmax above 2.5*nside they do not converge, and bins above 2.2*nside are off by up to "
+            "8%. Set it to 0, for which the coupling is exact.",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -13,7 +13,9 @@ from cmbmaster.config.processing import Filter, MapFilter, Mapmaker, NotchFilter
 from cmbmaster.config.sky import Sky
 
 COADD = "coadd"
-KINDS = ("signal", "noise", "signal_noise")
+SUPPLIED = ("signal", "noise", "signal_noise")  # the kinds of realisation that users can give
+KINDS = (*SUPPLIED, "ranges", "tilted")
+NOISELESS = ("signal", "ranges", "tilted")
 
 
 class Config(Model):
@@ -87,7 +89,7 @@ class Config(Model):
 
     def own(self, kind: str) -> bool:
         """Whether the user supplies the realisations of this kind."""
-        return any(getattr(each.simulations, kind) for each in self.maps.values())
+        return kind in SUPPLIED and any(getattr(each.simulations, kind) for each in self.maps.values())
 
     def source_of(self, kind: str) -> str:
         """The kind of the user's files that this kind would read: without their own skies, ours take their noise."""
@@ -109,6 +111,11 @@ class Config(Model):
             return self.own("noise") or any(each.noise for each in self.maps.values())
         noisy = (each.noise or each.glitches or each.pickup for each in self.detectors.values())
         return bool(self.correlated_noise) or any(noisy)
+
+    @property
+    def may_share_noise(self) -> bool:
+        """Whether only the realisations can tell if two maps' noise is independent. Glitches all have one sign."""
+        return self.own("noise") or any(each.pickup or each.glitches for each in self.detectors.values())
 
     @property
     def fiducial(self) -> Fiducial:
@@ -139,7 +146,7 @@ class Config(Model):
                 "filters, mapmaker: data.maps has no time-ordered data to filter or solve. If the maps were "
                 "filtered elsewhere, give their simulations"
             )
-        for kind in KINDS:
+        for kind in SUPPLIED:
             if self.own(kind) and not all(getattr(each.simulations, kind) for each in self.maps.values()):
                 raise ValueError(f"data.maps: give simulations.{kind} for every map or for none")
         if self.own("signal") and self.nfields == 3:

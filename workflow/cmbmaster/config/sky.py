@@ -8,6 +8,7 @@ from cmbmaster.config.base import File, Frame, Model, NonNegative
 
 MAX_NSIDE = 8192
 MAX_LMAX = 12000
+MAX_ITERATIONS = 20
 PLANCK_2018 = {"As": 2.1e-9, "H0": 67.36, "ns": 0.9649, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544}
 
 
@@ -57,7 +58,7 @@ class Sky(Model):
     """Temperature alone, or with polarisation."""
     pixel_window: bool = True
     """Whether the maps are smoothed by the HEALPix pixel window."""
-    iterations: Annotated[int, Field(ge=0, le=20)] = 0
+    iterations: Annotated[int, Field(ge=0, le=MAX_ITERATIONS)] = 0
     """Iterations of the map analysis. 0 is the pixel sum, for which the coupling matrix is exact."""
     spectrum: Spectrum = Field(default_factory=lambda: Spectrum(camb=dict(PLANCK_2018)))
     """The theory: it seeds the signal realisations and gives the `theory` column. Planck 2018 by default."""

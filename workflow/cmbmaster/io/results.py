@@ -1,6 +1,7 @@
 """The arrays that several stages write or read, and a window's unbinned results."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fields import ordered_spectra
+from cmbmaster.spectra.ranges import Ranges
 from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.windows import Window
 
@@ -47,10 +49,27 @@ def put_responses(store: Writer, responses: Sequence[Response]) -> None:
 
 def read_responses(store: Store) -> tuple[Response, ...]:
     averages, weights = {name: read_average(store, name) for name in "FRS" if name in store}, store.get("w")
+
+    def part(name: str, pair: int) -> Average | None:
+        return averages[name][pair] if name in averages else None
+
     return tuple(
-        Response(**{name: each[pair] for name, each in averages.items()}, w=None if weights is None else weights[pair])
+        Response(averages["F"][pair], part("R", pair), part("S", pair), None if weights is None else weights[pair])
         for pair in range(store.shape("F")[0])
     )
+
+
+def put_ranges(store: Writer, ranges: Sequence[Ranges]) -> None:
+    dims = "pair range sky_spectrum spectrum ell"
+    put_average(store, "excess", dims, Average.stack([each.excess for each in ranges]), "uK2")
+    store.put("share", dims, [each.share for each in ranges])
+    store.put("v", "pair sky_spectrum range ell", [each.weights for each in ranges])
+    store.put("probe", "sky_spectrum ell", ranges[0].probe, "uK2")
+
+
+def read_ranges(store: Store) -> list[Ranges]:
+    probe, weights, share, excess = store["probe"], store["v"], store["share"], read_average(store, "excess")
+    return [Ranges(probe, weights[pair], share[pair], excess[pair]) for pair in range(len(share))]
 
 
 def read_window(store: Store) -> Window:
@@ -68,21 +87,29 @@ def read_optics(sky: Store) -> list[Optics]:
 
 
 class WindowResults:
-    """All that a binning needs. `open_stage(stage, **wildcards)` gives a stage's store."""
+    """All that a binning needs. `open_stage(stage, **wildcards)` gives a stage's store.
 
-    def __init__(self, open_stage: Callable[..., Store], window: str) -> None:
+    `scattering` is whether the run has that stage. Those of release 1.0 do not.
+    """
+
+    def __init__(self, open_stage: Callable[..., Store], window: str, *, scattering: bool) -> None:
         self._open, self._window = open_stage, window
+        self._scattering = open_stage("scattering", window=window) if scattering else None
 
     @cached_property
     def calibration(self) -> Calibration:
         coupling, transfer = (self._open(stage, window=self._window) for stage in ("coupling", "transfer"))
+        responses = read_responses(transfer)
+        if self._scattering is not None and "excess" in self._scattering:
+            pairs = zip(responses, read_ranges(self._scattering), strict=True)
+            responses = tuple(replace(response, ranges=ranges) for response, ranges in pairs)
         return Calibration(
             tuple(transfer.attrs["maps"]),
             tuple((a, b) for a, b in transfer.attrs["pairs"]),
             Coupling(coupling["M"]),
             mode_fraction(coupling),
             transfer["beam"],
-            read_responses(transfer),
+            responses,
             read_average(self._open("noise_spectrum", window=self._window), "N"),
         )
 
@@ -95,6 +122,14 @@ class WindowResults:
         """The pseudo-spectra of the data and of the realisations, the theory, and the fiducial."""
         ensemble = self._open("ensemble", window=self._window)["pseudo_cl"]
         return self.data, ensemble, self._open("sky")["cl"], self._open("fiducial")["cl"]
+
+    def tilted(self, estimator: Estimator) -> Bandpowers | None:
+        """The bands of the tilted skies. Control variates have taken most of the scatter from their `realisations`."""
+        if self._scattering is None or "tilted_cl" not in self._scattering:
+            return None
+        cl, combinations = self._scattering["tilted_cl"], covariance.every_spectrum(self.calibration)
+        pseudo = self._scattering["tilted_pseudo_cl"]
+        return covariance.bandpowers(estimator, combinations, pseudo.mean(axis=0), pseudo, cl, cl, subtract_noise=False)
 
     def bandpowers(self, estimator: Estimator) -> Bandpowers:
         return covariance.bandpowers(estimator, covariance.every_spectrum(self.calibration), *self.material)

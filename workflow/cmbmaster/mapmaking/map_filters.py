@@ -1,11 +1,15 @@
 """Filters on maps. They fit over a window with its weights, so that masked pixels play no part."""
 
+from math import isqrt
+
 import ducc0
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.templates import Templates
+from cmbmaster.spectra.pseudo import Analyser
+from cmbmaster.spectra.transforms import Patch, alm_degrees, cross_spectra
 from cmbmaster.spectra.windows import Window
 
 
@@ -27,12 +31,31 @@ class MapFilter:
         return filtered
 
 
+def _multipoles(window: Window, dipole: bool) -> Array:
+    basis = np.ones((len(window.pixels), 1))
+    return np.hstack([basis, _directions(window)]) if dipole else basis
+
+
 def multipole_filter(window: Window, *, dipole: bool) -> MapFilter:
     """Removes the monopole, and the dipole if asked, from the temperature."""
-    basis = np.ones((len(window.pixels), 1))
-    if dipole:
-        basis = np.hstack([basis, _directions(window)])
+    basis = _multipoles(window, dipole)
     return MapFilter(Templates(np.zeros(len(basis), int), basis, window.weights), ncomp=1)
+
+
+def multipole_bias(analyser: Analyser, cl: Array, *, dipole: bool) -> Array:
+    """The mean change (spectrum, ell) that `multipole_filter` makes to the pseudo-spectra of a sky `cl`."""
+    window, lmax, nfields = analyser.window, analyser.lmax, isqrt(len(cl))
+    patch, basis = Patch(window.nside, window.pixels), _multipoles(window, dipole).T
+    fitting = np.linalg.pinv((basis * window.weights) @ basis.T, rcond=1e-10, hermitian=True) @ (basis * window.weights)
+    templates, bias = analyser.alm(basis[:, None])[:, 0], np.zeros((nfields, nfields, lmax + 1))
+    for template, fit in zip(templates, fitting, strict=True):
+        alm = patch.analyse_spin(fit[None], lmax, 0) / patch.pixel_area
+        correlated = patch.synthesise((cl[:nfields, alm_degrees(lmax)] * alm)[None], lmax)  # ⟨sky × its amplitude⟩
+        crossed = cross_spectra(template[None], analyser.alm(correlated)[0], lmax)[0]
+        bias[0] -= crossed
+        bias[:, 0] -= crossed
+        bias[0, 0] += (fitting @ correlated[0, 0]) @ cross_spectra(template[None], templates, lmax)[0]
+    return bias.reshape(len(cl), -1)
 
 
 def stripes_filter(window: Window, angle_deg: float, width_arcmin: float | None) -> MapFilter:

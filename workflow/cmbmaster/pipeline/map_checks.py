@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from cmbmaster.config.data import MapNoise
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.model import SUPPLIED, Config
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.inputs import Inputs
-from cmbmaster.io.maps.extensions import first_table, map_tables
+from cmbmaster.io.maps.extensions import map_tables
 from cmbmaster.io.maps.keywords import frame_of
 from cmbmaster.io.maps.roles import find_column
 from cmbmaster.io.maps.sky import SkyLayout
@@ -32,13 +32,9 @@ def collected() -> Iterator[list[str]]:
     messages += dict.fromkeys(str(each.message) for each in caught if each.category is InputWarning)
 
 
-def _all_headers(path: Path) -> Sequence[MapTable]:
+def _headers(path: Path) -> Sequence[MapTable]:
     with map_tables(path) as tables:
         return tables
-
-
-def _first_header(path: Path) -> Sequence[MapTable]:
-    return [first_table(path)]
 
 
 def check_map_files(task: Task) -> None:
@@ -51,37 +47,38 @@ def check_map_files(task: Task) -> None:
     for message in messages:
         if message not in given:
             warn(message)
-    for kind in filter(config.own, KINDS):
+    for kind in filter(config.own, SUPPLIED):
         for name in config.maps:
             if used_count(config, task.inputs, kind) and simulations(config, task.inputs, name, kind)[0].exists():
                 read_simulation(task, name, kind, 0, pixels)
 
 
-def check_headers(config: Config, inputs: Inputs, *, quick: bool = False) -> None:
-    """Of every file that is still there. If `quick`, only of first tables, and of one simulation in each list."""
-    tables_of = _first_header if quick else _all_headers
+def check_headers(config: Config, inputs: Inputs) -> None:
+    """Of every file that is still there."""
     frame: str | None = config.sky.frame
     layouts = {}
     for name, each in config.maps.items():
         if (path := inputs.path(each.file)).exists():
             with about(f"data.maps.{name}"):
-                layouts[name] = layout_of(config, name, tables_of(path), frame)
+                layouts[name] = layout_of(config, name, _headers(path), frame)
             frame = frame or layouts[name].frame
             _check_beam(config, name, layouts[name].columns[0].table)
         if each.noise and (file := each.noise.hits or each.noise.variance) and inputs.path(file).exists():
             with about(f"data.maps.{name}.noise"):
-                _check_noise(config, each.noise, tables_of(inputs.path(file)))
+                _check_noise(config, each.noise, _headers(inputs.path(file)))
     for name, window in config.windows.items():
         if window.file and (path := inputs.path(window.file)).exists():
             with about(f"windows.{name}"):
-                frame_of(find_column(tables_of(path), "mask", window.column, window.hdu).table, window.frame)
-    for kind in filter(config.own, KINDS):
+                frame_of(find_column(_headers(path), "mask", window.column, window.hdu).table, window.frame)
+    for kind in filter(config.own, SUPPLIED):
         for name in config.maps:
-            paths = simulations(config, inputs, name, kind)[: used_count(config, inputs, kind)][: 1 if quick else None]
+            paths = simulations(config, inputs, name, kind)[: used_count(config, inputs, kind)]
             with about(f"data.maps.{name}.simulations.{kind}"):
-                _check_simulations(config, name, map(tables_of, filter(Path.exists, paths)), layouts.get(name), frame)
-    if all(path.exists() for kind in KINDS for name in config.maps for path in simulations(config, inputs, name, kind)):
-        check_lists(config, inputs, quick=quick)
+                _check_simulations(config, name, map(_headers, filter(Path.exists, paths)), layouts.get(name), frame)
+    if all(
+        path.exists() for kind in SUPPLIED for name in config.maps for path in simulations(config, inputs, name, kind)
+    ):
+        check_lists(config, inputs)
 
 
 def _check_noise(config: Config, noise: MapNoise, tables: Sequence[MapTable]) -> None:

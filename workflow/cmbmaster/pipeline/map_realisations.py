@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.config.model import NOISELESS
 from cmbmaster.draws import Seed
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.instrument.map_noise import ColouredNoise
@@ -47,7 +48,7 @@ class MapRealisations:
             for row, seed in zip(maps[:, 0, index], seeds, strict=True):
                 if config.own(source):
                     row[:] = read_simulation(self._task, name, source, seed.realisation, self.patch.pixels)
-                elif kind != "signal" and each.noise:
+                elif kind not in NOISELESS and each.noise:
                     row[:] = self._noises[index](seed)
         return maps
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.model import SUPPLIED, Config
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.inputs import Checksums, Inputs
 from cmbmaster.pipeline.user_maps import read_user_map
@@ -33,15 +33,15 @@ def simulations(config: Config, inputs: Inputs, name: str, kind: str) -> list[Pa
 def used_count(config: Config, inputs: Inputs, kind: str) -> int:
     """How many of each map's files are read."""
     supplied = min(len(simulations(config, inputs, name, kind)) for name in config.maps)
-    asked = [getattr(config.monte_carlo, each) for each in KINDS if config.source_of(each) == kind]
+    asked = [getattr(config.monte_carlo, each) for each in SUPPLIED if config.source_of(each) == kind]
     return min(supplied, max((supplied if each is None else each for each in asked), default=0))
 
 
-def check_lists(config: Config, inputs: Inputs, *, quick: bool) -> None:
-    for kind in filter(config.own, KINDS):
+def check_lists(config: Config, inputs: Inputs) -> None:
+    for kind in filter(config.own, SUPPLIED):
         for a, b in combinations(config.maps, 2):
             _check_pairing(config, inputs, kind, a, b)
-    _check_repeats(config, inputs, quick=quick)
+    _check_repeats(config, inputs)
 
 
 def _numbers(paths: Sequence[Path]) -> list[tuple[int, ...]] | None:
@@ -118,10 +118,10 @@ def _sample(path: Path) -> bytes:
     return b"".join(pieces)
 
 
-def _copies(paths: Sequence[Path], *, quick: bool) -> Iterator[tuple[int, int]]:
-    """The places of two paths to one file or, unless `quick`, to the same contents."""
+def _copies(paths: Sequence[Path]) -> Iterator[tuple[int, int]]:
+    """The places of two paths to the same contents."""
     groups = [list(range(len(paths)))]
-    for mark in (Path.resolve,) if quick else (_sample, Checksums().of):
+    for mark in (_sample, Checksums().of):
         alike = defaultdict(list)
         for index in chain(*groups):
             alike[mark(paths[index])].append(index)
@@ -129,15 +129,15 @@ def _copies(paths: Sequence[Path], *, quick: bool) -> Iterator[tuple[int, int]]:
     return chain(*(combinations(group, 2) for group in groups))
 
 
-def _check_repeats(config: Config, inputs: Inputs, *, quick: bool) -> None:
+def _check_repeats(config: Config, inputs: Inputs) -> None:
     listed = [(name, "", inputs.path(each.file)) for name, each in config.maps.items()]
-    for kind in filter(config.own, KINDS):
+    for kind in filter(config.own, SUPPLIED):
         count = used_count(config, inputs, kind)
         listed += [
             (name, kind, path) for name in config.maps for path in simulations(config, inputs, name, kind)[:count]
         ]
     listed = [each for each in listed if each[2].exists()]
-    repeats = [(listed[i], listed[j]) for i, j in _copies([path for *_, path in listed], quick=quick)]
+    repeats = [(listed[i], listed[j]) for i, j in _copies([path for *_, path in listed])]
     twins = {(a, b) for (a, _, _), (b, kind, _) in repeats if not kind}  # maps that are one file
     doubts: dict[tuple[str, ...], str] = {}
     for (a, kind_a, path_a), (b, kind_b, path_b) in repeats:

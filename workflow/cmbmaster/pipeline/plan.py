@@ -12,14 +12,15 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.analysis import RANGES
+from cmbmaster.config.model import KINDS, NOISELESS, Config
 from cmbmaster.errors import InputError
 from cmbmaster.io.inputs import Inputs, digest
 from cmbmaster.pipeline import corrections, layout, slices
 
 # Raise a stage's revision when its numbers change in every run: that stage and all after it then rerun. A change
 # that reaches only some runs goes into `corrections`.
-REVISIONS = dict.fromkeys(layout.STORES, 1)
+REVISIONS = dict.fromkeys(layout.STORES, 1) | {"validate": 2, "covariance": 2, "report": 2}
 _DEFAULT_COUNTS = {"signal": 100, "noise": 100, "signal_noise": 300}
 
 
@@ -92,6 +93,8 @@ class Plan:
     def count(self, kind: str) -> int:
         """The number of realisations of a kind that the run needs."""
         config = self.config
+        if kind in ("ranges", "tilted"):
+            return self._probing_count(kind)
         if not {"signal": config.alters_signal, "noise": config.has_noise}.get(kind, True):
             return 0
         asked: int | None = getattr(config.monte_carlo, kind)
@@ -105,6 +108,20 @@ class Plan:
                 )
             return supplied if asked is None else asked
         return _DEFAULT_COUNTS[kind] if asked is None else asked
+
+    def _probing_count(self, kind: str) -> int:
+        """Only our own processing can be run on other skies, and the paper's printed form has no place for ranges."""
+        config, signal = self.config, self.count("signal")
+        asked: int | None = getattr(config.monte_carlo, kind)
+        if not signal or config.own("signal") or (kind == "ranges" and config.transfer.form == "printed"):
+            return 0
+        if kind == "tilted":
+            return min(32, max(2, signal // 2)) if asked is None else asked
+        return RANGES * (max(2, round(signal / 16)) if asked is None else asked)
+
+    @property
+    def measures_scattering(self) -> bool:
+        return bool(self.count("ranges") or self.count("tilted"))
 
     def batches(self, kind: str, count: int | None = None) -> list[Job]:
         """The simulation jobs that hold the first `count` realisations."""
@@ -177,11 +194,11 @@ class Plan:
         reads = [self.job("sky"), self.job("coverage"), self.job("noise_model"), *self._timeline()]
         reads += self.per_window("coupling")
         if not self.config.data.simulate:
-            reads += self.per_window("data_spectra")
+            reads += [self.job("data_maps"), *self.per_window("data_spectra")]
         if self.config.fiducial.spectrum:
             reads.append(self.job("fiducial"))
         # The names of the inputs are kept, so that a later run knows of files that are no longer there.
-        return _Recipe({"config": self.config, "inputs": list(self.inputs.found)}, reads)
+        return _Recipe({"config": self.config, "inputs": list(self.inputs.found), "corrected": self.corrected}, reads)
 
     def _processing(self) -> tuple[dict[str, Any], list[Job]]:
         uses = [self.job("coverage")]
@@ -213,7 +230,7 @@ class Plan:
         settings, uses = self._processing()
         settings |= slices.simulation(config, kind)
         uses += [] if kind == "noise" else [self.job("sky")]
-        uses += [] if kind == "signal" else [self.job("noise_model")]
+        uses += [] if kind in NOISELESS else [self.job("noise_model")]
         uses += [self.job("fiducial")] if kind == "signal_noise" else []
         if not config.monte_carlo.store_maps:
             more, couplings = self._measuring(list(config.windows))
@@ -229,6 +246,11 @@ class Plan:
         uses = [self.job("sky"), self.job("coverage"), self.job("coupling", window=window)]
         settings = {"count": count, "transfer": self.config.transfer if count else None}
         return _Recipe(settings, uses + self.measured("signal", window, count), self._timeline())
+
+    def _scattering(self, window: str) -> _Recipe:
+        uses = [self.job("sky"), self.job("coupling", window=window), self.job("transfer", window=window)]
+        counts = {kind: self.count(kind) for kind in ("ranges", "tilted")}
+        return _Recipe(counts, uses + self.measured("ranges", window) + self.measured("tilted", window))
 
     def _noise_spectrum(self, window: str, count: int | None = None) -> _Recipe:
         count = self.count("noise") if count is None else count
@@ -256,6 +278,7 @@ class Plan:
     def _estimator(self, window: str, binning: str) -> _Recipe:
         uses = [self.job(stage, window=window) for stage in ("coupling", "transfer", "noise_spectrum", "data_spectra")]
         uses.append(self.job("sky"))
+        uses += [self.job("scattering", window=window)] if self.measures_scattering else []
         return _Recipe({"binning": self.config.all_binnings[binning]}, uses, [self.job("validate")])
 
     def _covariance(self, window: str, binning: str) -> _Recipe:
@@ -284,6 +307,7 @@ class Plan:
         uses = [self.job("validate"), self.job("figures"), *self.per_binning("estimator")]
         reads = [self.job(stage) for stage in ("sky", "coverage", "noise_model", "data_maps", "fiducial")]
         reads += [*self._timeline(), *self.per_window("coupling"), *self.per_window("data_spectra")]
+        reads += self.per_window("noise_spectrum")
         config, several = self.config, len(self.config.map_names) > 1
         names = ["spectra"] if several or len(config.all_binnings) > 1 else []
         names += ["nulls"] if several and config.has_noise else []

@@ -35,7 +35,8 @@ def _earlier(name: str) -> tuple[dict[str, Any], list[str]]:
     with suppress(OSError, ValueError, TypeError):
         asked |= json.loads(request_of(name).read_bytes())
     validated = read_attributes(Path("results", name, layout.STORES["validate"])) or {}
-    return asked.get("inputs", {}) | validated.get("inputs", {}), (validated or asked).get("corrections", [])
+    corrected = [*asked.get("corrections", ()), *validated.get("corrections", ())]
+    return asked.get("inputs", {}) | validated.get("inputs", {}), corrected
 
 
 def _announce_corrections(plan: Plan) -> None:
@@ -70,6 +71,9 @@ def _check_counts(plan: Plan) -> None:
                 f"monte_carlo.{kind}: {plan.count(kind)} realisations are too few for {use}, which this run "
                 "needs. Use 2 at the very least, and about 100 for an accurate result."
             )
+    for kind in ("ranges", "tilted"):
+        if getattr(config.monte_carlo, kind) == 1:
+            raise InputError(f"monte_carlo.{kind}: one draw has no scatter to tell its error. Use 2 or more, or 0.")
     count = plan.count("signal_noise")
     for name, binning in config.all_binnings.items():
         nbins = len(binning.edges_to(config.lmax)) - 1

@@ -14,8 +14,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from cmbmaster.config.analysis import RANGES
 from cmbmaster.config.limits import scan_samples
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.model import KINDS, NOISELESS, Config
 from cmbmaster.config.processing import NotchFilter, PassFilter
 from cmbmaster.config.scans import BalloonScan, RasterScan, Scan
 from cmbmaster.io.manifest import read_attributes, read_counts
@@ -25,6 +26,7 @@ from cmbmaster.sky.theory import needs_accurate_lensing
 
 MEMORY_MARGIN, TIME_MARGIN = 1.5, 4.0
 WRAPPER_MB, WRAPPER_MINUTES = 300, 10  # Snakemake starts twice in a cluster job, maybe from a slow file system
+_CONTROLLED = ("signal", "tilted")  # these keep their unfiltered skies too
 _SKY_DEG2 = 41253.0
 _FILE_BYTES_PER_SAMPLE = 12  # three float32 columns
 _LONGEST_UNREAD_SEGMENT = 20_000_000
@@ -244,7 +246,12 @@ class _Model:
         need = self._timeline + _Need(seconds, 40 * self.ells**2 + 40e6 + 200 * self.size.longest * plugin)
         if own := sum(self.plan.count(kind) for kind in KINDS if self.config.own(kind)):
             need += self._map_file + _Need(0.02 * own * self.nmaps)  # one is read, and the headers of all
-        return need + _ASTROPY if self.config.maps and not own else need
+        elif self.config.maps:
+            need += _ASTROPY
+        if self.config.data.simulate:
+            return need
+        inspecting = self._measuring(list(self.config.windows), 2, 1)
+        return need + _SCIPY + _Need(inspecting.seconds, inspecting.memory + 100 * self.size.pixels)
 
     def data_maps(self) -> _Need:
         if self.config.maps:
@@ -287,7 +294,7 @@ class _Model:
 
     def spectra(self) -> _Need:
         skies, lanes = self._skies(self.job.wildcards["kind"])
-        copies = 2 if self.job.wildcards["kind"] == "signal" else 1
+        copies = 2 if self.job.wildcards["kind"] in _CONTROLLED else 1
         return self._measuring([self.job.wildcards["window"]], copies * skies, copies * lanes)
 
     def simulation(self) -> _Need:
@@ -302,9 +309,9 @@ class _Model:
             need += _Need(seconds, 2 * more * self._alm_bytes + (24 * coloured + 12 * self.fields) * self.sphere)
         if config.monte_carlo.store_maps:
             return need + _Need(
-                disk=4 * skies * self.map_values * (1 + (kind == "signal") / self.nmaps) + 8 * self.size.pixels
+                disk=4 * skies * self.map_values * (1 + (kind in _CONTROLLED) / self.nmaps) + 8 * self.size.pixels
             )
-        return need + self._measuring(list(config.windows), skies * (1 + (kind == "signal")), lanes)
+        return need + self._measuring(list(config.windows), skies * (1 + (kind in _CONTROLLED)), lanes)
 
     def _mapmaking(self, kind: str, skies: int, lanes: int) -> _Need:
         config, size = self.config, self.size
@@ -335,7 +342,7 @@ class _Model:
         direct = others or config.data.tod or any(step.kind == "lowpass" for step in config.filters)
         sources = config.has_noise + len(config.correlated_noise)
         signal = 0 if kind == "noise" else 1.2e-8 if direct else 2e-9 * self.fields
-        noise = 0 if kind == "signal" else sources * (1.5e-8 if direct or not config.filters else 6e-9)
+        noise = 0 if kind in NOISELESS else sources * (1.5e-8 if direct or not config.filters else 6e-9)
         return signal + noise + 1e-8 * others
 
     def _convolution(self, skies: int, held: int) -> _Need:
@@ -354,12 +361,22 @@ class _Model:
     @property
     def _calibration_bytes(self) -> int:
         """The coupling matrix, and the transfer function with the deviations of its groups."""
-        return 2 * self.matrix_bytes + 400 * self.spectrum_values * self.fields**2
+        return (
+            2 * self.matrix_bytes
+            + (400 + 500 * bool(self.plan.count("ranges"))) * self.spectrum_values * self.fields**2
+        )
 
     def transfer(self) -> _Need:
         solving = 3e-8 * self.ells**2 * self.fields**4 * len(self.config.pairs) * bool(self.plan.count("signal"))
         work = _Need(solving, self._calibration_bytes, 80 * self.spectrum_values * self.fields**2)
         return self._timeline + self._gathering("signal", self.plan.count("signal")) + work
+
+    def scattering(self) -> _Need:
+        stored = 4 * RANGES * (RANGES + 4) * self.spectrum_values * self.fields**2 * bool(self.plan.count("ranges"))
+        gathering = self._gathering("signal", self.plan.count("ranges")) + self._gathering(
+            "tilted", self.plan.count("tilted")
+        )
+        return gathering + _Need(0, self._calibration_bytes + 4 * stored, stored)
 
     def noise_spectrum(self) -> _Need:
         gathering = self._gathering("noise", self.plan.count("noise"))

@@ -6,7 +6,7 @@ BATCH_BYTES = 600 << 20
 
 
 def skies_per_realisation(config: Config, kind: str) -> int:
-    return config.nfields if kind == "signal" else 1
+    return config.nfields if kind in ("signal", "ranges") else 1
 
 
 def lane_bytes(config: Config, npix: int) -> int:

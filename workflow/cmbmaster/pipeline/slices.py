@@ -3,7 +3,7 @@
 from typing import Any
 
 from cmbmaster.config.instrument import Response
-from cmbmaster.config.model import Config
+from cmbmaster.config.model import NOISELESS, Config
 from cmbmaster.config.processing import AzimuthFilter, PolynomialFilter
 from cmbmaster.config.sky import Spectrum
 
@@ -124,7 +124,7 @@ def coverage(config: Config) -> Slice:
 
 def simulation(config: Config, kind: str) -> Slice:
     settings: Slice = {"seed": config.seed}
-    if kind != "signal":
+    if kind not in NOISELESS:
         settings["systematics"] = [(each.glitches, each.pickup) for each in config.detectors.values()]
     source = config.source_of(kind)
     if config.own(source):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.io.maps.extensions import map_tables
@@ -36,4 +38,9 @@ def user_layout(config: Config, name: str, path: Path) -> SkyLayout:
 
 def read_user_map(config: Config, name: str, path: Path, frame: str | None) -> SkyMap:
     with about(f"data.maps.{name}"), map_tables(path) as tables:
-        return layout_of(config, name, tables, frame).read()
+        layout = layout_of(config, name, tables, frame)
+        read = layout.read()
+    if (mark := config.maps[name].unobserved) is not None:
+        for row, (_, factor) in zip(read.values, layout.scales, strict=True):
+            row[np.isclose(np.abs(row), abs(mark * factor), rtol=1e-6, atol=0)] = np.nan  # U may have changed sign
+    return read

@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 from snakemake.exceptions import LockException
 
 from cmbmaster.config.load import warn_about
+from cmbmaster.config.model import KINDS
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.atomic import sweep
 from cmbmaster.io.manifest import DamagedStoreError, read_attributes, store_fault
@@ -32,7 +33,7 @@ from cmbmaster.pipeline.reading import read_config, run_name, sources_of
 from cmbmaster.pipeline.request import load_request, plan_run, request_of, request_path, save_request
 
 # These are made only when something that a user reads needs them.
-_INTERMEDIATE = {"pointing", "signal", "noise", "signal_noise", "spectra"}
+_INTERMEDIATE = {"pointing", *KINDS, "spectra"}
 
 
 class Jobs:

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.special import gammaln
 
 from cmbmaster.arrays import Array
+from cmbmaster.checks.realisations import error_of_mean
 from cmbmaster.report import style
-from cmbmaster.report.checks import error_of_mean
 from cmbmaster.report.spectra import pulls, shifted, spectra_in, theory_curve
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.estimator import MIN_TRANSFER

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import jinja2
 
-from cmbmaster.report.checks import Check, null_fails
+from cmbmaster.checks.base import Check
+from cmbmaster.checks.realisations import null_fails
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.nulls import NullTest
 

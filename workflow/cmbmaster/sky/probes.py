@@ -1,4 +1,4 @@
-"""The skies that measure the transfer function.
+"""The noiseless skies that measure the response, and those that check it.
 
 With polarisation each realisation has a pure T, a pure E and a pure B sky, and the cross-spectrum of the maps of
 two of them is the response to TE, TB or EB. In even realisations they share all their phases, so that those
@@ -6,6 +6,7 @@ spectra are smooth and nowhere zero. In odd ones T and E are correlated as in th
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from cmbmaster.arrays import Array
 from cmbmaster.draws import Seed
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.spectra.fields import THEORY, dl_factor
+from cmbmaster.spectra.ranges import range_profiles
 
 
 def probe_amplitudes(cl: Array) -> Array:
@@ -29,26 +31,47 @@ def te_correlation(cl: Array) -> Array:
     return np.clip(cl[THEORY.index("TE")] / np.where(t > 0, t * e, np.inf), -1, 1)
 
 
+def _sharing_phases(amplitudes: Array) -> Array:
+    return np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :]
+
+
 def probe_skies(cl: Array) -> SkyModel:
     amplitudes = probe_amplitudes(cl)
-    shared = np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :]
+    shared = _sharing_phases(amplitudes)
     if len(amplitudes) == 1:
         return SkyModel(shared)
     correlation, partly = te_correlation(cl), np.concatenate([shared, np.zeros_like(shared)], axis=2)
     partly[1, 1] = amplitudes[1] * np.array([correlation, np.sqrt(1 - correlation**2)])
-    return _Alternating(shared, SkyModel(partly))
+    return _InTurn([shared, partly], same_phases=False)
 
 
-class _Alternating(SkyModel):
-    def __init__(self, root: Array, odd: SkyModel) -> None:
-        super().__init__(root)
-        self._odd = odd
+def range_skies(cl: Array, count: int) -> SkyModel:
+    """Each `count` realisations in a row are one draw of the probe, split into that many ranges of ell."""
+    shared = _sharing_phases(probe_amplitudes(cl))
+    return _InTurn([shared * np.sqrt(each) for each in range_profiles(count, cl.shape[1] - 1)], same_phases=True)
+
+
+def tilted_spectra(cl: Array) -> Array:
+    """A sky unlike the theory, to check the response on: redder in T and in B, and bluer in E."""
+    nell = cl.shape[1]
+    x = (np.arange(nell) + nell / 12) / (nell / 2)
+    slopes = {"T": -0.25, "E": 0.25, "B": -0.5}
+    return cl * np.array([x ** (slopes[name[0]] + slopes[name[1]]) for name in THEORY[: len(cl)]])
+
+
+class _InTurn(SkyModel):
+    """Realisations take these roots in turn. With `same_phases` those of one round share their random draws."""
+
+    def __init__(self, roots: Sequence[Array], *, same_phases: bool) -> None:
+        super().__init__(roots[0])
+        self._roots, self._round = roots, len(roots) if same_phases else 1
 
     def through(self, bl: Array) -> SkyModel:
-        return _Alternating(self._root * bl[:, None], self._odd.through(bl))
+        return _InTurn([root * bl[:, None] for root in self._roots], same_phases=self._round > 1)
 
     def draw(self, seeds: Sequence[Seed], *purpose: str) -> Array:
-        models = [self._odd if seed.realisation % 2 else self for seed in seeds]
-        return np.concatenate(
-            [SkyModel.draw(model, [seed], *purpose) for model, seed in zip(models, seeds, strict=True)]
-        )
+        skies = []
+        for seed in seeds:
+            model = SkyModel(self._roots[seed.realisation % len(self._roots)])
+            skies.append(model.draw([replace(seed, realisation=seed.realisation // self._round)], *purpose))
+        return np.concatenate(skies)

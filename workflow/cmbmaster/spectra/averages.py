@@ -17,8 +17,8 @@ class Average:
     deviations: Array
 
     @classmethod
-    def of(cls, realisations: Array) -> "Average":
-        groups = np.array_split(realisations, min(MAX_GROUPS, len(realisations)))
+    def of(cls, realisations: Array, max_groups: int = MAX_GROUPS) -> "Average":
+        groups = np.array_split(realisations, min(max_groups, len(realisations)))
         mean = realisations.mean(axis=0, dtype=float)
         scale = len(realisations) * max(1, len(groups) - 1)
         deviations = [(each.mean(axis=0, dtype=float) - mean) * np.sqrt(len(each) / scale) for each in groups]

@@ -32,10 +32,25 @@ _TERMS = {1: _SCALAR, 4: _WITHOUT_B + _PLAIN_B, 7: _WITHOUT_B + _PURE_B}
 
 
 def window_spectrum(window: Window, lmax: int, iterations: int = 0) -> Array:
-    """The window's power spectrum (`eq:power_window`). The kernel needs it to twice the maps' lmax."""
-    weights = np.asarray(window.weights, dtype=np.float64)
-    alm = Patch(window.nside, window.pixels).analyse_spin(weights[None], lmax, 0, iterations)
-    return cross_spectra(alm, alm, lmax)[0, 0]
+    """The window's power spectrum (`eq:power_window`). The kernel needs it to twice the maps' lmax.
+
+    Iterations diverge past 3·nside − 1. Up to a maps' lmax of 2.5·nside they change the maps' alm so little that
+    the pixel sum's kernel holds to 0.1%. Above that the window is iterated as far as can be, as NaMaster does,
+    and what that leaves in its pixels is added as a pixel sum.
+    """
+    weights, resolved = np.asarray(window.weights, dtype=np.float64)[None], 3 * window.nside - 1
+    patch = Patch(window.nside, window.pixels)
+    if not iterations or lmax <= 5 * window.nside:
+        alm = patch.analyse_spin(weights, lmax, 0, iterations if lmax <= resolved else 0)
+        return cross_spectra(alm, alm, lmax)[0, 0]
+    smooth, sphere = (
+        patch.analyse_spin(weights, resolved, 0, iterations),
+        Patch(window.nside, np.arange(12 * window.nside**2)),
+    )
+    rest = sphere.analyse_spin(window.to_map() - sphere.synthesise_spin(smooth, resolved, 0), lmax, 0)
+    spectrum = cross_spectra(rest, rest, lmax)[0, 0]
+    spectrum[: resolved + 1] += cross_spectra(smooth, smooth, resolved)[0, 0]
+    return spectrum
 
 
 def coupling_blocks(window_cl: Array, lmax: int, *, polarised: bool, purify: bool = False) -> Array:

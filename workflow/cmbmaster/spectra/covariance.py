@@ -10,6 +10,8 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fields import ordered_spectra, reported_spectra, theory_spectra
 
+_ORDERED = {"ET": "TE", "BT": "TB", "BE": "EB"}
+
 
 @dataclass(frozen=True, eq=False)
 class Combination:
@@ -73,6 +75,26 @@ def analytic_variance(estimator: Estimator, total: Array, weights: Array) -> Arr
     return np.maximum(np.einsum("bij,bji->b", product, product) / 2, 0)
 
 
+def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination], cl: Array) -> Array:
+    """The errors of the reported bands, with the scatter of the power that leaks into them from elsewhere.
+
+    That is `eq:optim_error` for all the power in the pseudo-spectrum, and the sample variance of the multipoles
+    outside each band that its window reaches.
+    """
+    bins, total = estimator.bins, estimator.with_leakage(cl)
+    modes = (2 * np.arange(cl.shape[1]) + 1) * estimator.calibration.mode_fraction
+    scatter = (2 * cl**2 / modes)[None] * np.ones((len(bins), 1, 1))
+    errors = []
+    for each in combinations:
+        windows, outside = np.tensordot(each.weights, estimator.windows, axes=2), scatter.copy()
+        outside[
+            :, theory_spectra(estimator.calibration.coupling.nfields).index(_ORDERED.get(each.spectrum, each.spectrum))
+        ] *= 1 - bins.members
+        variance = analytic_variance(estimator, total, each.weights) + (windows**2 * outside).sum(axis=(1, 2))
+        errors.append(np.sqrt(variance[bins.reported]))
+    return np.concatenate(errors)
+
+
 def bandpowers(
     estimator: Estimator,
     combinations: Sequence[Combination],
@@ -107,6 +129,13 @@ def bandpowers(
     variance = np.concatenate([analytic_variance(estimator, total, each)[bins.reported] for each in weights])
     shares = np.abs(weights) / np.abs(weights).sum(axis=(1, 2), keepdims=True)
     windows = np.tensordot(weights, estimator.windows[:, :, bins.reported], axes=2)
+    estimates = bands(estimator.decouple(realisations) - noise)
+    analytic, transfer = (
+        np.where(constrained, np.sqrt(variance), np.nan),
+        error(estimator.transfer_deviations(fiducial)),
+    )
+    if len(calibration.responses[0].F.deviations) == 1:  # one sample has no scatter, and errs as one sky does
+        transfer = np.maximum(analytic, estimates.std(axis=0, ddof=1)) if len(estimates) > 1 else analytic
     return Bandpowers(
         map_a=np.repeat([each.map_a for each in combinations], nbins),
         map_b=np.repeat([each.map_b for each in combinations], nbins),
@@ -119,12 +148,12 @@ def bandpowers(
         noise=bands(noise),
         theory=bands(estimator.predict(theory)),
         fiducial=bands(estimator.predict(fiducial)),
-        error_analytic=np.where(constrained, np.sqrt(variance), np.nan),
-        error_transfer=error(estimator.transfer_deviations(fiducial)),
+        error_analytic=analytic,
+        error_transfer=transfer,
         error_noise=error(estimator.decouple(calibration.noise.deviations) * subtract_noise),
         dof=combine(estimator.dof, shares),
         transfer=combine(estimator.transfer, shares),
         windows=np.where(constrained[:, None, None], windows.reshape(-1, *windows.shape[2:]), np.nan),
         theory_spectra=tuple(theory_spectra(calibration.coupling.nfields)),
-        realisations=bands(estimator.decouple(realisations) - noise),
+        realisations=estimates,
     )

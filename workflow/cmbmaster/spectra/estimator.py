@@ -63,6 +63,11 @@ class Estimator:
             response[target] += sign * self._binned_blocks[block][:, None] * filtered[:, source]
         if given.R is not None:
             response += np.einsum("bl,isl->sbil", self.bins.P, given.R.mean * beam_power)
+        if (ranges := given.ranges) is not None:
+            total = given.local(self.calibration.coupling, beam_power[:, 0], ranges.probe)
+            measured = (ranges.excess.mean + ranges.share * total) @ self.bins.P.T
+            missed = measured.transpose(2, 3, 1, 0) - np.einsum("sbil,ikl->sbik", response, ranges.spectra)
+            response += np.einsum("sbik,ikl->sbil", missed, ranges.weights)
         if given.S is not None and given.w is not None:
             response += np.einsum("isb,l->sbil", given.S.mean @ self.bins.P.T, given.w)
         return response
@@ -91,11 +96,11 @@ class Estimator:
         return np.tensordot(self.windows, cl, axes=2)
 
     def transfer_deviations(self, cl: Array) -> Array:
-        """The deviations (see `Average`) that the error of F gives the estimate of that sky."""
+        """The deviations (see `Average`) that the error of the response gives the estimate of that sky."""
         calibration = self.calibration
         spectra = unfolding(calibration.coupling.nfields) @ cl
         pseudo = [
-            response.pseudo(calibration.coupling, beam_power, spectra, "deviations").sum(axis=1)
+            response.pseudo(calibration.coupling, beam_power, spectra).deviations
             for response, beam_power in zip(calibration.responses, calibration.beam_power, strict=True)
         ]
         return self.decouple(np.stack(pseudo, axis=1))
@@ -110,6 +115,20 @@ class Estimator:
         missing = np.maximum(coupling[0].sum() - coupling.sum(axis=1), 0) * (ell > ell[-1] / 2)
         last = calibration.beam_power[..., -1] * (unfolding(calibration.coupling.nfields) @ cl[:, -1])
         return self.decouple((last * self.transfer[..., -1])[..., None] * missing)
+
+    def with_leakage(self, cl: Array) -> Array:
+        """The power (pair, spectrum, bin) of a sky and the noise, as the scatter of each band sees it.
+
+        Decoupling removes the mean of what leaks into a band from other multipoles and spectra, but not its scatter.
+        """
+        calibration, bins = self.calibration, self.bins
+        coupling, spectra = calibration.coupling, unfolding(calibration.coupling.nfields) @ cl
+        pseudo = [
+            response.pseudo(coupling, beam_power, spectra).mean
+            for response, beam_power in zip(calibration.responses, calibration.beam_power, strict=True)
+        ]
+        unmixed = (calibration.beam_power * coupling.blocks[0].sum(axis=1)) @ bins.mean.T * self.transfer
+        return (pseudo + calibration.noise.mean) @ bins.P.T / np.where(self.constrained, unmixed, np.inf)
 
     @property
     def dof(self) -> Array:

@@ -13,6 +13,9 @@ from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.fields import THEORY, dl_factor
 
 _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)
+# A bin whose own power is under a fraction of what leaks in from the others would seem exact, and the whole curve
+# could bend to fit it. If that moves another bin by _BENT, it is given the scatter of what leaks in.
+_STARVED, _BENT = 0.25, 0.2
 _LEVEL_PRIOR = 30.0  # rms of ln(amplitude) at each knot, which bounds it where there is no power at all
 
 
@@ -44,11 +47,12 @@ def _template(cl: Array) -> Array:
     return np.pad(np.maximum(dl, 1e-4 * dl.max() or 1e-3) / factor, (2, 0))
 
 
-def _leakage(estimator: Estimator, estimate: Array, spectrum: int) -> Array:
-    """The power (pair, bin) that other spectra put into this one. Its mean is removed, but its scatter stays."""
+def _leakage(estimator: Estimator, estimate: Array, spectrum: int) -> tuple[Array, Array]:
+    """The power (pair, bin) that other spectra and other bins put in. Its mean is removed, but its scatter stays."""
     kernel = np.abs(estimator.kernel[:, spectrum])
-    others = np.abs(estimate) * (np.arange(estimate.shape[1]) != spectrum)[:, None]
-    return np.einsum("pbtc,ptc->pb", kernel, others) / (np.einsum("pbb->pb", kernel[:, :, spectrum]) + 1e-300)
+    own = np.einsum("pbb->pb", kernel[:, :, spectrum]) + 1e-300
+    leaked = np.einsum("pbtc,ptc->tpb", kernel, np.abs(estimate)) / own
+    return np.delete(leaked, spectrum, axis=0).sum(axis=0), leaked[spectrum] - np.abs(estimate[:, spectrum])
 
 
 def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, theory: Array) -> Array:
@@ -56,31 +60,40 @@ def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, t
     if not keep.any():
         return template
     pairs = estimator.calibration.pairs
-    noise = np.maximum(estimator.noise[:, spectrum], 0) + _leakage(estimator, estimate, spectrum)
+    from_spectra, from_bins = _leakage(estimator, estimate, spectrum)
+    noise = np.maximum(estimator.noise[:, spectrum], 0) + from_spectra
     own = np.array([[noise[pairs.index((each, each))] for each in pair] for pair in pairs])
-    fit = _Fit(
-        estimate[:, spectrum][keep],
-        estimator.windows[:, spectrum, :, row][keep] * template,
-        (own[:, 0][keep], own[:, 1][keep], noise[keep]),
-        estimator.dof[:, spectrum][keep] / len(pairs),  # the pairs see one sky, so they are not independent
-        estimator.bins.centres,
-    )
+    data, windows = estimate[:, spectrum][keep], estimator.windows[:, spectrum, :, row][keep]
+    dof = estimator.dof[:, spectrum][keep] / len(pairs)  # the pairs see one sky, so they are not independent
     steps = _STEPS if theory.any() else _STEPS[:3]  # where none is expected, only a gentle curve is believed
-    knots = max((fit.solve(step) for step in steps), key=lambda solution: solution[0])[1]
-    return template * np.exp(fit.basis @ knots)
+
+    def curve(floor: Array | float) -> Array:
+        noises = own[:, 0][keep], own[:, 1][keep], noise[keep]
+        fit = _Fit(data, windows * template, noises, floor, dof, estimator.bins.centres)
+        knots = max((fit.solve(step) for step in steps), key=lambda solution: solution[0])[1]
+        return template * np.exp(fit.basis @ knots)
+
+    plain, starved = curve(0.0), data + noise[keep] < _STARVED * from_bins[keep]
+    if not starved.any():
+        return plain
+    guarded = curve(starved * from_bins[keep])
+    bent = np.abs(windows @ (plain - guarded)) > _BENT * (np.abs(windows @ guarded) + noise[keep])
+    return guarded if (bent & ~starved).any() else plain
 
 
 class _Fit:
     """Fisher scoring for bands whose variance is `eq:optim_error` at the model."""
 
-    def __init__(self, data: Array, windows: Array, noise: tuple[Array, ...], dof: Array, centres: Array) -> None:
-        self._data, self._windows, self._noise, self._dof = data, windows, noise, dof
+    def __init__(
+        self, data: Array, windows: Array, noise: tuple[Array, ...], floor: Array | float, dof: Array, centres: Array
+    ) -> None:
+        self._data, self._windows, self._noise, self._floor, self._dof = data, windows, noise, floor, dof
         ell = np.arange(windows.shape[1])
         self.basis = np.array([np.interp(ell, centres, unit) for unit in np.eye(len(centres))]).T
         self._level = np.log(np.median(np.abs(data / windows.sum(axis=1))) + 1e-30)
 
     def _variance(self, model: Array) -> Array:
-        a, b, cross = (np.abs(model) + each for each in self._noise)
+        a, b, cross = (np.maximum(np.abs(model) + each, self._floor) for each in self._noise)
         return (a * b + cross**2) / self._dof + 1e-300
 
     def solve(self, step: float) -> tuple[float, Array]:

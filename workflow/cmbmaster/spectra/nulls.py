@@ -1,11 +1,16 @@
 """Null tests: is the spectrum of a difference of maps what the realisations expect?"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.fields import outer
+from cmbmaster.spectra.ranges import range_profiles
+
+_FALSE_ALARM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,3 +44,19 @@ def null_tests(differences: Bandpowers) -> list[NullTest]:
             chi2, pte = chi2_and_pte(part.Dl, part.realisations)
             tests.append(NullTest(str(a), str(b), str(spectrum), chi2, len(part), pte))
     return tests
+
+
+def is_shared(noise: Array, pairs: Sequence[tuple[int, int]], pair: int) -> bool:
+    """Whether noise realisations (realisation, pair, spectrum, ell) show that the two maps of a pair share some.
+
+    A t test of their correlation coefficient, in broad ranges of ell and over all.
+    """
+    from scipy.special import stdtrit
+
+    count, nfields, nell = len(noise), round(noise.shape[2] ** 0.5), noise.shape[3]
+    a, b = (noise[:, pairs.index((each, each)), :: nfields + 1].mean(axis=0, dtype=float) for each in pairs[pair])
+    scale, profiles = np.sqrt(outer(a, b)), range_profiles(4, nell - 1)
+    weights = np.vstack([profiles, profiles.sum(axis=0)]) * (2 * np.arange(nell) + 1)
+    sums = noise[:, pair] / np.where(scale > 0, scale, np.inf) @ weights.T
+    limit = -stdtrit(count - 1, _FALSE_ALARM / 2 / sums[0].size)
+    return bool(np.any(np.abs(sums.mean(axis=0)) > limit * sums.std(axis=0, ddof=1) / np.sqrt(count)))

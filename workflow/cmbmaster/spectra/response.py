@@ -9,22 +9,25 @@ from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.coupling import BB, EE, ET, TE, TT, Coupling
 from cmbmaster.spectra.fields import outer
+from cmbmaster.spectra.ranges import Ranges, range_profiles, range_weights
 from cmbmaster.spectra.transfer import identity, remainder, remove_sample_variance, solve_transfer, unfiltered_mean
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The mean pseudo-spectrum is (M F + R) B² C + S (w · C). F, R and S are [sky spectrum, map spectrum, ell].
+    """The mean pseudo-spectrum is (M F + R) B² C + S (w · C), and what `ranges` adds for power that moves far in ell.
 
-    Filters scatter a little power far in ell. F and R absorb that for a spectrum shaped like their probe, but no
-    probe can be shaped like TE, which crosses zero. S is what they miss of the theory's TE, and w · C is the
-    amplitude of a sky's TE relative to the theory's.
+    F, R and S are [sky spectrum, map spectrum, ell]. `docs/method.md` derives the model.
+
+    F and R hold for a spectrum shaped like their probe, but no probe can be shaped like TE, which crosses zero.
+    S is what they miss of the theory's TE, and w · C is the amplitude of a sky's TE relative to the theory's.
     """
 
     F: Average
     R: Average | None = None
     S: Average | None = None
     w: Array | None = None
+    ranges: Ranges | None = None
 
     @classmethod
     def unfiltered(cls, nfields: int, lmax: int) -> "Response":
@@ -33,15 +36,36 @@ class Response:
     def averages(self) -> dict[str, Average]:
         return {each.name: value for each in fields(self) if isinstance(value := getattr(self, each.name), Average)}
 
-    def pseudo(self, coupling: Coupling, beam_power: Array, cl: Array, part: str = "mean") -> Array:
-        """The pseudo-spectra of each sky spectrum in `cl`, or with `part="deviations"` their deviations."""
+    def local(self, coupling: Coupling, beam_power: Array, cl: Array, part: str = "mean") -> Array:
+        """(M F + R) B² C for each sky spectrum in `cl`, or with `part="deviations"` its deviations."""
         power = (beam_power * cl)[:, None]
         pseudo = coupling.apply(getattr(self.F, part) * power)
-        if self.R is not None:
-            pseudo += getattr(self.R, part) * power
-        if self.S is not None:
-            pseudo += getattr(self.S, part) * (cl @ self.w)[:, None, None]
-        return pseudo
+        return pseudo if self.R is None else pseudo + getattr(self.R, part) * power
+
+    def pseudo(self, coupling: Coupling, beam_power: Array, cl: Array) -> Average:
+        """The mean pseudo-spectra (map spectrum, ell) of a sky whose spectra are `cl` (sky spectrum, ell)."""
+        ranges, rest = self.ranges, cl
+        if ranges is not None:
+            amplitudes = ranges.amplitudes(cl)
+            rest = cl - np.einsum("ik,ikl->il", amplitudes, ranges.spectra)
+            gain = np.einsum("ik,kisl->isl", amplitudes, ranges.share)
+
+        def from_signal(part: str) -> Array:
+            pseudo = self.local(coupling, beam_power, rest, part)
+            if self.S is not None:
+                pseudo += getattr(self.S, part) * (cl @ self.w)[:, None, None]
+            if ranges is not None:
+                pseudo += gain * self.local(coupling, beam_power, ranges.probe, part)
+            return pseudo.sum(axis=-3)
+
+        mean, deviations = from_signal("mean"), from_signal("deviations")
+        if ranges is None:
+            return Average(mean, deviations)
+        excess = ranges.excess
+        moved, moved_deviations = (
+            np.einsum("ik,...kisl->...sl", amplitudes, x) for x in (excess.mean, excess.deviations)
+        )
+        return Average(mean + moved, np.concatenate([deviations, moved_deviations]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +115,17 @@ def measure_response(probes: Probes, pseudo: Array, beam_power: Array, *, form: 
     te = probes.te
     measured, crossed = probes.average(pseudo, te, odd=True), np.reshape(te.any(axis=1), (-1, 1, 1))
     missed = (
-        crossed * (getattr(measured, part) - local.pseudo(coupling, beam_power, te, part))
+        crossed * (getattr(measured, part) - local.local(coupling, beam_power, te, part))
         for part in ("mean", "deviations")
     )
     weight = (2 * np.arange(cl.shape[1]) + 1) * beam_power[TE] * probes.correlation / np.where(cl[TE] > 0, cl[TE], 1)
     return Response(local.F, local.R, Average(*missed), weight / (weight @ te[TE]))
+
+
+def measure_ranges(probes: Probes, pseudo: Array, beam_power: Array, te_weight: Array | None) -> Ranges:
+    """From one pair's pseudo-spectra (draw, range, sky spectrum, map spectrum, ell). `te_weight` is `Response.w`."""
+    probe = outer(probes.amplitudes, probes.amplitudes)
+    weights = range_weights(range_profiles(pseudo.shape[1], probes.coupling.lmax), probe, beam_power)
+    if te_weight is not None:  # S already holds all that is shaped like the theory's TE
+        weights -= np.einsum("ikl,il->ik", weights, probes.te)[..., None] * te_weight
+    return Ranges.measure(pseudo, probe, weights)

@@ -43,6 +43,11 @@ class Window:
         """The fraction of the sky with non-zero weight."""
         return len(self.pixels) / (12 * self.nside**2)
 
+    @property
+    def mode_fraction(self) -> float:
+        """fsky · w2² / w4: the fraction of the sky's modes that are left."""
+        return self.fsky * self.moment(2) ** 2 / self.moment(4)
+
     def moment(self, i: int) -> float:
         """The paper's w_i: the mean of weight**i where the weight is not zero."""
         return float(np.mean(self.weights**i, dtype=np.float64))

@@ -18,6 +18,8 @@ def applying(config: Config, inputs: Inputs, earlier: Collection[str]) -> list[s
     whole = all(Path(path).exists() for found in inputs.found.values() for path in found["paths"])
 
     def applies(correction: Correction) -> bool:
+        if correction.lasting and correction.name in earlier:
+            return True
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the stage that reads the file gives them, and its errors
             try:

@@ -19,3 +19,4 @@ class Correction:
     stages: tuple[str, ...]  # the first whose numbers change; those after them follow
     reason: str  # a sentence for the user: what was wrong
     applies: Callable[[Config, Inputs], bool]
+    lasting: bool = False  # it was judged from results that it then replaces, so it stays once it has applied

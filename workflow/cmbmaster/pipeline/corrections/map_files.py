@@ -12,9 +12,7 @@ from cmbmaster.io.maps.keywords import CONVENTION_KEYS, FRAME_KEYS, convention_o
 from cmbmaster.io.maps.roles import find_column
 from cmbmaster.io.maps.table import Column, MapTable, is_blank
 from cmbmaster.io.maps.variance import VarianceLayout, variance_layout
-from cmbmaster.io.metadata import existing
 from cmbmaster.pipeline import map_noise
-from cmbmaster.pipeline.map_checks import check_headers, collected
 from cmbmaster.pipeline.own_simulations import simulations
 from cmbmaster.pipeline.user_maps import layout_of
 
@@ -128,14 +126,3 @@ def simulation_values(config: Config, inputs: Inputs, kind: str) -> bool:
             if _values_changed(config, name, table) or _sign_changed(config, each, table):
                 return True
     return False
-
-
-def doubtful(config: Config, inputs: Inputs) -> bool:
-    for each in config.maps.values():
-        existing(inputs.path(each.file))  # if it is gone, the last run's answer stands
-    try:
-        with collected() as messages:
-            check_headers(config, inputs, quick=True)
-    except InputError:
-        return True
-    return bool(config.maps and messages)

@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable
 
-from cmbmaster.config.model import KINDS, Config
+from cmbmaster.config.model import SUPPLIED, Config
 from cmbmaster.io.inputs import Inputs
 from cmbmaster.pipeline.corrections.base import Correction
 
@@ -70,8 +70,6 @@ CORRECTIONS: tuple[Correction, ...] = (
             "Your simulations' weights, missing pixels or sign of U were not read from their headers.",
             _if("simulation_values", kind),
         )
-        for kind in KINDS
+        for kind in SUPPLIED
     ),
-    # This changes no numbers. It brings a finished run the warnings and refusals that a new one would get.
-    Correction("map_headers", ("validate",), "The headers of the maps raise doubts.", _if("doubtful")),
 )

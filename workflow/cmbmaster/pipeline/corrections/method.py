@@ -1,5 +1,69 @@
 """Corrections to the method itself."""
 
+from pathlib import Path
+
+from cmbmaster.config.model import Config
+from cmbmaster.io.inputs import Inputs
+from cmbmaster.io.manifest import read_attributes
+from cmbmaster.pipeline import layout
 from cmbmaster.pipeline.corrections.base import Correction
 
-CORRECTIONS: tuple[Correction, ...] = ()
+
+def _iterated_too_far(config: Config, _: Inputs) -> bool:
+    return bool(config.sky.iterations) and 2 * config.lmax >= 3 * config.sky.nside
+
+
+def _glitches_in_splits(config: Config, _: Inputs) -> bool:
+    detectors = config.detectors.values()
+    fitted = len(config.splits) > 1 and not config.fiducial.spectrum
+    return fitted and any(each.glitches for each in detectors) and not any(each.pickup for each in detectors)
+
+
+def _independence_assumed(config: Config, _: Inputs) -> bool:
+    return config.may_share_noise and any(a != b for a, b in config.pairs)
+
+
+def _fiducial_inflated(config: Config, _: Inputs) -> bool:
+    """Any fiducial near the estimate is as good as another, so one that release 1.0 stored is kept if it is near."""
+    if config.fiducial.spectrum:
+        return False
+    pattern = layout.STORES["covariance"].format(window=config.fiducial.window, binning="*")
+    for path in Path("results", config.name).glob(pattern):
+        if (read_attributes(path) or {}).get("revision") == 1:
+            from cmbmaster.checks.bandpowers import power_over_fiducial
+            from cmbmaster.io.bandpowers import read_bandpowers
+
+            bands = read_bandpowers(path).select(spectra=["TT", "EE", "BB"])
+            ratio, far = power_over_fiducial(bands)
+            if (far & (ratio < 1) & (bands.Dl > 0)).any():
+                return True
+    return False
+
+
+CORRECTIONS = (
+    Correction(
+        "window_iterations",
+        ("coupling",),
+        "With sky.iterations, the window's transform was iterated past 3*nside, where that diverges.",
+        _iterated_too_far,
+    ),
+    Correction(
+        "glitch_cross_noise",
+        ("fiducial",),
+        "The noise that glitches add to the cross-spectra of splits was taken as zero.",
+        _glitches_in_splits,
+    ),
+    Correction(
+        "measured_independence",
+        ("noise_spectrum",),
+        "Maps were taken to have independent noise without a look at the realisations.",
+        _independence_assumed,
+    ),
+    Correction(
+        "inflated_fiducial",
+        ("fiducial",),
+        "The fiducial sky was far above the estimate, which made the error bars too large.",
+        _fiducial_inflated,
+        lasting=True,
+    ),
+)

@@ -1,5 +1,6 @@
 """Gathers realisations into the transfer function, the mean noise, the fiducial sky and the ensemble."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -8,6 +9,7 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.config.processing import NotchFilter, PassFilter
+from cmbmaster.errors import InputWarning
 from cmbmaster.io.results import mode_fraction, put_average, put_responses, put_spectrum_axes
 from cmbmaster.pipeline.task import Task, open_result
 from cmbmaster.sky.probes import probe_amplitudes, te_correlation
@@ -16,6 +18,7 @@ from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.fields import ordered_spectra, outer, theory_spectra
+from cmbmaster.spectra.nulls import is_shared
 from cmbmaster.spectra.response import Probes, Response, measure_response
 from cmbmaster.spectra.transfer import parallel_scan_transfer
 
@@ -91,14 +94,17 @@ def _independent(task: Task) -> list[bool]:
     return [timeline.independent(a, b) for a, b in task.config.pairs]
 
 
-def _noise(task: Task, window: str, count: int) -> Average:
-    config = task.config
+def _noise(task: Task, window: str, count: int) -> tuple[Average, list[bool]]:
+    """The mean noise, and for each pair of maps whether its cross-spectrum is free of it."""
+    config, independent = task.config, _independent(task)
     if count == 0:
-        return Average.exact(np.zeros((len(config.pairs), config.nfields**2, config.lmax + 1)))
+        return Average.exact(np.zeros((len(config.pairs), config.nfields**2, config.lmax + 1))), independent
     pseudo = gather(task, "noise", window, count)[:, :, 0]
-    if not config.own("noise") and not any(each.pickup for each in config.detectors.values()):
-        pseudo[:, _independent(task)] = 0  # their mean is known to be zero, so its Monte Carlo error is not added
-    return Average.of(pseudo)
+    if config.may_share_noise:
+        independent = [given and not is_shared(pseudo, config.pairs, pair) for pair, given in enumerate(independent)]
+    else:
+        pseudo[:, independent] = 0  # their mean is known to be zero, so its Monte Carlo error is not added
+    return Average.of(pseudo), independent
 
 
 def transfer(task: Task) -> None:
@@ -118,9 +124,19 @@ def transfer(task: Task) -> None:
 
 def noise_spectrum(task: Task) -> None:
     config, count = task.config, task.plan.count("noise")
+    noise, independent = _noise(task, task.job.wildcards["window"], count)
+    for (a, b), expected, found in zip(config.pairs, _independent(task), independent, strict=True):
+        if expected and not found:
+            warnings.warn(
+                f"The maps {config.map_names[a]} and {config.map_names[b]} share noise in the realisations, from "
+                f"{'simulations.noise' if config.maps else 'glitches or pickup'}. It is subtracted from their "
+                "cross-spectrum, which is left out of the cross-only estimate.",
+                InputWarning,
+                stacklevel=2,
+            )
     with task.write() as store:
-        put_average(store, "N", "pair spectrum ell", _noise(task, task.job.wildcards["window"], count), "uK2")
-        store.put("independent", "pair", _independent(task))
+        put_average(store, "N", "pair spectrum ell", noise, "uK2")
+        store.put("independent", "pair", independent)
         put_spectrum_axes(store, config.map_names, config.pairs, config.nfields, config.lmax)
         store.attrs["realisations"] = count
 
@@ -151,7 +167,7 @@ def _through_the_estimate(task: Task, window: str, theory: Array) -> Array:
         mode_fraction(store),
         _beams(task),
         tuple(responses),
-        _noise(task, window, plan.fiducial_count("noise")),
+        _noise(task, window, plan.fiducial_count("noise"))[0],
     )
     estimator = Estimator(calibration, fiducial_bins(coupling.blocks[0], config.fiducial.width))
     estimate = estimator.estimate(task.open("data_spectra", window=window)["pseudo_cl"])

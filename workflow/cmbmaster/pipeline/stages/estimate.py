@@ -2,22 +2,30 @@
 
 import shutil
 import warnings
-from dataclasses import astuple, fields
+from dataclasses import asdict, astuple, fields, replace
 
 import numpy as np
 
+from cmbmaster.checks.bandpowers import against_the_model
+from cmbmaster.checks.base import Check, warn_of
+from cmbmaster.checks.realisations import leaked_scatter, tilted_bias
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.bandpowers import COLUMNS, put_bandpowers, write_bandpowers_csv, write_csv
 from cmbmaster.io.results import WindowResults, put_spectrum_axes
 from cmbmaster.pipeline.task import Task
+from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins, condition
+from cmbmaster.spectra.covariance import errors_with_leakage, every_spectrum
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.nulls import NullTest, null_tests
 
 
 def _prepare(task: Task) -> tuple[WindowResults, Estimator]:
     config, window, name = task.config, task.job.wildcards["window"], task.job.wildcards["binning"]
-    results, binning = WindowResults(task.open, window), config.all_binnings[name]
+    results, binning = (
+        WindowResults(task.open, window, scattering=task.plan.measures_scattering),
+        config.all_binnings[name],
+    )
     solver = Estimator(results.calibration, Bins.covering(binning.edges_to(config.lmax), config.lmax, binning.flat))
     if not solver.constrained[..., solver.bins.reported].any():
         raise InputError(
@@ -61,8 +69,21 @@ def covariance(task: Task) -> None:
     write_sacc(folder / "bandpowers.sacc.fits", result)
     if len(task.config.map_names) > 1:
         _write_cross_products(task, results, solver)
+    checks = [replace(check, **task.job.wildcards) for check in _checks(task, results, solver, result)]  # type: ignore[arg-type]
+    warn_of(checks)
     with task.write() as store:
         put_bandpowers(store, result)
+        store.attrs["checks"] = [asdict(check) for check in checks]
+
+
+def _checks(task: Task, results: WindowResults, solver: Estimator, result: Bandpowers) -> list[Check]:
+    """Those that the user is warned of at once. The report adds the rest."""
+    counts, bands = {kind: task.plan.count(kind) for kind in ("signal", "noise")}, result.select()
+    checks = [*tilted_bias(results.tilted(solver), bands, counts), *against_the_model(result)]
+    if not len(result.realisations):
+        leaky = errors_with_leakage(solver, every_spectrum(solver.calibration), results.material[-1])
+        checks.append(leaked_scatter(bands, leaky[result.constrained]))
+    return checks
 
 
 def _write_cross_products(task: Task, results: WindowResults, solver: Estimator) -> None:

@@ -5,27 +5,32 @@ import logging
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.config.model import Config
 from cmbmaster.config.processing import StripesFilter
 from cmbmaster.errors import InputError
 from cmbmaster.io.results import put_spectrum_axes, read_window
 from cmbmaster.io.store import Writer
-from cmbmaster.mapmaking.map_filters import multipole_filter, stripes_filter
+from cmbmaster.mapmaking.map_filters import MapFilter, multipole_filter, stripes_filter
 from cmbmaster.pipeline.task import Task
 from cmbmaster.spectra.measure import Measurer
 from cmbmaster.spectra.pseudo import Analyser
+from cmbmaster.spectra.windows import Window
 
 log = logging.getLogger(__name__)
 
 
-def _measurer(task: Task, name: str, pixels: Array) -> Measurer:
-    config, window = task.config, read_window(task.open("coupling", window=name))
-    filters = [
+def map_filters(config: Config, window: Window) -> list[MapFilter]:
+    return [
         stripes_filter(window, step.angle_deg, step.width_arcmin)
         if isinstance(step, StripesFilter)
         else multipole_filter(window, dipole=step.kind == "dipole")
         for step in config.map_filters
     ]
-    purify = config.windows[name].purify_b
+
+
+def _measurer(task: Task, name: str, pixels: Array) -> Measurer:
+    config, window = task.config, read_window(task.open("coupling", window=name))
+    purify, filters = config.windows[name].purify_b, map_filters(config, window)
     return Measurer(Analyser(window, config.lmax, iterations=config.sky.iterations, purify=purify), pixels, filters)
 
 

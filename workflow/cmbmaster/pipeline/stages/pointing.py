@@ -40,7 +40,9 @@ def open_source(config: Config, inputs: Inputs) -> SampleSource:
     settings = config.data.tod.model_dump(exclude={"file"})
     with about("data.tod"):
         source = open_tod(inputs.paths(config.data.tod.file), detectors=list(config.detectors), **settings)
-    require_source_within_limits(source, config.detectors)
+    streams = ((segment, name) for segment in source.segments for name in source.detectors(segment))
+    lengths = ((f"{name} in {at}", source.length(at, name)) for at, name in streams if name in config.detectors)
+    require_source_within_limits(source.sample_rate_hz, len(source.segments), lengths)
     return source
 
 

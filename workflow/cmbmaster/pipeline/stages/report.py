@@ -11,6 +11,8 @@ import yaml
 from matplotlib.figure import Figure
 
 from cmbmaster.arrays import Array
+from cmbmaster.checks import realisations
+from cmbmaster.checks.base import Check
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.noise import ParametricNoise
 from cmbmaster.io.atomic import replacing
@@ -18,7 +20,7 @@ from cmbmaster.io.bandpowers import read_bandpowers
 from cmbmaster.io.manifest import read_attributes
 from cmbmaster.io.store import Store, package_versions
 from cmbmaster.pipeline.task import Task, open_result
-from cmbmaster.report import checks, style
+from cmbmaster.report import style
 from cmbmaster.report.calibration import PseudoSpectrum, noise_figure, pseudo_figure, transfer_figure
 from cmbmaster.report.ensemble import distributions_figure, ensemble_figure
 from cmbmaster.report.kernel import kernel_figure
@@ -159,9 +161,9 @@ class _Binned:
         pair, first = f"{bands.map_a[band]} x {bands.map_b[band]}", bands.ell_min[band]
         return pairs.index(pair), spectra.index(bands.spectrum[band]), int(np.searchsorted(starts, first))
 
-    def run_checks(self) -> list[checks.Check]:
+    def run_checks(self) -> list[Check]:
         result, beyond = self.result, self._estimator["beyond_lmax"]
-        evidence = checks.Evidence(
+        evidence = realisations.Evidence(
             self.window,
             self.binning,
             result,
@@ -170,7 +172,7 @@ class _Binned:
             np.array([beyond[self._position(result, band)] for band in range(len(result))]),
             self._nulls if len(self._task.config.map_names) > 1 else None,
         )
-        return checks.run_checks(evidence)
+        return realisations.run_checks(evidence) + _stored_checks(self._store)
 
     def _spectra(self) -> Figure:
         series = {f"{a} × {b}": bands for (a, b), bands in self._pairs.items()}
@@ -198,13 +200,22 @@ class _Binned:
         return Section(self.window, self.binning, self.result, self.cross_only, self._nulls, images)
 
 
+def results_of(task: Task) -> list[_Binned]:
+    return [_Binned(task, window, binning) for window in task.config.windows for binning in task.config.all_binnings]
+
+
+def all_checks(task: Task, binned: list[_Binned]) -> list[Check]:
+    found = _stored_checks(task.open("validate")) + [check for each in binned for check in each.run_checks()]
+    return found + _whole_run_checks(task, found)
+
+
 def report(task: Task) -> None:
     config, (page_path, spectrum_path, *_) = task.config, task.job.files
     images = {path.stem: _read_figure(path) for path in task.plan.job("figures").files}
-    binned = [_Binned(task, window, binning) for window in config.windows for binning in config.all_binnings]
+    binned = results_of(task)
     opening = partial(spectrum_figure, _opening_series(binned), _named(task.open("sky")))
     images["spectrum"] = _save(spectrum_path, style.render(opening))
-    found = [check for each in binned for check in each.run_checks()] + _whole_run_checks(task)
+    found = all_checks(task, binned)
     settings = config.model_dump(mode="json", exclude_unset=True)
     page = Page(
         name=config.name,
@@ -237,7 +248,11 @@ def _opening_series(binned: list[_Binned]) -> Mapping[str, Bandpowers]:
     return series | ({} if first.cross_only is None else {f"Cross-only, {first.window}": first.cross_only})
 
 
-def _whole_run_checks(task: Task) -> list[checks.Check]:
+def _stored_checks(store: Store) -> list[Check]:
+    return [Check(**each) for each in store.attrs["checks"]]
+
+
+def _whole_run_checks(task: Task, found: list[Check]) -> list[Check]:
     config = task.config
     if config.maps:
         silent = [name for name, each in config.maps.items() if not (each.noise or config.own("noise"))]
@@ -245,7 +260,8 @@ def _whole_run_checks(task: Task) -> list[checks.Check]:
         sharing = {name for each in config.correlated_noise.values() for name in each.detectors or config.detectors}
         silent = [name for name, each in config.detectors.items() if not (each.noise or name in sharing)]
     messages = dict.fromkeys(text for job in task.job.needs for text in open_result(job).attrs["warnings"])
-    return checks.noiseless("map" if config.maps else "detector", silent) + checks.warning_checks(list(messages))
+    unsaid = [text for text in messages if text not in {check.message for check in found}]
+    return realisations.noiseless("map" if config.maps else "detector", silent) + realisations.warning_checks(unsaid)
 
 
 def _facts(task: Task) -> list[str]:

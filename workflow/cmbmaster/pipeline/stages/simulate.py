@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.config.analysis import RANGES
+from cmbmaster.config.model import NOISELESS
 from cmbmaster.draws import Seed
 from cmbmaster.io.results import put_spectrum_axes, read_optics
 from cmbmaster.mapmaking.observe import map_realisations
@@ -18,7 +20,7 @@ from cmbmaster.pipeline.sizes import batch_size
 from cmbmaster.pipeline.stages.measure import Spectra
 from cmbmaster.pipeline.task import Task
 from cmbmaster.pipeline.timeline import Timeline, new_mapmaker
-from cmbmaster.sky.probes import probe_skies
+from cmbmaster.sky.probes import probe_skies, range_skies, tilted_spectra
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.sky.theory import spectrum_root
 from cmbmaster.spectra.transforms import Patch
@@ -60,7 +62,7 @@ def simulate(task: Task) -> None:
         store.attrs.update(batch_size=step, nside=config.sky.nside)
 
 
-signal = noise = signal_noise = simulate
+signal = noise = signal_noise = ranges = tilted = simulate
 
 
 class _Simulator:
@@ -71,13 +73,18 @@ class _Simulator:
         if self._kind != "noise" and not self._config.own(self._kind):
             sky = task.open("sky")
             self._optics, self._beam_of = read_optics(sky), sky.attrs["beam_of"]
-            if self._kind == "signal":
-                self._model = probe_skies(sky["cl"])
-            else:
-                self._model = SkyModel.correlated(spectrum_root(task.open("fiducial")["cl"]))
+            self._model = self._sky_model(sky["cl"])
+
+    def _sky_model(self, theory: Array) -> SkyModel:
+        if self._kind == "signal":
+            return probe_skies(theory)
+        if self._kind == "ranges":
+            return range_skies(theory, RANGES)
+        cl = tilted_spectra(theory) if self._kind == "tilted" else self._task.open("fiducial")["cl"]
+        return SkyModel.correlated(spectrum_root(cl))
 
     def run(self, numbers: Sequence[int]) -> tuple[Array, Array | None]:
-        """Maps (realisation, sky, map, component, pixel), and for signal the skies that they were made from."""
+        """Maps (realisation, sky, map, component, pixel), and the unfiltered skies where those are controls."""
         seeds = [Seed(self._config.seed, self._kind, number) for number in numbers]
         skies = Skies(self._model, seeds, self._optics, self.patch) if self._model else None
 
@@ -94,10 +101,10 @@ class _Simulator:
             lanes = len(seeds) * (self._model.nskies if self._model else 1)
             mapmaker, noise_seeds = (
                 new_mapmaker(self._config, inverse, lanes),
-                None if self._kind == "signal" else seeds,
+                None if self._kind in NOISELESS else seeds,
             )
             maps = arranged(map_realisations(timeline.with_pointing(streams), mapmaker, lanes, skies, noise_seeds))
-        return maps, arranged(skies.smoothed(0)[None]) if skies and self._kind == "signal" else None
+        return maps, arranged(skies.smoothed(0)[None]) if skies and self._kind in ("signal", "tilted") else None
 
     @cached_property
     def _timeline(self) -> tuple[Timeline, list[Any], Array]:

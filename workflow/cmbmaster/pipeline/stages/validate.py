@@ -1,9 +1,11 @@
 """The checks that need the inputs read. No simulation starts until they pass."""
 
 import warnings
+from dataclasses import asdict
 
 import numpy as np
 
+from cmbmaster.checks.base import warn_of
 from cmbmaster.config.load import warn_about
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.pipeline.request import describe
@@ -28,11 +30,16 @@ def validate(task: Task) -> None:
                 require_resolved(coupling, Bins.covering(binning.edges_to(config.lmax), config.lmax))
     if config.time_filters:
         _check_filters(task)
+    checks = []
     if not config.data.simulate:
+        from cmbmaster.pipeline.stages.inspection import inspect_maps
+
+        warn_of(checks := inspect_maps(task))
         _compare_with_theory(task, next(iter(config.windows)))
     _check_joint_covariance(task)
     with task.write() as store:
         store.attrs.update(describe(task.plan), windows=list(config.windows), binnings=list(config.all_binnings))
+        store.attrs["checks"] = [asdict(check) for check in checks]
 
 
 def _check_filters(task: Task) -> None:

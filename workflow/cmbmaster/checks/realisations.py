@@ -1,4 +1,4 @@
-"""The checks of a result. Statistical thresholds follow from the numbers of realisations and of bands."""
+"""The checks of the realisations and the set-up. Thresholds follow from the numbers of realisations and of bands."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import fdtrc, ndtri, stdtrit
 
 from cmbmaster.arrays import Array
+from cmbmaster.checks.base import MAX_LEAK, Check, band_name, error_bar, in_sigma
 from cmbmaster.likelihood.selection import default_pairs
 from cmbmaster.spectra.averages import MAX_GROUPS
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -16,25 +17,14 @@ from cmbmaster.spectra.nulls import NullTest
 FALSE_ALARM = 0.002  # the chance that a correct run fails one statistical check
 NEGLIGIBLE_BIAS = 0.1  # in σ of one realisation: passes however well it is measured
 ANALYTIC_ACCURACY = 0.15
+MAX_LEAKED_SCATTER = 1.5
 MAX_CONDITION = 10.0  # here neighbouring bins are anticorrelated by about a half
 MAX_CALIBRATION_ERROR = 0.2  # in σ: it widens an error bar by 2%
 MAX_ERROR_ON_ERROR = 0.1
 REALISATIONS_PER_BAND = 6  # noise in the covariance then widens the scatter of fitted parameters by about 10%
-MAX_LEAK = 0.5  # in σ, for an upper estimate
+MIN_SAMPLES = 8  # fewer cannot tell their own error
 
 _NO_REALISATIONS = "Not tested: monte_carlo.signal_noise is 0."
-
-
-@dataclass(frozen=True)
-class Check:
-    """`passed` is None for one that only informs, or that the run cannot make."""
-
-    name: str
-    passed: bool | None
-    value: float | None
-    text: str
-    window: str | None = None
-    binning: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,48 +56,64 @@ def run_checks(evidence: Evidence) -> list[Check]:
     return [replace(check, window=evidence.window, binning=evidence.binning) for check in checks]
 
 
-def _band(bands: Bandpowers, index: int | np.integer) -> str:
-    several = len({*bands.map_a, *bands.map_b}) > 1
-    pair = f"{bands.map_a[index]} × {bands.map_b[index]} " if several else ""
-    return f"{pair}{bands.spectrum[index]} ℓ = {bands.ell_min[index]}–{bands.ell_max[index]}"
-
-
-def _in_sigma(values: Array, bands: Bandpowers) -> Array:
-    """Absolute values over the bands' errors, and 0 for a band that has none."""
-    error = bands.error if len(bands.realisations) > 1 else bands.error_analytic
-    return np.abs(values) / np.where(error > 0, error, np.inf)
-
-
 def error_of_mean(bands: Bandpowers) -> Array:
     """The Monte Carlo error of the realisations' mean, from all three kinds of realisation."""
     return np.sqrt(bands.error**2 / len(bands.realisations) + bands.error_transfer**2 + bands.error_noise**2)
 
 
+def _per_sample(bands: Bandpowers, kind: str) -> int:
+    """With polarisation it takes two signal realisations to make one sample of the response."""
+    return 2 if kind == "signal" and len(bands.theory_spectra) > 1 else 1
+
+
 def bias(bands: Bandpowers, counts: Mapping[str, int]) -> Check:
+    count = len(bands.realisations)
+    if count < 2 or not bands.error.any():
+        return Check("Bias", None, None, _NO_REALISATIONS if count < 2 else "Not tested: no band has any scatter.")
+    advice = "Try wider bins, a smoother window, a sky.spectrum closer to the data, or more monte_carlo.ranges."
+    return _bias(bands, counts, bands.error, "realisations", advice)
+
+
+def tilted_bias(tilted: Bandpowers | None, bands: Bandpowers, counts: Mapping[str, int]) -> list[Check]:
+    """The response fits the theory by construction, so only another sky can show what it misses."""
+    if tilted is None:
+        text = (
+            "Not tested on a sky unlike sky.spectrum: that needs monte_carlo.tilted, and processing that is ours. "
+            "If it moves power far in ℓ, the result holds only for skies near sky.spectrum."
+        )
+        return [Check("Bias", None, None, text)] if counts["signal"] else []
+    tilted = tilted.select()
+    error = np.max([error_bar(bands), tilted.error, tilted.error_analytic], axis=0)
+    advice = "The response misses some of how power moves in ℓ: raise monte_carlo.ranges, or widen the bins."
+    return [_bias(tilted, counts, error, "skies unlike sky.spectrum", advice)]
+
+
+def _bias(bands: Bandpowers, counts: Mapping[str, int], error: Array, what: str, advice: str) -> Check:
     """A t test in each band, with Bonferroni's allowance for their number.
 
     The three variances are themselves estimates, so the limit is the mean of theirs by their shares (Cochran and
     Cox). Welch's pooled degrees of freedom give several times too many false alarms with few realisations.
     """
     count = len(bands.realisations)
-    if count < 2 or not bands.error.any():
-        return Check("Bias", None, None, _NO_REALISATIONS if count < 2 else "Not tested: no band has any scatter.")
     total = np.where(bands.error > 0, error_of_mean(bands), np.inf)
     shares = (np.array([bands.error / np.sqrt(count), bands.error_transfer, bands.error_noise]) / total) ** 2
-    dofs = [count - 1, *(max(1, min(MAX_GROUPS, counts[kind]) - 1) for kind in ("signal", "noise"))]
+    dofs = [
+        count - 1,
+        *(max(1, min(MAX_GROUPS, counts[kind] // _per_sample(bands, kind)) - 1) for kind in ("signal", "noise")),
+    ]
     limits = -stdtrit(dofs, FALSE_ALARM / 2 / len(bands))
     limit = np.where(bands.error > 0, limits @ shares, np.inf)
     offset = bands.realisations.mean(axis=0) - bands.fiducial
-    pull, size = np.abs(offset) / total, _in_sigma(offset, bands)
+    pull, size = np.abs(offset) / total, in_sigma(offset, error)
     failing = (pull > limit) & (size > NEGLIGIBLE_BIAS)
     worst = np.argmax(np.where(failing, size, 0) if failing.any() else pull / limit)
     text = (
-        f"The mean of {count} realisations is {pull[worst]:.1f} Monte Carlo errors from its input at worst "
-        f"({_band(bands, worst)}; limit {limit[worst]:.1f}). "
+        f"The mean of {count} {what} is {pull[worst]:.1f} Monte Carlo errors from its input at worst "
+        f"({band_name(bands, worst)}; limit {limit[worst]:.1f}). "
         f"The largest offset is {size.max():.2f} σ of one realisation."
     )
     if failing.any():
-        text += f" Biased bands: {failing.sum()}. Try wider bins, a smoother window, or a theory closer to the data."
+        text += f" Biased bands: {failing.sum()}. {advice}"
     elif pull[worst] > limit[worst]:
         text += f" What is measurable is under {NEGLIGIBLE_BIAS} σ, which is negligible."
     return Check("Bias", not failing.any(), float(pull[worst]), text)
@@ -143,6 +149,19 @@ def error_bars(bands: Bandpowers) -> list[Check]:
     return checks
 
 
+def leaked_scatter(bands: Bandpowers, with_leakage: Array) -> Check:
+    """For a run whose only errors are the analytic ones."""
+    ratio = in_sigma(with_leakage, bands.error_analytic)
+    worst = np.argmax(ratio)
+    passed = bool(ratio[worst] <= MAX_LEAKED_SCATTER)
+    text = (
+        f"With the power that leaks in from other bands, {band_name(bands, worst)} scatters by {ratio[worst]:.2g} "
+        f"times its analytic error (limit {MAX_LEAKED_SCATTER})."
+    )
+    advice = " Set monte_carlo.signal_noise to get its true error, or taper the window with apodise_deg."
+    return Check("Analytic errors", passed, float(ratio[worst]), text + advice * (not passed))
+
+
 def conditioning(condition: float) -> Check:
     passed = condition <= MAX_CONDITION
     text = f"Condition number {condition:.3g} (limit {MAX_CONDITION:g})."
@@ -170,9 +189,11 @@ def calibration_counts(bands: Bandpowers, counts: Mapping[str, int]) -> list[Che
     checks = []
     for kind, error, what in (("signal", bands.error_transfer, "F"), ("noise", bands.error_noise, "the mean noise")):
         if count := counts[kind]:
-            worst = float(_in_sigma(error, bands).max())
-            needed = math.ceil(count * (worst / MAX_CALIBRATION_ERROR) ** 2)
+            worst = float(in_sigma(error, error_bar(bands)).max())
+            least = MIN_SAMPLES * _per_sample(bands, kind)
+            needed = max(least, math.ceil(count * (worst / MAX_CALIBRATION_ERROR) ** 2))
             text = f"With {count}, the error of {what} adds at most {worst:.2g} σ (limit {MAX_CALIBRATION_ERROR})."
+            text += " So few cannot tell their own error." * (count < least)
             checks.append(
                 Check(f"Enough {kind} realisations", needed <= count, worst, text + _more(kind, count, needed))
             )
@@ -194,10 +215,10 @@ def covariance_count(bands: Bandpowers) -> Check:
 
 def leak_from_beyond(bands: Bandpowers, beyond_lmax: Array) -> Check:
     """The realisations stop at lmax and real skies do not, so the bias check cannot see this."""
-    size = _in_sigma(beyond_lmax, bands)
+    size = in_sigma(beyond_lmax, error_bar(bands))
     worst = np.argmax(size)
     passed = bool(size[worst] <= MAX_LEAK)
-    text = f"It could add up to {size[worst]:.2g} σ ({_band(bands, worst)}; limit {MAX_LEAK})."
+    text = f"It could add up to {size[worst]:.2g} σ ({band_name(bands, worst)}; limit {MAX_LEAK})."
     advice = " Raise sky.lmax, stop the bins sooner, or apodise the window."
     return Check("Power from beyond lmax", passed, float(size[worst]), text + ("" if passed else advice))
 

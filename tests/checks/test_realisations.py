@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cmbmaster.report import checks
+from cmbmaster.checks import realisations as checks
 from cmbmaster.spectra.bandpowers import PER_BAND, Bandpowers
 from cmbmaster.spectra.nulls import NullTest, chi2_and_pte
 from support import FALSE_ALARM
@@ -104,3 +104,10 @@ def test_a_run_with_everything_wrong_and_no_realisations(rng):
         "Power from beyond lmax": (False, pytest.approx(0.9)),
         "Null tests": (None, None),
     }
+
+
+def test_with_polarisation_signal_realisations_count_in_pairs(rng):
+    bands = replace(make(rng, 0), theory_spectra=("TT", "TE", "TB", "EE", "EB", "BB"))
+    (few,), (enough,) = (checks.calibration_counts(bands, {"signal": count, "noise": 0}) for count in (8, 16))
+    assert (few.passed, enough.passed) == (False, True)
+    assert "monte_carlo.signal: 16" in few.text

@@ -1,0 +1,93 @@
+"""How often clean data fail a check: `python tests/validation/false_alarms.py SCRATCH_FOLDER [RUNS_OF_EACH]`.
+
+Every run has its own data and its own realisations.
+"""
+
+import contextlib
+import shutil
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import healpy
+import numpy as np
+
+from cmbmaster.pipeline.request import plan_run
+from cmbmaster.pipeline.stages import report
+from cmbmaster.pipeline.task import Task
+from skies import BAND, EDGES, NPIX, NSIDE, PITTED, Z
+from support import run_here, spectrum_file, to_cl, toy_spectra
+from surveys import survey
+
+FWHM_ARCMIN = 150
+
+
+def _maps(folder, seed, fields, mask, names, **changes):
+    rng, cl = np.random.default_rng(seed), to_cl(toy_spectra(3 * NSIDE - 1, bb=1))
+    np.random.seed(seed)  # noqa: NPY002, as healpy draws from this
+    sky = healpy.synfast(
+        [cl[name] for name in ("TT", "EE", "BB", "TE")], NSIDE, new=True, fwhm=np.radians(FWHM_ARCMIN / 60)
+    )
+    hits, rms = np.round(20 + 10 * Z), 100 if fields == "T" else 10
+    for name, values in (("mask", mask), ("hits", hits)):
+        healpy.write_map(folder / f"{name}.fits", values, dtype=float)
+    for name in names:
+        noisy = sky + rng.normal(size=(3, NPIX)) * rms / np.sqrt(hits) * np.sqrt([[1], [2], [2]])
+        healpy.write_map(folder / f"{name}.fits", noisy[: len(fields)], dtype=float, column_units="uK")
+    keys = {"beam": {"fwhm_arcmin": FWHM_ARCMIN}, "noise": {"hits": "hits.fits", "rms_uk": rms}}
+    return {
+        "seed": seed,
+        "sky": {
+            "nside": NSIDE,
+            "fields": fields,
+            "pixel_window": False,
+            "spectrum": spectrum_file(folder / "cl.txt", bb=1),
+        },
+        "data": {"maps": {name: {"file": f"{name}.fits", **keys} for name in names}},
+        "windows": {"w": {"file": "mask.fits", "apodise_deg": 5 * (mask is BAND) or None}},
+        "binnings": {"b": {"edges": EDGES}},
+        "monte_carlo": {"signal": 48, "noise": 64, "signal_noise": 100 if fields == "T" else 180, "per_job": 180},
+        **changes,
+    }
+
+
+def _samples(folder, seed):
+    counts = {"signal": 48, "noise": 48, "signal_noise": 64, "fiducial": "estimate", "tilted": None}
+    return survey(folder, seed=seed, data={"simulate": {"actual": None}}, monte_carlo=counts)
+
+
+STUDIES = {
+    "two T maps, a mask with holes": lambda folder, seed: _maps(folder, seed, "T", PITTED, "ab"),
+    "a T map, dipole removed": lambda folder, seed: _maps(folder, seed, "T", BAND, "a", filters=[{"kind": "dipole"}]),
+    "a TQU map": lambda folder, seed: _maps(folder, seed, "TQU", BAND, "a"),
+    "filtered samples": _samples,
+}
+
+
+def failures(scratch, study, seed):
+    folder = scratch / str(seed)
+    folder.mkdir(parents=True)
+    config = STUDIES[study](folder, seed)
+    run_here(config, folder, until=("estimator", "covariance"))
+    with contextlib.chdir(folder):
+        plan = plan_run(config, [folder])
+        job = plan.job("report")
+        job.needs.remove(plan.job("figures"))
+        task = Task(plan, job)
+        found = [check.message for check in report.all_checks(task, report.results_of(task)) if check.passed is False]
+    shutil.rmtree(folder)
+    return found
+
+
+if __name__ == "__main__":
+    scratch, count, failed = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 60, Counter()
+    with ProcessPoolExecutor(2) as pool:
+        for index, study in enumerate(STUDIES):
+            seeds = range(index * count, (index + 1) * count)
+            for seed, found in zip(seeds, pool.map(failures, [scratch] * count, [study] * count, seeds), strict=True):
+                failed[study] += bool(found)
+                for message in found:
+                    print(f"  seed {seed}: {message}", flush=True)
+            print(f"{study}: {failed[study]} of {count}", flush=True)
+    print(f"In all: {failed.total()} of {count * len(STUDIES)}")

@@ -1,0 +1,1 @@
+"""The checks of a result: of its realisations, and of the data against the model."""

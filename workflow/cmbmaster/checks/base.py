@@ -1,0 +1,52 @@
+"""What a check is, and what all of them share."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.errors import InputWarning
+from cmbmaster.spectra.bandpowers import Bandpowers
+
+MAX_LEAK = 0.5  # in σ, for an upper estimate of the power from beyond lmax
+
+
+@dataclass(frozen=True)
+class Check:
+    """`passed` is None for one that only informs, or that the run cannot make."""
+
+    name: str
+    passed: bool | None
+    value: float | None
+    text: str
+    window: str | None = None
+    binning: str | None = None
+
+    @property
+    def message(self) -> str:
+        place = "/".join(filter(None, (self.window, self.binning)))
+        return f"{self.name}{f' ({place})' if place else ''}: {self.text}"
+
+
+def warn_of(checks: Iterable[Check]) -> None:
+    for check in checks:
+        if check.passed is False:
+            warnings.warn(check.message, InputWarning, stacklevel=3)
+
+
+def band_name(bands: Bandpowers, index: int | np.integer) -> str:
+    several = len({*bands.map_a, *bands.map_b}) > 1
+    pair = f"{bands.map_a[index]} × {bands.map_b[index]} " if several else ""
+    return f"{pair}{bands.spectrum[index]} ℓ = {bands.ell_min[index]}–{bands.ell_max[index]}"
+
+
+def error_bar(bands: Bandpowers) -> Array:
+    """σ: the scatter of the realisations, or the analytic error where there are none."""
+    return bands.error if len(bands.realisations) > 1 else bands.error_analytic
+
+
+def in_sigma(values: Array, error: Array) -> Array:
+    """Absolute values over the errors, and 0 for a band that has none."""
+    return np.abs(values) / np.where(error > 0, error, np.inf)

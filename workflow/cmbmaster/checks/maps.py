@@ -1,0 +1,114 @@
+"""The data's maps against the model, which has a sky in every pixel and no power beyond lmax."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.checks.base import MAX_LEAK, Check
+from cmbmaster.checks.multipoles import fit_multipoles
+from cmbmaster.mapmaking.map_filters import multipole_filter
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.coupling import BB, EE, TT
+from cmbmaster.spectra.pseudo import Analyser
+from cmbmaster.spectra.windows import Window
+
+FALSE_ALARM = 1e-4  # for the monopole and dipole, whose errors are only modelled
+MAX_FILLED = 1e-3  # the fraction of the window's weight, and so of the power, that may be lost
+MAX_MULTIPOLE_BIAS = 0.3  # in σ
+_FILL_VALUES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Windowed:
+    """One map as it is analysed, after any filters on maps."""
+
+    name: str
+    window: Window
+    values: Array  # (component, pixel), at the window's pixels
+    pseudo: Array  # (spectrum, ell)
+    binnings: Sequence[Bins]
+
+    def in_sigma(self, change: Array, pseudo: Array) -> tuple[float, str]:
+        """The largest change of a pseudo-spectrum in a reported bin, over its error, and where that is."""
+        return max(self._in_sigma(change, pseudo, bins) for bins in self.binnings)
+
+    def _in_sigma(self, change: Array, pseudo: Array, bins: Bins) -> tuple[float, str]:
+        error = np.abs(bins.P @ pseudo) * np.sqrt(2 / (bins.modes * self.window.mode_fraction))
+        size = bins.reported * np.abs(bins.P @ change) / np.where(error > 0, error, np.inf)
+        worst = np.argmax(size)
+        return float(size[worst]), f"ℓ = {bins.edges[worst]}–{bins.edges[worst + 1] - 1}"
+
+
+def constant_regions(name: str, window: Window, values: Array, remedy: str) -> Check:
+    """A value far commoner than the others marks pixels with no data. A quantised map has many as common."""
+    weights = window.weights**2
+    for letter, row in zip("TQU", values, strict=False):
+        levels, counts = np.unique(row, return_counts=True)
+        order = np.argsort(counts)[::-1][: _FILL_VALUES + 1]
+        usual = counts[order[-1]] if len(order) > _FILL_VALUES else 0
+        filled = np.isin(row, levels[order[counts[order] > 5 * usual + 3]])
+        if (lost := weights[filled].sum() / weights.sum()) > MAX_FILLED:
+            text = (
+                f"{name}: {letter} is exactly {levels[order[0]]:.6g} µK in {lost:.1%} of the window. Those pixels "
+                f"are probably unobserved, and lower the power by as much. {remedy}"
+            )
+            return Check("Constant regions", False, float(lost), text)
+    return Check("Constant regions", True, 0.0, f"{name}: there are none under the window.")
+
+
+def monopole_and_dipole(data: Windowed, remedy: str, *, monopole_removed: bool = False) -> Check:
+    """It fails if they are more than the map's own fluctuations explain, and large enough to move a band."""
+    name, fit = "Monopole and dipole", fit_multipoles(data.window, data.values[0], monopole=not monopole_removed)
+    if fit is None or fit.pte > FALSE_ALARM:
+        return Check(name, True, 0.0, f"{data.name}: none stands out from the sky.")
+    removed = multipole_filter(data.window, dipole=True)(data.values[None, :1])
+    without = Analyser(data.window, data.pseudo.shape[1] - 1).auto_spectra(
+        np.concatenate([removed, data.values[None, :1]])
+    )
+    size, where = data.in_sigma(without[1] - without[0], without[0])
+    text = (
+        f"{data.name}: a monopole of {fit.monopole:.3g} µK and a dipole of {fit.dipole:.3g} µK leak through the "
+        f"window, by up to {size:.2g} σ (TT {where}; limit {MAX_MULTIPOLE_BIAS})."
+    )
+    passed = size <= MAX_MULTIPOLE_BIAS
+    return Check(name, passed, size, text if passed else f"{text} {remedy}")
+
+
+def beyond_lmax(data: Windowed, coupling: Array, noise_variance: Array, remedy: str) -> Check:
+    """The variance that the multipoles to lmax do not hold lies beyond them, and the window brings some back.
+
+    `coupling` is the temperature kernel. `noise_variance` (component, pixel) is white noise that is modelled.
+    """
+    weights, npix = data.window.weights**2, 12 * data.window.nside**2
+    power, noise = (4 * np.pi * (each @ weights) / npix for each in (data.values**2, noise_variance))
+    fields = [("TT", data.pseudo[TT], power[0], noise[0])]
+    if len(data.values) == 3:
+        fields.append(("EE and BB", (data.pseudo[EE] + data.pseudo[BB]) / 2, power[1:].mean(), noise[1:].mean()))
+    sizes = [
+        (*data.in_sigma(_leak(pseudo, coupling, weights.sum() / npix, npix, variance, white), pseudo), label)
+        for label, pseudo, variance, white in fields
+    ]
+    size, where, label = max(sizes)
+    text = f"{data.name}: what the map holds beyond lmax adds about {size:.2g} σ ({label} {where}; limit {MAX_LEAK})."
+    return Check("Power from beyond lmax", size <= MAX_LEAK, size, text if size <= MAX_LEAK else f"{text} {remedy}")
+
+
+def _leak(pseudo: Array, coupling: Array, gain: float, npix: int, variance: float, noise: float) -> Array:
+    """What power beyond lmax adds to a pseudo-spectrum. `gain` is the sum of a whole row of the kernel.
+
+    That power is taken as white, at the level that accounts for the windowed map's `variance`. If it falls
+    instead, it is concentrated just past lmax, and there adds as much as the spectrum's last level would.
+    """
+    modes, inside = 2 * np.arange(len(pseudo)) + 1.0, coupling.sum(axis=1)
+    missing = np.maximum(gain - inside, 0)
+    unexplained = variance - modes @ (pseudo * (1 + missing / inside))
+    room = gain * (npix - modes.sum()) - modes @ (missing * (1 + missing / inside))
+    white, tail = noise / (gain * npix), slice(-max(2, len(pseudo) // 16), None)
+    last = max(float(np.mean(pseudo[tail] / inside[tail])) - white, 0)
+    level = float(np.clip(unexplained / room - white, 0, last))
+    near = np.clip(10 * level - 0.3 * (last + white), 0, last) * np.maximum(
+        missing - missing[: len(missing) // 2].min(), 0
+    )
+    return np.maximum(level * missing, near)

@@ -1,0 +1,108 @@
+"""The arguments of the library's functions, held to what the workflow asks of its config and its files."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.config.load import parse_config
+from cmbmaster.config.model import Config
+from cmbmaster.config.sky import MAX_ITERATIONS
+from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.spectra.cleaning import clean_weights, missing_as_nan
+from cmbmaster.spectra.rings import healpix
+from cmbmaster.spectra.windows import Window
+
+_KEYS = re.compile(r"\b(sky|data\.maps\.map\.beam|binnings\.bins)(\.|: )")
+
+
+def plain(value: Any, unit: str, what: str) -> Array:
+    """Float64 numbers, NaN where they are missing. A quantity is converted to `unit`, which may be empty."""
+    if isinstance(value, list | tuple) and any(np.ndim(each) or hasattr(each, "unit") for each in value):
+        rows = [plain(each, unit, what) for each in value]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(f"{what} has rows of different lengths. Give them all at one nside.")
+        return np.array(rows)
+    inner, factor = np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, 1.0
+    if (given := getattr(inner, "unit", None)) is not None:
+        factor = _factor(given, unit, what)
+        inner = np.where(getattr(inner, "mask", False), np.nan, np.asarray(inner))  # astropy has masks of its own
+    if np.asarray(inner).dtype.kind not in "biuf":
+        raise InputError(f"{what} is not made of real numbers. Give an array of them.")
+    return (
+        missing_as_nan(np.ma.array(np.atleast_1d(inner), mask=np.ma.getmask(value))).reshape(np.shape(inner)) * factor
+    )
+
+
+def _factor(given: Any, unit: str, what: str) -> float:
+    if unit == "uK":
+        from cmbmaster.io.units import to_microkelvin
+
+        try:
+            return to_microkelvin(str(given))
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
+    if not given.is_equivalent(unit):
+        raise InputError(f"{what} is in {given}. Give it {f'in {unit}' if unit else 'without a unit'}.")
+    return float(given.to(unit))
+
+
+def window_of(mask: Any) -> Window:
+    """Masked and missing pixels have no weight."""
+    return Window.from_map(clean_weights(plain(mask, "", "the mask"), "the mask"))
+
+
+def values_under(window: Window, sky_map: Any) -> Array:
+    """T, or T, Q and U, in µK at the window's pixels."""
+    full, npix = np.atleast_2d(plain(sky_map, "uK", "the map")), 12 * window.nside**2
+    if full.shape not in ((1, npix), (3, npix)):
+        raise InputError(f"the map has shape {full.shape}; give one or three rows of the mask's {npix} pixels")
+    if _looks_nested(full[0], window.nside):
+        message = (
+            "the map is smoother in NESTED order than in RING. If it is NESTED, use healpy.reorder(map, n2r=True)."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    values = full[:, window.pixels]
+    if bad := np.count_nonzero(np.isnan(values).any(axis=0)):
+        raise InputError(f"{bad} pixels under the mask are NaN or UNSEEN; set the mask to zero there")
+    return values
+
+
+def _looks_nested(full: Array, nside: int) -> bool:
+    if nside < 8 or nside & (nside - 1):
+        return False
+    base, pixels = healpix(nside), np.random.default_rng(0).integers(len(full), size=4000)
+    groups = np.column_stack([pixels, base.neighbors(pixels)])
+    groups = groups[(groups >= 0).all(axis=1)]
+    bumps = (np.abs(full[each] @ np.r_[8, -np.ones(8)]) for each in (groups, base.ring2nest(groups)))
+    as_ring, as_nested = (each[each > 0] for each in bumps)
+    return min(len(as_ring), len(as_nested)) > 500 and bool(as_nested.mean() < 0.7 * as_ring.mean())
+
+
+def config_of(nside: int, edges: Any, lmax: Any, *, flat: Any, fwhm_arcmin: Any, remove: Any, **sky: Any) -> Config:
+    """The config of the run that these arguments describe."""
+    if remove not in (None, "monopole", "dipole"):
+        raise InputError(f"remove must be None, 'monopole' or 'dipole', not {remove!r}")
+    edges = plain(list(edges) if np.iterable(edges) else edges, "", "edges")
+    if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges).all():
+        raise InputError("edges must be two or more increasing integers")
+    sky = {key: np.asarray(value).tolist() for key, value in sky.items()}
+    if isinstance(sky["iterations"], int):
+        sky["iterations"] = min(sky["iterations"], MAX_ITERATIONS)  # the library has no such limit
+    lmax = np.asarray(lmax).tolist() or max(2 * nside, int(edges.max()) - 1)
+    raw = {
+        "sky": {"nside": nside, "lmax": lmax, **sky},
+        "data": {
+            "maps": {
+                "map": {"file": "map", "beam": {"fwhm_arcmin": plain(fwhm_arcmin, "arcmin", "fwhm_arcmin").tolist()}}
+            }
+        },
+        "filters": [{"kind": remove}] if remove else [],
+        "binnings": {"bins": {"edges": edges.tolist(), "flat": flat}},
+    }
+    try:
+        return parse_config(raw)
+    except InputError as error:
+        raise InputError(_KEYS.sub("", str(error)).replace("the config is", "the arguments are")) from None

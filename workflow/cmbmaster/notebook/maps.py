@@ -1,0 +1,116 @@
+"""A map to bandpowers, with no workflow and no realisations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cmbmaster.arrays import Array
+from cmbmaster.checks import maps as map_checks
+from cmbmaster.checks.base import warn_of
+from cmbmaster.checks.realisations import conditioning, unconstrained
+from cmbmaster.config.load import warn_about
+from cmbmaster.errors import InputError
+from cmbmaster.mapmaking.map_filters import multipole_bias, multipole_filter
+from cmbmaster.notebook.arguments import config_of, values_under, window_of
+from cmbmaster.sky import pixel_window as pixels
+from cmbmaster.sky.beams import gaussian_beam
+from cmbmaster.spectra import covariance
+from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.bins import Bins, condition, require_resolved
+from cmbmaster.spectra.coupling import Coupling, coupling_blocks, window_spectrum
+from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.fields import unfolding
+from cmbmaster.spectra.flat_sky import flat_sky_blocks
+from cmbmaster.spectra.measure import Measurer
+from cmbmaster.spectra.pseudo import Analyser
+from cmbmaster.spectra.response import Response
+
+_BEYOND = "Raise lmax, stop the edges sooner, or smooth the mask. For noise, use the workflow, which subtracts it all."
+_LEAKY = 1.2  # below this ratio the errors with leakage are no better than the paper's
+
+
+def estimate(
+    sky_map: Array,
+    mask: Array,
+    edges: Sequence[int],
+    *,
+    lmax: int | None = None,
+    fwhm_arcmin: float = 0.0,
+    pixel_window: bool = True,
+    flat: str = "Dl",
+    iterations: int = 0,
+    remove: Literal["monopole", "dipole"] | None = None,
+) -> Bandpowers:
+    """The bandpowers of an unfiltered map. No noise is subtracted and nothing is simulated: use `error_analytic`.
+
+    Args:
+        sky_map: T (npix) or T, Q and U (3, npix), in RING order and the COSMO convention. In µK, or a quantity.
+        mask: The weights (npix). Masked, NaN and UNSEEN pixels have none.
+        edges: Of the bins [lo, hi).
+        lmax: 2·nside by default, or the last multipole of the bins if that is higher.
+        fwhm_arcmin: Of a Gaussian beam.
+        pixel_window: Whether the map is smoothed by the HEALPix pixel window.
+        flat: What is constant across a bin, `Dl` or `Cl`. The result is Dl in both cases.
+        iterations: Of the map analysis. 0 is the pixel sum, for which the coupling is exact.
+        remove: The highest multipole to fit and remove from T under the mask.
+    """
+    window = window_of(mask)
+    options = {"pixel_window": pixel_window, "iterations": iterations}
+    config = config_of(window.nside, edges, lmax, flat=flat, fwhm_arcmin=fwhm_arcmin, remove=remove, **options)
+    raw, lmax = values_under(window, sky_map), config.lmax
+    warn_about(config)
+    nfields, bins = len(raw), Bins.covering(config.binnings["bins"].edges_to(lmax), lmax, flat)
+    coupling = Coupling(coupling_blocks(window_spectrum(window, 2 * lmax, iterations), lmax, polarised=nfields == 3))
+    require_resolved(coupling.blocks[0], bins)
+    given = config.maps["map"].beam
+    beam = gaussian_beam(given.fwhm_arcmin if given and given.fwhm_arcmin else 0, lmax)
+    beam = (beam * (pixels.pixel_window(window.nside, lmax) if config.sky.pixel_window else 1))[[0, 1, 1][:nfields]]
+    values = multipole_filter(window, dipole=remove == "dipole")(raw[None])[0] if remove else raw
+    analyser = Analyser(window, lmax, iterations=iterations)
+    data = Measurer(analyser, window.pixels)(values[None, None, None], [(0, 0)])[0, :, 0]
+    unfiltered, noiseless = (Response.unfiltered(nfields, lmax),), Average.exact(np.zeros_like(data))
+    calibration = Calibration(("map",), ((0, 0),), coupling, window.mode_fraction, beam[None], unfiltered, noiseless)
+    estimator, windowed = Estimator(calibration, bins), map_checks.Windowed("map", window, values, data[0], [bins])
+    if remove:  # the fit takes a little of the sky too
+        sky = calibration.beam_power[0] * (unfolding(nfields) @ _stepped(estimator, data))
+        data = data - multipole_bias(analyser, sky, dipole=remove == "dipole")
+    result = _bandpowers(estimator, data)
+    checks = [
+        map_checks.constant_regions("map", window, raw, "Set the mask to zero there."),
+        map_checks.beyond_lmax(windowed, coupling.blocks[0], np.zeros_like(values), _BEYOND),
+        conditioning(condition(coupling.blocks[0], bins)),
+        unconstrained(result),
+    ]
+    if remove != "dipole":
+        checks.append(map_checks.monopole_and_dipole(windowed, "Pass remove='dipole'.", monopole_removed=bool(remove)))
+    warn_of(checks)
+    return result
+
+
+def _stepped(estimator: Estimator, data: Array) -> Array:
+    """The estimate as a sky (theory spectrum, ell)."""
+    folding = np.linalg.pinv(unfolding(estimator.calibration.coupling.nfields))
+    return folding @ estimator.estimate(data)[0] @ estimator.bins.Q.T
+
+
+def _bandpowers(estimator: Estimator, data: Array) -> Bandpowers:
+    sky, spectra = _stepped(estimator, data), covariance.every_spectrum(estimator.calibration)
+    result = covariance.bandpowers(estimator, spectra, data, data[None][:0], sky, sky)
+    paper, leaky = result.error_analytic, covariance.errors_with_leakage(estimator, spectra, sky)
+    error = np.where(leaky > _LEAKY * paper, leaky, paper)
+    return replace(result, theory=np.full(len(result), np.nan), error_analytic=error)
+
+
+def flat_sky_kernel(mask: Array, lmax: int) -> Array:
+    """The temperature coupling matrix (lmax + 1, lmax + 1) of a small window in the flat-sky limit, `eq:kernel_plane`.
+
+    Args:
+        mask: The weights (npix), in RING order.
+        lmax: The highest multipole.
+    """
+    if not isinstance(lmax, int | np.integer) or lmax < 0:
+        raise InputError(f"lmax must be a whole number from 0, not {lmax!r}")
+    return flat_sky_blocks(window_spectrum(window_of(mask), 2 * lmax), lmax, polarised=False)[0]
