@@ -45,6 +45,7 @@ def survey(folder, **changes):
             "signal": 32,
             "noise": 32,
             "signal_noise": 64,
+            "ranges": 2,
             "tilted": 0,
             "fiducial": {"spectrum": other},
         },

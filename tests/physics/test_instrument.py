@@ -84,7 +84,9 @@ def test_it_is_unbiased_when_modelled_and_biased_when_left_out(changes, plain, f
 def test_a_lowpass_is_unbiased_only_with_the_power_that_it_moves_far_in_ell(plain, folder):
     """With few hits to a pixel it scatters power in a way that no F_ell describes."""
     filters = [HIGHPASS, {"kind": "lowpass", "cutoff_hz": 0.35}]
-    truth = unbinned(survey(folder, filters=filters, monte_carlo={"signal": 128, "signal_noise": 256}), folder)
+    truth = unbinned(
+        survey(folder, filters=filters, monte_carlo={"signal": 128, "signal_noise": 256, "ranges": None}), folder
+    )
     assert np.abs(pulls(truth, local(truth.calibration))).max() > threshold(8)
     assert_consistent(pulls(truth))
     assert np.abs(pulls(truth, plain.calibration)).max() > threshold(8)

@@ -74,7 +74,7 @@ def test_other_polarimeters_are_unbiased_with_b_modes_in_the_sky(changes, tmp_pa
 
 @pytest.mark.slow
 def test_what_one_detector_leaks_from_a_tilted_temperature_is_in_the_windows(tmp_path):
-    counts = {"signal": 128, "noise": 128, "signal_noise": 1000}
+    counts = {"signal": 128, "noise": 128, "signal_noise": 1000, "ranges": None}
     config = polarised(tmp_path, data={"simulate": {"hwp_hz": 0.13}}, detectors={"B": None}, monte_carlo=counts)
     truth = unbinned(config, tmp_path)
     assert_consistent(pulls(truth))
@@ -102,7 +102,7 @@ def test_purification_shrinks_the_low_ell_errors_of_bb(tmp_path):
 def test_the_ground_example_recovers_every_spectrum(tmp_path):
     """A bias of 0.3 σ in every band, of either sign, would fail."""
     config = yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text())
-    config["monte_carlo"] |= {"signal_noise": 128, "tilted": 0}
+    config["monte_carlo"] |= {"signal_noise": 128, "ranges": 2, "tilted": 0}
     plain, pure = (result_of(config, tmp_path, window, "dl35") for window in ("tapered", "pure"))
     for result in (plain, pure):
         assert_consistent(bias_in_sigma(result))

@@ -53,7 +53,7 @@ def _maps(folder, seed, fields, mask, names, **changes):
 
 
 def _samples(folder, seed):
-    counts = {"signal": 48, "noise": 48, "signal_noise": 64, "fiducial": "estimate", "tilted": None}
+    counts = {"signal": 48, "noise": 48, "signal_noise": 64, "fiducial": "estimate", "ranges": None, "tilted": None}
     return survey(folder, seed=seed, data={"simulate": {"actual": None}}, monte_carlo=counts)
 
 

@@ -1,4 +1,4 @@
-"""The ground example's errors and bias: `python tests/validation/ground.py SCRATCH_FOLDER`. It takes half an hour."""
+"""The ground example's errors and bias: `python tests/validation/ground.py SCRATCH_FOLDER`. It takes 40 minutes."""
 
 import contextlib
 import shutil
@@ -23,7 +23,7 @@ from surveys import analysed, chance_of_bias, local, unbinned
 EDGES, SETS, EACH = range(20, 231, 35), 6, 64
 CONFIG = merged(
     yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text()),
-    {"monte_carlo": {"signal": SETS * EACH, "noise": SETS * EACH, "ranges": 8}},
+    {"monte_carlo": {"signal": SETS * EACH, "noise": SETS * EACH, "ranges": 12}},
 )
 
 

@@ -950,8 +950,8 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: Draws that measure how power moves far in ell. Each costs 8 of `signal`. By default `signal` / 16, at
-          least 2.
+        description: 'Draws that measure how power moves far in ell. Each costs 8 of `signal`: by default 1/16 of those, 1/8
+          for TQU.'
         title: Ranges
       tilted:
         anyOf:

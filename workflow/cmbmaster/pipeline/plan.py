@@ -117,7 +117,7 @@ class Plan:
             return 0
         if kind == "tilted":
             return min(32, max(2, signal // 2)) if asked is None else asked
-        return RANGES * (max(2, round(signal / 16)) if asked is None else asked)
+        return RANGES * (max(2, round(signal / (16 if config.nfields == 1 else 8))) if asked is None else asked)
 
     @property
     def measures_scattering(self) -> bool:

@@ -12,8 +12,8 @@ _GROUPS = 8  # of draws, for the Monte Carlo error: each is as large in a store 
 
 
 def range_profiles(count: int, lmax: int) -> Array:
-    """h (range, ell): triangles at even steps in √ell that add up to 1 from ell 2."""
-    root = np.sqrt(np.arange(lmax + 1))
+    """h (range, ell): triangles at even steps in the fourth root of ell, that add up to 1 from ell 2."""
+    root = np.arange(lmax + 1) ** 0.25
     peaks = np.linspace(root[2], root[-1], count)
     return np.array([np.interp(root, peaks, unit) for unit in np.eye(count)]) * (root >= root[2])
 
@@ -21,9 +21,11 @@ def range_profiles(count: int, lmax: int) -> Array:
 def range_weights(profiles: Array, probe: Array, beam_power: Array) -> Array:
     """v (sky spectrum, range, ell): v · C are the amplitudes a for which Σ a h · probe best fits C.
 
-    The fit is weighted by the power in the beam-smoothed probe, so that it keeps the variance in each range.
+    The fit is weighted by the variance of the beam-smoothed probe, times ell. Without that factor the first few
+    multipoles of a sky far redder than the probe, as dust is in BB, would set all the amplitudes ringing.
     """
-    weighted = (2 * np.arange(probe.shape[1]) + 1) * beam_power[:, None] * profiles
+    ell = np.arange(probe.shape[1])
+    weighted = ell * (2 * ell + 1) * beam_power[:, None] * profiles
     gram = weighted @ (probe[:, None] * profiles).transpose(0, 2, 1)
     size = np.sqrt(np.einsum("ikk->ik", gram))[..., None]  # a beam spreads these over many orders of magnitude
     scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-12 * size.max(axis=1, keepdims=True))
