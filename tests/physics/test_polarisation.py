@@ -74,7 +74,7 @@ def test_other_polarimeters_are_unbiased_with_b_modes_in_the_sky(changes, tmp_pa
 
 @pytest.mark.slow
 def test_what_one_detector_leaks_from_a_tilted_temperature_is_in_the_windows(tmp_path):
-    counts = {"signal": 128, "noise": 128, "signal_noise": 1000, "ranges": None}
+    counts = {"signal": 384, "noise": 128, "signal_noise": 1000, "ranges": 16}
     config = polarised(tmp_path, data={"simulate": {"hwp_hz": 0.13}}, detectors={"B": None}, monte_carlo=counts)
     truth = unbinned(config, tmp_path)
     assert_consistent(pulls(truth))

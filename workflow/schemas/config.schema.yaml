@@ -950,8 +950,8 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: 'Draws that measure how power moves far in ell. Each costs 8 of `signal`: by default 1/16 of those, 1/8
-          for TQU.'
+        description: 'Draws that measure how power moves in ell. Each costs 8 of `signal`: by default 1/16 of them, 1/8 for
+          TQU.'
         title: Ranges
       tilted:
         anyOf:

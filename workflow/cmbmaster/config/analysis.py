@@ -163,7 +163,7 @@ class MonteCarlo(Model):
     signal_noise: Count | None = None
     """For the covariance. 300, or all your own. With 0 there are only analytic errors."""
     ranges: Annotated[int, Field(ge=0, le=MAX_REALISATIONS // RANGES)] | None = None
-    """Draws that measure how power moves far in ell. Each costs 8 of `signal`: by default 1/16 of those, 1/8 for TQU."""
+    """Draws that measure how power moves in ell. Each costs 8 of `signal`: by default 1/16 of them, 1/8 for TQU."""
     tilted: Count | None = None
     """Noiseless skies unlike the theory, which check the response. By default `signal` / 2, up to 32."""
     fiducial: Literal["estimate", "theory"] | Fiducial = "estimate"
