@@ -84,7 +84,7 @@ def test_a_study_survives_scancel_and_gets_the_local_bandpowers(slurm, local, tm
     for column in (2, 3):
         first, second = (int(re.match(r"\d+", job[column])[0]) for job in (cancelled, retry))
         assert second == 2 * first
-    assert len(others) == 6  # coverage, coupling, the data and three kinds of realisation; the rest ran locally
+    assert len(others) == 9  # coverage, coupling, the data, and six batches of realisations; the rest ran locally
     assert {tuple(job[4:]) for job in others} == {("other", account)}
 
 
