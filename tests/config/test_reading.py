@@ -15,9 +15,9 @@ from cmbmaster.cli import main
 from cmbmaster.cli.launch import legible
 from cmbmaster.cli.paths import SNAKEFILE
 from cmbmaster.config.load import parse_config
-from cmbmaster.config.sources import Sources
 from cmbmaster.errors import InputError
 from cmbmaster.pipeline.reading import read_config, run_name, sources_of
+from cmbmaster.pipeline.reading.sources import Sources
 from cmbmaster.pipeline.request import request_of
 from support import ROOT, spectrum_file
 

@@ -6,10 +6,11 @@ from support import assert_consistent, bias_in_sigma, merged, result_of, run_her
 from surveys import DETECTOR, pulls, survey, unbinned
 
 
+@pytest.mark.slow
 def test_gls_is_unbiased_and_keeps_the_modes_that_the_filter_removes(tmp_path):
     counts = {"signal": 32, "noise": 32, "signal_noise": 96, "per_job": 96, "fiducial": "theory"}
     config = tiny_config(tmp_path, monte_carlo=counts, binnings={"b": {"edges": [10, 30, 60, 90, 120]}})
-    config["filters"][0]["cutoff_hz"] = 0.05  # the first bin straddles the cut, as in the paper
+    config["filters"][0]["cutoff_hz"] = 0.06  # the first bin straddles the cut, as in the paper
     binned = result_of(config, tmp_path)
     optimal = result_of(merged(config, {"mapmaker": {"kind": "gls"}, "filters": []}), tmp_path)
     assert_consistent(bias_in_sigma(optimal))
@@ -19,6 +20,7 @@ def test_gls_is_unbiased_and_keeps_the_modes_that_the_filter_removes(tmp_path):
     assert lost.std(axis=-1).max() < 0.01 * store["unfiltered"].std()
 
 
+@pytest.mark.slow
 def test_gls_weights_each_detector_and_segment_by_its_noise(tmp_path):
     changing = {**DETECTOR["noise"], "segments": {"*[0-3]": {"net_uk_sqrt_s": 200, "knee_hz": 0.05, "slope": 2}}}
     detectors = {"A": {**DETECTOR, "noise": changing}, "B": {**DETECTOR, "offset_deg": [0, 1]}}
@@ -40,6 +42,7 @@ def estimating(folder, noise, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("knee_hz", "slope"), [(0.1, 1), (0.03, 2)])
 def test_the_noise_estimate_recovers_the_white_level_and_the_knee(knee_hz, slope, tmp_path):
     """The sky is three times brighter than a sample's noise, and the map absorbs 5% of that noise."""
@@ -52,6 +55,7 @@ def test_the_noise_estimate_recovers_the_white_level_and_the_knee(knee_hz, slope
     assert fit["slope"] == pytest.approx(slope, rel=0.15)
 
 
+@pytest.mark.slow
 def test_noise_estimated_by_segment_gives_the_true_noise_bandpowers(tmp_path):
     noise = {"net_uk_sqrt_s": 300, "knee_hz": 0.05, "segments": {"2dps-*": {"net_uk_sqrt_s": 900}}}
     config = estimating(tmp_path, noise, per_segment=True)

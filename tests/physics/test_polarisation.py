@@ -54,7 +54,11 @@ def test_without_the_matrix_filtering_makes_b_modes_from_nothing(filtered):
     "changes",
     [
         pytest.param({"data": {"simulate": {"hwp_hz": 0.13}}, "detectors": {"B": None}}, id="fast plate"),
-        pytest.param({"mapmaker": {"kind": "gls"}, "filters": [], "data": {"simulate": {"hwp_hz": 0.13}}}, id="gls"),
+        pytest.param(
+            {"mapmaker": {"kind": "gls"}, "filters": [], "data": {"simulate": {"hwp_hz": 0.13}}},
+            id="gls",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             {
                 "detectors": {name: {"beam": {"ellipticity": 1.3}} for name in PAIR},
@@ -114,6 +118,7 @@ def test_the_ground_example_recovers_every_spectrum(tmp_path):
     assert np.all(pure.select(spectra=["BB"]).error[:3] < plain.select(spectra=["BB"]).error[:3] / 2)
 
 
+@pytest.mark.slow
 def test_scatter_from_e_does_not_become_b_modes_in_the_fiducial(tmp_path):
     """On a small patch the BB estimate of a sky with none scatters by far more than its noise."""
     for seed in range(3):

@@ -37,6 +37,7 @@ def rules_in(output):
     return set(re.findall(r"^(?:local)?rule (\w+):", output, re.MULTILINE)) - {"all", "default"}
 
 
+@pytest.mark.slow
 def test_with_nothing_to_do_the_last_line_still_says_where_the_results_are(finished):
     config, folder = finished
     scramble_times(folder)

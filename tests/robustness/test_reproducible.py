@@ -25,6 +25,7 @@ def flight(tmp_path_factory):
     return config, folder
 
 
+@pytest.mark.slow
 def test_the_order_of_the_jobs_changes_nothing(flight, tmp_path):
     config, folder = flight
     with contextlib.chdir(tmp_path):

@@ -79,6 +79,7 @@ def test_the_message_names_the_cause(case, tmp_path):
     assert not list(tmp_path.glob("results/*/realisations"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["unknown key", "missing file", "narrow"])
 def test_the_workflow_ends_on_it_with_no_traceback(case, tmp_path):
     change, message = CASES[case]

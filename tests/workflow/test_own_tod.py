@@ -74,6 +74,7 @@ def pulls(result):
     return (result.Dl - result.predict(TRUTH)) / result.error
 
 
+@pytest.mark.slow
 def test_the_sky_in_the_file_comes_back_through_the_workflow(tmp_path):
     write_flight(tmp_path / "flight.h5")
     snakemake(flight_config(tmp_path), tmp_path)
@@ -87,6 +88,7 @@ def test_the_sky_in_the_file_comes_back_through_the_workflow(tmp_path):
     assert 0.99 * sum(LENGTHS) < hits.sum() <= sum(LENGTHS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

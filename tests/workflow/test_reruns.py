@@ -9,6 +9,8 @@ import pytest
 
 from support import ELLIPSE, ROOT, merged, result_of, run_here, snakemake, tiny_config
 
+pytestmark = pytest.mark.slow
+
 SIMULATIONS = {"signal", "noise", "signal_noise", "ranges", "tilted"}
 ENDING = {"validate", "estimator", "covariance", "report"}
 

@@ -22,6 +22,7 @@ def wmap_config(reference, folder, fields, **changes):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", ["T", "TQU"])
 def test_the_w_map_gives_namasters_bandpowers(fields, reference, tmp_path):
     output = snakemake(wmap_config(reference, tmp_path, fields), tmp_path).stdout

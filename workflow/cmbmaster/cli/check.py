@@ -13,13 +13,13 @@ from cmbmaster.cli import summary
 from cmbmaster.config.instrument import Noise
 from cmbmaster.config.load import warn_about
 from cmbmaster.config.model import Config
-from cmbmaster.config.sources import Sources, their_file
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.io.manifest import read_attributes
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.__main__ import run_job
 from cmbmaster.pipeline.plan import Job, Plan
 from cmbmaster.pipeline.reading import read_config
+from cmbmaster.pipeline.reading.sources import Sources, their_file
 from cmbmaster.pipeline.request import plan_run
 from cmbmaster.pipeline.stages.pointing import open_source
 from cmbmaster.pipeline.task import Task, about, open_result

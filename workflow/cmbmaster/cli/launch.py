@@ -46,9 +46,9 @@ def legible(file: Path, directory: Path) -> Path:
     """A config file, or a copy in its place if Snakemake cannot read it, as when it is UTF-16 or has tabs."""
     import yaml
 
-    from cmbmaster.config.sources import ORIGIN, our_file, their_file
-    from cmbmaster.config.spelling import settled
     from cmbmaster.io.atomic import replacing
+    from cmbmaster.pipeline.reading.sources import ORIGIN, our_file, their_file
+    from cmbmaster.pipeline.reading.spelling import settled
 
     if not file.is_file() or their_file(file) is not None:
         return file

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from cmbmaster.config.load import parse_config
-from cmbmaster.config.reread import reread
-from cmbmaster.config.sources import Settings, Sources, merged, our_file
-from cmbmaster.config.spelling import settled
 from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.pipeline.reading.reread import reread
+from cmbmaster.pipeline.reading.sources import Settings, Sources, merged, our_file
+from cmbmaster.pipeline.reading.spelling import settled
 from cmbmaster.pipeline.request import request_of
 
 

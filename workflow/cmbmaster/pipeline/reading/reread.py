@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from cmbmaster.config.sources import Settings
+from cmbmaster.pipeline.reading.sources import Settings
 
 
 def reread(given: Mapping[Any, Any], theirs: Settings, ours: Settings) -> Settings:
