@@ -1,14 +1,9 @@
-"""How often clean data fail a check: `python tests/validation/false_alarms.py SCRATCH_FOLDER [RUNS_OF_EACH]`.
-
-Every run has its own data and its own realisations.
-"""
+"""How often clean data fail a check. Every run has its own data and its own realisations."""
 
 import contextlib
 import shutil
-import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import healpy
 import numpy as np
@@ -80,8 +75,8 @@ def failures(scratch, study, seed):
     return found
 
 
-if __name__ == "__main__":
-    scratch, count, failed = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 60, Counter()
+def main(scratch, count=50):
+    failed = Counter()
     with ProcessPoolExecutor(2) as pool:
         for index, study in enumerate(STUDIES):
             seeds = range(index * count, (index + 1) * count)

@@ -1,10 +1,8 @@
-"""The ground example's errors and bias: `python tests/validation/ground.py SCRATCH_FOLDER`. It takes 40 minutes."""
+"""The ground example's Monte Carlo errors, and its bias for the theory's sky and for a tilted one."""
 
 import contextlib
 import shutil
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import yaml
@@ -97,8 +95,8 @@ def tilted(config, folder, window):
     print(f"  PTE of all 36 bands: {chance_of_bias(truth, EDGES):.2g}")
 
 
-if __name__ == "__main__":
-    plain, other = (Path(sys.argv[1], name).resolve() for name in ("theory", "tilted"))
+def main(scratch):
+    plain, other = scratch / "theory", scratch / "tilted"
     plain.mkdir(parents=True, exist_ok=True)
     for window in CONFIG["windows"]:
         print(f"{window:62}", *(f"{name:>7}" for name in ("TT", "TE", "TB", "EE", "EB", "BB")))

@@ -14,7 +14,10 @@ from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.transfer import remove_sample_variance
 from support import ROOT, merged, snakemake_command
+from surveys import analysed, local, survey, unbinned
 from validation import claims
+from validation import false_alarms as clean_runs
+from validation import ground as ground_study
 
 FOLDER = Path(sys.argv[1]).resolve()
 PAPER = yaml.safe_load((ROOT / "config/boomerang.yaml").read_text())
@@ -165,18 +168,39 @@ def gls():
     say("  χ² of the 20 residuals", [np.sum(pull[:20] ** 2) for _, pull in offsets], ".1f")
 
 
-def polarisation():
-    ground = run(yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text()))
-    plain, pure = (cmbmaster.load(ground).bandpowers(window) for window in ("tapered", "pure"))
-    for name, result in (("tapered", plain), ("pure", pure)):
-        for spectrum in result.theory_spectra:
-            part = result.select(spectra=[spectrum])
-            chi2 = np.sum(claims.bias(part)[1] ** 2), np.sum(((part.Dl - part.theory) / part.error) ** 2)
-            say(f"{name} {spectrum}: χ² of the mean and of the data, {len(part)} bins", chi2, ".1f")
+def ground():
+    ground_study.main(FOLDER / "ground")
+    plain, pure = (
+        cmbmaster.load(FOLDER / "ground/theory/results/ground_polarised").bandpowers(w) for w in ("tapered", "pure")
+    )
     say("BB error, plain over pure", plain.select(spectra=["BB"]).error / pure.select(spectra=["BB"]).error, ".2f")
 
 
-PARTS = {part.__name__: part for part in (paper, transfer, gls, polarisation)}
+def surveys():
+    """Processing that moves power far in ell, on a sky that is tilted from the theory."""
+    lowpass = {"filters": [{"kind": "highpass", "cutoff_hz": 0.03}, {"kind": "lowpass", "cutoff_hz": 0.35}]}
+    leaking = {
+        "sky": {"fields": "TQU"},
+        "detectors": {"A": {"noise": {"net_uk_sqrt_s": 2}, "efficiency": 0.9}},
+        "windows": {"w": {"apodise_deg": 15}},
+        "data": {"simulate": {"hwp_hz": 0.13}},
+    }
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    counts = {"signal": 512, "noise": 256, "signal_noise": 2000, "ranges": None, "per_job": 512}
+    for name, changes in (("lowpass", lowpass), ("leakage", leaking)):
+        truth = unbinned(survey(FOLDER, name=name, monte_carlo=counts, **changes), FOLDER)
+        offsets = [claims.bias(analysed(truth, each)) for each in (local(truth.calibration), truth.calibration)]
+        sizes = [np.abs(sigma).max() for sigma, _ in offsets]
+        say(
+            f"{name}: largest bias, local and with ranges; largest error", [*sizes, np.divide(*offsets[1]).max()], ".2f"
+        )
+
+
+def false_alarms():
+    clean_runs.main(FOLDER / "clean")
+
+
+PARTS = {part.__name__: part for part in (paper, transfer, gls, ground, surveys, false_alarms)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or PARTS:
