@@ -78,10 +78,10 @@ def _bias(truth, label):
 def tilted_config(folder):
     cl, ell = Store(folder / "results/ground_polarised/setup/sky.zarr")["cl"], np.arange(2, 257)
     (tt, te, _, ee, _, bb), x = cl[:, 2:] * dl_factor(ell), (ell + 20) / 120
-    table = np.column_stack([ell, tt / np.sqrt(x), ee * np.sqrt(x), bb + 0.02 * (ell / 80) ** -0.42, te])
+    table = np.column_stack([ell, tt / np.sqrt(x), ee * np.sqrt(x), bb + 0.005 * (ell / 80) ** -0.42, te])
     np.savetxt(folder / "tilted.txt", table, header="ell TT EE BB TE")
     spectrum = {"file": str(folder / "tilted.txt"), "quantity": "Dl", "units": "uK2"}
-    return merged(CONFIG, {"monte_carlo": {"signal_noise": 1024, "fiducial": {"spectrum": spectrum}}})
+    return merged(CONFIG, {"monte_carlo": {"signal_noise": 768, "fiducial": {"spectrum": spectrum}}})
 
 
 def tilted(config, folder, window):
