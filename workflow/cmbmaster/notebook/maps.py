@@ -58,9 +58,9 @@ def estimate(
         remove: The highest multipole to fit and remove from T under the mask.
     """
     window = window_of(mask)
-    options = {"pixel_window": pixel_window, "iterations": iterations}
+    options = {"pixel_window": bool(pixel_window), "iterations": iterations}
     config = config_of(window.nside, edges, lmax, flat=flat, fwhm_arcmin=fwhm_arcmin, remove=remove, **options)
-    raw, lmax = values_under(window, sky_map), config.lmax
+    raw, lmax, iterations = values_under(window, sky_map), config.lmax, int(iterations)
     warn_about(config)
     nfields, bins = len(raw), Bins.covering(config.binnings["bins"].edges_to(lmax), lmax, flat)
     coupling = Coupling(coupling_blocks(window_spectrum(window, 2 * lmax, iterations), lmax, polarised=nfields == 3))

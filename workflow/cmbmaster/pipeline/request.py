@@ -41,10 +41,11 @@ def _earlier(name: str) -> tuple[dict[str, Any], list[str]]:
 
 def _announce_corrections(plan: Plan) -> None:
     """Say why stored realisations will be replaced, if they were made for this config and these files."""
-    for size in range(1, len(plan.corrected) + 1):
+    unmade = [kind for kind in KINDS if plan.corrected and plan.count(kind) and not _stored(plan, kind)]
+    for size in range(1, len(plan.corrected) + 1 if unmade else 0):
         for new in combinations(plan.corrected, size):
             before = Plan(plan.config, plan.inputs, corrected=[name for name in plan.corrected if name not in new])
-            lost = {kind: _stored(before, kind) for kind in KINDS if not _stored(plan, kind)}
+            lost = {kind: _stored(before, kind) for kind in unmade}
             if counts := [f"{count} {kind}" for kind, count in lost.items() if count]:
                 reasons = " ".join(dict.fromkeys(corrections.ALL[name].reason for name in new))
                 warnings.warn(

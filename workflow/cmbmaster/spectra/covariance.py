@@ -10,8 +10,6 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fields import ordered_spectra, reported_spectra, theory_spectra
 
-_ORDERED = {"ET": "TE", "BT": "TB", "BE": "EB"}
-
 
 @dataclass(frozen=True, eq=False)
 class Combination:
@@ -82,15 +80,13 @@ def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination
     outside each band that its window reaches.
     """
     bins, total = estimator.bins, estimator.with_leakage(cl)
-    modes = (2 * np.arange(cl.shape[1]) + 1) * estimator.calibration.mode_fraction
-    scatter = (2 * cl**2 / modes)[None] * np.ones((len(bins), 1, 1))
+    scatter = 2 * cl**2 / ((2 * np.arange(cl.shape[1]) + 1) * estimator.calibration.mode_fraction)
+    names = theory_spectra(estimator.calibration.coupling.nfields)
     errors = []
     for each in combinations:
-        windows, outside = np.tensordot(each.weights, estimator.windows, axes=2), scatter.copy()
-        outside[
-            :, theory_spectra(estimator.calibration.coupling.nfields).index(_ORDERED.get(each.spectrum, each.spectrum))
-        ] *= 1 - bins.members
-        variance = analytic_variance(estimator, total, each.weights) + (windows**2 * outside).sum(axis=(1, 2))
+        own = np.isin(names, [each.spectrum, each.spectrum[::-1]])[:, None] * bins.members[:, None]
+        outside = np.tensordot(each.weights, estimator.windows, axes=2) * (1 - own)
+        variance = analytic_variance(estimator, total, each.weights) + (outside**2 * scatter).sum(axis=(1, 2))
         errors.append(np.sqrt(variance[bins.reported]))
     return np.concatenate(errors)
 
