@@ -19,6 +19,10 @@ def opener(root):
     return lambda stage, **names: Store(root / layout.STORES[stage].format(**names))
 
 
+def results_of(root, window):
+    return WindowResults(opener(root), window, scattering=(root / "scattering").exists())
+
+
 def open_config(config):
     """The same flight under an open universe. Its signal+noise skies are noiseless, which sharpens the test."""
     counts = {"signal": config["monte_carlo"]["signal"], "signal_noise": config["monte_carlo"]["signal"]}
@@ -34,10 +38,10 @@ def open_config(config):
 
 def bandpowers(root, window, edges, transfer_from=None):
     """A run's bandpowers, with its own transfer function or with another run's."""
-    results = WindowResults(opener(root), window, scattering=True)
+    results = results_of(root, window)
     calibration = results.calibration
     if transfer_from:
-        other = WindowResults(opener(transfer_from), window, scattering=True).calibration
+        other = results_of(transfer_from, window).calibration
         calibration = replace(calibration, responses=other.responses)
     estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
     return covariance.bandpowers(estimator, covariance.every_spectrum(calibration), *results.material)

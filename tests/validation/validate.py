@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 import cmbmaster
-from cmbmaster.io.results import WindowResults, read_window
+from cmbmaster.io.results import read_window
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.transfer import remove_sample_variance
@@ -21,6 +21,7 @@ from validation import ground as ground_study
 
 FOLDER = Path(sys.argv[1]).resolve()
 PAPER = yaml.safe_load((ROOT / "config/boomerang.yaml").read_text())
+PAPER["monte_carlo"] |= {"ranges": 0, "tilted": 0}  # its claims are about a response that is local in ell
 WINDOWS, EDGES = list(PAPER["windows"]), list(range(25, 1276, 50))
 BINS = Bins.covering(EDGES, 1300)
 TESTED = slice(1, 20)  # the bins from 75 to 1025
@@ -111,7 +112,7 @@ def convergence(flat):
     """The laws' coefficients and exponents, from the scatter between independent groups of realisations."""
     rows, scale = {}, np.sqrt(BINS.centres / 400)[1:-1][TESTED]
     for window in WINDOWS:
-        calibration = WindowResults(claims.opener(flat), window, scattering=True).calibration
+        calibration = claims.results_of(flat, window).calibration
         signal, noise = (claims.realisations(flat, window, kind) for kind in ("signal", "noise"))
         control = claims.realisations(flat, window, "signal", "control_cl")
         known = calibration.coupling.apply(calibration.beam_power[0] * claims.opener(flat)("sky")["cl"])[0]
