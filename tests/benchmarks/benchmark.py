@@ -16,6 +16,7 @@ from support import ROOT, merged, snakemake_command
 
 HERE = Path(__file__).parent
 PAPER = yaml.safe_load((ROOT / "config/boomerang.yaml").read_text())
+PAPER["monte_carlo"] |= {"ranges": 0, "tilted": 0}  # the same work as the plain script's
 KINDS = ("signal", "noise", "signal_noise")
 ONE_THREAD = {**os.environ, **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}}
 FOLDER = Path(sys.argv[1]).resolve()
