@@ -246,7 +246,7 @@ def null_tests(tests: Sequence[NullTest], count: int) -> Check:
 
 def warning_checks(messages: Sequence[str]) -> list[Check]:
     if not messages:
-        return [Check("Warnings", True, 0.0, "No stage gave a warning.")]
+        return [Check("Warnings", True, 0.0, "There are none besides those of failed checks.")]
     return [Check("Warnings", False, float(len(messages)), message) for message in messages]
 
 
