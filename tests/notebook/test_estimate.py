@@ -90,7 +90,7 @@ def test_what_cannot_be_used_is_refused(changes, message):
         ({"values": SKY * (Z > -0.7)}, "Constant regions"),
         ({"values": np.random.default_rng(1).normal(size=NPIX), "mask": PITTED}, "beyond lmax"),
         ({"values": healpy.reorder(SKY, r2n=True)}, "NESTED"),
-        ({"lmax": 80}, "above 2*nside"),
+        ({"lmax": 80, "edges": [2, 40, 80]}, "above 2*nside"),
         ({"lmax": 95, "iterations": 3}, "do not converge"),
     ],
 )

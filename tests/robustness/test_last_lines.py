@@ -8,9 +8,9 @@ from support import jobs_in, merged, run_here
 
 def test_warnings_are_repeated_from_the_stores(finished):
     config, folder = finished
-    config = merged(config, {"sky": {"lmax": 40}})
+    config = merged(config, {"sky": {"lmax": 44, "iterations": 1}})
     _, warnings = run_here(config, folder, ["validate"])
-    assert any("above 2*nside" in message for message in warnings)
+    assert any("do not converge" in message for message in warnings)
     with contextlib.chdir(folder):
         repeated = [line for job in jobs_in(config, folder) if job.is_done for line in outcome.warnings_of(job)]
     assert repeated == [f"Warning: {message}" for message in warnings]

@@ -90,11 +90,6 @@ def test_the_workflow_ends_on_it_with_no_traceback(case, tmp_path):
     assert not list(tmp_path.glob("results/*/realisations"))
 
 
-def test_lmax_above_twice_nside_is_warned_of(tmp_path):
-    _, warnings = run_here(tiny_config(tmp_path, sky={"lmax": 150}), tmp_path, until=("validate",))
-    assert any("above 2*nside = 128" in each for each in warnings)
-
-
 def test_bins_below_the_filter_are_flagged_and_leave_the_others_alone(tmp_path):
     config = tiny_config(tmp_path, filters=[{"kind": "highpass", "cutoff_hz": 0.15}])
     config["binnings"] = {"b": {"edges": [2, 20, 70, 120]}, "c": {"edges": [20, 70, 120]}}

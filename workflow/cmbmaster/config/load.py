@@ -106,13 +106,6 @@ def _messages(errors: Sequence[Any]) -> list[str]:
 
 def warn_about(config: Config) -> None:
     """Warn of what is allowed but may not be meant."""
-    if config.sky.nside and config.lmax > 2 * config.sky.nside:
-        warnings.warn(
-            f"sky.lmax {config.lmax} is above 2*nside = {2 * config.sky.nside}: smaller scales alias into "
-            "the last bins unless the beam suppresses them. Lower lmax or raise nside.",
-            InputWarning,
-            stacklevel=2,
-        )
     counts = {len(each.files): name for name, each in config.maps.items() if each.splits and not each.instrument}
     if len(counts) > 1:
         listed = " and ".join(f"{name} has {count}" for count, name in counts.items())

@@ -149,7 +149,7 @@ def reference_text() -> str:
         "A config beyond these is refused at once.",
         "| What | At most |\n| --- | --- |\n"
         f"| `sky.nside` | {MAX_NSIDE} |\n"
-        f"| `sky.lmax` | {MAX_LMAX}, and 3·nside − 1; above 2·nside there is a warning |\n"
+        f"| `sky.lmax` | {MAX_LMAX}, and 3·nside − 1. Above 2·nside the run checks for aliasing |\n"
         f"| pixels of `sky.car` | {MAX_CAR_PIXELS} |\n"
         f"| realisations of each kind | {MAX_REALISATIONS} |\n"
         + "\n".join(f"| {what} | {limits.short(limit)} |" for what, limit in limits.STATED.items()),

@@ -169,10 +169,8 @@ def resolution(pixelisation: Pixelisation, lmax: Any, iterations: Any) -> tuple[
     iterations = whole_number(iterations, "iterations", 0, MAX_ITERATIONS)
     if iterations and not isinstance(pixelisation, Healpix):
         raise InputError("iterations are for HEALPix, as the rings of CAR have exact weights. Leave them out.")
-    if lmax > usual and isinstance(pixelisation, Healpix):
-        message = f"lmax {lmax} is above 2*nside = {usual}: smaller scales alias into the last bins unless the beam "
-        message += "suppresses them."
-        message += " Iterations do not converge there: set them to 0." * bool(iterations and lmax > 1.25 * usual)
+    if iterations and lmax > 1.25 * usual:
+        message = f"Iterations do not converge with lmax above 2.5*nside = {1.25 * usual:.0f}. Set them to 0."
         warnings.warn(message, InputWarning, stacklevel=3)
     return lmax, iterations
 

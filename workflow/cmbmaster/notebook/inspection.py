@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.checks.aliasing import aliasing
 from cmbmaster.checks.bandpowers import power_over_fiducial
 from cmbmaster.checks.base import Check, band_name
 from cmbmaster.checks.maps import Windowed, beyond_lmax, constant_regions, monopole_and_dipole
@@ -15,6 +16,7 @@ from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.field import Field
 
 _BEYOND = "Raise lmax, stop the edges sooner, or set apodise_deg. For noise, give splits or rms_uk."
+ALIASED = "Stop the edges sooner, or use a map of higher nside."
 _UNOBSERVED = "Set the mask to zero there."
 
 
@@ -40,6 +42,7 @@ def map_checks(name: str, parts: Parts, field: Field, total: Array, kernel: Arra
     data = Windowed(name, parts.window, mean[:rows, of_t], total, [bins])
     if parts.remove != "dipole":
         yield monopole_and_dipole(data, "Pass remove='dipole'.", monopole_removed=bool(parts.remove))
+    yield from aliasing(data, total[0], field.beam[0, -1], ALIASED)
     coloured = parts.rms is not None and parts.divides_pixel_window
     if not (parts.purify_b or parts.splits or coloured):  # the noise of splits is not in their cross-spectra
         variance = np.zeros_like(data.values) if parts.rms is None else parts.rms[:rows, of_t] ** 2

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmbmaster.arrays import Array
 from cmbmaster.checks import maps as map_checks
+from cmbmaster.checks.aliasing import aliasing
 from cmbmaster.checks.base import warn_of
 from cmbmaster.checks.realisations import conditioning, unconstrained
 from cmbmaster.config.load import warn_about
@@ -18,6 +19,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.map_filters import multipole_bias, multipole_filter
 from cmbmaster.notebook.arguments import config_of, plain, values_under, window_of
 from cmbmaster.notebook.images import Images
+from cmbmaster.notebook.inspection import ALIASED
 from cmbmaster.sky.beams import gaussian_beam
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -135,6 +137,7 @@ def estimate(
     checks = [
         map_checks.constant_regions("map", window, raw, "Set the mask to zero there."),
         map_checks.beyond_lmax(windowed, coupling.blocks[0], np.zeros_like(raw), _BEYOND),
+        *aliasing(windowed, windowed.pseudo[0], field.beam[0, -1], ALIASED),
         conditioning(condition(coupling.blocks[0], bins)),
         unconstrained(result),
     ]

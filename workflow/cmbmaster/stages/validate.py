@@ -17,12 +17,12 @@ from cmbmaster.spectra.components import reported_spectra
 from cmbmaster.stages.parts import costs, shares
 from cmbmaster.stages.parts.costs import ASTROPY, SCIPY, Cost
 from cmbmaster.stages.parts.flips import require_enough_segments
-from cmbmaster.stages.parts.inspection import inspect_maps
+from cmbmaster.stages.parts.inspection import expected_sky, inspect_maps, inspect_mock
 from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
 from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.windows import scalar_kernels, temperature_kernel
+from cmbmaster.store.windows import scalar_kernels
 
-REVISION = 2
+REVISION = 3
 OFTEN_LIGHT = True
 SUSPECT_FACTOR = 100.0  # the smallest slip of units, Dl for Cl, is larger; calibration and filters are smaller
 
@@ -40,10 +40,10 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    config, checks = settings.config, []
+    config = settings.config
     check_set_up(inputs, config)
+    warn_of(checks := (inspect_mock if config.data.simulate else inspect_maps)(inputs, config))
     if not config.data.simulate:
-        warn_of(checks := inspect_maps(inputs, config))
         _compare_with_theory(inputs, config, next(iter(config.windows)))
     if not config.covariance.is_modelled:
         _check_joint_covariance(config, settings.counts["signal_noise"])
@@ -104,15 +104,12 @@ def _check_plugins(timeline: Timeline) -> None:
 
 
 def _compare_with_theory(inputs: Inputs, config: Config, window: str) -> None:
-    sky = inputs["sky"]
-    coupling = inputs.at("coupling", window=window)
     data = inputs.at("spectra", window=window)
     pseudo = data["pseudo_cl"] + (data["measured_noise"] if config.has_splits else 0)  # as that of a whole map
-    beams = inputs["coverage"]["share"] @ sky["bl"][sky.attrs["beam_of"], 0]
     for index, name in enumerate(config.map_names):
         pair = config.pairs.index((index, index))
-        expected = temperature_kernel(coupling, pair) @ (beams[index] ** 2 * sky["cl"][0])
-        resolved = np.flatnonzero((beams[index] ** 2 > 0.3) & (expected > 0))[2:]
+        expected, beam = expected_sky(inputs, config, window, index)
+        resolved = np.flatnonzero((beam**2 > 0.3) & (expected > 0))[2:]
         if len(resolved) < 2:
             continue
         ell = resolved[len(resolved) // 4 :]  # above what filters remove
@@ -148,7 +145,7 @@ def cost(settings: Settings, size: Size) -> Cost:
     elif config.maps:
         need += ASTROPY
     if config.data.simulate:
-        return need
+        return need + Cost(0, 50 * size.pixels * (config.lmax > 2 * (config.sky.nside or config.lmax)))
     how = list(config.windows.values()), config.sky.iterations, config.map_filters
     inspecting = costs.measuring(replace(size, maps=1), *how, 2 * size.maps, 1)  # a map at a time
     return need + SCIPY + Cost(inspecting.seconds, inspecting.memory_bytes + 50 * size.pixels)

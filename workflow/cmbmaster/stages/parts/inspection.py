@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmaster.arrays import Array
+from cmbmaster.checks.aliasing import aliasing
 from cmbmaster.checks.base import Check
 from cmbmaster.checks.maps import Windowed, beyond_lmax, constant_regions, monopole_and_dipole
 from cmbmaster.checks.rectangles import spread_from_outside
@@ -25,6 +26,7 @@ from cmbmaster.store.stores import Store
 from cmbmaster.store.windows import read_windows, temperature_kernel
 
 _REMOVE = "Remove them with filters: [{kind: dipole}]."
+_ALIASED = "Stop the bins sooner, or raise sky.nside."
 _BEYOND = "Raise sky.lmax, stop the bins sooner, taper the window with apodise_deg, or give the map's noise."
 
 
@@ -34,6 +36,33 @@ def inspect_maps(inputs: Inputs, config: Config) -> list[Check]:
     checks += _spread_by_kspace(inputs, config) if config.kspace else ()
     split = [index for index, count in enumerate(config.axes.splits) if count > 1]
     return checks + [check for index in split for check in _of_splits(inputs, config, index)]
+
+
+def inspect_mock(inputs: Inputs, config: Config) -> list[Check]:
+    """Mock data fit the model, but real ones like them could alias. Their noise is taken as its least white level."""
+    if not config.sky.nside or config.lmax <= 2 * config.sky.nside:
+        return []
+    scan, coverage, checks = config.data.simulate.scan, inputs["coverage"], []  # type: ignore[union-attr]
+    net = min(each.noise.net_uk_sqrt_s or 0 if each.noise else 0 for each in config.detectors.values())
+    for name, coupling in inputs.by_window("coupling").items():
+        window, (signal, beam) = read_windows(coupling).of(0)[0], expected_sky(inputs, config, name, 0)
+        hits = np.maximum(coverage.read("hits", 0)[among(coverage["pixel"], window.pixels)], 1)
+        white = net**2 * scan.sample_rate_hz * window.pixelisation.pixel_area**2 / (4 * np.pi)
+        total = signal + white * np.sum(window.weights**2 / hits)
+        data = Windowed(config.map_names[0], window, np.empty((1, 0)), total[None], _binnings(config))
+        checks += [replace(check, window=name) for check in aliasing(data, signal, beam[-1], _ALIASED)]
+    return checks
+
+
+def expected_sky(inputs: Inputs, config: Config, window_name: str, index: int) -> tuple[Array, Array]:
+    """The pseudo-spectrum of T (ell,) that the theory gives an unfiltered map, and its beam with the pixel window."""
+    sky, coupling = inputs["sky"], inputs.at("coupling", window=window_name)
+    beam = inputs["coverage"]["share"][index] @ sky["bl"][sky.attrs["beam_of"], 0]
+    return temperature_kernel(coupling, config.pairs.index((index, index))) @ (beam**2 * sky["cl"][0]), beam
+
+
+def _binnings(config: Config) -> list[Bins]:
+    return [Bins.covering(each.edges_to(config.lmax), config.lmax) for each in config.all_binnings.values()]
 
 
 def _of_splits(inputs: Inputs, config: Config, index: int) -> Iterator[Check]:
@@ -75,10 +104,11 @@ def _of_map(inputs: Inputs, config: Config, window_name: str, index: int, name: 
         found = constant_regions(name, window, raw[:1, of_t], remedy)
         yield constant_regions(name, polarisation, raw[1:, of_qu], remedy) if found.passed else found
         values, inside = field.with_map(values).values[:1, of_t], among(maps["pixel"], window.pixels)
-    binnings = [Bins.covering(each.edges_to(config.lmax), config.lmax) for each in config.all_binnings.values()]
     spectra, in_splits = inputs.at("spectra", window=window_name), config.axes.splits[index] > 1
     noise = spectra.read("smoothed_noise", pair) if in_splits else None
-    data = Windowed(name, window, values, spectra.read("pseudo_cl", pair), binnings, noise)
+    data = Windowed(name, window, values, spectra.read("pseudo_cl", pair), _binnings(config), noise)
+    signal, beam = expected_sky(inputs, config, window_name, index)
+    yield from aliasing(data, signal, beam[-1], _ALIASED)
     if (removed := {step.kind for step in config.map_filters} - {"deproject"}) <= {"monopole"} and not config.kspace:
         yield monopole_and_dipole(data, _REMOVE, monopole_removed=bool(removed))
     plain = recipe.coupling == "spherical" and not field.purify_b
