@@ -186,3 +186,14 @@ def test_bad_masks_stop_the_run_before_any_spectrum(own, message, tmp_path):
     with pytest.raises(InputError, match=message):
         run_here(two_maps(tmp_path, {**disc(60), "maps": {"b": own}}, blank=blank), tmp_path)
     assert not (tmp_path / "results/own/spectra/w.zarr").exists()
+
+
+def test_one_hit_keeps_a_shape_to_the_data_of_maps_that_have_no_hit_map(tmp_path):
+    cap = {"disc": {"lon_deg": 0, "lat_deg": 90, "radius_deg": 80}}
+    config = two_maps(tmp_path, cap, "T", blank=(1, 0, Z > 0.8))
+    with pytest.raises(InputError, match="Add min_hits: 1"):
+        windows_of(config, tmp_path)
+    window = windows_of(merged(config, {"windows": {"w": {"min_hits": 1}}}), tmp_path).window(0)
+    np.testing.assert_array_equal(window.to_map(), (np.cos(np.radians(80)) < Z) & (Z <= 0.8))
+    with pytest.raises(InputError, match="it uses hits"):
+        windows_of(merged(config, {"windows": {"w": {"min_hits": 2}}}), tmp_path)

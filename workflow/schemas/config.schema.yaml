@@ -3191,7 +3191,7 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: Keep only the observed pixels with at least this many hits in every map.
+        description: Keep only the observed pixels with at least this many hits in every map. 1 needs no hit map.
         title: Min Hits
       apodise_deg:
         anyOf:

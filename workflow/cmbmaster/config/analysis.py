@@ -87,7 +87,7 @@ class WindowRecipe(Model):
     frame: Frame | None = None
     """The file's frame, if its header does not state it. The run's by default."""
     min_hits: Annotated[int, Field(ge=1)] | None = None
-    """Keep only the observed pixels with at least this many hits in every map."""
+    """Keep only the observed pixels with at least this many hits in every map. 1 needs no hit map."""
     apodise_deg: Positive | None = None
     """Taper inwards from every edge of the above over this width."""
     holes: Holes | None = None

@@ -106,7 +106,9 @@ class WindowBuilder:
 
     def _shape(self, chosen: WindowRecipe, served: Sequence[_Use], use: _Use, observed: Array) -> Array:
         shapes = self._shapes(chosen, use)
-        if chosen.min_hits:
+        if chosen.min_hits == 1 and self._noises and not ((noise := self._noises[served[0].index]) and noise.hits):
+            shapes.append(observed)
+        elif chosen.min_hits:
             indices = [served[0].index] if self._noises else {each.index for each in served}
             shapes.append(observed & (self._full(np.min([self._hits(i) for i in indices], axis=0)) >= chosen.min_hits))
         weights = np.prod(shapes or [observed], axis=0, dtype=float)
@@ -176,8 +178,7 @@ class WindowBuilder:
                 what += ", or seen at too few angles for Q and U (mapmaker.max_condition),"
             if not of_maps and len(self._labels) > 1:
                 what += " in at least one split"
-            remedy = "Mask them in the window" if of_maps else "Add min_hits: 1 to leave them out"
             raise InputError(
-                f"{missing} of its {np.count_nonzero(used)} pixels are {what}. {remedy}, or move or shrink "
-                "it; check also that it is in the frame of the data."
+                f"{missing} of its {np.count_nonzero(used)} pixels are {what}. Add min_hits: 1 to leave them out, or "
+                "move or shrink it; check also that it is in the frame of the data."
             )
