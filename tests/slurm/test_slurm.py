@@ -43,8 +43,8 @@ def local(tmp_path_factory):
 
 
 def queue(folder):
-    """The id, state, memory, time limit, partition and account of each job of a run, in order."""
-    command = ["squeue", "--noheader", "--states=all", "--sort=i", "--format=%i|%T|%m|%l|%P|%a|%Z"]
+    """The id, state, memory, time limit, partition, account and node of each job of a run, in order."""
+    command = ["squeue", "--noheader", "--states=all", "--sort=i", "--format=%i|%T|%m|%l|%P|%a|%N|%Z"]
     rows = [line.split("|") for line in subprocess.check_output(command, text=True).splitlines()]
     return [row[:-1] for row in rows if row[-1] == str(folder)]
 
@@ -86,7 +86,7 @@ def test_a_study_survives_scancel_and_gets_the_local_bandpowers(slurm, local, tm
         first, second = (int(re.match(r"\d+", job[column])[0]) for job in (cancelled, retry))
         assert second == 2 * first
     assert len(others) == 9  # coverage, coupling, the data, and six batches of realisations; the rest ran locally
-    assert {tuple(job[4:]) for job in others} == {("other", account)}
+    assert {tuple(job[4:]) for job in others} == {("other", account, node) for node in ("node1", "node2")}
 
 
 @pytest.mark.slow
@@ -102,6 +102,7 @@ def test_a_small_array_in_shares_gets_the_local_bandpowers(slurm, tmp_path):
     assert_identical(numbers(folder), numbers(reference))
     assert len(list(folder.glob("results/tiny/shares/*/signal_noise/*.zarr"))) == 2
     assert len([job for job in queue(folder) if job[1] == "COMPLETED"]) >= 12  # six for each share
+    assert {job[6] for job in queue(folder)} == {"node1", "node2"}
 
 
 @pytest.mark.slow
