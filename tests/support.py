@@ -13,13 +13,29 @@ import yaml
 from scipy import stats
 
 from cmbmaster.config.load import parse_config
+from cmbmaster.formats.units import file_units
+from cmbmaster.formats.yaml_files import evaluated, read_spelt
 from cmbmaster.pipeline import embedded
 from cmbmaster.pipeline.request import make_request
 from cmbmaster.store.bandpowers import read_bandpowers
+from cmbmaster.store.windows import read_windows
 
 ROOT = Path(__file__).resolve().parents[1]
 ELLIPSE = {"lon_deg": 85, "lat_deg": -45, "a_deg": 20, "b_deg": 12}
 FALSE_ALARM = 1e-3  # the chance that a correct pipeline fails one statistical assertion
+
+
+def read_yaml(path):
+    return evaluated(read_spelt(path))
+
+
+def read_window(store):
+    """The first map's window for T, from a coupling's store."""
+    return read_windows(store).of(0)[0]
+
+
+def to_microkelvin_squared(unit):
+    return file_units("a file", None, unit, 2)[1]
 
 
 def toy_spectra(lmax=800, tilt=0.0, bb=0.0):

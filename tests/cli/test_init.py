@@ -8,8 +8,7 @@ import yaml
 
 from cmbmaster.cli import main
 from cmbmaster.config.load import parse_config
-from cmbmaster.formats.yaml_files import read_yaml
-from support import ROOT
+from support import ROOT, read_yaml
 
 
 def test_the_version_is_that_of_the_package():

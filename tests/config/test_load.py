@@ -8,8 +8,7 @@ from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.formats.yaml_files import read_yaml
-from support import ROOT, merged
+from support import ROOT, merged, read_yaml
 
 MOCK = {
     "sky": {"nside": 64},

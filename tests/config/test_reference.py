@@ -4,8 +4,7 @@ import jsonschema
 import pytest
 
 from cmbmaster.config.reference import README, SCHEMA, generated_files, schema
-from cmbmaster.formats.yaml_files import read_yaml
-from support import ROOT
+from support import ROOT, read_yaml
 
 
 def test_the_schema_and_the_reference_follow_the_models():

@@ -13,7 +13,8 @@ from cmbmaster.formats.coordinates import file_frame
 from cmbmaster.formats.detector_noise import read_noise_table
 from cmbmaster.formats.spectra import read_theory
 from cmbmaster.formats.tables import read_table
-from cmbmaster.formats.units import angle_unit, file_units, to_microkelvin, to_microkelvin_squared
+from cmbmaster.formats.units import angle_unit, file_units, to_microkelvin
+from support import to_microkelvin_squared
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmbmaster.errors.InputWarning")
 

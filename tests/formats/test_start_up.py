@@ -14,7 +14,7 @@ from pathlib import Path
 from cmbmaster.formats import bandpowers, beams, catalogues, detector_noise, spectra, yaml_files
 Path("config.yaml").write_text("a: 1")
 Path("table.txt").write_text("0 1\\n1 1\\n2 0.9\\n3 0.8\\n")
-yaml_files.read_yaml("config.yaml")
+yaml_files.read_spelt("config.yaml")
 spectra.read_theory("table.txt", quantity="Cl", units="uK2")
 beams.read_beam("table.txt", lmax=3)
 """

@@ -2,7 +2,8 @@ import pytest
 
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.coordinates import frame_name
-from cmbmaster.formats.units import file_units, to_microkelvin, to_microkelvin_squared
+from cmbmaster.formats.units import file_units, to_microkelvin
+from support import to_microkelvin_squared
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from cmbmaster.errors import InputError
-from cmbmaster.formats.yaml_files import read_yaml
+from support import read_yaml
 
 CLEAN = "noise:\n  knee_hz: 1e-3\n  units: µK\n"
 

@@ -10,9 +10,10 @@ from cmbmaster.config.scans import BalloonScan, GroundScan, RasterScan, Satellit
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.boresight import Boresight, Mount
 from cmbmaster.instrument.mounting import Mounting
-from cmbmaster.instrument.runs import polarisation_response, unit_vectors
+from cmbmaster.instrument.runs import polarisation_response
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.attitude import pointing
+from cmbmaster.sphere.pixelisation import unit_vectors
 from tod_files import assert_same_angles
 
 OFFSETS = {"a": (0.0, 0.0), "b": (7.0, -3.0), "c": (-0.2, 11.0)}

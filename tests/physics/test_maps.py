@@ -6,9 +6,18 @@ import pytest
 
 import cmbmaster
 from cmbmaster.errors import InputError
-from cmbmaster.store.arrays import read_window
 from cmbmaster.store.stores import Store
-from support import assert_consistent, bias_in_sigma, merged, result_of, run_here, spectrum_file, to_cl, toy_spectra
+from support import (
+    assert_consistent,
+    bias_in_sigma,
+    merged,
+    read_window,
+    result_of,
+    run_here,
+    spectrum_file,
+    to_cl,
+    toy_spectra,
+)
 
 NSIDE, LMAX = 16, 32
 NPIX = 12 * NSIDE**2

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -8,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from cmbmaster.errors import InputError
 from cmbmaster.sky.beams import elliptical_beam_alm, gaussian_beam, round_beam_alm
-from cmbmaster.sky.convolution import ConvolvedSky, convolution_bytes, displace
+from cmbmaster.sky.convolution import ConvolvedSky, displace
 
 LMAX = 128
 FWHM_ARCMIN = 120.0
@@ -132,17 +130,6 @@ def test_beam_of_another_lmax_is_refused(alm):
     blm, mmax = elliptical_beam_alm(FWHM_ARCMIN, 1.2, 0, LMAX + 1)
     with pytest.raises(InputError, match="does not fit lmax 128"):
         ConvolvedSky(alm, blm, LMAX, mmax)
-
-
-def test_memory_estimate_covers_the_arrays(alm):
-    blm, mmax = elliptical_beam_alm(FWHM_ARCMIN, 1.2, 0, LMAX)
-    single = alm.astype(np.complex64)
-    tracemalloc.start()
-    ConvolvedSky(single, blm, LMAX, mmax)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < convolution_bytes(LMAX, mmax, 3, odd_moments=False) < 1.3 * peak
-    assert convolution_bytes(LMAX, mmax, 3) > convolution_bytes(LMAX, mmax, 3, odd_moments=False)
 
 
 def test_displace_is_a_rigid_rotation():

@@ -12,9 +12,8 @@ import cmbmaster
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.transfer import remove_sample_variance
-from cmbmaster.store.arrays import read_window
 from cmbmaster.store.stores import Store
-from support import ROOT, merged, snakemake_command
+from support import ROOT, merged, read_window, snakemake_command
 from surveys import analysed, local, survey, unbinned
 from validation import claims
 from validation import false_alarms as clean_runs

@@ -65,11 +65,6 @@ def to_microkelvin(unit: str) -> float:
     return MICROKELVIN[temperature_unit(unit)]
 
 
-def to_microkelvin_squared(unit: str) -> float:
-    """The factor that turns values in `unit`, a squared temperature, into µK²."""
-    return MICROKELVIN[temperature_unit(unit, 2)] ** 2
-
-
 def angle_unit(text: str) -> str | None:
     """The key of DEGREES that a column's name or unit mentions, if it mentions exactly one."""
     found = [name for name, form in _ANGLES.items() if re.search(rf"(?<![a-z])({form})(?![a-z])", text.lower())]

@@ -77,12 +77,6 @@ _Loader.add_constructor(_TAG + "unquoted", _Loader.construct_unquoted)
 _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value, 0 if _PREFIXED.match(node.value) else 10))
 
 
-def read_yaml(path: str | Path) -> dict[str, Any]:
-    """The mapping in a YAML or JSON file."""
-    mapping: dict[str, Any] = evaluated(read_spelt(path))
-    return mapping
-
-
 def read_spelt(path: str | Path) -> dict[str, Any]:
     """The mapping in a YAML or JSON file, with each value that has no quotes as an `Unquoted`."""
     text, unicode = decode(path)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cmbmaster.arrays import Array
-from cmbmaster.sphere.pixelisation import Pixelisation
+from cmbmaster.sphere.pixelisation import Pixelisation, unit_vectors
 
 NO_RESPONSE = np.zeros((0, 0), np.float32)
 
@@ -106,12 +106,6 @@ def polarisation_response(psi_deg: Array, hwp_deg: Array | None, angle_deg: floa
     angle = psi_deg + angle_deg if hwp_deg is None else psi_deg + 2 * hwp_deg - angle_deg
     twice = 2 * np.radians(angle)
     return (efficiency * np.stack([np.cos(twice), np.sin(twice)])).astype(np.float32)
-
-
-def unit_vectors(lon_deg: Array, lat_deg: Array) -> Array:
-    """The directions (..., 3) of positions (...)."""
-    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 def scan_speed(lon_deg: Array, lat_deg: Array, good: Array, sample_rate_hz: float) -> float:

@@ -130,24 +130,6 @@ class _SpinFields:
                 part += plane[self._rows]
 
 
-def convolution_bytes(
-    lmax: int,
-    mmax: int,
-    ncomp: int,
-    *,
-    lat_range_deg: tuple[float, float] = _WHOLE_SKY,
-    odd_moments: bool = True,
-) -> int:
-    """About the peak memory of a complex64 `ConvolvedSky` of `ncomp` components; complex128 takes twice as much.
-
-    Elliptical beams have no `odd_moments`, and need little more than half the memory of those that do.
-    """
-    plan = _plan(lmax, mmax if odd_moments else mmax // 2, single=True)
-    rows = _rows(plan, lat_range_deg)
-    kept = (ncomp * plan.Npsi() + 6) * (rows.stop - rows.start)  # the cubes, and three complex fields
-    return int(4 * plan.Nphi() * (kept + 4 * plan.Ntheta()))
-
-
 def displace(
     lon_deg: Array, lat_deg: Array, psi_deg: Array, along_arcmin: Array | float, across_arcmin: Array | float
 ) -> tuple[Array, Array, Array]:

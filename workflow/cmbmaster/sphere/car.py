@@ -128,7 +128,9 @@ class Car(Pixelisation):
         return self._vectors(*np.divmod(pixels, self.columns))
 
     def _vectors(self, row: Array, column: Array) -> Array:
-        return unit_vectors(self.west_deg + self.width_deg * column, self.north_deg - self.step_deg * row)
+        # Rounded, as ducc0 finds no HEALPix pixel at a rounding error west of 0.
+        lon_deg = np.round(self.west_deg + self.width_deg * column, 11) % 360
+        return unit_vectors(lon_deg, self.north_deg - self.step_deg * row)
 
     def _numbers(self, row: Array, column: Array) -> Array:
         column = column % self.around

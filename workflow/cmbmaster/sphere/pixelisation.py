@@ -32,8 +32,7 @@ class Rings:
 
 def unit_vectors(lon_deg: Array, lat_deg: Array) -> Array:
     """Those (..., 3) towards some positions."""
-    lon = np.radians(np.round(lon_deg, 11) % 360)  # ducc0 finds no HEALPix pixel at a rounding error west of 0
-    lat = np.radians(lat_deg)
+    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 

@@ -11,7 +11,7 @@ from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.components import ordered_spectra
 from cmbmaster.spectra.ranges import Ranges
 from cmbmaster.spectra.response import Response
-from cmbmaster.spectra.windows import Window, mode_fraction
+from cmbmaster.spectra.windows import mode_fraction
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -89,11 +89,6 @@ def put_pixelisation(store: Writer, pixelisation: Pixelisation) -> None:
 def read_pixelisation(store: Store) -> Pixelisation:
     """What `put_pixelisation` stored."""
     return Car(**store.attrs["car"]) if "car" in store.attrs else Healpix(store.attrs["nside"])
-
-
-def read_window(store: Store) -> Window:
-    """The first map's window for T, from a coupling's store."""
-    return Window(read_pixelisation(store), store["pixel"], store["weight"])
 
 
 def read_mode_fraction(coupling: Store) -> float:
