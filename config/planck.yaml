@@ -22,6 +22,8 @@ windows:
 binnings:
   dl50: {start: 25, width: 50, stop: 2900}
 
+covariance: {kind: hybrid} # the realisations alone would be too few for a likelihood of 57 bands
+
 monte_carlo:
   signal: 50
   noise: 100
