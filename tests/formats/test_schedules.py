@@ -144,8 +144,10 @@ def test_stares_overlaps_and_endless_scans_are_warned_of(read, content, message,
         assert len(read(content).observations) == scans
 
 
-def test_the_simons_observatorys_schedule_is_read_whole(reference):
-    schedule = read_schedule(reference / "so/schedule_sat_first200.txt")
-    start = datetime(2030, 1, 1, tzinfo=UTC).timestamp()
-    first = Observation("Tier2DEC-025..-045_RA+065..+075", start, start + 2190, 100.43, 143.89, 60.43, 135)
-    assert (schedule.site, len(schedule.observations), schedule.observations[0]) == (EXPECTED.site, 200, first)
+def test_a_schedule_of_cmb_s4_is_read_whole(reference):
+    path = reference / "so/schedule_sat_first200.txt"
+    schedule, rows = read_schedule(path), [line.split() for line in path.read_text().splitlines()[3:]]
+    assert (schedule.site, len(schedule.observations)) == (EXPECTED.site, len(rows))
+    for found, row in zip(schedule.observations, rows, strict=True):
+        start, stop = (datetime.fromisoformat(f"{day}T{time}Z").timestamp() for day, time in (row[:2], row[2:4]))
+        assert found == Observation(row[5], start, stop, *map(float, row[6:9]), float(row[4]))
