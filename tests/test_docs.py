@@ -18,7 +18,7 @@ from cmbmaster.cli import main
 from cmbmaster.store.bandpowers import read_bandpowers
 from support import ROOT, merged, run_here, spectrum_file
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "config/README.md", ROOT / "results/README.md"]
+PAGES = sorted(page for pattern in ("*.md", "docs/*.md", "config/*.md", "results/*.md") for page in ROOT.glob(pattern))
 
 
 def blocks(page, language):
@@ -62,6 +62,12 @@ def run_example(text, folder, signal=4):
 @pytest.mark.parametrize("index", [0, 1, 4, 5])
 def test_each_way_in_gives_bandpowers(index, files):
     run_example(blocks("your-data.md", "yaml")[index], files)
+
+
+def test_the_readmes_config_for_samples_gives_bandpowers(files):
+    coarse = {"sky": {"nside": 32, "lmax": 64}, "binnings": {"dl50": {"start": 5, "width": 15, "stop": 60}}}
+    coarse["windows"] = {"deep": {"apodise_deg": 8}}
+    run_example(yaml.safe_dump(merged(yaml.safe_load(blocks("../README.md", "yaml")[1]), coarse)), files)
 
 
 @pytest.mark.slow
@@ -159,6 +165,11 @@ def test_the_method_names_code_that_exists():
     assert len(names) > 15
     for name in names:
         assert callable(pkgutil.resolve_name(f"cmbmaster.{name}"))
+
+
+def test_the_api_reference_has_every_public_name():
+    names = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(names) == sorted(cmbmaster.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -6,6 +6,7 @@ import tomllib
 import yaml
 from packaging.requirements import Requirement
 
+import cmbmaster
 from support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -23,6 +24,11 @@ def test_the_pins_satisfy_the_package_and_its_extras():
         pinned = pins(ROOT / "envs" / f"{group}.txt")
         for requirement in map(Requirement, requirements):
             assert pinned[requirement.name] in requirement.specifier
+
+
+def test_the_version_is_the_same_everywhere():
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert PROJECT["version"] == cmbmaster.__version__ == cited["version"]
 
 
 def test_no_package_is_pinned_twice():

@@ -14,8 +14,9 @@ from support import ROOT, merged, own_snakemake, read_csv, snakemake
 
 pytestmark = pytest.mark.slow
 
-USERS_RULE, STAGES_RULE, STAGES_MODULE = re.findall(
-    r"```python\n(.*?)```", (ROOT / "docs/workflow.md").read_text(), re.S
+(USERS_RULE,), (STAGES_RULE, STAGES_MODULE) = (
+    re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    for page in ("workflow.md", "stages.md")
 )
 AROUND = f"""
 from cmbmaster.cli.paths import SNAKEFILE

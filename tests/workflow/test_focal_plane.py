@@ -54,7 +54,7 @@ def write_array(folder, count):
 
 
 def test_the_documented_entries_change_and_add_to_the_rows(tmp_path):
-    (tmp_path / "detectors.csv").write_text(documented("csv")[0])
+    (tmp_path / "detectors.csv").write_text(documented("text")[0])
     first, second = map(yaml.safe_load, documented("yaml")[:2])
     assert len(detectors_of(tmp_path, **first)) == 4
     config = config_of(tmp_path, **second)

@@ -6,7 +6,7 @@ The names listed in `__all__` are the public interface. They load on first use, 
 import importlib
 from typing import Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 _HOMES = {
     "Bandpowers": "spectra.bandpowers",

@@ -23,7 +23,15 @@ from cmbmaster.store.windows import scalar_kernels
 
 
 class Run:
-    """A finished run. A window or binning may be left out where the run has only one."""
+    """A finished run. A window or binning may be left out where the run has only one.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        Its `results/<name>`.
+    windows, binnings : list of str
+        The names in its config.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)

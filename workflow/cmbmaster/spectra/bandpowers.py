@@ -106,7 +106,7 @@ class Bandpowers:
 
     @property
     def covariance(self) -> Array:
-        """The whole covariance (band, band) in µK⁴. For realisations it is `eq:cov_mat`, and NaN with under two."""
+        """The whole covariance (band, band) in µK⁴. That of realisations is NaN if there are under two."""
         if not self.has_covariance:
             return np.full((len(self), len(self)), np.nan)
         own = self.modelled_covariance
