@@ -7,7 +7,7 @@ import yaml
 from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
-from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.errors import InputError
 from support import ROOT, merged, read_yaml
 
 MOCK = {
@@ -141,9 +141,9 @@ def test_an_emptied_section_means_its_default():
     assert parse_config({**MOCK, "filters": None, "windows": None}) == parse_config(MOCK)
 
 
-def test_lmax_above_twice_nside_is_only_a_warning():
-    with pytest.warns(InputWarning, match="above 2.nside = 128"):
-        warn_about(parse_config(merged(MOCK, {"sky": {"lmax": 191}})))
+@pytest.mark.filterwarnings("error")
+def test_lmax_above_twice_nside_is_left_to_the_check_for_aliasing():
+    warn_about(parse_config(merged(MOCK, {"sky": {"lmax": 191}})))
 
 
 def test_references_name_every_file_with_its_key():

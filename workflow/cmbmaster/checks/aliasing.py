@@ -26,7 +26,8 @@ def aliased(nside: int, lmax: int, beam: float) -> Array:
 def aliasing(data: Windowed, signal: Array, beam: float, remedy: str) -> list[Check]:
     """`signal` (ell,) is the sky's part of the pseudo-spectrum of T, and `beam` is as for `aliased`.
 
-    Up to 2·nside a large effect is only noted: a map that was made from harmonics has none, and looks the same.
+    Up to 2·nside a large effect is only noted: a map that was made from harmonics has none, and looks the same. One
+    with neither a beam nor a pixel window must be such a map.
     """
     if not isinstance(pixelisation := data.window.pixelisation, Healpix):
         return []
@@ -37,6 +38,6 @@ def aliasing(data: Windowed, signal: Array, beam: float, remedy: str) -> list[Ch
     effect = f"scales finer than the pixels add about {size:.2g} σ (TT {where}; limit {MAX_LEAK})."
     if lmax <= 2 * nside:
         text = f"{data.name}: unless the map was made from harmonics, {effect} {remedy}"
-        return [Check("Aliasing", None, size, text)] if size > MAX_LEAK else []
+        return [Check("Aliasing", None, size, text)] if size > MAX_LEAK and beam < 1 else []
     text = f"{data.name}: lmax {lmax} is above 2*nside = {2 * nside}, and through this beam {effect}"
     return [Check("Aliasing", size <= MAX_LEAK, size, text if size <= MAX_LEAK else f"{text} {remedy}")]
