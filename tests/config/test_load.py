@@ -143,7 +143,8 @@ def test_an_emptied_section_means_its_default():
 
 @pytest.mark.filterwarnings("error")
 def test_lmax_above_twice_nside_is_left_to_the_check_for_aliasing():
-    warn_about(parse_config(merged(MOCK, {"sky": {"lmax": 191}})))
+    warn_about(config := parse_config(merged(MOCK, {"sky": {"lmax": 191}})))
+    assert config.lmax == 191
 
 
 def test_references_name_every_file_with_its_key():
