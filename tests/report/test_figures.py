@@ -1,5 +1,6 @@
 import io
 import itertools
+from dataclasses import replace
 
 import healpy as hp
 import matplotlib
@@ -14,9 +15,9 @@ from cmbmaster.report.calibration import PseudoSpectrum, noise_figure, pseudo_fi
 from cmbmaster.report.ensemble import distributions_figure, ensemble_figure, scaled_chi2_density
 from cmbmaster.report.kernel import kernel_figure
 from cmbmaster.report.maps import MapPanel, maps_figure
-from cmbmaster.report.panel import Axis, Key, Pen
+from cmbmaster.report.panel import Axis, Key, Panel, Pen
 from cmbmaster.report.projection import projection_of
-from cmbmaster.report.spectra import ORDER, null_figure, spectrum_figure
+from cmbmaster.report.spectra import ORDER, by_pair, null_figure, rows_figure, spectrum_figure
 from cmbmaster.spectra.bandpowers import PER_BAND, Bandpowers
 from cmbmaster.sphere.healpix import Healpix
 
@@ -141,11 +142,31 @@ def bands_of(pairs, spectra, scale, bins=5):
     return Bandpowers(**columns, windows=windows, theory_spectra=("TT",), realisations=realisations)
 
 
+def panels_in(figure):
+    return [each for each in figure.artists if isinstance(each, Panel)]
+
+
+def test_a_maps_row_has_its_t_with_the_e_of_every_map():
+    bands = bands_of([("a", "b"), ("b", "c")], ["TE", "ET"], 1.0, bins=1)
+    panels = panels_in(rows_figure(by_pair(replace(bands, Dl=np.array([1.0, 2, 3, 4]))), {}))
+    points = {panel.title: np.concatenate(panel.y.data[1::2]).tolist() for panel in panels}  # the others are bars
+    assert points == {"TE: a ×": [1], "TE: b ×": [2, 3], "TE: c ×": [4]}
+
+
+@pytest.mark.parametrize(("factor", "least", "log"), [(2, 1, False), (30, 1, True), (30, -1, False)])
+def test_a_dusty_map_makes_the_axis_logarithmic_unless_that_hides_a_band(factor, least, log):
+    clean = replace(bands_of([("a", "a")], ["TT"], 1.0), Dl=np.array([least, 2.0, 3, 4, 5]))
+    panel = panels_in(spectrum_figure({"clean": clean, "dusty": replace(clean, Dl=factor * clean.Dl)}, {}))[0]
+    assert panel.y.log == log
+    assert panel.y.span()[0] < least
+
+
 def crowded_figures(spectra, scale):
     """Every figure, with many long names and values of the order of `scale`."""
     names = [f"{index} {'a long name ' * length}" for index, length in enumerate([30, 0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5])]
     one, theory = bands_of([("a", "a")], spectra[:6], scale), {"TT": scale / np.arange(1, 3003) ** 2}
     yield spectrum_figure(dict.fromkeys(names, bands_of([("a", "b")], spectra, scale)), theory)
+    yield rows_figure(by_pair(bands_of(list(itertools.combinations(names[:5], 2)), spectra, scale)), theory)
     yield null_figure(bands_of(list(itertools.pairwise(names)), spectra, scale), [])
     yield ensemble_figure(one, theory)
     yield distributions_figure(one)

@@ -12,7 +12,9 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from cmbmaster.checks.base import Check
 from cmbmaster.errors import InputError
+from cmbmaster.report.page import Page, render_page
 from cmbmaster.store.stores import Store
 from support import merged, read_csv, run_here, snakemake, spectrum_file, tiny_config, to_cl, toy_spectra
 
@@ -158,3 +160,10 @@ def test_the_demo_passes_every_check(demo):
         "Data against the theory",
         "Worth of the realisations",
     }  # notes
+
+
+def test_many_passes_are_folded_and_failures_and_notes_are_not():
+    checks = [Check("Bias", passed, 0.0, f"text{n}") for n, passed in enumerate([True] * 5 + [False, None])]
+    page = render_page(Page("run", [], checks, {}, {}, [], ""))
+    (folded,) = re.findall(r"<details><summary>5 checks.*?</details>", page, re.S)
+    assert [(f"text{n}" in page, f"text{n}" in folded) for n in range(7)] == [(True, n < 5) for n in range(7)]

@@ -1,6 +1,7 @@
 """Figures of measured bandpowers."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -70,12 +71,43 @@ def spectrum_figure(series: Mapping[str, Bandpowers], theory: Mapping[str, Array
             panel.points(ell, bands.Dl, pen, label, error=error)
             if residuals:
                 residuals.points(ell, pulls(bands.Dl - bands.theory, error), pen)
+        _fit_unlike(panel, [result.select(spectra=[name]) for result in series.values()])
     if residuals:
         residuals.describe("", style.ELL, "Residual [σ]")
         residuals.x.limits = 0, lmax
         _sigma_band(residuals)
     style.legend(figure)
     return figure
+
+
+def rows_figure(pairs: Mapping[tuple[str, str], Bandpowers], theory: Mapping[str, Array]) -> Figure:
+    """For more pairs than there are colours: a row for each of the first maps, with its products with all of them."""
+    maps = list(dict.fromkeys(name for pair in pairs for name in pair))[: len(style.COLOURS)]
+    names = [name for name in spectra_in(list(pairs.values())) if name in ORDER[:4]]
+    figure, panels = style.panels(len(maps) * len(names), len(names) if len(names) > 1 else 3, 1.5, gap_in=0.8)
+    lmax = max(int(each.ell_max.max()) for each in pairs.values()) + 1
+    for panel, (a, name) in zip(panels, product(maps, names), strict=True):
+        theory_curve(panel, theory, name, lmax, "Theory")
+        panel.describe(f"{name}: {a} ×", style.ELL, style.DL)
+        row = []
+        for index, b in enumerate(maps):
+            pair, spectrum = ((a, b), name) if (a, b) in pairs else ((b, a), name[::-1])
+            if pair in pairs and len(bands := pairs[pair].select(spectra=[spectrum])):
+                row.append(bands)
+                pen, error = _points_pen(index, 3), error_bars(bands)
+                panel.points(shifted(bands, index, len(maps)), bands.Dl, pen, f"× {b}", error=error)
+        _fit_unlike(panel, row)
+    style.legend(figure, 6)
+    return figure
+
+
+def _fit_unlike(panel: Panel, series: Sequence[Bandpowers]) -> None:
+    """A dusty map would flatten the others, so the axis becomes logarithmic if that hides no band."""
+    values = [each.Dl for each in series if len(each)]
+    if not values or (least := min(map(np.min, values))) <= 0:
+        return
+    if max(map(np.max, values)) > 5 * min(map(np.max, values)):
+        panel.y.log, panel.y.limits = True, (least / 2, None)
 
 
 def pulls(offset: Array, error: Array) -> Array:

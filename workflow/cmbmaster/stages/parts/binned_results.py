@@ -15,7 +15,7 @@ from cmbmaster.report import style
 from cmbmaster.report.ensemble import distributions_figure, ensemble_figure
 from cmbmaster.report.kernel import kernel_figure
 from cmbmaster.report.page import Section
-from cmbmaster.report.spectra import by_pair, null_figure, spectrum_figure, split_null_figure
+from cmbmaster.report.spectra import by_pair, null_figure, rows_figure, spectrum_figure, split_null_figure
 from cmbmaster.spectra.bandpowers import Bandpowers, of_realisations
 from cmbmaster.spectra.nulls import null_tests
 from cmbmaster.stages.parts.job import Inputs
@@ -87,6 +87,8 @@ class BinnedResults:
         return realisations.run_checks(evidence) + stored_checks(self._store)
 
     def _spectra(self) -> Figure:
+        if len(self._pairs) > len(style.COLOURS):
+            return rows_figure(self._pairs, named_spectra(self._inputs["sky"]))
         series = {f"{a} × {b}": bands for (a, b), bands in self._pairs.items()}
         series |= {} if self.cross_only is None else {"Cross-only": self.cross_only}
         return spectrum_figure(series, named_spectra(self._inputs["sky"]))

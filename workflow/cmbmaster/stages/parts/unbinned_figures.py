@@ -48,7 +48,7 @@ class MapFigures:
         names = store.labels("map")[:MAX_MAPS_SHOWN]
         data = {name: self._image(store.read("maps", (index, component))) for index, name in enumerate(names)}
         for name, image in data.items():  # they share a scale, unless it is for another frequency or depth
-            alike = np.nanstd(image) < 3 * np.nanstd(data[names[0]])
+            alike = np.nanstd(image) < 1.5 * np.nanstd(data[names[0]])
             shown.append(MapPanel(f"{letter}: data, {name}", image, scale_of=data[names[0] if alike else name]))
         if component == 0:
             for source in (self._coverage, self._inputs["noise_model"]):
