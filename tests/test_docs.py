@@ -15,6 +15,7 @@ import yaml
 import cmbmaster
 from arrays import horns
 from cmbmaster.cli import main
+from cmbmaster.formats.tod.native import NativeRecording
 from cmbmaster.store.bandpowers import read_bandpowers
 from support import ROOT, merged, run_here, spectrum_file
 
@@ -64,8 +65,19 @@ def test_each_way_in_gives_bandpowers(index, files):
     run_example(blocks("your-data.md", "yaml")[index], files)
 
 
+def test_the_example_of_hdf5_is_read(tmp_path):
+    time = np.arange(100.0)
+    with contextlib.chdir(tmp_path):
+        exec(blocks("file-formats.md", "python")[0], {"ra": time, "dec": time / 2, "signal": np.sin(time)})
+    assert list(NativeRecording(tmp_path / "day_1.h5", {}).tracks) == [("scan1", "left")]
+
+
 def test_the_readmes_config_for_samples_gives_bandpowers(files):
-    coarse = {"sky": {"nside": 32, "lmax": 64}, "binnings": {"dl50": {"start": 5, "width": 15, "stop": 60}}}
+    coarse = {
+        "name": "run",
+        "sky": {"nside": 32, "lmax": 64},
+        "binnings": {"dl50": {"start": 5, "width": 15, "stop": 60}},
+    }
     coarse["windows"] = {"deep": {"apodise_deg": 8}}
     run_example(yaml.safe_dump(merged(yaml.safe_load(blocks("../README.md", "yaml")[1]), coarse)), files)
 

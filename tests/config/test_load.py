@@ -7,7 +7,7 @@ import yaml
 from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, InputWarning
 from support import ROOT, merged, read_yaml
 
 MOCK = {
@@ -145,6 +145,14 @@ def test_an_emptied_section_means_its_default():
 def test_lmax_above_twice_nside_is_left_to_the_check_for_aliasing():
     warn_about(config := parse_config(merged(MOCK, {"sky": {"lmax": 191}})))
     assert config.lmax == 191
+
+
+def test_a_taper_within_a_pixel_is_warned_of():
+    config = merged(MOCK, {"windows": {"w": {"apodise_deg": 1}}})  # the pixels are 0.92° wide
+    with pytest.warns(
+        InputWarning, match=r"windows\.w\.apodise_deg: 1° tapers almost nothing, as the pixels are 0\.92°"
+    ):
+        warn_about(parse_config(config))
 
 
 def test_references_name_every_file_with_its_key():

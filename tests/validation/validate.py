@@ -172,8 +172,9 @@ def gls():
 
 def ground():
     ground_study.main(FOLDER / "ground")
+    folder = FOLDER / "ground/theory"
     plain, pure = (
-        cmbmaster.load(FOLDER / "ground/theory/results/ground_polarised").bandpowers(w) for w in ("tapered", "pure")
+        analysed(unbinned(ground_study.CONFIG, folder, w), edges=ground_study.EDGES) for w in ("tapered", "pure")
     )
     say("BB error, plain over pure", plain.select(spectra=["BB"]).error / pure.select(spectra=["BB"]).error, ".2f")
 

@@ -1727,7 +1727,7 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: For the covariance. 300, or all your own. With 0 there are only analytic errors.
+        description: 'For the covariance: all your own, or 300, or 100 for `hybrid`. With 0 there is only `error_analytic`.'
         title: Signal Noise
       ranges:
         anyOf:

@@ -105,8 +105,8 @@ def noise_level(bands: Bandpowers) -> list[Check]:
         return [Check(name, True, float(pull), "The data hold as much noise as the model, as far as they can tell.")]
     text = (
         f"{label}: the data hold {factor:.3g} ± {error:.2g} times the model's noise power. Check the level and the "
-        f"units of {_NOISE_KEYS}. If those are right, the beam is wrong, or the sky has sources that "
-        "sky.spectrum lacks."
+        f"units of {_NOISE_KEYS}. If those are right, the beam or sky.pixel_window is wrong, or the sky has "
+        "sources that sky.spectrum lacks."
     )
     return [Check(name, False, float(pull), text)]
 

@@ -75,6 +75,7 @@ def _sky(trial: Jobs) -> Rows:
     grid = read_pixelisation(_opened(trial, "coverage"))
     size = "" if config.sky.is_car else f" ({grid.pixel_arcmin:.3g} arcmin)"
     yield "pixels", f"{grid}{size}, fields {config.sky.fields}"
+    yield "pixel window", "the maps have it" if config.sky.pixel_window else "none"
     yield "frame", frame
     yield "multipoles", f"2 to {config.lmax}"
     ell = min(220, config.lmax)

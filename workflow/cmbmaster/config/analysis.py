@@ -212,7 +212,7 @@ class MonteCarlo(Model):
     noise: Count | None = None
     """For the mean noise. 100, or all your own. None are run for noiseless data."""
     signal_noise: Count | None = None
-    """For the covariance. 300, or all your own. With 0 there are only analytic errors."""
+    """For the covariance: all your own, or 300, or 100 for `hybrid`. With 0 there is only `error_analytic`."""
     ranges: Annotated[int, Field(ge=0, le=MAX_REALISATIONS // RANGES)] | None = None
     """Draws that measure how power moves in ell. Each costs 8 of `signal`: by default 1/16 of them, 1/8 for TQU."""
     tilted: Count | None = None

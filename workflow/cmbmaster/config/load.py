@@ -1,6 +1,7 @@
 """From a mapping to a config, or to a message that says what is wrong with it."""
 
 import difflib
+import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -115,6 +116,16 @@ def warn_about(config: Config) -> None:
             InputWarning,
             stacklevel=2,
         )
+    pixel_deg = math.degrees(math.sqrt(math.pi / 3) / config.sky.nside) if config.sky.nside else 0
+    for name, window in config.windows.items():
+        for key, part in window.parts.items():
+            if part.apodise_deg and part.apodise_deg < 1.5 * pixel_deg:
+                warnings.warn(
+                    f"windows.{name}{key}.apodise_deg: {part.apodise_deg:g}° tapers almost nothing, as the pixels are "
+                    f"{pixel_deg:.2g}° wide. Make it several pixels, or leave it out.",
+                    InputWarning,
+                    stacklevel=2,
+                )
     if config.sky.nside and config.sky.iterations and config.lmax > 2.5 * config.sky.nside:
         warnings.warn(
             "sky.iterations: with lmax above 2.5*nside they do not converge, and bins above 2.2*nside are off by up to "
