@@ -84,7 +84,7 @@ def rows_figure(pairs: Mapping[tuple[str, str], Bandpowers], theory: Mapping[str
     """For more pairs than there are colours: a row for each of the first maps, with its products with all of them."""
     maps = list(dict.fromkeys(name for pair in pairs for name in pair))[: len(style.COLOURS)]
     names = [name for name in spectra_in(list(pairs.values())) if name in ORDER[:4]]
-    figure, panels = style.panels(len(maps) * len(names), len(names) if len(names) > 1 else 3, 1.5, gap_in=0.8)
+    figure, panels = style.panels(len(maps) * len(names), len(names) if len(names) > 1 else 3, 1.5)
     lmax = max(int(each.ell_max.max()) for each in pairs.values()) + 1
     for panel, (a, name) in zip(panels, product(maps, names), strict=True):
         theory_curve(panel, theory, name, lmax, "Theory")
