@@ -63,7 +63,7 @@ def main(folder):
     covariance.STUDIES["templates"] = covariance.of_maps({"deep": covariance.a_map(0, 0.1)}, windows, filters=[step])
     for window, bands, said in covariance.results_of("templates", folder):
         print(window, *(f"  Warned: {text}" for text in said), sep="\n")
-        covariance.report_analytic(bands)
+        covariance.report_analytic(bands, said)
         report_bias(folder / "results/templates", window, templates, bands)
 
 
