@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 import yaml
 
-from cmbmaster.experiment.sources import open_source
+from cmbmaster.inputs.streams.scans import open_source
 from cmbmaster.store.stores import Store
 from support import ROOT, merged, request_for, spectrum_file
 

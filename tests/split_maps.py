@@ -3,13 +3,13 @@
 import healpy
 import numpy as np
 
+from cmbmaster.analysis.measuring import measurer
 from cmbmaster.config.load import parse_config
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.components import unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.splits import mean_and_differences
-from cmbmaster.stages.parts.measuring import measurer
 from cmbmaster.store.stores import Store
 from cmbmaster.store.window_results import WindowResults
 from support import merged, spectrum_file, to_cl, toy_spectra

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "workflow/cmbmaster"
-PHYSICS = {"numerics", "sphere", "sky", "instrument", "mapmaking", "spectra", "covariance", "arrays", "errors"}
+PHYSICS = {"numerics", "sphere", "sky", "instrument", "mapmaking", "spectra", "covariance", "errors"}
 FILES = {"atomic", "formats", "store"}
 ALLOWED = {
     **dict.fromkeys(("numerics", "sphere", "sky", "instrument", "mapmaking", "spectra", "covariance"), PHYSICS),
@@ -19,9 +19,11 @@ ALLOWED = {
     "store": PHYSICS | FILES,
     "likelihood": PHYSICS | FILES | {"likelihood"},
     "checks": PHYSICS | {"likelihood", "checks"},
-    "experiment": PHYSICS | FILES | {"config", "experiment"},
-    "stages": PHYSICS | FILES | {"config", "experiment", "checks", "report", "stages"},
-    "report": PHYSICS | FILES | {"likelihood", "checks", "report"},
+    "inputs": PHYSICS | FILES | {"config", "job", "checks", "inputs"},
+    "analysis": PHYSICS | FILES | {"config", "job", "inputs", "checks", "analysis"},
+    "report": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "likelihood", "checks", "report"},
+    "stages": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "checks", "report", "stages"},
+    "upgrade": PHYSICS | FILES | {"config", "inputs", "checks", "upgrade"},
 }
 
 
@@ -36,7 +38,7 @@ def test_a_package_imports_only_from_those_below_it(package):
 
 
 @pytest.mark.parametrize(
-    ("stage", "also"), [("parts.realisations, cmbmaster.experiment.processing", []), ("spectra", ["numba"])]
+    ("stage", "also"), [("realisations, cmbmaster.inputs.streams.processing", []), ("spectra", ["numba"])]
 )
 def test_monte_carlo_jobs_import_nothing_heavy(stage, also):
     code = f"import sys, cmbmaster.pipeline.execute, cmbmaster.stages.{stage}; print(*sys.modules)"

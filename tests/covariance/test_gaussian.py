@@ -13,8 +13,8 @@ from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import coupling_blocks, coupling_of
 from cmbmaster.spectra.estimator import Calibration, Estimator
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.response import Response
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.wigner import gauss_legendre, wigner_runs
 
@@ -41,7 +41,7 @@ def fields_of(polarised):
     shapes = [np.maximum(Z + 0.6, 0), 1.0 * (Z > -0.3) * (2 + X), (1 + Y) ** 2, np.maximum(Z + X + 0.9, 0)]
     t0, p0, t1, p1 = map(Window.from_map, shapes)
     options = [{"polarised": True, "polarisation_window": each} if polarised else {} for each in (p0, p1)]
-    return [Field(t0, LMAX, **options[0]), Field(t1, LMAX, **options[1])]
+    return [WindowedField(t0, LMAX, **options[0]), WindowedField(t1, LMAX, **options[1])]
 
 
 def modes_of(field, rms):
@@ -110,7 +110,7 @@ def test_it_is_exact_for_a_white_sky_and_uneven_white_noise(polarised, splits, m
 
 def test_equal_products_are_transformed_once():
     window = Window.from_map(np.maximum(Z + 0.6, 0))
-    field, hits = Field(window, LMAX, polarised=True), (2 + X)[None, window.pixels]
+    field, hits = WindowedField(window, LMAX, polarised=True), (2 + X)[None, window.pixels]
     even, uneven = (
         window_products([field] * 2, rms, [(0, 0), (1, 1)]) for rms in ([None, 0 * hits + 7], [hits, 3 * hits])
     )

@@ -8,10 +8,10 @@ from astropy.wcs import WCS
 
 from car_maps import enmap, geometry, written
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.experiment.grids import read_mask
 from cmbmaster.formats.maps.image_sky import image_layout, read_image_template, write_image
 from cmbmaster.formats.maps.image_weights import image_variance, image_variance_layout
 from cmbmaster.formats.maps.images import map_images
+from cmbmaster.inputs.grids import read_mask
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix
 

@@ -11,8 +11,8 @@ from scipy import signal
 from scipy.spatial.transform import Rotation
 
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.experiment.detectors import NoiseModels
 from cmbmaster.formats.tod import open_tod
+from cmbmaster.inputs.streams.detectors import NoiseModels
 from cmbmaster.instrument.scans.attitude import Attitude, X, Y, pointing
 from focal_planes import detectors_of
 from support import jobs_in, run_here, spectrum_file, threshold

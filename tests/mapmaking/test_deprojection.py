@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cmbmaster.mapmaking.map_filters import multipole_filter, projection_bias, stripes_filter, template_filter
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.pseudo import pseudo_spectra
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch, alm_degrees
@@ -37,7 +37,7 @@ def test_a_template_goes_whole_after_other_filters():
     filters = [multipole_filter(WINDOWS[0], dipole=True, polarisation_window=WINDOWS[1])]
     filters.append(stripes_filter(WINDOWS[0], 20, 1800, WINDOWS[1]))
     filters.append(template_filter(WINDOWS[0], [template, np.ones_like(template[:1])], WINDOWS[1], after=filters))
-    field = Field(WINDOWS[0], LMAX, polarised=True, polarisation_window=WINDOWS[1], filters=filters)
+    field = WindowedField(WINDOWS[0], LMAX, polarised=True, polarisation_window=WINDOWS[1], filters=filters)
     dirty = sky + np.array([[50], [-20], [-20]]) * template + np.array([[100], [0], [0]])
     np.testing.assert_allclose(field.with_map(dirty).alm, field.with_map(sky).alm, atol=1e-10)
 
@@ -51,7 +51,7 @@ def test_the_bias_is_the_sum_over_every_mode(same):
         size = len(np.union1d(window.pixels, polarisation.pixels))
         steps = [multipole_filter(window, dipole=True, polarisation_window=polarisation)]
         steps.append(template_filter(window, list(rng.normal(size=(2, 3, size))), polarisation))
-        fields.append(Field(window, LMAX, polarised=True, polarisation_window=polarisation, filters=steps))
+        fields.append(WindowedField(window, LMAX, polarised=True, polarisation_window=polarisation, filters=steps))
         filters.append(steps)
     a, b = 0, int(not same)
     units = np.eye(len(degrees)) * np.where(np.arange(len(degrees)) > LMAX, 0.5**0.5, 1)

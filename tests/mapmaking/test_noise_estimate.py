@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cmbmaster.errors import InputError
-from cmbmaster.experiment import samples
+from cmbmaster.inputs.streams import samples
 from cmbmaster.instrument.noise import ParametricNoise, TabulatedNoise, stationary_noise
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing, to_runs
 from cmbmaster.mapmaking import drift, kernels, noise_estimate

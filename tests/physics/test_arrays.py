@@ -8,7 +8,7 @@ from scipy import stats
 
 from arrays import array_config, horns, opened, small_example, write_files
 from cmbmaster.errors import InputError
-from cmbmaster.experiment.sources import open_source
+from cmbmaster.inputs.streams.scans import open_source
 from cmbmaster.store.pointing_summary import extent_of
 from support import FALSE_ALARM, assert_consistent, merged, request_for, run_here, spectrum_file, threshold
 from surveys import EDGES, analysed, chance_of_bias, survey, unbinned

@@ -10,7 +10,7 @@ import yaml
 from cmbmaster.cli import main
 from cmbmaster.config.load import parse_config
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.experiment.sources import open_source
+from cmbmaster.inputs.streams.scans import open_source
 from cmbmaster.pipeline import resources
 from cmbmaster.store.reduced_pointing import PointingReader
 from cmbmaster.store.stores import Store

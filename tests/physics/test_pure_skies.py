@@ -9,8 +9,8 @@ import yaml
 
 from cmbmaster import InputError
 from cmbmaster.config.load import parse_config
-from cmbmaster.experiment.map_checks import collected
-from cmbmaster.experiment.pure_skies import check_pure_skies
+from cmbmaster.inputs.maps.headers import collected
+from cmbmaster.inputs.maps.pure_skies import check_pure_skies
 from cmbmaster.store.stores import Store
 from map_files import map_run
 from physics import outside_pipeline as outside

@@ -15,9 +15,8 @@ from cmbmaster.config.scans import SatelliteScan
 from cmbmaster.errors import InputWarning
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.likelihood.forms import Gaussian
-from cmbmaster.pipeline import request
+from cmbmaster.pipeline import request, sizes
 from cmbmaster.stages import siblings
-from cmbmaster.stages.parts import sizes
 from cmbmaster.store.stores import Store
 from support import FALSE_ALARM, assert_consistent, bias_in_sigma, merged, result_of, run_here, threshold
 from surveys import EDGES, SCAN, survey

@@ -12,7 +12,7 @@ from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import EE, TT, unfolding
 from cmbmaster.spectra.estimator import Estimator
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
 from cmbmaster.store.window_results import WindowResults
 from cmbmaster.store.windows import read_windows
@@ -73,7 +73,7 @@ def test_the_power_that_the_fit_takes_from_the_sky_is_put_back(tmp_path):
 
     fields, filters = [], []
     for t, qu in map(read_windows(Store(root / "coupling/w.zarr")).of, (0, 1)):
-        fields.append(Field(t, 2 * NSIDE, polarised=True, polarisation_window=qu))
+        fields.append(WindowedField(t, 2 * NSIDE, polarised=True, polarisation_window=qu))
         filters.append([template_filter(t, [each[:, fields[-1].pixels] for each in templates], qu)])
     calibration, cl = (
         WindowResults.in_folder(root, "w", scattering=True).calibration,

@@ -2,9 +2,9 @@ import shutil
 
 import numpy as np
 
+from cmbmaster.job import batch_name, batch_range
 from cmbmaster.pipeline import jobs
 from cmbmaster.pipeline.batches import overlapping, tile
-from cmbmaster.stages.parts.job import batch_name, batch_range
 from cmbmaster.store.stores import Store
 from robustness.studies import map_study
 from support import merged, run_here

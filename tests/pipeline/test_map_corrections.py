@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cmbmaster.pipeline.corrections.maps import CORRECTIONS
+from cmbmaster.upgrade.map_reading import CORRECTIONS
 from map_files import map_run, table, write
 from support import request_for, run_here
 

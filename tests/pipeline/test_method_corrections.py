@@ -6,8 +6,8 @@ import healpy
 import numpy as np
 import pytest
 
+from cmbmaster import upgrade
 from cmbmaster.errors import InputWarning
-from cmbmaster.pipeline import corrections
 from cmbmaster.stages import fiducial
 from cmbmaster.store.manifest import seal
 from skies import BAND, sky
@@ -60,7 +60,7 @@ def test_an_old_fiducial_is_replaced_only_if_it_was_far_from_the_estimate(inflat
     if inflation == 1:
         assert run_here(config, tmp_path)[0] == ["covariance"]
         return
-    with pytest.warns(InputWarning, match=f"32 signal_noise .* {corrections.ALL['inflated_fiducial'].reason}"):
+    with pytest.warns(InputWarning, match=f"32 signal_noise .* {upgrade.ALL['inflated_fiducial'].reason}"):
         assert "signal_noise" in run_here(config, tmp_path, until=("validate", "covariance"))[0]
     assert run_here(config, tmp_path)[0] == []
 

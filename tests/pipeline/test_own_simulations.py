@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cmbmaster.errors import InputError
-from cmbmaster.experiment.map_checks import check_headers, collected
+from cmbmaster.inputs.maps.headers import check_headers, collected
 from map_files import map_run, table, write
 from support import request_for, run_here
 

@@ -16,12 +16,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cmbmaster import upgrade
 from cmbmaster.config.experiment import KINDS
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.pipeline import corrections, embedded
-from cmbmaster.pipeline.corrections.base import Correction
+from cmbmaster.pipeline import embedded
 from cmbmaster.store.manifest import read_root
 from cmbmaster.store.stores import Store, write_store
+from cmbmaster.upgrade.base import Correction
 from pipeline.revision_studies import QUICK, SLOW, maps
 from support import request_for, run_here
 
@@ -163,7 +164,7 @@ def test_no_stage_changes_its_numbers_unannounced(study, tmp_path):
 def test_a_correction_announces_a_change_in_its_stage_and_after_it(tmp_path, monkeypatch):
     config = maps(tmp_path)
     before = states(jobs_of(config, tmp_path))
-    monkeypatch.setitem(corrections.ALL, "new", Correction("new", ("noise",), "", lambda config, inputs: True))
+    monkeypatch.setitem(upgrade.ALL, "new", Correction("new", ("noise",), "", lambda config, inputs: True))
     now = states(jobs_of(config, tmp_path))
     recorded = {store: {**state, "arrays": {"x": [signature(np.ones(3))]}} for store, state in before.items()}
     found = stale(recorded, now, {store: {"x": [np.full(3, 1.01)]} for store in now})

@@ -6,9 +6,9 @@ import pytest
 from astropy.table import Table
 
 from cmbmaster.mapmaking import noise_estimate
-from cmbmaster.pipeline.corrections import tables
 from cmbmaster.sky.theory import camb_spectra
 from cmbmaster.store.stores import Store
+from cmbmaster.upgrade import tables
 from support import jobs_in, merged, request_for, run_here, tiny_config
 
 ELL = np.arange(200)

@@ -14,9 +14,9 @@ from cmbmaster.report import style
 from cmbmaster.report.calibration import PseudoSpectrum, noise_figure, pseudo_figure, transfer_figure
 from cmbmaster.report.ensemble import distributions_figure, ensemble_figure, scaled_chi2_density
 from cmbmaster.report.kernel import kernel_figure
-from cmbmaster.report.maps import MapPanel, maps_figure
 from cmbmaster.report.panel import Axis, Key, Panel, Pen
 from cmbmaster.report.projection import projection_of
+from cmbmaster.report.sky_images import MapPanel, maps_figure
 from cmbmaster.report.spectra import ORDER, by_pair, null_figure, rows_figure, spectrum_figure
 from cmbmaster.spectra.bandpowers import PER_BAND, Bandpowers
 from cmbmaster.sphere.healpix import Healpix

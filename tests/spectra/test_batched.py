@@ -3,7 +3,7 @@ import pytest
 
 from cmbmaster.spectra import batched
 from cmbmaster.spectra.batched import BatchedSpectra
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch, alm_degrees
@@ -35,7 +35,7 @@ def test_every_ell_matches_the_float64_transform(nside, lmax, shapes, apodisatio
     values = red_maps(window, lmax, 3)
     fast = BatchedSpectra.plan(Patch(Healpix(nside), window.pixels), lmax)
     spectra = fast.spectra((values[:, 0] * window.weights).astype(np.float32))
-    error = spectra / Field(window, lmax).with_map(values.astype(float)).temperature_spectra() - 1
+    error = spectra / WindowedField(window, lmax).with_map(values.astype(float)).temperature_spectra() - 1
     assert np.sqrt(np.mean(error**2)) < 2e-6
     assert np.abs(error).max() < 2e-5
 
@@ -43,14 +43,14 @@ def test_every_ell_matches_the_float64_transform(nside, lmax, shapes, apodisatio
 def test_a_spectrum_does_not_depend_on_its_batch_or_the_memory_budget(monkeypatch):
     window = Window.from_map(ellipse(Healpix(32), 40, 10, 30, 20))
     values = red_maps(window, 64, 70)
-    together = Field(window, 64).with_map(values).temperature_spectra()
+    together = WindowedField(window, 64).with_map(values).temperature_spectra()
     for part in (slice(0, 1), slice(30, 41)):
         np.testing.assert_allclose(
-            Field(window, 64).with_map(values[part]).temperature_spectra(), together[part], rtol=1e-5
+            WindowedField(window, 64).with_map(values[part]).temperature_spectra(), together[part], rtol=1e-5
         )
     monkeypatch.setattr(batched, "TABLE_BUDGET_BYTES", 0)
     assert BatchedSpectra.plan(Patch(Healpix(32), window.pixels), 64) is None
-    np.testing.assert_allclose(Field(window, 64).with_map(values).temperature_spectra(), together, rtol=1e-5)
+    np.testing.assert_allclose(WindowedField(window, 64).with_map(values).temperature_spectra(), together, rtol=1e-5)
 
 
 def test_windows_on_the_same_rings_share_a_table(monkeypatch):

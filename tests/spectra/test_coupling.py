@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cmbmaster.spectra.coupling import Coupling, coupling_blocks, coupling_of, window_spectra
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 
@@ -84,7 +84,7 @@ def test_the_full_sky_couples_nothing(purify):
 
 def test_white_noise_is_scaled_by_fsky_w2():
     window = Window.from_map(ellipse(Healpix(32), 85, -45, 40, 30, apodisation="cosine") ** 2)
-    coupling = coupling_of(*[Field(window, 64)] * 2)
+    coupling = coupling_of(*[WindowedField(window, 64)] * 2)
     assert coupling.terms == ((0, 0, 1, 0),)
     np.testing.assert_allclose(coupling.apply(np.ones((1, 65)))[0, :20], window.fsky * window.moment(2), 1e-3)
 
@@ -137,7 +137,7 @@ def summed_over_3j(a, b):
 def test_a_pair_of_fields_matches_sums_of_3j_symbols(which, pure):
     windows = random_windows(4)
     a, b = (
-        Field(windows[t], LMAX, polarised=True, polarisation_window=windows[p], purify_b=purify)
+        WindowedField(windows[t], LMAX, polarised=True, polarisation_window=windows[p], purify_b=purify)
         for (t, p), purify in zip([which[:2], which[2:]], pure, strict=True)
     )
     columns = coupling_of(a, b).apply(np.eye(9 * (LMAX + 1)).reshape(9, LMAX + 1, 9, LMAX + 1))
@@ -147,7 +147,9 @@ def test_a_pair_of_fields_matches_sums_of_3j_symbols(which, pure):
 @pytest.mark.parametrize(("purify", "count"), [(False, 4), (True, 7)])
 def test_equal_windows_share_their_blocks_in_the_order_of_the_stores(purify, count):
     a, b = (
-        Field(*random_windows(1), LMAX, polarised=True, polarisation_window=random_windows(1)[0], purify_b=purify)
+        WindowedField(
+            *random_windows(1), LMAX, polarised=True, polarisation_window=random_windows(1)[0], purify_b=purify
+        )
         for _ in range(2)
     )
     coupling = coupling_of(a, b)
@@ -158,15 +160,24 @@ def test_equal_windows_share_their_blocks_in_the_order_of_the_stores(purify, cou
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda w: Field(w, LMAX, purify_b=True), "polarised"),
-        (lambda w: Field(w, LMAX, polarisation_window=w), "polarised"),
-        (lambda w: Field(w, LMAX, polarised=True, polarisation_window=Window.from_map(np.ones(48))), "nside 2"),
-        (lambda w: Field(w, LMAX, beam=np.ones(LMAX + 1)), "beam of shape"),
-        (lambda w: Field(w, LMAX).alm, "no map"),
-        (lambda w: coupling_of(Field(w, LMAX), Field(w, LMAX + 1)), "same lmax"),
-        (lambda w: coupling_of(Field(w, LMAX), Field(w, LMAX, polarised=True)), "same number of components"),
-        (lambda w: coupling_of(Field(w, LMAX), Field(Window.from_map(np.ones(48)), LMAX)), "same pixels"),
-        (lambda w: coupling_of(*[Field(w, LMAX, polarised=True, purify_b=True)] * 2, flat_sky=True), "purification"),
+        (lambda w: WindowedField(w, LMAX, purify_b=True), "polarised"),
+        (lambda w: WindowedField(w, LMAX, polarisation_window=w), "polarised"),
+        (lambda w: WindowedField(w, LMAX, polarised=True, polarisation_window=Window.from_map(np.ones(48))), "nside 2"),
+        (lambda w: WindowedField(w, LMAX, beam=np.ones(LMAX + 1)), "beam of shape"),
+        (lambda w: WindowedField(w, LMAX).alm, "no map"),
+        (lambda w: coupling_of(WindowedField(w, LMAX), WindowedField(w, LMAX + 1)), "same lmax"),
+        (
+            lambda w: coupling_of(WindowedField(w, LMAX), WindowedField(w, LMAX, polarised=True)),
+            "same number of components",
+        ),
+        (
+            lambda w: coupling_of(WindowedField(w, LMAX), WindowedField(Window.from_map(np.ones(48)), LMAX)),
+            "same pixels",
+        ),
+        (
+            lambda w: coupling_of(*[WindowedField(w, LMAX, polarised=True, purify_b=True)] * 2, flat_sky=True),
+            "purification",
+        ),
     ],
 )
 def test_fields_that_make_no_sense_are_refused(build, message):

@@ -19,10 +19,10 @@ from cmbmaster.spectra.components import dl_factor, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling, coupling_of
 from cmbmaster.spectra.estimator import Calibration, Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.nulls import chi2_and_pte
 from cmbmaster.spectra.ranges import range_profiles
 from cmbmaster.spectra.response import Probes, Response, measure_ranges, measure_response
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 from support import assert_consistent, to_cl, toy_spectra
@@ -35,7 +35,7 @@ PARALLEL = 1 - 2 / np.pi * np.arcsin(np.minimum(1, 30 / np.maximum(ELL, 1)))
 
 def calibration_for(nfields, diagonal=1.0, noise=0.0):
     window = Window.from_map(ellipse(Healpix(128), 85, -45, 20, 12, apodisation="cosine"))
-    coupling = coupling_of(*[Field(window, LMAX, polarised=nfields == 3)] * 2)
+    coupling = coupling_of(*[WindowedField(window, LMAX, polarised=nfields == 3)] * 2)
     return Calibration(
         ("a",),
         ((0, 0),),
@@ -187,7 +187,7 @@ def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial():
     ell, npix, rng = np.arange(65), 12 * 32**2, np.random.default_rng(0)
     window = Window.from_map(1.0 * (np.abs(healpy.pix2vec(32, np.arange(npix))[2]) > 0.35))
     coupling, cl = (
-        coupling_of(*[Field(window, 64)] * 2),
+        coupling_of(*[WindowedField(window, 64)] * 2),
         to_cl({"TT": 1000.0 + 0 * ell})["TT"],
     )
     responses, noise = (Response.unfiltered(1, 64),), Average.exact(np.zeros((1, 1, 65)))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.flat_sky import flat_sky_blocks
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 
@@ -27,7 +27,9 @@ def test_blocks_match_the_integral_over_the_angle_between_wavevectors():
 @pytest.mark.parametrize(("nside", "lmax"), [(128, 325), pytest.param(512, 1275, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("apodisation", ["tophat", "cosine"])
 def test_flat_and_spherical_kernels_agree_on_the_papers_window(nside, lmax, apodisation):
-    field = Field(Window.from_map(ellipse(Healpix(nside), 85, -45, 20, 12, 0, apodisation)), lmax, polarised=True)
+    field = WindowedField(
+        Window.from_map(ellipse(Healpix(nside), 85, -45, 20, 12, 0, apodisation)), lmax, polarised=True
+    )
     bins = (lmax - 25) // 50
     flat, sphere = (
         coupling_of(field, field, flat_sky=flat_sky).blocks[:, 25:-1, 25:-1].reshape(4, bins, 50, bins, 50).sum((2, 4))

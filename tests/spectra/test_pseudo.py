@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.pseudo import Measurer, pseudo_spectra
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch, alm_degrees, alm_size, cross_spectra
@@ -25,7 +25,7 @@ def test_mean_pseudo_spectra_of_two_correlated_maps_follow_the_coupling(window, 
     white[..., : LMAX + 1] = np.sqrt(2) * white[..., : LMAX + 1].real
     amplitude = (np.arange(LMAX + 1) >= 2) / (np.arange(LMAX + 1) + 10)
     white *= amplitude[alm_degrees(LMAX)]
-    patch, field = Patch(Healpix(NSIDE), window.pixels), Field(window, LMAX, polarised=True, purify_b=purify)
+    patch, field = Patch(Healpix(NSIDE), window.pixels), WindowedField(window, LMAX, polarised=True, purify_b=purify)
     first, second = (field.transform(patch.synthesise(mix @ white, LMAX)) for mix in (MIXING, MIXING.T))
     spectra = np.array([cross_spectra(a, b, LMAX).reshape(9, -1) for a, b in zip(first, second, strict=True)])
     expected = coupling_of(field, field).apply(np.outer(MIXING @ MIXING, amplitude**2))
@@ -41,7 +41,7 @@ def test_the_sum_over_every_mode_of_one_ell_is_a_column_of_the_coupling(window, 
     places = np.flatnonzero(alm_degrees(LMAX) == ell)
     modes = np.zeros((2 * ell + 1, 1, alm_size(LMAX)), complex)
     modes[np.arange(2 * ell + 1), 0, [*places, *places[1:]]] = np.r_[1, np.repeat([1, 1j], ell) / np.sqrt(2)]
-    patch, field = Patch(Healpix(NSIDE), window.pixels), Field(window, LMAX, polarised=True, purify_b=purify)
+    patch, field = Patch(Healpix(NSIDE), window.pixels), WindowedField(window, LMAX, polarised=True, purify_b=purify)
     left, right = np.array([[1.0], [0.7], [0.4]]), np.array([[0.5], [-0.3], [1.0]])
     first, second = (field.transform(patch.synthesise(mix * modes, LMAX)) for mix in (left, right))
     total = sum(cross_spectra(a, b, LMAX).reshape(9, -1) for a, b in zip(first, second, strict=True))
@@ -52,16 +52,16 @@ def test_the_sum_over_every_mode_of_one_ell_is_a_column_of_the_coupling(window, 
 @pytest.mark.parametrize("iterations", [0, 2])
 def test_auto_spectra_are_the_spectra_of_the_alm(window, iterations):
     values = np.random.default_rng(4).normal(size=(9, 1, len(window.pixels))).astype(np.float32)
-    field = Field(window, LMAX, iterations=iterations)
+    field = WindowedField(window, LMAX, iterations=iterations)
     expected = [cross_spectra(alm, alm, LMAX)[0, 0] for alm in field.transform(values.astype(float))]
     np.testing.assert_allclose(field.with_map(values).temperature_spectra(), expected, rtol=1e-5)
 
 
 def test_values_of_another_shape_are_refused(window):
     with pytest.raises(ValueError, match="pixels"):
-        Field(window, LMAX).transform(np.ones((1, 1, 1)))
+        WindowedField(window, LMAX).transform(np.ones((1, 1, 1)))
     with pytest.raises(ValueError, match="shape"):
-        Field(window, LMAX).with_map(np.ones((1, 3, len(window.pixels))))
+        WindowedField(window, LMAX).with_map(np.ones((1, 3, len(window.pixels))))
 
 
 def unlike_fields(pure_a=False, pure_b=False):
@@ -69,7 +69,7 @@ def unlike_fields(pure_a=False, pure_b=False):
     shapes = [(85, -45, 50, 35), (95, -40, 45, 45), (70, -50, 40, 50), (80, -30, 55, 40)]
     ta, pa, tb, pb = (Window.from_map(ellipse(Healpix(NSIDE), *shape, 20, "cosine") ** 2) for shape in shapes)
     return [
-        Field(t, LMAX, polarised=True, polarisation_window=p, purify_b=pure)
+        WindowedField(t, LMAX, polarised=True, polarisation_window=p, purify_b=pure)
         for t, p, pure in ((ta, pa, pure_a), (tb, pb, pure_b))
     ]
 
@@ -91,7 +91,7 @@ def test_the_sum_over_modes_through_unlike_windows_is_a_column_of_their_coupling
 
 
 def test_a_batch_is_measured_through_each_maps_own_windows_and_filters(window):
-    fields = [unlike_fields()[0], Field(window, LMAX, polarised=True, filters=[lambda values: 2 * values])]
+    fields = [unlike_fields()[0], WindowedField(window, LMAX, polarised=True, filters=[lambda values: 2 * values])]
     pixels = np.arange(Healpix(NSIDE).npix)
     maps = np.random.default_rng(5).normal(size=(2, 1, 2, 3, len(pixels)))
     weights = [[each.to_map() for each in (f.window, f.polarisation_window, f.polarisation_window)] for f in fields]

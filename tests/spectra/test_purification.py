@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.purification import is_apodised
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, apodise, ellipse, holes
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch, alm_size, cross_spectra
@@ -25,7 +25,9 @@ def e_only_maps(window):
 def test_purification_removes_e_from_b_and_leaves_t_and_e_alone(full):
     window = Window.from_map(full)
     values = e_only_maps(window).astype(np.float32)
-    plain, pure = (Field(window, LMAX, polarised=True, purify_b=purify).transform(values) for purify in (False, True))
+    plain, pure = (
+        WindowedField(window, LMAX, polarised=True, purify_b=purify).transform(values) for purify in (False, True)
+    )
     assert pure.dtype == np.complex64
     np.testing.assert_array_equal(pure[:, :2], plain[:, :2])
     before, after = (

@@ -11,9 +11,9 @@ from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import Coupling, coupling_blocks, coupling_of, window_spectra
 from cmbmaster.spectra.estimator import Calibration, Estimator
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.pseudo import pseudo_spectra
 from cmbmaster.spectra.response import Response
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import cross_spectra
 
@@ -25,7 +25,7 @@ def read(path, field=0):
 
 
 def own_spectra(tqu, window, lmax, iterations):
-    field = Field(window, lmax, polarised=True, iterations=iterations).with_map(tqu[:, window.pixels])
+    field = WindowedField(window, lmax, polarised=True, iterations=iterations).with_map(tqu[:, window.pixels])
     return pseudo_spectra(field, field)
 
 
@@ -78,7 +78,7 @@ def test_namaster_bandpowers(reference, benchmark_window, name, spectra):
 def test_anafast_spectra(reference, wmap, other, label):
     window, maps = wmap
     values = np.array([maps[band][:1, window.pixels] for band in ("W", other)])
-    a, b = Field(window, 64, iterations=3).transform(values - values.mean(axis=-1, keepdims=True))
+    a, b = WindowedField(window, 64, iterations=3).transform(values - values.mean(axis=-1, keepdims=True))
     name = f"cl_wmap_band_iqumap_r9_7yr_{label}_v4_udgraded32_II_lmax64_rmmono_3iter.fits"
     expected = fits.getdata(reference / "wmap7" / name).field(0).ravel()
     # The removed monopole leaves only the rounding of anafast's single precision at ell 0.
@@ -87,7 +87,7 @@ def test_anafast_spectra(reference, wmap, other, label):
 
 def test_wmap_bandpowers(reference, wmap):
     window, maps = wmap
-    coupling = coupling_of(*[Field(window, 47, polarised=True)] * 2)
+    coupling = coupling_of(*[WindowedField(window, 47, polarised=True)] * 2)
     ell, edges = np.arange(48), np.array([2, 8, 16, 24, 32, 40, 48])
     pseudo = own_spectra(1e3 * maps["W"], window, 47, 0)
     ours = bandpowers(pseudo, coupling, edges, ell * (ell + 1) / (2 * np.pi))
@@ -101,7 +101,7 @@ def test_wmap_bandpowers(reference, wmap):
 def test_wmap_bandpowers_with_a_mask_for_each_map_and_for_polarisation(reference, wmap, first, second):
     def field_of(band):
         t, p = (Window.from_map(read(reference / f"wmap7/masks_{band}.fits", [name])) for name in ("TMASK", "PMASK"))
-        field = Field(t, 47, polarised=True, polarisation_window=p)
+        field = WindowedField(t, 47, polarised=True, polarisation_window=p)
         return field.with_map(1e3 * wmap[1][band][:, field.pixels])
 
     a, b = field_of(first), field_of(second)

@@ -11,9 +11,9 @@ from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import unit_alm
 from cmbmaster.spectra.components import joint_spectra
 from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.measured_noise import smooth_spectra, stationary_noise
 from cmbmaster.spectra.splits import Splits, cross_factors, mean_and_differences, split_spectra
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch, alm_degrees, cross_spectra
@@ -78,7 +78,7 @@ def test_drawn_noise_has_the_pseudo_spectra_that_it_was_fitted_to():
     """Through a sharp window, which mixes the multipoles of the steep part, and its E and B."""
     grid, lmax, draws = Healpix(16), 32, 150
     window = Window.from_map(ellipse(grid, 0, 40, 60, 50))
-    field, gain = Field(window, lmax, polarised=True), window.fsky
+    field, gain = WindowedField(window, lmax, polarised=True), window.fsky
     coupling, ell = coupling_of(field, field), np.maximum(np.arange(lmax + 1), 2)
     red = np.diag([8.0, 3.0, 0.5]).reshape(9, 1) * (ell / 10) ** -2.5 * (np.arange(lmax + 1) > 1)
     red, white = coupling.apply(red).reshape(3, 3, -1), gain * np.diag([1.0, 2.0, 2.0])[..., None]

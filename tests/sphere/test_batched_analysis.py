@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.pseudo import Measurer
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, apodise, ellipse
 from cmbmaster.sphere import batched_analysis
 from cmbmaster.sphere.healpix import Healpix
@@ -31,7 +31,10 @@ def test_it_gives_the_float64_transform(nside, lmax, shape, spin):
 def test_purified_cross_spectra_of_a_batch_are_those_of_each_map_in_float64(monkeypatch):
     grid = Healpix(64)
     windows = [Window.from_map(apodise(grid, 1.0 * ellipse(grid, 0, -50, size, 20), 8)) for size in (30, 25)]
-    fields = [Field(windows[0], 192, polarised=True, purify_b=True), Field(windows[1], 192, polarised=True)]
+    fields = [
+        WindowedField(windows[0], 192, polarised=True, purify_b=True),
+        WindowedField(windows[1], 192, polarised=True),
+    ]
     measure, pairs = Measurer(fields, windows[0].pixels), [(0, 0), (0, 1), (1, 1)]
     maps = np.random.default_rng(1).standard_normal((11, 3, 2, 3, len(windows[0].pixels)), np.float32)
     expected = measure(maps[[0, 9, 10]].astype(float), pairs)

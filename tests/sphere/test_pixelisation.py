@@ -9,8 +9,8 @@ import pytest
 from cmbmaster.instrument.map_noise import ColouredNoise
 from cmbmaster.mapmaking.map_filters import multipole_filter
 from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.pseudo import pseudo_spectra
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, apodise, ellipse
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation, Rings
@@ -79,7 +79,7 @@ def test_one_sky_has_the_spectra_and_coupling_that_it_has_on_healpix(purify, tol
     def measured(pixelisation):
         window = window_on(pixelisation)
         filters = [multipole_filter(window, dipole=True)]
-        field = Field(window, LMAX, polarised=True, purify_b=purify, filters=filters)
+        field = WindowedField(window, LMAX, polarised=True, purify_b=purify, filters=filters)
         field = field.with_map(Patch(pixelisation, field.pixels).synthesise(ALM, LMAX)[0])
         return pseudo_spectra(field, field), coupling_of(field, field).blocks
 
@@ -89,7 +89,7 @@ def test_one_sky_has_the_spectra_and_coupling_that_it_has_on_healpix(purify, tol
 
 @pytest.mark.parametrize("grid", [GRID, Rectangles(40, 45), Rectangles(40, 44)], ids=str)
 def test_the_batched_path_weights_each_ring_by_its_area(grid):
-    field = Field(window_on(grid), LMAX)
+    field = WindowedField(window_on(grid), LMAX)
     values = np.random.default_rng(1).normal(size=(8, 1, len(field.pixels))).astype(np.float32)
     single, double = (field.with_map(values.astype(real)).temperature_spectra() for real in (np.float32, float))
     np.testing.assert_allclose(single, double, rtol=0, atol=2e-6 * double.max())

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import yaml
 
+from cmbmaster.analysis.gathering import gather
 from cmbmaster.pipeline.job_files import call_of, describe
 from cmbmaster.sky.probes import probe_amplitudes, te_correlation
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.components import dl_factor
 from cmbmaster.spectra.response import Probes, measure_response
-from cmbmaster.stages.parts.gathering import gather
 from cmbmaster.store.stores import Store
 from support import ROOT, jobs_in, merged
 from surveys import analysed, chance_of_bias, local, unbinned

@@ -14,7 +14,7 @@ from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import BB, EE, TT, dl_factor, unfolding
 from cmbmaster.spectra.estimator import Estimator
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
 from cmbmaster.store.window_results import WindowResults
 from cmbmaster.store.windows import read_windows
@@ -32,7 +32,10 @@ def dust(rng):
 
 def report_bias(root, window, templates, bands):
     t, _ = read_windows(Store(root / f"coupling/{window}.zarr")).of(0)
-    field, filters = Field(t, LMAX, polarised=True), [template_filter(t, [each[:, t.pixels] for each in templates])]
+    field, filters = (
+        WindowedField(t, LMAX, polarised=True),
+        [template_filter(t, [each[:, t.pixels] for each in templates])],
+    )
     calibration = WindowResults.in_folder(root, window, scattering=True).calibration
     estimator = Estimator(calibration, Bins.covering([*np.unique(bands.ell_min), bands.ell_max.max() + 1], LMAX))
     theory, ell = Store(root / "setup/sky.zarr")["cl"], np.maximum(np.arange(LMAX + 1), 2)

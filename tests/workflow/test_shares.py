@@ -9,7 +9,7 @@ import pytest
 
 from arrays import array_config, horns, opened, write_files
 from cmbmaster.errors import InputWarning
-from cmbmaster.experiment import shares as cutting
+from cmbmaster.inputs.streams import shares as cutting
 from cmbmaster.pipeline import division, resources
 from cmbmaster.pipeline import shares as planning
 from cmbmaster.pipeline.job_files import describe

@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from cmbmaster import InputError, InputWarning, load
+from cmbmaster.analysis.measuring import measurer
 from cmbmaster.cli.check import check
 from cmbmaster.config.load import parse_config, warn_about
-from cmbmaster.stages.parts.measuring import measurer
 from cmbmaster.store.stores import Store
 from split_maps import Release, cleaned, cmb, config_for, dust, field, hits, in_splits, noise, written
 from support import FALSE_ALARM, assert_consistent, bias_in_sigma, merged, read_csv, result_of, run_here, threshold

@@ -10,15 +10,15 @@ __version__ = "1.1.0"
 
 _HOMES = {
     "Bandpowers": "spectra.bandpowers",
-    "Field": "notebook.field",
+    "Field": "library.field",
     "InputError": "errors",
     "InputWarning": "errors",
     "Likelihood": "likelihood",
-    "Run": "notebook.run",
-    "Workspace": "notebook.workspace",
-    "estimate": "notebook.maps",
-    "flat_sky_kernel": "notebook.maps",
-    "load": "notebook.run",
+    "Run": "library.run",
+    "Workspace": "library.workspace",
+    "estimate": "library.estimate",
+    "flat_sky_kernel": "library.estimate",
+    "load": "library.run",
 }
 __all__ = list(_HOMES)
 

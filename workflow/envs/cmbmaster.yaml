@@ -8,8 +8,10 @@ dependencies:
   - pip:
       - astropy==8.0.3
       - camb==2.0.5
+      - charset-normalizer==3.5.3
       - ducc0==0.42.0
       - h5py==3.16.0
+      - healpy==1.20.1
       - jinja2==3.1.6
       - matplotlib==3.11.2
       - numba==0.68.1
@@ -18,6 +20,7 @@ dependencies:
       - pydantic==2.14.4
       - pyerfa==2.0.1.5
       - pyyaml==6.0.5
+      - ruamel-yaml==0.19.1
       - sacc==2.4
       - scipy==1.17.1
       - zarr==3.1.6

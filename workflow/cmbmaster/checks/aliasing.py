@@ -1,10 +1,10 @@
 """Scales finer than HEALPix's pixels, which look like larger ones in a map and which no realisation has."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import MAX_LEAK, Check
-from cmbmaster.checks.maps import Windowed
+from cmbmaster.checks.data_maps import Windowed
 from cmbmaster.sphere.healpix import Healpix
 
 # The pixels act as square lattices, with four reciprocal vectors of these lengths in nside. Their area gives 6.14, and
@@ -12,7 +12,7 @@ from cmbmaster.sphere.healpix import Healpix
 LATTICES = np.array([5.4, 6.14, 6.14, 7.0])
 
 
-def aliased(nside: int, lmax: int, beam: float) -> Array:
+def aliased(nside: int, lmax: int, beam: float) -> NDArray:
     """What a sky adds (ell,) to a map's spectrum from beyond `lmax`, over that spectrum at `lmax`.
 
     `beam` is b_ell with any pixel window, at `lmax`. It is continued as a Gaussian, and the sky as flat in Dl.
@@ -23,7 +23,7 @@ def aliased(nside: int, lmax: int, beam: float) -> Array:
     return 4 * np.mean((source > 1) * power, axis=(1, 2))
 
 
-def aliasing(data: Windowed, signal: Array, beam: float, remedy: str) -> list[Check]:
+def aliasing(data: Windowed, signal: NDArray, beam: float, remedy: str) -> list[Check]:
     """`signal` (ell,) is the sky's part of the pseudo-spectrum of T, and `beam` is as for `aliased`.
 
     Up to 2·nside a large effect is only noted: a map that was made from harmonics has none, and looks the same. One

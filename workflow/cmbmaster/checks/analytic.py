@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import Check, band_name
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.estimator import Estimator
@@ -17,7 +17,7 @@ HYBRID = "Set covariance.kind: hybrid to correct them."
 
 
 def analytic_accuracy(
-    result: Bandpowers, estimator: Estimator, fiducial: Array, templates: Sequence[int], remedy: str
+    result: Bandpowers, estimator: Estimator, fiducial: NDArray, templates: Sequence[int], remedy: str
 ) -> list[Check]:
     """The checks of an analytic covariance, and none for another kind.
 
@@ -29,7 +29,9 @@ def analytic_accuracy(
     return [_errors(result, estimator, fiducial, templates, remedy), *_differences(result, estimator, remedy)]
 
 
-def _errors(result: Bandpowers, estimator: Estimator, fiducial: Array, templates: Sequence[int], remedy: str) -> Check:
+def _errors(
+    result: Bandpowers, estimator: Estimator, fiducial: NDArray, templates: Sequence[int], remedy: str
+) -> Check:
     fitted = np.array([templates[a] for a, _ in estimator.calibration.pairs])[:, None, None]
     own = estimator.predict(fiducial) + estimator.held_noise
     leaked = np.abs(estimator.with_leakage(fiducial) - own) > MAX_LEAKED * own
@@ -78,7 +80,7 @@ def _differences(result: Bandpowers, estimator: Estimator, remedy: str) -> Itera
         yield Check("Analytic covariance", False, float(len(close)), text)
 
 
-def _bands_of(result: Bandpowers, estimator: Estimator, affected: Array) -> Array:
+def _bands_of(result: Bandpowers, estimator: Estimator, affected: NDArray) -> NDArray:
     """Those in which either side is a field whose own power is `affected` (pair, spectrum, bin)."""
     calibration, nfields = estimator.calibration, estimator.calibration.beams.shape[1]
     affected = (affected & estimator.constrained)[:, :: nfields + 1]
@@ -91,7 +93,7 @@ def _bands_of(result: Bandpowers, estimator: Estimator, affected: Array) -> Arra
     return result.constrained & np.logical_or(*sides)
 
 
-def _ranges(result: Bandpowers, bands: Array) -> Iterator[str]:
+def _ranges(result: Bandpowers, bands: NDArray) -> Iterator[str]:
     for name in dict.fromkeys(result.spectrum[bands]):
         chosen = bands & (result.spectrum == name)
         yield f"{name} at ℓ = {result.ell_min[chosen].min()}–{result.ell_max[chosen].max()}"

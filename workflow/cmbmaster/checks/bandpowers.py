@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import Check, band_name, error_bar, in_sigma
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, pairs_of
 
@@ -26,7 +26,7 @@ def against_the_model(result: Bandpowers) -> list[Check]:
     return [*found, theory_chi2(result.select(pairs=default_pairs(result)))]
 
 
-def _error(bands: Bandpowers, margin: float | None = None) -> Array:
+def _error(bands: Bandpowers, margin: float | None = None) -> NDArray:
     """All that scatters an estimate about its sky."""
     margin = margin or (1.0 if bands.has_covariance and bands.covariance_kind != "analytic" else _ANALYTIC_MARGIN)
     return np.sqrt((margin * error_bar(bands)) ** 2 + bands.error_transfer**2 + bands.error_noise**2)
@@ -62,7 +62,7 @@ def _noisy_spectra(bands: Bandpowers) -> Iterator[Bandpowers]:
                 yield part
 
 
-def _fit_noise(part: Bandpowers) -> Array | None:
+def _fit_noise(part: Bandpowers) -> NDArray | None:
     """The weights on the bands whose sum is the noise that is left, as a fraction of what was subtracted.
 
     The sky beside it is the theory with any amplitude and tilt, and in polarisation a dust-like term. With few
@@ -70,7 +70,7 @@ def _fit_noise(part: Bandpowers) -> Array | None:
     """
     x, error = part.ell_eff / part.ell_eff.mean(), _error(part)
 
-    def fit(tilt: float) -> tuple[float, Array]:
+    def fit(tilt: float) -> tuple[float, NDArray]:
         shapes = [part.theory * x**tilt, part.theory * x**tilt * np.log(x)] if part.theory.any() else []
         shapes += [] if part.spectrum[0] == "TT" else [x**-0.5]
         design = np.array([part.noise, *shapes][: max(2, len(part) - 1)]).T / error[:, None]
@@ -111,7 +111,7 @@ def noise_level(bands: Bandpowers) -> list[Check]:
     return [Check(name, False, float(pull), text)]
 
 
-def power_over_fiducial(bands: Bandpowers) -> tuple[Array, Array]:
+def power_over_fiducial(bands: Bandpowers) -> tuple[NDArray, NDArray]:
     """The data's power over the fiducial's, noise and leakage included, and whether that is far from 1."""
     error = _error(bands)
     total = np.maximum(bands.fiducial + bands.noise, error * np.sqrt(bands.dof / 2))

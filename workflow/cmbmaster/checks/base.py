@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputWarning
 from cmbmaster.spectra.bandpowers import Bandpowers
 
@@ -48,11 +48,11 @@ def band_name(bands: Bandpowers, index: int | np.integer) -> str:
     return f"{pair}{bands.spectrum[index]} ℓ = {bands.ell_min[index]}–{bands.ell_max[index]}"
 
 
-def error_bar(bands: Bandpowers) -> Array:
+def error_bar(bands: Bandpowers) -> NDArray:
     """σ (band,) in µK²: from the covariance, or the paper's formula where there is none."""
     return bands.error if bands.has_covariance else bands.error_analytic
 
 
-def in_sigma(values: Array, error: Array) -> Array:
+def in_sigma(values: NDArray, error: NDArray) -> NDArray:
     """Absolute values over the errors, and 0 for a band that has none."""
     return np.abs(values) / np.where(error > 0, error, np.inf)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import MAX_LEAK, Check, band_name, error_bar, in_sigma
 from cmbmaster.errors import some
 from cmbmaster.spectra.averages import MAX_GROUPS
@@ -37,7 +37,7 @@ class Evidence:
     result: Bandpowers
     counts: Mapping[str, int]  # of the signal and the noise realisations
     condition: float
-    beyond_lmax: Array  # (band,), in µK²
+    beyond_lmax: NDArray  # (band,), in µK²
     nulls: Sequence[NullTest] | None  # None if no two maps or splits see one sky
     differences: Bandpowers | None = None  # those of the null tests
 
@@ -60,7 +60,7 @@ def run_checks(evidence: Evidence) -> list[Check]:
     return [replace(check, window=evidence.window, binning=evidence.binning) for check in checks]
 
 
-def error_of_mean(bands: Bandpowers) -> Array:
+def error_of_mean(bands: Bandpowers) -> NDArray:
     """The Monte Carlo error of the realisations' mean, from all three kinds of realisation."""
     return np.sqrt(bands.error**2 / bands.worth_for_mean + bands.error_transfer**2 + bands.error_noise**2)
 
@@ -96,7 +96,7 @@ def tilted_bias(tilted: Bandpowers | None, bands: Bandpowers, counts: Mapping[st
     return [_bias(tilted, counts, error, "skies unlike sky.spectrum", advice)]
 
 
-def _bias(bands: Bandpowers, counts: Mapping[str, int], error: Array, what: str, advice: str) -> Check:
+def _bias(bands: Bandpowers, counts: Mapping[str, int], error: NDArray, what: str, advice: str) -> Check:
     """A t test in each band, with Bonferroni's allowance for their number.
 
     The three variances are themselves estimates, so the limit is the mean of theirs by their shares (Cochran and
@@ -159,7 +159,7 @@ def error_bars(bands: Bandpowers) -> list[Check]:
     return checks
 
 
-def leaked_scatter(bands: Bandpowers, with_leakage: Array) -> Check:
+def leaked_scatter(bands: Bandpowers, with_leakage: NDArray) -> Check:
     """For a run whose only errors are the analytic ones. `with_leakage` (band,) is from `errors_with_leakage`."""
     ratio = in_sigma(with_leakage, bands.error_analytic)
     worst = np.argmax(ratio)
@@ -250,7 +250,7 @@ def sibling_worth(bands: Bandpowers, counts: Mapping[str, int]) -> list[Check]:
     return notes
 
 
-def leak_from_beyond(bands: Bandpowers, beyond_lmax: Array) -> Check:
+def leak_from_beyond(bands: Bandpowers, beyond_lmax: NDArray) -> Check:
     """The realisations stop at lmax and real skies do not, so the bias check cannot see this.
 
     `beyond_lmax` (band,) is the bias that it could cause, in µK².

@@ -1,8 +1,8 @@
 """What a Fourier filter on the whole of a CAR map brings into a window, and the realisations may not show."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import Check
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.spectra.windows import Window, outermost
@@ -12,7 +12,7 @@ MAX_SPREAD = 3e-3  # of the power under the window
 _BRIGHT = 6.0  # times the rms under the window
 
 
-def sharp_border(name: str, window: Window, observed: Array) -> Check:
+def sharp_border(name: str, window: Window, observed: NDArray) -> Check:
     """The pixel window cannot be divided out of a pixel whose neighbours are not among those `observed` (npix,)."""
     edge = outermost(window.pixelisation, observed)
     ratio = float(np.sqrt(np.mean(window.to_map()[edge] ** 2) / window.moment(2))) if len(edge) else 0.0
@@ -25,7 +25,7 @@ def sharp_border(name: str, window: Window, observed: Array) -> Check:
     return Check("Border of the data", False, ratio, text)
 
 
-def spread_from_outside(name: str, plane: PlaneFilter, window: Window, pixels: Array, values: Array) -> Check:
+def spread_from_outside(name: str, plane: PlaneFilter, window: Window, pixels: NDArray, values: NDArray) -> Check:
     """Masked pixels still pass through the filter. `values` (n,) is the map `name`'s unfiltered T at the `pixels`."""
     car, weights = plane.car, window.to_map()
     whole = np.zeros(car.npix)
@@ -33,7 +33,7 @@ def spread_from_outside(name: str, plane: PlaneFilter, window: Window, pixels: A
     mean, limit = whole[window.pixels].mean(), _BRIGHT * whole[window.pixels].std()
     excess = (whole - np.clip(whole, mean - limit, mean + limit)) * (weights == 0)
 
-    def powers(sky: Array) -> Array:
+    def powers(sky: NDArray) -> NDArray:
         """On large scales, and on small ones in each direction."""
         image = plane(sky).reshape(car.rows, car.columns)
         parts = image, *np.gradient(image)

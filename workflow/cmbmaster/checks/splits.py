@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.base import Check
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.healpix import Healpix
@@ -29,7 +29,7 @@ class Depth:
     excess_error: float
 
 
-def measure_depth(window: Window, difference: Array, rms: Array) -> Depth | None:
+def measure_depth(window: Window, difference: NDArray, rms: NDArray) -> Depth | None:
     """From a `difference` (n,) of two splits and the assumed depth `rms` (n,), at the window's pixels. None if too few.
 
     Steps between neighbouring pixels are nearly white whatever the noise's spectrum, so their variance in a cell

@@ -15,7 +15,7 @@ from cmbmaster.config.instrument import Noise
 from cmbmaster.config.load import parse_config, warn_about
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.experiment.sources import open_source
+from cmbmaster.inputs.streams.scans import open_source
 from cmbmaster.pipeline import embedded, resources
 from cmbmaster.pipeline.job_files import call_of, describe
 from cmbmaster.pipeline.jobs import Jobs, upstream_of

@@ -9,20 +9,20 @@ from pathlib import Path
 
 import numpy as np
 import yaml
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.atomic import replacing
 from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.instrument import Behaviour
 from cmbmaster.config.load import parse_config, references
 from cmbmaster.config.model import DEFAULT_COUNTS, Config
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.experiment.grids import pixelisation_from
-from cmbmaster.experiment.maps import user_layout, write_on
-from cmbmaster.experiment.pure_skies import record_of
-from cmbmaster.experiment.skies import distinct_optics, load_spectrum
 from cmbmaster.formats import sky_records
 from cmbmaster.formats.user_files import Checksums, UserFiles
+from cmbmaster.inputs.grids import pixelisation_from
+from cmbmaster.inputs.maps.files import user_layout, write_on
+from cmbmaster.inputs.maps.pure_skies import record_of
+from cmbmaster.inputs.skies import distinct_optics, load_spectrum
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.pipeline.reading import read_config
 from cmbmaster.pipeline.reading.sources import Sources
@@ -87,7 +87,7 @@ def _count(config: Config, kind: str, asked: int | None) -> int:
     return asked
 
 
-def _theory_and_beams(config: Config, folders: Sequence[Path], beam: bool) -> tuple[Array, dict[str, Array]]:
+def _theory_and_beams(config: Config, folders: Sequence[Path], beam: bool) -> tuple[NDArray, dict[str, NDArray]]:
     """The maps and their simulations need not exist yet."""
     observers = config.observers if beam else {_UNSMOOTHED: Behaviour()}
     needed = references({"sky": {"spectrum": config.sky.spectrum}, **observers})

@@ -4,25 +4,25 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cmbmaster.analysis.measuring import splits_of
 from cmbmaster.config.experiment import KINDS, SUPPLIED
 from cmbmaster.config.model import Config
 from cmbmaster.config.sky import Beam
 from cmbmaster.errors import some
-from cmbmaster.experiment.maps import read_user_map
-from cmbmaster.experiment.passbands import passband_of
-from cmbmaster.experiment.sources import open_source
-from cmbmaster.experiment.timeline import Timeline
+from cmbmaster.inputs.maps.files import read_user_map
+from cmbmaster.inputs.maps.passbands import passband_of
+from cmbmaster.inputs.streams.description import MOST_LISTED, described, spread
+from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.slow_paths import slow_paths
+from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.jobs import Jobs, upstream_of
 from cmbmaster.pipeline.request import has_siblings
 from cmbmaster.spectra.components import dl_factor
-from cmbmaster.stages.parts.focal_plane import MOST_LISTED, described, spread
-from cmbmaster.stages.parts.measuring import splits_of
-from cmbmaster.stages.parts.slow_paths import slow_paths
-from cmbmaster.store.arrays import read_pixelisation
 from cmbmaster.store.instrument import read_errors
 from cmbmaster.store.pointing_summary import extent_of
 from cmbmaster.store.stores import Store
+from cmbmaster.store.variables import read_pixelisation
 from cmbmaster.store.windows import read_windows, window_moments
 from snakemake_logger_plugin_cmbmaster.progress import duration
 

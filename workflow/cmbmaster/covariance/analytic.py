@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import theory_spectra, unfolding
 from cmbmaster.spectra.estimator import Estimator
 
 
-def analytic_variance(estimator: Estimator, total: Array, weights: Array) -> Array:
+def analytic_variance(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
     """`eq:optim_error` for any combination, by Wick's theorem: the variance (bin,) in µK⁴.
 
     `total` (pair, spectrum, bin) is the Dl of signal plus noise in µK², and `weights` is a `Combination`'s.
@@ -22,11 +22,11 @@ def analytic_variance(estimator: Estimator, total: Array, weights: Array) -> Arr
     return variance
 
 
-def _wick(estimator: Estimator, total: Array, weights: Array) -> Array:
+def _wick(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
     calibration = estimator.calibration
     nfields, nmaps = calibration.coupling.nfields, len(calibration.map_names)
-    power: Array = np.zeros((nmaps, nfields, nmaps, nfields, total.shape[-1]))
-    form: Array = np.zeros_like(power)
+    power: NDArray = np.zeros((nmaps, nfields, nmaps, nfields, total.shape[-1]))
+    form: NDArray = np.zeros_like(power)
     for pair, (a, b) in enumerate(calibration.pairs):
         block = total[pair].reshape(nfields, nfields, -1)
         power[a, :, b], power[b, :, a] = block, block.transpose(1, 0, 2)
@@ -36,7 +36,7 @@ def _wick(estimator: Estimator, total: Array, weights: Array) -> Array:
     return np.maximum(np.einsum("bij,bji->b", product, product) / 2, 0)
 
 
-def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination], cl: Array) -> Array:
+def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination], cl: NDArray) -> NDArray:
     """The errors of the reported bands, with the scatter of the power that leaks into them from elsewhere.
 
     That is `eq:optim_error` for all the power in the pseudo-spectrum, and the sample variance of the multipoles

@@ -16,8 +16,8 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.covariance.products import EDGE, NOISE, SKY, Products
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import BB, EE
@@ -47,9 +47,9 @@ class Scatter:
     """
 
     products: Products
-    signal: Array
-    noise: Array
-    cross_factors: Array
+    signal: NDArray
+    noise: NDArray
+    cross_factors: NDArray
 
 
 class _Term(NamedTuple):
@@ -60,10 +60,10 @@ class _Term(NamedTuple):
     odd: bool  # in parity, which makes it change sign with the order of the two
     polarised: bool  # neither is T
     product: int
-    spectrum: Array
+    spectrum: NDArray
 
 
-def gaussian_covariance(estimator: Estimator, scatter: Scatter) -> Array:
+def gaussian_covariance(estimator: Estimator, scatter: Scatter) -> NDArray:
     """The covariance of the estimator's Dl in µK⁴, (pair, spectrum, bin, pair, spectrum, bin)."""
     calibration, bins = estimator.calibration, estimator.bins
     nfields, pairs, shape = calibration.beams.shape[1], calibration.pairs, estimator.constrained.shape
@@ -113,7 +113,7 @@ def _terms(calibration: Calibration, scatter: Scatter) -> list[_Term]:
     return terms
 
 
-def _fill_in_coadd(calibration: Calibration, spectra: Array, index: Array) -> None:
+def _fill_in_coadd(calibration: Calibration, spectra: NDArray, index: NDArray) -> None:
     """A coadd is not paired with its parts. If it is their best mean, it shares with each the noise that it has."""
     beams = calibration.beams
     for a, b in combinations_with_replacement(range(len(beams)), 2):
@@ -124,7 +124,7 @@ def _fill_in_coadd(calibration: Calibration, spectra: Array, index: Array) -> No
             index[NOISE, b, :, a] = index[NOISE, a, :, a]
 
 
-def _move_leakage_to_edges(calibration: Calibration, spectra: Array, means: Array) -> None:
+def _move_leakage_to_edges(calibration: Calibration, spectra: NDArray, means: NDArray) -> None:
     """The B that a window makes of E lies where the window slopes. So it has few modes, and scatters the more."""
     shares = np.zeros(calibration.beams.shape[::2])
     for a, share in enumerate(shares):
@@ -139,19 +139,19 @@ def _move_leakage_to_edges(calibration: Calibration, spectra: Array, means: Arra
     spectra[SKY, :, _B, :, _B] -= edge * of_edge / np.where(of_sky > 0, of_sky, np.inf)
 
 
-def _kept_modes(calibration: Calibration) -> Array:
+def _kept_modes(calibration: Calibration) -> NDArray:
     """F (map, field, ell). Filters are taken to remove some modes and leave the rest, as in `eq:approx_nutrans`."""
     nmaps, nfields, _ = calibration.beams.shape
     own = [calibration.responses[calibration.pairs.index((a, a))].transfer.mean for a in range(nmaps)]
     return np.clip(np.einsum("assl->asl", np.array(own))[:, :: nfields + 1], MIN_TRANSFER, 1)
 
 
-def _binned_products(terms: Sequence[_Term], spectra: Array, bins: Bins) -> dict[tuple, dict[tuple, Array]]:
+def _binned_products(terms: Sequence[_Term], spectra: NDArray, bins: Bins) -> dict[tuple, dict[tuple, NDArray]]:
     """The binned products (bin, bin) of every two contractions.
 
     They are keyed by the components of the two, and then by whether they are odd and whether both are noise.
     """
-    sums: dict[tuple, dict[tuple, Array]] = defaultdict(lambda: defaultdict(lambda: np.zeros((len(bins),) * 2)))
+    sums: dict[tuple, dict[tuple, NDArray]] = defaultdict(lambda: defaultdict(lambda: np.zeros((len(bins),) * 2)))
     orders = len(ORDERS) if any(term.polarised or term.odd for term in terms) else 1
     cosines, weights = gauss_legendre(spectra.shape[-1])
     step = max(_FEWEST_NODES, TABLE_BYTES // (8 * (orders * len(terms) * len(bins) + len(spectra) ** 2)))
@@ -171,11 +171,11 @@ def _binned_products(terms: Sequence[_Term], spectra: Array, bins: Bins) -> dict
     return sums
 
 
-def _runs(edges: Array) -> list[int]:
+def _runs(edges: NDArray) -> list[int]:
     return np.union1d(edges, np.arange(edges[0], edges[-1], _RUN)).tolist()
 
 
-def _correlation_functions(spectra: Array, cosines: Array) -> Array:
+def _correlation_functions(spectra: NDArray, cosines: NDArray) -> NDArray:
     """(product, product, node), from their spectra (product, product, ell)."""
     scaled = spectra * (2 * np.arange(spectra.shape[-1]) + 1) / (4 * np.pi)
     flat, functions = scaled.reshape(-1, scaled.shape[-1]), np.zeros((len(spectra) ** 2, len(cosines)))
@@ -184,7 +184,7 @@ def _correlation_functions(spectra: Array, cosines: Array) -> Array:
     return functions.reshape(*spectra.shape[:2], -1)
 
 
-def _tables(spectra: Array, bins: Bins, cosines: Array, orders: int) -> Array:
+def _tables(spectra: NDArray, bins: Bins, cosines: NDArray, orders: int) -> NDArray:
     """P times each spectrum (term, ell) times the Wigner functions: (order, term, bin, node)."""
     tables = np.zeros((orders, len(spectra), len(bins), len(cosines)))
     for ell, wigner in wigner_runs(cosines, _runs(bins.edges), orders):

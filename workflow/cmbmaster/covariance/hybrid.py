@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from itertools import combinations, product
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 _AMPLITUDES = 0.02 * 2.0 ** np.arange(10)  # of the smooth departures that are considered
 _LENGTHS = (0.1, 0.3, 1.0, 3.0, 30.0)  # their correlation lengths in ln(ell)
@@ -23,7 +22,9 @@ _ROUNDS = 4
 _SPIKE_MARGIN = 3.0  # in Tracy-Widom units: chance passes it about twice in a thousand
 
 
-def corrected(analytic: Array, realisations: Array, spectra: Array, ell: Array, worth: int | None = None) -> Array:
+def corrected(
+    analytic: NDArray, realisations: NDArray, spectra: NDArray, ell: NDArray, worth: int | None = None
+) -> NDArray:
     """The hybrid covariance (band, band).
 
     `analytic` is (band, band) and `realisations` is (realisation, band), all finite. `spectra` (band,) numbers the
@@ -40,14 +41,14 @@ def corrected(analytic: Array, realisations: Array, spectra: Array, ell: Array, 
     return result
 
 
-def _triangular_root(covariance: Array) -> Array:
+def _triangular_root(covariance: NDArray) -> NDArray:
     """Each whitened band is what the earlier ones leave of it. So maps that share a sky still do once corrected."""
     error = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(error, error))
     return error[:, None] * np.linalg.cholesky(vectors * np.maximum(np.abs(values), _LEAST_EIGENVALUE) @ vectors.T)
 
 
-def _departure_root(white: Array, rows: Sequence[Array], ell: Array, dof: int) -> Array:
+def _departure_root(white: NDArray, rows: Sequence[NDArray], ell: NDArray, dof: int) -> NDArray:
     """A root of the covariance of whitened realisations (realisation, band).
 
     A strong mode also looks like variances and near correlations. So those are fitted again once it is taken out.
@@ -64,7 +65,7 @@ def _departure_root(white: Array, rows: Sequence[Array], ell: Array, dof: int) -
     return root + root @ modes.T * (np.sqrt(variances) - 1) @ modes
 
 
-def _variances(white: Array, rows: Sequence[Array], ell: Array, dof: int) -> Array:
+def _variances(white: NDArray, rows: Sequence[NDArray], ell: NDArray, dof: int) -> NDArray:
     logs = (
         np.log(np.maximum((white**2).sum(axis=0) / (len(white) - 1), 1e-12)) + 1 / dof
     )  # the logarithm is low by 1 / dof
@@ -74,7 +75,7 @@ def _variances(white: Array, rows: Sequence[Array], ell: Array, dof: int) -> Arr
     return variances
 
 
-def _correlation_root(white: Array, rows: Sequence[Array], ell: Array, dof: int) -> Array:
+def _correlation_root(white: NDArray, rows: Sequence[NDArray], ell: NDArray, dof: int) -> NDArray:
     """A root of the correlation matrix of realisations (realisation, band) whose variances are about 1."""
     correlation = np.eye(len(ell))
     unit = white / (np.linalg.norm(white, axis=0) + 1e-300)
@@ -95,7 +96,7 @@ def _correlation_root(white: Array, rows: Sequence[Array], ell: Array, dof: int)
     return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
-def _spikes(unit: Array, dof: int) -> tuple[Array, Array, Array]:
+def _spikes(unit: NDArray, dof: int) -> tuple[NDArray, NDArray, NDArray]:
     """The modes (mode, band) above the Marchenko-Pastur edge, their variances, and those that best fit the truth."""
     size = unit.shape[1]
     _, singular, modes = np.linalg.svd(unit / np.sqrt(len(unit) - 1), full_matrices=False)
@@ -107,7 +108,7 @@ def _spikes(unit: Array, dof: int) -> tuple[Array, Array, Array]:
     return modes[real], seen, 1 + excess * overlap
 
 
-def smooth(series: Array, ell: Array, noise: float, chance: float) -> Array:
+def smooth(series: NDArray, ell: NDArray, noise: float, chance: float) -> NDArray:
     """The posterior means of noisy `series` (series, point) at multipoles `ell` (point,), whose variance is `noise`.
 
     With probability `chance` a series is a Gaussian process in ln(ell) of unknown size and length, and otherwise 0.

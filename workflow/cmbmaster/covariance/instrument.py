@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import ordered_spectra
 from cmbmaster.spectra.estimator import Estimator
@@ -30,11 +30,11 @@ class MapError:
     """
 
     maps: tuple[str, ...]
-    modes: Array
+    modes: NDArray
     polarisation_only: bool = False
 
 
-def shifts(errors: Sequence[MapError], estimator: Estimator, cl: Array) -> Array:
+def shifts(errors: Sequence[MapError], estimator: Estimator, cl: NDArray) -> NDArray:
     """The change (mode, pair, spectrum, bin) of Dl in µK² that each mode of `errors` makes at 1σ.
 
     `cl` is the sky, as `estimator.predict` takes it. A smooth one keeps the data's scatter out of their covariance.
@@ -51,8 +51,8 @@ def shifts(errors: Sequence[MapError], estimator: Estimator, cl: Array) -> Array
 
 
 def instrument_covariance(
-    errors: Sequence[MapError], estimator: Estimator, combinations: Sequence[Combination], cl: Array
-) -> Array:
+    errors: Sequence[MapError], estimator: Estimator, combinations: Sequence[Combination], cl: NDArray
+) -> NDArray:
     """The term (band, band) in µK⁴ for the reported bins of each of `combinations`. The rest is as for `shifts`."""
     weights = np.array([each.weights for each in combinations])
     moved = np.einsum("cps,mpsb->cbm", weights, shifts(errors, estimator, cl)[..., estimator.bins.reported])

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.covariance.gaussian import Scatter, gaussian_covariance
 from cmbmaster.covariance.hybrid import corrected
 from cmbmaster.covariance.instrument import MapError, instrument_covariance
@@ -27,15 +27,15 @@ class ErrorModel:
     monte_carlo_errors: bool = False
     products: Products | None = None
     instrument: Sequence[MapError] = ()
-    signal: Array | None = None
-    _last: tuple[Estimator, Array] | None = field(default=None, init=False, repr=False)
+    signal: NDArray | None = None
+    _last: tuple[Estimator, NDArray] | None = field(default=None, init=False, repr=False)
 
     def applied(
         self,
         result: Bandpowers,
         combinations: Sequence[Combination],
         estimator: Estimator,
-        fiducial: Array,
+        fiducial: NDArray,
         *,
         subtract_noise: bool = True,
     ) -> Bandpowers:
@@ -53,7 +53,7 @@ class ErrorModel:
             result = result.with_added(_blanked(term, result))
         return result
 
-    def _gaussian(self, estimator: Estimator, fiducial: Array) -> Array:
+    def _gaussian(self, estimator: Estimator, fiducial: NDArray) -> NDArray:
         """Several results are combinations of one estimator's."""
         if self._last is None or self._last[0] is not estimator:
             assert self.products is not None
@@ -64,18 +64,18 @@ class ErrorModel:
         return self._last[1]
 
 
-def _in_bands(values: Array, combinations: Sequence[Combination], bins: Bins) -> Array:
+def _in_bands(values: NDArray, combinations: Sequence[Combination], bins: Bins) -> NDArray:
     """(..., band) from (..., pair, spectrum, bin)."""
     weights = np.array([each.weights for each in combinations])
     combined = np.einsum("cps,...psb->...cb", weights, values[..., bins.reported], optimize=True)
     return combined.reshape(*values.shape[:-3], len(weights) * np.count_nonzero(bins.reported))
 
 
-def _blanked(matrix: Array, result: Bandpowers) -> Array:
+def _blanked(matrix: NDArray, result: Bandpowers) -> NDArray:
     return np.where(np.outer(result.constrained, result.constrained), matrix, np.nan)
 
 
-def analytic(result: Bandpowers, combinations: Sequence[Combination], bins: Bins, covariance: Array) -> Bandpowers:
+def analytic(result: Bandpowers, combinations: Sequence[Combination], bins: Bins, covariance: NDArray) -> Bandpowers:
     """The bands of these `combinations`, with the `covariance` that `gaussian_covariance` gives their estimator."""
     matrix = _in_bands(np.moveaxis(_in_bands(covariance, combinations, bins), -1, 0), combinations, bins)
     matrix = (matrix + matrix.T) / 2
@@ -94,7 +94,7 @@ def hybrid(result: Bandpowers) -> Bandpowers:
     return replace(result, covariance_kind="hybrid", modelled_covariance=matrix)
 
 
-def with_shifts(result: Bandpowers, combinations: Sequence[Combination], bins: Bins, shifts: Array) -> Bandpowers:
+def with_shifts(result: Bandpowers, combinations: Sequence[Combination], bins: Bins, shifts: NDArray) -> Bandpowers:
     """The same with independent errors added, each of which `shifts` (error, pair, spectrum, bin) the Dl by 1σ."""
     moved = _in_bands(shifts, combinations, bins)
     return result.with_added(_blanked(moved.T @ moved, result)) if len(moved) else result

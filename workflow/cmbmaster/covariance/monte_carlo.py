@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.covariance.analytic import analytic_variance
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.combinations import Combination
@@ -15,10 +15,10 @@ from cmbmaster.spectra.estimator import Estimator
 def bandpowers(
     estimator: Estimator,
     combinations: Sequence[Combination],
-    data: Array,
-    realisations: Array,
-    theory: Array,
-    fiducial: Array,
+    data: NDArray,
+    realisations: NDArray,
+    theory: NDArray,
+    fiducial: NDArray,
     *,
     subtract_noise: bool = True,
 ) -> Bandpowers:
@@ -40,17 +40,17 @@ def bandpowers(
     nbins = int(bins.reported.sum())
     constrained = (np.tensordot(np.abs(weights), ~estimator.constrained, axes=2) == 0)[:, bins.reported].ravel()
 
-    def combine(values: Array, by: Array = weights) -> Array:
+    def combine(values: NDArray, by: NDArray = weights) -> NDArray:
         combined = np.einsum("cps,...psb->...cb", by, values[..., bins.reported])
         return combined.reshape(*values.shape[:-3], len(constrained))
 
-    def bands(values: Array) -> Array:
+    def bands(values: NDArray) -> NDArray:
         return np.where(constrained, combine(values), np.nan)
 
-    def error(deviations: Array) -> Array:
+    def error(deviations: NDArray) -> NDArray:
         return np.where(constrained, np.linalg.norm(combine(deviations), axis=0), np.nan)
 
-    def per_bin(values: Array) -> Array:
+    def per_bin(values: NDArray) -> NDArray:
         return np.tile(values[bins.reported], len(combinations))
 
     noise = estimator.noise * subtract_noise

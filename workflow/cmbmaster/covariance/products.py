@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import Patch, alm_degrees, alm_size, cross_spectra
 
@@ -30,14 +30,14 @@ class Products:
         (map,): whether its B is purified.
     """
 
-    index: Array
-    means: Array
-    spectra: Array
-    pure: Array
+    index: NDArray
+    means: NDArray
+    spectra: NDArray
+    pure: NDArray
 
 
 def window_products(
-    fields: Sequence[Field], rms: Iterable[Array | None], noisy: Collection[tuple[int, int]]
+    fields: Sequence[WindowedField], rms: Iterable[NDArray | None], noisy: Collection[tuple[int, int]]
 ) -> Products:
     """Transform each distinct product once.
 
@@ -80,13 +80,13 @@ def window_products(
 class _Factors:
     """Distinct float32 maps (component, pixel) on the pixels of all the fields, known by their numbers."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
+    def __init__(self, fields: Sequence[WindowedField]) -> None:
         pixelisation = fields[0].window.pixelisation
         used = np.zeros(pixelisation.npix, bool)
         for field in fields:
             used[field.pixels] = True
         self.patch = Patch(pixelisation, np.flatnonzero(used))
-        self.values: list[Array] = []
+        self.values: list[NDArray] = []
         self._windows: dict[Window, int] = {}
         self._gradients: dict[int, int] = {}
 
@@ -95,7 +95,7 @@ class _Factors:
             self._windows[window] = self._number(self._spread(window.pixels, window.weights))
         return self._windows[window]
 
-    def times(self, number: int, pixels: Array, level: Array) -> int:
+    def times(self, number: int, pixels: NDArray, level: NDArray) -> int:
         weights = self.values[number]
         values = np.where(weights > 0, self._spread(pixels, level), 0) * weights
         return self._number(values) if values.any() else number
@@ -109,14 +109,14 @@ class _Factors:
             self._gradients[number] = self._number(self.patch.synthesise_spin(alm, lmax, 1))
         return self._gradients[number]
 
-    def _spread(self, pixels: Array, values: Array) -> Array:
+    def _spread(self, pixels: NDArray, values: NDArray) -> NDArray:
         if len(pixels) == len(self.patch.pixels):
             return values.astype(np.float32)[None]
         full = np.zeros(self.patch.pixelisation.npix, np.float32)
         full[pixels] = values
         return full[None, self.patch.pixels]
 
-    def _number(self, values: Array) -> int:
+    def _number(self, values: NDArray) -> int:
         """A factor's scale does not matter, as each source is divided by its product's mean."""
         values /= max(values.max(), -values.min()) or 1
         for number, other in enumerate(self.values):

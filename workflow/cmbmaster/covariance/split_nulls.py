@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.covariance import kinds, monte_carlo
 from cmbmaster.covariance.analytic import analytic_variance
 from cmbmaster.covariance.gaussian import Scatter, gaussian_covariance
@@ -27,13 +27,13 @@ class NullSpectra:
     """`SplitSpectra.nulls` of the `data` and of the `realisations` (realisation, null, spectrum, ell), if any."""
 
     splits: Splits
-    shares: Array
-    data: Array
-    realisations: Array
+    shares: NDArray
+    data: NDArray
+    realisations: NDArray
 
 
 def split_nulls(
-    estimator: Estimator, spectra: NullSpectra, fiducial: Array, errors: kinds.ErrorModel
+    estimator: Estimator, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
 ) -> Iterator[Bandpowers]:
     """One result for each of `Splits.nulls`, whose two splits are named as in "f150[1]", counting from 1.
 
@@ -80,21 +80,21 @@ def _alone(calibration: Calibration, index: int) -> Calibration:
     )
 
 
-def _cases(signal: Array, noise: Array) -> list[tuple[Array, Array]]:
+def _cases(signal: NDArray, noise: NDArray) -> list[tuple[NDArray, NDArray]]:
     return [(signal, noise), (signal, 0 * noise), (0 * signal, noise)]
 
 
-def _terms(both: Array, of_signal: Array, of_noise: Array) -> tuple[Array, Array]:
+def _terms(both: NDArray, of_signal: NDArray, of_noise: NDArray) -> tuple[NDArray, NDArray]:
     """The terms in N S and in N², from the covariances of a map's own spectrum in the three `_cases`."""
     return (both - of_signal - of_noise) / 4, of_noise / 2
 
 
-def _variances(alone: Estimator, combinations: list[Combination], signal: Array, noise: Array) -> Array:
+def _variances(alone: Estimator, combinations: list[Combination], signal: NDArray, noise: NDArray) -> NDArray:
     variances = [analytic_variance(alone, signal + noise, each.weights) for each in combinations]
     return np.array(variances)[:, alone.bins.reported].ravel()
 
 
-def _gaussian_terms(alone: Estimator, products: Products | None, index: int, sky: Array) -> tuple[Array, Array]:
+def _gaussian_terms(alone: Estimator, products: Products | None, index: int, sky: NDArray) -> tuple[NDArray, NDArray]:
     assert products is not None
     own = replace(products, index=products.index[:, [index]][:, :, :, [index]], pure=products.pure[[index]])
     cases = _cases(alone.calibration.signal(sky), alone.calibration.held_noise)

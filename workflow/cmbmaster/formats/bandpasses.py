@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import agreed, doubt
 from cmbmaster.formats.tables import Table, column_index, from_table, listing, words
@@ -22,8 +22,8 @@ _TRANSMISSION = re.compile(r"trans(mission|mittance)?|band(pass)?|passband|bp|re
 class Passband:
     """The `transmission` (n,) for a source that is flat in intensity, at increasing `frequency_ghz` (n,)."""
 
-    frequency_ghz: Array
-    transmission: Array
+    frequency_ghz: NDArray
+    transmission: NDArray
 
     @classmethod
     def at(cls, frequency_ghz: float) -> Self:
@@ -109,7 +109,7 @@ def _columns(table: Table, column: int | str | None) -> tuple[int, int]:
     return x, found[0]
 
 
-def _in_order(table: Table, frequency: Array) -> Array:
+def _in_order(table: Table, frequency: NDArray) -> NDArray:
     """The rows of positive frequency, in increasing order. A table in wavelengths' order runs downwards."""
     steps = np.diff(frequency) * (1 if frequency[-1] > frequency[0] else -1)
     for row in np.flatnonzero((steps <= 0) | (np.minimum(frequency[1:], frequency[:-1]) < 0))[:1]:

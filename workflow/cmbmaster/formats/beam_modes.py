@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.beam_columns import is_beam
 from cmbmaster.formats.doubts import doubt
@@ -24,7 +24,7 @@ def read_beam_modes(
     kind: Literal["absolute", "relative"] = "absolute",
     columns: Sequence[int | str] | None = None,
     hdu: int | str | None = None,
-) -> Array:
+) -> NDArray:
     """δb/b (mode, lmax + 1) of each mode in a text or FITS table, and 0 below ell 2. Gaps in ell are interpolated.
 
     Args:
@@ -33,7 +33,7 @@ def read_beam_modes(
         hdu: The FITS table, by number or EXTNAME.
     """
 
-    def interpret(table: Table) -> Array:
+    def interpret(table: Table) -> NDArray:
         x, beam, modes = _columns(table, kind, columns)
         ell = multipoles(table, x, "The first column must be ell.")
         if ell[0] > 2 or ell[-1] < lmax:
@@ -79,7 +79,7 @@ def _columns(table: Table, kind: str, columns: Sequence[int | str] | None) -> tu
     return x, beam if kind == "absolute" else None, modes
 
 
-def _require_beam(table: Table, column: int, ell: Array, bl: Array) -> None:
+def _require_beam(table: Table, column: int, ell: NDArray, bl: NDArray) -> None:
     """A first mode must not pass for the beam."""
     if bl.min() <= 0:
         fault = f"is not positive at ell {ell[np.argmax(bl <= 0)]}"

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats import beam_columns as named
 from cmbmaster.formats.doubts import agreed, doubt, required
@@ -42,7 +42,7 @@ _WITH_PIXELS = re.compile(
 class BeamFile:
     """A file's beams, and what it says of them."""
 
-    bl: Array  # (nfields, lmax + 1)
+    bl: NDArray  # (nfields, lmax + 1)
     has_pixel_window: bool
     by_header: bool  # the header overruled the plain reading: the first named column, as b_ell, from ell 0
 
@@ -56,7 +56,7 @@ def read_beam(
     angle_units: AngleUnit | None = None,
     hdu: int | str | None = None,
     normalise: bool | None = None,
-) -> Array:
+) -> NDArray:
     """The temperature's b_ell (lmax + 1,). The parameters are as for `read_beams`."""
     return read_beams(
         path, lmax=lmax, kind=kind, column=column, angle_units=angle_units, hdu=hdu, normalise=normalise
@@ -131,7 +131,7 @@ class _Reader:
     angle_units: str | None
     lmax: int
 
-    def read(self, table: Table, column: int) -> Array:
+    def read(self, table: Table, column: int) -> NDArray:
         path, x = table.path, self.abscissa
         values = table.numbers(column) if x is None else table.pair(x, column)[1]
         if self.kind == "profile":
@@ -151,7 +151,7 @@ class _Reader:
             raise InputError(f"{path} is negative at ell {np.argmax(beam < 0)}, so it is not b_ell². Check `kind`.")
         return np.sqrt(beam)
 
-    def beside(self, temperature: Array, table: Table, column: int) -> Array:
+    def beside(self, temperature: NDArray, table: Table, column: int) -> NDArray:
         """A beam of polarisation, which must be on the scale of the temperature's."""
         beam = self.read(table, column)
         if not 0.5 < (ratio := beam[0] / temperature[0]) < 2:
@@ -161,7 +161,7 @@ class _Reader:
             )
         return beam
 
-    def _angles(self, table: Table) -> Array:
+    def _angles(self, table: Table) -> NDArray:
         path, x = table.path, self.abscissa
         if x is None or table.keys[x] in ELL_NAMES:
             raise InputError(f"{path} has no column of angles, but the config has `kind: profile`. Use bl or wl.")
@@ -172,7 +172,9 @@ class _Reader:
         return np.radians(table.numbers(x) * DEGREES[unit])
 
 
-def _named_polarisation(reader: _Reader, table: Table, column: int, temperature: Array, *, chosen: bool) -> list[Array]:
+def _named_polarisation(
+    reader: _Reader, table: Table, column: int, temperature: NDArray, *, chosen: bool
+) -> list[NDArray]:
     """The beams of E and B where the file names them beside T's, and otherwise T's."""
     found = [(table, i) for i in named.polarised_columns(table)]
     if not found and not table.text and table.keys[column] == "tt2tt":  # Planck gives each a table of its own
@@ -197,7 +199,7 @@ def _named_polarisation(reader: _Reader, table: Table, column: int, temperature:
     return [temperature] * 2
 
 
-def _norm(path: str | Path, beam: Array, normalise: bool | None) -> float:
+def _norm(path: str | Path, beam: NDArray, normalise: bool | None) -> float:
     """What to divide by. A beam that is 1 at another multipole may belong to maps calibrated there."""
     start = float(beam[0])
     plausible = 0.5 < start < 2 or bool(np.any(np.abs(beam[3:] - 1) < 1e-6))
@@ -211,7 +213,7 @@ def _norm(path: str | Path, beam: Array, normalise: bool | None) -> float:
     return 1.0 if normalise is False else start
 
 
-def _on_every_multipole(path: str | Path, ell: Array, values: Array, lmax: int) -> Array:
+def _on_every_multipole(path: str | Path, ell: NDArray, values: NDArray, lmax: int) -> NDArray:
     if ell[-1] < lmax:
         raise InputError(f"{path} stops at ell {ell[-1]}, short of {lmax}. Extend the beam or lower `lmax`.")
     given = (ell >= 2) | (values != 0)  # some codes write zeros for the monopole and dipole
@@ -230,7 +232,7 @@ def _on_every_multipole(path: str | Path, ell: Array, values: Array, lmax: int) 
     return beam
 
 
-def _interpolate(path: str | Path, ell: Array, values: Array, lmax: int) -> Array:
+def _interpolate(path: str | Path, ell: NDArray, values: NDArray, lmax: int) -> NDArray:
     """A cubic spline, provided that one through every other row predicts the rows left out."""
     from scipy.interpolate import CubicSpline
 
@@ -247,7 +249,7 @@ def _interpolate(path: str | Path, ell: Array, values: Array, lmax: int) -> Arra
     )
 
 
-def _check_profile(path: str | Path, theta: Array, profile: Array) -> None:
+def _check_profile(path: str | Path, theta: NDArray, profile: NDArray) -> None:
     if theta.size < 8 or np.any(np.diff(theta) <= 0) or not 0 <= theta[0] <= np.diff(theta)[0]:
         raise InputError(f"{path}: a profile needs 8 or more angles that increase from 0. Supply one side, sorted.")
     if theta[-1] > np.pi * (1 + 1e-6):
@@ -265,7 +267,7 @@ def _check_profile(path: str | Path, theta: Array, profile: Array) -> None:
         doubt(message)
 
 
-def _from_profile(path: str | Path, theta: Array, profile: Array, lmax: int) -> Array:
+def _from_profile(path: str | Path, theta: NDArray, profile: NDArray, lmax: int) -> NDArray:
     """The Legendre transform of a spline through the profile, by Gaussian quadrature."""
     from scipy.interpolate import CubicSpline
 
@@ -289,7 +291,7 @@ def _from_profile(path: str | Path, theta: Array, profile: Array, lmax: int) -> 
 
 def read_beam_alm(
     path: str | Path, *, lmax: int, hdu: int | str | None = None, normalise: bool | None = None
-) -> tuple[Array, int]:
+) -> tuple[NDArray, int]:
     """The complex b_lm of a HEALPix alm file, in healpy's order up to `lmax` and the file's mmax; and that mmax.
 
     `hdu` and `normalise` are as for `read_beams`. Normalised, b_00 is 1/√(4π).
@@ -304,7 +306,7 @@ def _not_alm(path: str | Path) -> InputError:
     return InputError(f"{path} is not a HEALPix alm file (index, real, imag). Write it with healpy.write_alm.")
 
 
-def _alm(table: Table, lmax: int) -> tuple[Array, int]:
+def _alm(table: Table, lmax: int) -> tuple[NDArray, int]:
     path = table.path
     if len(table.names) < 3 or not table.keys[0].startswith("index") or table.keys[1].startswith("imag"):
         raise _not_alm(path)

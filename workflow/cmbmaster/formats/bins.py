@@ -5,8 +5,8 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.tables import ELL_NAMES, Table, from_table, listing
 
@@ -62,14 +62,14 @@ def _edges(table: Table) -> list[int]:
     )
 
 
-def _whole(table: Table, values: Array, *, one_row: bool = False) -> Array:
+def _whole(table: Table, values: NDArray, *, one_row: bool = False) -> NDArray:
     for row in np.flatnonzero((np.abs(values - np.rint(values)) > 1e-6) | (values < 0) | (values > 1e9))[:1]:
         where = table.place(0 if one_row else row)
         raise InputError(f"{where}: {values[row]:g} is not a multipole. {_LAYOUT} Centres do not fix the bins.")
     return np.rint(values).astype(int)
 
 
-def _from_list(table: Table, values: Array) -> list[int]:
+def _from_list(table: Table, values: NDArray) -> list[int]:
     one_row = len(table.numbers(0)) < len(values)
     edges = _whole(table, values, one_row=one_row)
     if len(edges) < 2:
@@ -80,7 +80,7 @@ def _from_list(table: Table, values: Array) -> list[int]:
     return edges.tolist()
 
 
-def _from_limits(table: Table, low: Array, high: Array) -> list[int]:
+def _from_limits(table: Table, low: NDArray, high: NDArray) -> list[int]:
     limits = np.column_stack([_whole(table, low), _whole(table, high)])
     rows = np.sort(np.unique(limits, axis=0, return_index=True)[1])  # a table of bandpowers repeats its bins
     low, high = limits[rows].T

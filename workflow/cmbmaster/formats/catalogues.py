@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats import coordinates
 from cmbmaster.formats.coordinates import file_frame
@@ -30,8 +30,8 @@ _TELLING_COUNT = 8  # sources, from which a narrow range of positions is more th
 class Catalogue:
     """Positions (sources,) in `frame`, which is None if neither the file nor the config states it."""
 
-    lon_deg: Array
-    lat_deg: Array
+    lon_deg: NDArray
+    lat_deg: NDArray
     frame: str | None
     hours_by_name: bool  # the longitudes are in hours by their name, or by a rarer spelling of the unit
 
@@ -70,7 +70,7 @@ def _position_columns(
     )
 
 
-def _degrees(table: Table, column: int, declared: str | None, *, longitude: bool) -> Array:
+def _degrees(table: Table, column: int, declared: str | None, *, longitude: bool) -> NDArray:
     name, unit = table.names[column], table.units[column]
     hours = longitude and coordinates.in_hours(name, unit)
     stated = "hours" if hours else angle_unit(table.label(column))
@@ -91,7 +91,7 @@ def _refuse_sexagesimal(table: Table, lon: int, lat: int) -> None:
             )
 
 
-def _doubt_degrees(table: Table, lon: Array, lat: Array) -> None:
+def _doubt_degrees(table: Table, lon: NDArray, lat: NDArray) -> None:
     """Positions that state no unit, and keep within the range of another or lie under a comment on one."""
     many, notes = lon.size >= _TELLING_COUNT, table.notes.lower()
     if np.abs(lon).max() <= 2 * np.pi and np.abs(lat).max() <= np.pi and (many or re.search(r"\brad(ians?)?\b", notes)):
@@ -175,7 +175,7 @@ def read_sources(
     return from_table(path, _is_coordinate, hdu, interpret)
 
 
-def read_catalogue(path: str | Path, **options: Any) -> tuple[Array, Array, str | None]:
+def read_catalogue(path: str | Path, **options: Any) -> tuple[NDArray, NDArray, str | None]:
     """Longitudes and latitudes (sources,) in degrees, and their frame. The `options` are those of `read_sources`."""
     sources = read_sources(path, **options)
     return sources.lon_deg, sources.lat_deg, sources.frame

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import agreed, doubt
 from cmbmaster.formats.tables import Table, from_table, listing, plain, words
@@ -49,7 +49,7 @@ def _hertz(table: Table, column: int) -> float:
 
 def read_noise_table(
     path: str | Path, *, quantity: Literal["psd", "asd"], units: str | None = "uK", hdu: int | str | None = None
-) -> tuple[Array, Array]:
+) -> tuple[NDArray, NDArray]:
     """Ascending frequencies (n,) in Hz, and the noise power (n,) in µK² s, which is NET² for white noise.
 
     A file that calls itself one-sided has twice that power; one headed "per Hz" must say which it is. 0 Hz is dropped.
@@ -78,7 +78,7 @@ def _is_known(key: str) -> bool:
     return bool(_FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
 
 
-def _noise(table: Table, quantity: str, units: str | None) -> tuple[Array, Array]:
+def _noise(table: Table, quantity: str, units: str | None) -> tuple[NDArray, NDArray]:
     path, (x, y) = table.path, _noise_columns(table, quantity)
     label = table.label(y).lower()
     factor = _microkelvin(path, label, quantity, units)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import existing, open_group
@@ -31,7 +31,7 @@ _ALIKE = 0.1  # the relative difference in noise power that passes without a wor
 class _Observation:
     """The `columns` and `units` of its focal plane by name, for the detectors that it has data of."""
 
-    columns: dict[str, Array]
+    columns: dict[str, NDArray]
     units: dict[str, str]
     samples: int
 
@@ -95,13 +95,13 @@ def _observation(path: Path) -> _Observation:
     return _Observation(columns | noise, units | {name: _NOISE[name] for name in noise}, samples)
 
 
-def _in_use(root: Any, names: Sequence[str]) -> Array:
+def _in_use(root: Any, names: Sequence[str]) -> NDArray:
     listed = set(json.loads(root.attrs["observation_detectors"]) if "observation_detectors" in root.attrs else names)
     cuts = json.loads(root.attrs.get("observation_detector_flags", "{}"))
     return np.array([name in listed and not cuts.get(name, 0) & DETECTOR_MASK for name in names], bool)
 
 
-def _geometry(quaternions: Array) -> dict[str, Array]:
+def _geometry(quaternions: NDArray) -> dict[str, NDArray]:
     """From Rz(phi) Ry(theta) Rz(psi) as (x, y, z, w). TOAST's x axis is our `across`, and its y axis is −`along`."""
     x, y, z, w = quaternions.T
     half_sum, half_difference = np.arctan2(z, w), np.arctan2(-x, y)
@@ -111,7 +111,7 @@ def _geometry(quaternions: Array) -> dict[str, Array]:
     return degrees | {"angle_deg": np.round((degrees["angle_deg"] + 90) % 180, 10)}
 
 
-def _noise(path: Path, root: Any, table: Any, names: Array) -> dict[str, Array]:
+def _noise(path: Path, root: Any, table: Any, names: NDArray) -> dict[str, NDArray]:
     """The observation's own noise model comes before the nominal one of its focal plane."""
     model = root.get(_MODEL)
     if model is not None and "analytic" in model:
@@ -128,7 +128,7 @@ def _noise(path: Path, root: Any, table: Any, names: Array) -> dict[str, Array]:
     return dict(zip(_NOISE, values.T, strict=True))
 
 
-def _in_unit(path: Path, table: Any, name: str, default: float) -> Array:
+def _in_unit(path: Path, table: Any, name: str, default: float) -> NDArray:
     if name not in table.colnames:
         return np.full(len(table), default)
     unit = table[name].unit
@@ -137,14 +137,14 @@ def _in_unit(path: Path, table: Any, name: str, default: float) -> Array:
     return np.asarray(table[name], float) * (unit.to(_NOISE[name]) if _NOISE[name] else 1.0)
 
 
-def _spectra(path: Path, model: Any) -> Iterator[tuple[str, tuple[Array, Array]]]:
+def _spectra(path: Path, model: Any) -> Iterator[tuple[str, tuple[NDArray, NDArray]]]:
     """Each detector's frequencies in Hz and its own power in µK² s."""
     from astropy.units import Unit
 
     unit = Unit(scalar(model.attrs.get("psd_units", "K2 s")))
     if not unit.is_equivalent("K2 s"):
         raise InputError(f"{path}: its noise model is in {unit}, not in K2 s. Calibrate the observation first.")
-    streams: dict[str, tuple[Array, Array]] = {}
+    streams: dict[str, tuple[NDArray, NDArray]] = {}
     for name in (name.removesuffix("_keys") for name in model if name.endswith("_keys")):
         frequency, *powers = model[name][:].astype(float)
         streams |= {scalar(key): (frequency, row) for key, row in zip(model[f"{name}_keys"][:], powers, strict=True)}
@@ -158,7 +158,7 @@ def _spectra(path: Path, model: Any) -> Iterator[tuple[str, tuple[Array, Array]]
 
 
 def _follow(
-    path: Path, spectra: Mapping[str, tuple[Array, Array]], names: Array, values: Array, lowest_hz: float
+    path: Path, spectra: Mapping[str, tuple[NDArray, NDArray]], names: NDArray, values: NDArray, lowest_hz: float
 ) -> None:
     """Scale the NET in each row of `values` to the stored spectrum, which has the effect of elevation and weather."""
     unlike = []

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import sacc
+from numpy.typing import NDArray
 
 import cmbmaster
-from cmbmaster.arrays import Array
 from cmbmaster.atomic import replacing
 from cmbmaster.spectra.bandpowers import Bandpowers
 
@@ -40,7 +40,7 @@ def write_sacc(path: Path, result: Bandpowers) -> None:
         file.save_fits(str(scratch))
 
 
-def described_covariance(bands: Bandpowers) -> tuple[Array, str]:
+def described_covariance(bands: Bandpowers) -> tuple[NDArray, str]:
     """The best covariance (band, band) of Dl in µK⁴ that `bands` have, and what it is."""
     added = bands.added_covariance
     more = "" if added is None else "; plus the errors of beams, calibration or simulations that the config asks for"

@@ -14,16 +14,16 @@ from pathlib import Path
 
 import numpy as np
 import sacc
+from numpy.typing import NDArray
 
 import cmbmaster
-from cmbmaster.arrays import Array
 from cmbmaster.atomic import replacing
 from cmbmaster.formats.bandpasses import Passband
 from cmbmaster.formats.sacc import ascii_name, described_covariance, own_index
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.components import dl_factor, ordered_spectra
 
-Skies = Mapping[tuple[str, str], Array]
+Skies = Mapping[tuple[str, str], NDArray]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Spectrum:
 
     data_type: str
     tracers: tuple[str, str]
-    rows: Array
+    rows: NDArray
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class _Layout:
     tracers: Mapping[str, tuple[int, Passband]]  # with the spin
     spectra: Sequence[_Spectrum]
     quantity: str
-    scale: Array
-    ell_factor: Array
+    scale: NDArray
+    ell_factor: NDArray
 
 
 def write_mflike(path: Path, result: Bandpowers, passbands: Mapping[str, Passband], skies: Skies) -> None:
@@ -61,7 +61,7 @@ def write_mflike(path: Path, result: Bandpowers, passbands: Mapping[str, Passban
 
 
 def write_bbpower(
-    paths: Sequence[Path], result: Bandpowers, passbands: Mapping[str, Passband], skies: Skies, noise: Array
+    paths: Sequence[Path], result: Bandpowers, passbands: Mapping[str, Passband], skies: Skies, noise: NDArray
 ) -> None:
     """Write EE, EB, BE and BB as C_ell in µK², with windows on C_ell, in the bins where all are constrained.
 
@@ -84,11 +84,11 @@ def write_bbpower(
         _write(path, bands, layout, *content)
 
 
-def _rows(bands: Bandpowers, a: str, b: str, spectrum: str) -> Array:
+def _rows(bands: Bandpowers, a: str, b: str, spectrum: str) -> NDArray:
     return np.flatnonzero((bands.map_a == a) & (bands.map_b == b) & (bands.spectrum == spectrum))
 
 
-def _leakage(bands: Bandpowers, skies: Skies) -> Array:
+def _leakage(bands: Bandpowers, skies: Skies) -> NDArray:
     """The Dl (band,) that each band takes from spectra other than its own."""
     leakage, spectra = bands.fiducial.copy(), ordered_spectra(3)
     for row, (a, b, name) in enumerate(zip(bands.map_a, bands.map_b, bands.spectrum, strict=True)):
@@ -96,7 +96,7 @@ def _leakage(bands: Bandpowers, skies: Skies) -> Array:
     return leakage
 
 
-def _write(path: Path, bands: Bandpowers, layout: _Layout, dl: Array, leakage: Array) -> None:
+def _write(path: Path, bands: Bandpowers, layout: _Layout, dl: NDArray, leakage: NDArray) -> None:
     file, ell, scale = sacc.Sacc(), np.arange(2, bands.windows.shape[-1]), layout.scale
     for name, (spin, band) in layout.tracers.items():
         file.add_tracer(

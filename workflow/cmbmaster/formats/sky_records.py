@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.atomic import write_bytes
 from cmbmaster.errors import InputError
 
@@ -23,8 +23,8 @@ class SkyRecord:
 
     seed: int
     nside: int  # 0 for CAR
-    cl: Array
-    beams: dict[str, Array]
+    cl: NDArray
+    beams: dict[str, NDArray]
     car_window: bool = False  # whether they have CAR's pixel window, which is no part of the beams
 
     def difference(self, other: "SkyRecord") -> str | None:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt, required
 from cmbmaster.formats.tables import (
@@ -55,7 +55,7 @@ def read_theory(
     units: str | None = None,
     columns: Sequence[str] | None = None,
     hdu: int | str | None = None,
-) -> dict[str, Array]:
+) -> dict[str, NDArray]:
     """C_ell (last ell + 1,) in µK², for those of TT, EE, BB, TE, TB and EB that a text or FITS table has.
 
     Below the file's first multipole, ell 0 and 1 are zero, and the others have its first C_ell.
@@ -85,7 +85,9 @@ def _is_known(key: str) -> bool:
     return bool(_role_of(key) or _is_power(key))
 
 
-def _spectra(table: Table, quantity: str | None, units: str | None, columns: Sequence[str] | None) -> dict[str, Array]:
+def _spectra(
+    table: Table, quantity: str | None, units: str | None, columns: Sequence[str] | None
+) -> dict[str, NDArray]:
     path, layout = table.path, _find_layout(table, columns)
     used = {name: column for name, column in layout.items() if name != "ell"}
     if "ell" in layout:
@@ -138,7 +140,7 @@ def _is_unit(text: str, unit: str) -> bool:
         return False
 
 
-def _every_multipole(table: Table, column: int) -> Array:
+def _every_multipole(table: Table, column: int) -> NDArray:
     steps = np.diff(table.numbers(column))
     binned = "These look like bandpowers: supply every multipole. " if steps.size and steps.min() > 1.5 else ""
     ell = multipoles(table, column, f"{binned}If that column is not ell, set `columns`.")
@@ -152,7 +154,7 @@ def _every_multipole(table: Table, column: int) -> Array:
     return ell
 
 
-def _make_physical(path: str | Path, spectra: dict[str, Array], remedy: str) -> None:
+def _make_physical(path: str | Path, spectra: dict[str, NDArray], remedy: str) -> None:
     """Auto-spectra are not negative and bound their cross-spectra. Scatter is clipped; a mix-up is refused."""
     measured = {name for name, cl in spectra.items() if name[0] == name[1] and _raise_negatives(path, name, cl)}
     for name, cl in spectra.items():
@@ -169,7 +171,7 @@ def _make_physical(path: str | Path, spectra: dict[str, Array], remedy: str) -> 
             doubt(f"{path}: {name} is cut to √({first} × {second}) at {beyond.size} multipoles. Give a smooth `file`.")
 
 
-def _raise_negatives(path: str | Path, name: str, cl: Array) -> bool:
+def _raise_negatives(path: str | Path, name: str, cl: NDArray) -> bool:
     """Whether it had any beyond rounding. They are scatter only if their neighbours outweigh them.
 
     Zero would not do in their place: skies with no power at a multipole cannot measure the response there.

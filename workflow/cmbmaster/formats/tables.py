@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.delimited_text import TextTable, read_text_records, read_text_table
 from cmbmaster.formats.doubts import doubt
@@ -39,7 +39,7 @@ class Table:
     units: tuple[str, ...]
     notes: str = ""  # the titles and comments above a text table, or in a FITS header
     text: TextTable | None = None
-    arrays: tuple[Array, ...] = ()
+    arrays: tuple[NDArray, ...] = ()
     keywords: Mapping[str, Any] = field(default_factory=dict)
     headed: bool = True  # false if the names may be just the words of a comment
 
@@ -57,7 +57,7 @@ class Table:
         """A column's position and heading, for messages."""
         return f"column {column} ({self.label(column)})" if self.headed and self.label(column) else f"column {column}"
 
-    def pair(self, first: int, second: int) -> tuple[Array, Array]:
+    def pair(self, first: int, second: int) -> tuple[NDArray, NDArray]:
         """The `numbers` of two columns that go together, row by row."""
         a, b = self.numbers(first), self.numbers(second)
         if a.size != b.size:
@@ -77,7 +77,7 @@ class Table:
             return all(self.text.number(row.cells[column]) is None for row in self.text.rows)
         return self.arrays[column].dtype.kind in "SU"
 
-    def numbers(self, column: int) -> Array:
+    def numbers(self, column: int) -> NDArray:
         """A column as finite float64 (rows,), in the file's units."""
         if self.text:
             cells: Any = [row.cells[column] for row in self.text.rows]
@@ -167,7 +167,7 @@ def fits_table(path: str | Path, hdu: Any, primary: Any) -> Table:
     )
 
 
-def fits_column(hdu: Any, key: int | str, rows: slice = slice(None)) -> Array:
+def fits_column(hdu: Any, key: int | str, rows: slice = slice(None)) -> NDArray:
     """Those `rows` of the column `key` of an astropy table `hdu`, scaled by TSCAL and TZERO, with NaN for TNULL."""
     values, column = np.array(hdu.data[rows].field(key)), hdu.columns[key]
     if not isinstance(column.null, int) or values.dtype.kind not in "iuf":
@@ -244,7 +244,7 @@ def look_alikes(table: Table, column: int, others: Iterable[int]) -> list[int]:
     return alike
 
 
-def multipoles(table: Table, column: int, remedy: str) -> Array:
+def multipoles(table: Table, column: int, remedy: str) -> NDArray:
     """A column of increasing whole numbers from 0 up, as integers (rows,). `remedy` ends the message if it is not."""
     values = table.numbers(column)
     ell = np.rint(values)

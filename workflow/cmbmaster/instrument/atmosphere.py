@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.screen_grids import Bands, draw_grid, plan_bands
 
@@ -39,7 +39,7 @@ class Layer:
                 raise InputError(f"the atmosphere's {name} is {value}: give 0 or more")
 
 
-def _bands(layer: Layer, duration_s: float, elevations_deg: Array, fwhm_arcmin: float) -> Bands:
+def _bands(layer: Layer, duration_s: float, elevations_deg: NDArray, fwhm_arcmin: float) -> Bands:
     """For any azimuths. The beam's footprint is a circle with the area of its ellipse at the mean elevation."""
     if not np.all((elevations_deg > 0) & (elevations_deg <= 90)):
         raise InputError(
@@ -64,7 +64,7 @@ def screen_bytes(layer: Layer, duration_s: float, elevation_deg: float, fwhm_arc
     return float(_NODE_BYTES * sum(_node_counts(_bands(layer, duration_s, np.array([elevation_deg]), fwhm_arcmin))))
 
 
-def _draw(bands: Bands, keys: Sequence[int]) -> tuple[Array, Array]:
+def _draw(bands: Bands, keys: Sequence[int]) -> tuple[NDArray, NDArray]:
     """The `nodes` and `layout` of `atmosphere_kernels.add_readings`."""
     from cmbmaster.instrument.atmosphere_kernels import GROUP, set_lanes  # Numba is slow to import
     from cmbmaster.numerics.simd import WIDTH, aligned
@@ -83,7 +83,9 @@ def _draw(bands: Bands, keys: Sequence[int]) -> tuple[Array, Array]:
     return nodes, np.column_stack([ends[:-1], [grid.shape for grid in bands.grids]])
 
 
-def _tracks(layer: Layer, bands: Bands, sample_rate_hz: float, elevations_deg: Array, offsets_deg: Array) -> Array:
+def _tracks(
+    layer: Layer, bands: Bands, sample_rate_hz: float, elevations_deg: NDArray, offsets_deg: NDArray
+) -> NDArray:
     """Each detector's `tracks` of `atmosphere_kernels.add_readings`, as (ndet, grids, 2, 3)."""
     turns = np.array([[grid.turn_rad, grid.turn_rad + np.pi / 2] for grid in bands.grids])
     periods_m = np.array([np.multiply(grid.shape, grid.cell_m) for grid in bands.grids])
@@ -103,10 +105,10 @@ class Screens:
     def __init__(
         self,
         layer: Layer,
-        azimuth_deg: Array,
+        azimuth_deg: NDArray,
         sample_rate_hz: float,
-        elevations_deg: Array,
-        azimuth_offsets_deg: Array,
+        elevations_deg: NDArray,
+        azimuth_offsets_deg: NDArray,
         fwhm_arcmin: float,
         keys: Sequence[int],
     ) -> None:
@@ -124,7 +126,7 @@ class Screens:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (self._nodes, self._cos, self._sin, self._tracks))
 
-    def add_to(self, tod: Array, detector: int) -> None:
+    def add_to(self, tod: NDArray, detector: int) -> None:
         """Add what a detector reads, in µK, to float32 (samples, WIDTH). Lanes without a key get something finite."""
         from cmbmaster.instrument.atmosphere_kernels import add_readings  # Numba is slow to import
 

@@ -6,8 +6,8 @@ A grid is stored as vectors (rows + 1, columns + 1, WIDTH), with its first row a
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, load, prefetch, store
 
@@ -16,7 +16,7 @@ GROUP = 4  # lanes drawn between passes over a grid
 
 
 @kernel
-def set_lanes(planes: Array, first: int, nodes: Array) -> None:
+def set_lanes(planes: NDArray, first: int, nodes: NDArray) -> None:
     """Copy `planes` (GROUP, rows, columns) to the lanes of a grid from `first` on."""
     _, rows, columns = planes.shape
     for row in range(rows + 1):
@@ -28,7 +28,7 @@ def set_lanes(planes: Array, first: int, nodes: Array) -> None:
 
 
 @inline
-def _axis(track: Array, size: int, cos: float, sin: float, sample: int) -> tuple[np.float32, ...]:
+def _axis(track: NDArray, size: int, cos: float, sin: float, sample: int) -> tuple[np.float32, ...]:
     """A track in cells from one sample on. Float32 will do for the small changes within a block."""
     f = np.float32
     periods = track[0] * cos + track[1] * sin + track[2] * sample
@@ -48,7 +48,7 @@ def _cell(axis: tuple[np.float32, ...], cos: np.float32, sin: np.float32, sample
 
 
 @inline
-def _add_block(nodes: Array, below: int, places: Array, shares: Array, coming: Array, part: Array) -> None:
+def _add_block(nodes: NDArray, below: int, places: NDArray, shares: NDArray, coming: NDArray, part: NDArray) -> None:
     """Also asks for the memory of the next block, whose places are `coming`. A request beyond an array is harmless."""
     for sample in range(len(part)):
         at, soon = np.int64(places[sample]), np.int64(coming[sample]) + (sample & 1) * below
@@ -63,7 +63,9 @@ def _add_block(nodes: Array, below: int, places: Array, shares: Array, coming: A
 
 
 @kernel
-def add_readings(nodes: Array, layout: Array, tracks: Array, cos: Array, sin: Array, gain: float, tod: Array) -> None:
+def add_readings(
+    nodes: NDArray, layout: NDArray, tracks: NDArray, cos: NDArray, sin: NDArray, gain: float, tod: NDArray
+) -> None:
     """Add `gain` times the bilinear interpolation of every grid in `nodes` to `tod`.
 
     `layout` (grids, 3) has each one's first node, rows and columns. `tracks` (grids, 2, 3) give the position on each

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.scans.attitude import detector_axes
 
@@ -20,8 +20,8 @@ class Mount:
     What it reads of Q + iU is `polarisation` times exp(2iψ), and times exp(4iχ) with a plate at the angle χ.
     """
 
-    sight: Array
-    axis: Array
+    sight: NDArray
+    axis: NDArray
     polarisation: complex
 
     @classmethod
@@ -31,12 +31,12 @@ class Mount:
         return cls(np.array(sight, float), np.array(axis, float), polarisation)
 
     @classmethod
-    def of_row(cls, row: Array) -> "Mount":
+    def of_row(cls, row: NDArray) -> "Mount":
         """The inverse of `row`."""
         return cls(row[:3], row[3:6], complex(*row[6:]))
 
     @property
-    def row(self) -> Array:
+    def row(self) -> NDArray:
         """Its eight numbers."""
         return np.concatenate([self.sight, self.axis, [self.polarisation.real, self.polarisation.imag]])
 
@@ -47,7 +47,7 @@ class Mount:
         return tilt / abs(tilt) if tilt else 1
 
 
-def frames_of(lon_deg: Array, lat_deg: Array, psi_deg: Array) -> Array:
+def frames_of(lon_deg: NDArray, lat_deg: NDArray, psi_deg: NDArray) -> NDArray:
     """(own axis, component on the sky, sample): the axes of something with these coordinates."""
     lon, lat, psi = np.radians(lon_deg), np.radians(lat_deg), np.radians(psi_deg)
     cos_lon, sin_lon, cos_lat, sin_lat = np.cos(lon), np.sin(lon), np.cos(lat), np.sin(lat)
@@ -56,7 +56,7 @@ def frames_of(lon_deg: Array, lat_deg: Array, psi_deg: Array) -> Array:
     return np.array([sight, cos * south + sin * east, cos * east - sin * south])
 
 
-def coordinates_of(sight: Array, axis: Array) -> Array:
+def coordinates_of(sight: NDArray, axis: NDArray) -> NDArray:
     """Longitude, latitude and psi (3, samples) in degrees, from a line of sight and an x axis (3, samples)."""
     (x, y, z), (ax, ay, az) = sight, axis
     lon = np.arctan2(y, x)
@@ -69,24 +69,24 @@ def coordinates_of(sight: Array, axis: Array) -> Array:
 class Boresight:
     """One segment. `position_deg` (3, samples) holds longitude, latitude and psi, and `plate_deg` the plate's angle."""
 
-    position_deg: Array
-    azimuth_deg: Array | None = None
-    plate_deg: Array | None = None
+    position_deg: NDArray
+    azimuth_deg: NDArray | None = None
+    plate_deg: NDArray | None = None
 
     def __len__(self) -> int:
         return int(self.position_deg.shape[1])
 
     @cached_property
-    def frames(self) -> Array:
+    def frames(self) -> NDArray:
         """As `frames_of`."""
         return frames_of(*self.position_deg)
 
     @cached_property
-    def _modulation(self) -> Array:
+    def _modulation(self) -> NDArray:
         angle = np.zeros(len(self)) if self.plate_deg is None else 4 * np.radians(self.plate_deg)
         return np.array([np.cos(angle), np.sin(angle)])
 
-    def sights(self, mount: Mount) -> Array:
+    def sights(self, mount: Mount) -> NDArray:
         """A detector's directions (samples, 3)."""
         from cmbmaster.instrument.boresight_kernels import turn  # Numba is slow to import
 
@@ -94,7 +94,7 @@ class Boresight:
         turn(self.frames, *mount.sight.tolist(), sights)
         return sights
 
-    def response(self, mount: Mount) -> Array:
+    def response(self, mount: Mount) -> NDArray:
         """What a detector reads of Q and of U, as float32 (2, samples)."""
         from cmbmaster.instrument.boresight_kernels import respond
 
@@ -104,11 +104,11 @@ class Boresight:
         respond(self.frames, mount.axis, across, self._modulation, factor.real, factor.imag, response)
         return response
 
-    def coordinates(self, mount: Mount) -> Array:
+    def coordinates(self, mount: Mount) -> NDArray:
         """A detector's longitude, latitude and psi (3, samples) in degrees."""
         return coordinates_of(*(np.tensordot(each, self.frames, 1) for each in (mount.sight, mount.axis)))
 
-    def against_horizon(self, sights: Array, good: Array) -> tuple[Array, Array]:
+    def against_horizon(self, sights: NDArray, good: NDArray) -> tuple[NDArray, NDArray]:
         """The elevations (n,) of `sights` (n, 3), and their azimuths less the boresight's, in degrees.
 
         The zenith is the axis about which the focal plane turns as the azimuth changes, where `good` is true.

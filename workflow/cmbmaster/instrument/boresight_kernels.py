@@ -1,11 +1,12 @@
 """Compiled loops that expand a boresight. `frames` are as `boresight.frames_of` gives them."""
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
+
 from cmbmaster.numerics.compiled import kernel
 
 
 @kernel
-def turn(frames: Array, x: float, y: float, z: float, sights: Array) -> None:
+def turn(frames: NDArray, x: float, y: float, z: float, sights: NDArray) -> None:
     """Fill `sights` (samples, 3) with the direction that is (x, y, z) on the boresight's axes."""
     for sample in range(len(sights)):
         for axis in range(3):
@@ -15,7 +16,9 @@ def turn(frames: Array, x: float, y: float, z: float, sights: Array) -> None:
 
 
 @kernel
-def respond(frames: Array, axis: Array, across: Array, plate: Array, real: float, imag: float, out: Array) -> None:
+def respond(
+    frames: NDArray, axis: NDArray, across: NDArray, plate: NDArray, real: float, imag: float, out: NDArray
+) -> None:
     """Psi is the angle of the x axis from the south, so it follows from how far the two axes tilt to the pole."""
     a0, a1, a2, b0, b1, b2 = axis[0], axis[1], axis[2], across[0], across[1], across[2]
     for sample in range(out.shape[1]):

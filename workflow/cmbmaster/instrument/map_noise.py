@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sky.realisations import unit_alm
 from cmbmaster.sky.theory import spectrum_root, stack_spectra
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -15,7 +15,7 @@ from cmbmaster.sphere.transforms import Patch, alm_degrees
 _FLAT = 1e-3  # an amplitude this near the white level needs no transform
 
 
-def correlation_root(tq: Array, tu: Array, qu: Array) -> tuple[Array, Array]:
+def correlation_root(tq: NDArray, tu: NDArray, qu: NDArray) -> tuple[NDArray, NDArray]:
     """Triangular R (3, 3, npix) with R Rᵀ the correlation coefficients `tq`, `tu` and `qu` (npix,).
 
     Also where (npix,) those are impossible and were cut down.
@@ -30,11 +30,13 @@ def correlation_root(tq: Array, tu: Array, qu: Array) -> tuple[Array, Array]:
     return root, np.any([np.abs(a - b) > 1e-3 for a, b in zip(made, (tq, tu, qu), strict=True)], axis=0)
 
 
-def _mean_of_modes(cl: Array, start: int) -> float:
+def _mean_of_modes(cl: NDArray, start: int) -> float:
     return float(np.average(cl[start:], weights=2 * np.arange(start, len(cl)) + 1))
 
 
-def continued(spectra: Mapping[str, Array], nfields: int, pixelisation: Pixelisation, lmax: int) -> tuple[Array, Array]:
+def continued(
+    spectra: Mapping[str, NDArray], nfields: int, pixelisation: Pixelisation, lmax: int
+) -> tuple[NDArray, NDArray]:
     """Noise spectra (nspectra, nell) as far as their shape matters, and the white C_ell (nfields,) of all beyond.
 
     A window couples power from past lmax into the bands, so noise must not stop there. A spectrum that does goes on
@@ -59,7 +61,7 @@ class CutOutNoise:
     It is white noise at the lowest level of the spectra, plus a sky that has the rest of them.
     """
 
-    def __init__(self, cl: Array, white: Array, patch: Patch) -> None:
+    def __init__(self, cl: NDArray, white: NDArray, patch: Patch) -> None:
         root = spectrum_root(cl)
         matrices, levels = np.einsum("ikl,jkl->lij", root, root), np.sqrt(np.maximum(white, 1e-300))
         share = np.clip(np.linalg.eigvalsh(matrices[2:] / np.outer(levels, levels))[:, 0].min(), 0, 1)
@@ -69,7 +71,7 @@ class CutOutNoise:
         self._root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).transpose(1, 2, 0)[..., : self._lmax + 1]
         self._rms = np.sqrt(share * white[:, None] / patch.areas).astype(np.float32)
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator) -> NDArray:
         """One realisation (nfields, npix) in µK at the patch's pixels."""
         units = np.array([unit_alm(int(key), self._lmax) for key in rng.integers(2**63, size=len(self._root))])
         degrees, alm = alm_degrees(self._lmax), np.zeros_like(units)
@@ -85,7 +87,7 @@ class ColouredNoise:
     `cl` (nspectra, nell) and `white` (nfields,) are in µK², as `continued` gives them.
     """
 
-    def __init__(self, cl: Array, white: Array, patch: Patch) -> None:
+    def __init__(self, cl: NDArray, white: NDArray, patch: Patch) -> None:
         self._patch, self._level = patch, np.sqrt(white).astype(np.float32)[:, None]
         root, flat = spectrum_root(cl), np.diag(np.sqrt(white))[..., None]
         if not cl[:, :2].any():  # a table that starts at ell 2 does not say that there is no monopole
@@ -101,11 +103,11 @@ class ColouredNoise:
         return Patch.whole(self._patch.pixelisation)
 
     @cached_property
-    def _sides(self) -> Array:
+    def _sides(self) -> NDArray:
         """The root of the area of each pixel that is drawn."""
         return np.sqrt((self._sky if self._lmax else self._patch).areas).astype(np.float32)
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator) -> NDArray:
         """One realisation (nfields, npix) in µK at the patch's pixels."""
         patch, lmax, nfields = self._patch, self._lmax, len(self._level)
         unit = rng.standard_normal((nfields, len(self._sides)), np.float32)

@@ -1,8 +1,8 @@
 """Finds the rigid focal plane in pointing that comes one detector at a time, whatever the files' format."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.boresight import Boresight, Mount, coordinates_of, frames_of
 from cmbmaster.instrument.samples import Samples
 
@@ -15,7 +15,7 @@ class Mounting:
     With `azimuth`, a detector must have the boresight's to keep its place.
     """
 
-    def __init__(self, first: Samples, good: Array, *, azimuth: bool) -> None:
+    def __init__(self, first: Samples, good: NDArray, *, azimuth: bool) -> None:
         assert first.psi_deg is not None
         self._frames, self._known = frames_of(first.lon_deg, first.lat_deg, first.psi_deg), good.copy()
         self._azimuth = np.array(first.azimuth_deg) if azimuth else None
@@ -27,7 +27,7 @@ class Mounting:
         alike = (samples.hwp_deg is None) == (self._plate is None)
         return alike and samples.psi_deg is not None and len(samples.lon_deg) == len(self._known)
 
-    def mount(self, samples: Samples, good: Array, polarisation: complex) -> tuple[Mount | None, bool]:
+    def mount(self, samples: Samples, good: NDArray, polarisation: complex) -> tuple[Mount | None, bool]:
         """A detector's mean place, if it is ever good together with those before, and whether it keeps that place."""
         assert samples.psi_deg is not None
         if not (common := good & self._known).any():
@@ -63,5 +63,5 @@ class Mounting:
         return self._boresight
 
 
-def _agree(a_deg: Array, b_deg: Array, where: Array) -> bool:
+def _agree(a_deg: NDArray, b_deg: NDArray, where: NDArray) -> bool:
     return bool(np.abs((a_deg - b_deg + 180) % 360 - 180)[where].max() < np.degrees(RIGID_RAD))

@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.numerics import fourier
 from cmbmaster.numerics.draws import complex_normal
@@ -24,7 +24,7 @@ class NoiseModel(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def power(self, frequency_hz: Array, resolution_hz: float = 0.0) -> Array:
+    def power(self, frequency_hz: NDArray, resolution_hz: float = 0.0) -> NDArray:
         """The power (n,) at each frequency (n,). Lines narrower than the resolution are widened, keeping their area."""
 
 
@@ -41,7 +41,7 @@ class ParametricNoise:
     lines: tuple[tuple[float, float, float], ...] = ()
     plateau_hz: float = 0.0
 
-    def power(self, frequency_hz: Array, resolution_hz: float = 0.0) -> Array:
+    def power(self, frequency_hz: NDArray, resolution_hz: float = 0.0) -> NDArray:
         relative = 1 + (self.knee_hz / np.maximum(frequency_hz, LOWEST_HZ)) ** self.slope
         if self.plateau_hz and self.knee_hz:
             relative /= 1 + (self.plateau_hz / np.maximum(frequency_hz, LOWEST_HZ)) ** self.slope
@@ -56,10 +56,10 @@ class ParametricNoise:
 class TabulatedNoise:
     """The power `table` (n,) at increasing frequencies (n,), interpolated in the logarithms and level beyond them."""
 
-    frequency_hz: Array
-    table: Array
+    frequency_hz: NDArray
+    table: NDArray
 
-    def power(self, frequency_hz: Array, resolution_hz: float = 0.0) -> Array:
+    def power(self, frequency_hz: NDArray, resolution_hz: float = 0.0) -> NDArray:
         wanted, known = (np.log(np.maximum(f, LOWEST_HZ)) for f in (frequency_hz, self.frequency_hz))
         return np.exp(np.interp(wanted, known, np.log(np.maximum(self.table, 1e-30 * self.table.max()))))
 
@@ -69,9 +69,9 @@ class CustomNoise:
     """A user's `function` from frequencies in Hz to power. `name` is for messages."""
 
     name: str
-    function: Callable[[Array], Array]
+    function: Callable[[NDArray], NDArray]
 
-    def power(self, frequency_hz: Array, resolution_hz: float = 0.0) -> Array:
+    def power(self, frequency_hz: NDArray, resolution_hz: float = 0.0) -> NDArray:
         power = np.asarray(self.function(np.maximum(frequency_hz, LOWEST_HZ)), dtype=float)
         if power.shape != frequency_hz.shape or not np.all(np.isfinite(power) & (power >= 0)):
             raise InputError(f"the plugin {self.name} must return one finite power, 0 or more, per frequency")
@@ -98,7 +98,7 @@ def below_first_mode(model: NoiseModel, step_hz: float) -> tuple[float, float]:
     return variance.sum() / step_hz, float(variance @ (2 * np.pi * centres) ** 2)
 
 
-def mode_power(model: NoiseModel, length: int, sample_rate_hz: float) -> Array:
+def mode_power(model: NoiseModel, length: int, sample_rate_hz: float) -> NDArray:
     """The power (length // 2 + 1,) in each Fourier mode of a periodic stream."""
     step_hz = sample_rate_hz / length
     power = model.power(fourier.frequencies(length, sample_rate_hz), step_hz)
@@ -106,7 +106,7 @@ def mode_power(model: NoiseModel, length: int, sample_rate_hz: float) -> Array:
     return power
 
 
-def mode_amplitudes(power: Array, length: int, sample_rate_hz: float) -> Array:
+def mode_amplitudes(power: NDArray, length: int, sample_rate_hz: float) -> NDArray:
     """The float32 rms in µK with which `periodic_noise` draws each mode, from its power (length // 2 + 1,)."""
     amplitudes = np.sqrt(power * (sample_rate_hz / length))
     amplitudes[0] *= np.sqrt(2)  # only the real part of these modes counts
@@ -115,7 +115,7 @@ def mode_amplitudes(power: Array, length: int, sample_rate_hz: float) -> Array:
     return amplitudes.astype(np.float32)
 
 
-def periodic_noise(amplitudes: Array, length: int, keys: Sequence[int]) -> Array:
+def periodic_noise(amplitudes: NDArray, length: int, keys: Sequence[int]) -> NDArray:
     """Streams (length, len(keys)) in µK whose ends join, from `mode_amplitudes` and a `Seed.key` for each lane."""
     modes = np.empty((len(keys), len(amplitudes)), np.complex64)
     for lane, key in zip(modes, keys, strict=True):
@@ -124,14 +124,14 @@ def periodic_noise(amplitudes: Array, length: int, keys: Sequence[int]) -> Array
 
 
 @lru_cache(maxsize=4)
-def _long_draw(model: NoiseModel, length: int, sample_rate_hz: float) -> tuple[Array, int, float]:
+def _long_draw(model: NoiseModel, length: int, sample_rate_hz: float) -> tuple[NDArray, int, float]:
     longer = fourier.longer_fast_length(length if is_white(model) else 2 * length)
     amplitudes = mode_amplitudes(mode_power(model, longer, sample_rate_hz), longer, sample_rate_hz)
     drift = 0.0 if is_white(model) else below_first_mode(model, sample_rate_hz / longer)[1]
     return amplitudes, longer, drift
 
 
-def stationary_noise(model: NoiseModel, length: int, sample_rate_hz: float, keys: Sequence[int]) -> Array:
+def stationary_noise(model: NoiseModel, length: int, sample_rate_hz: float, keys: Sequence[int]) -> NDArray:
     """Stretches of endless noise: half of a periodic stream, plus the drift of what is slower still.
 
     They are (length, len(keys)) in µK, with a `Seed.key` for each lane.
@@ -146,7 +146,7 @@ def stationary_noise(model: NoiseModel, length: int, sample_rate_hz: float, keys
     return noise
 
 
-def expected_periodogram(model: NoiseModel, length: int, sample_rate_hz: float) -> Array:
+def expected_periodogram(model: NoiseModel, length: int, sample_rate_hz: float) -> NDArray:
     """The mean power (length // 2 + 1,) in each mode of a stretch of endless noise, whose ends do not join."""
     longer = 8 * length
     lagged = fourier.backward(mode_power(model, longer, sample_rate_hz) + 0j, longer)[:length] / longer
@@ -155,7 +155,7 @@ def expected_periodogram(model: NoiseModel, length: int, sample_rate_hz: float) 
     return 2 * fourier.forward(lagged * (1 - lag / length)).real - lagged[0]
 
 
-def periodic_is_enough(model: NoiseModel, gain: Array, length: int, sample_rate_hz: float) -> bool:
+def periodic_is_enough(model: NoiseModel, gain: NDArray, length: int, sample_rate_hz: float) -> bool:
     """Whether periodic noise, filtered by `gain` (one value per mode), has the spectrum of real noise.
 
     The jump between the ends of a real stretch spreads slow power to all frequencies, past any filter.

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument import noise
 from cmbmaster.instrument.noise import NoiseModel, ParametricNoise, TabulatedNoise
 
@@ -34,11 +34,11 @@ class RecursiveNoise:
     """
 
     direct: np.float32
-    decays: Array
-    gains: Array
-    start: Array
+    decays: NDArray
+    gains: NDArray
+    start: NDArray
 
-    def add_to(self, tod: Array, keys: Sequence[int]) -> None:
+    def add_to(self, tod: NDArray, keys: Sequence[int]) -> None:
         """Add to float32 (samples, WIDTH), with a `Seed.key` for each of the first lanes."""
         from cmbmaster.instrument import recursive_noise_kernels as kernels  # Numba is slow to import
 
@@ -55,12 +55,12 @@ class _Band:
     Each of the falling `corners` has a row in `terms`, its Lorentzian, and in `responses`, that of its state.
     """
 
-    cycles: Array
-    resolved: Array
-    moments: Array
-    corners: Array
-    terms: Array
-    responses: Array
+    cycles: NDArray
+    resolved: NDArray
+    moments: NDArray
+    corners: NDArray
+    terms: NDArray
+    responses: NDArray
 
 
 @lru_cache(maxsize=8)
@@ -80,7 +80,7 @@ def _band(length: int, sample_rate_hz: float) -> _Band:
     return _Band(cycles, logs >= 0, np.array([widths, widths * cycles**2]), corners, terms, responses)
 
 
-def _fit(band: _Band, used: Array, power: Array) -> tuple[Array, Array]:
+def _fit(band: _Band, used: NDArray, power: NDArray) -> tuple[NDArray, NDArray]:
     """The weights (1 + poles,) of the constant and the `used` terms, and the relative errors where resolved (n,)."""
     terms = np.vstack([np.ones(len(power)), band.terms[used]])
     scale = np.where(band.resolved, 1, _UNRESOLVED_WEIGHT)[_FITTED]
@@ -91,7 +91,7 @@ def _fit(band: _Band, used: Array, power: Array) -> tuple[Array, Array]:
     return weights, np.abs(weights @ terms / power - 1) * band.resolved
 
 
-def _close_fits(band: _Band, power: Array) -> Iterator[tuple[Array, Array]]:
+def _close_fits(band: _Band, power: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
     """Which corners are used and the weights, for fits within the tolerance that have ever more poles."""
     rungs = np.arange(len(band.corners))
     used = (rungs % _COARSE == 0) & (band.corners < 2)
@@ -105,7 +105,7 @@ def _close_fits(band: _Band, power: Array) -> Iterator[tuple[Array, Array]]:
             used = used | (rungs == np.argmax(gaps**2 / (away + 2)))
 
 
-def _stationary_start(decays: Array) -> Array:
+def _stationary_start(decays: NDArray) -> NDArray:
     """The Cholesky factor of 1 / (1 − pole_j · pole_k), in a closed form that stays exact for close poles."""
     covariance = 1 / (decays[:, None] + decays - decays[:, None] * decays)
     factors = (decays - decays[:, None]) * covariance
@@ -113,7 +113,7 @@ def _stationary_start(decays: Array) -> Array:
     return products * covariance / np.sqrt(np.diag(covariance))
 
 
-def _factorise(corners: Array, weights: Array) -> RecursiveNoise:
+def _factorise(corners: NDArray, weights: NDArray) -> RecursiveNoise:
     """The filter of minimum phase whose power is the sum of the terms, provided that this is positive."""
     coupled = np.diag(corners**2) + np.outer(weights[1:] / weights[0] * corners, corners)
     roots = np.sqrt(np.linalg.eigvals(coupled).astype(complex))  # the power vanishes at t = ±i · root
@@ -124,7 +124,7 @@ def _factorise(corners: Array, weights: Array) -> RecursiveNoise:
     return RecursiveNoise(np.float32(np.sqrt(weights[0]) + passed.sum()), *(a.astype(np.float32) for a in arrays))
 
 
-def _drawn_power(responses: Array, drawn: RecursiveNoise) -> Array:
+def _drawn_power(responses: NDArray, drawn: RecursiveNoise) -> NDArray:
     """The power of the filter on the band, with what rounding adds to its states and to their sum."""
     gains, start = drawn.gains.astype(float), drawn.start.astype(float)
     in_states = (gains**2 * np.sum(start**2, axis=1)) @ np.abs(responses) ** 2
@@ -132,11 +132,11 @@ def _drawn_power(responses: Array, drawn: RecursiveNoise) -> Array:
     return np.abs(drawn.direct + gains @ responses) ** 2 + _ROUNDING**2 * (in_states + in_sum)
 
 
-def _close(found: Array, wanted: Array, tolerance: float) -> bool:
+def _close(found: NDArray, wanted: NDArray, tolerance: float) -> bool:
     return bool(np.all(np.abs(found - wanted) <= tolerance * wanted))
 
 
-def _close_between(model: NoiseModel, length: int, sample_rate_hz: float, band: _Band, found: Array) -> bool:
+def _close_between(model: NoiseModel, length: int, sample_rate_hz: float, band: _Band, found: NDArray) -> bool:
     """Whether the model has no narrow feature between the frequencies of the band."""
     if isinstance(model, ParametricNoise):
         return True

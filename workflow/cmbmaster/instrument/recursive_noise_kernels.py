@@ -4,8 +4,8 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics import box_muller
 from cmbmaster.numerics.box_muller import STRIDE, fill_lanes
 from cmbmaster.numerics.compiled import inline, kernel
@@ -16,14 +16,14 @@ DRAWS_VERSION = zlib.crc32(Path(box_muller.__file__).read_bytes())  # ties the k
 
 
 @inline
-def _on_cache_line(size: int) -> Array:
+def _on_cache_line(size: int) -> NDArray:
     raw = np.zeros(size + WIDTH, np.float32)
     skip = (WIDTH - np.int64(raw.ctypes.data) // 4 % WIDTH) % WIDTH
     return raw[skip : skip + size]
 
 
 @inline
-def _filter_block(direct: np.float32, decays: Array, gains: Array, states: Array, block: Array) -> None:
+def _filter_block(direct: np.float32, decays: NDArray, gains: NDArray, states: NDArray, block: NDArray) -> None:
     """Filter in place. The decay joins the draw before the state does, or a slow one would be rounded away."""
     one = np.float32(1)
     for at in range(0, BLOCK * WIDTH, 4 * WIDTH):
@@ -45,7 +45,9 @@ def _filter_block(direct: np.float32, decays: Array, gains: Array, states: Array
 
 
 @kernel
-def add_filtered(keys: Array, direct: np.float32, decays: Array, gains: Array, start: Array, tod: Array) -> None:
+def add_filtered(
+    keys: NDArray, direct: np.float32, decays: NDArray, gains: NDArray, start: NDArray, tod: NDArray
+) -> None:
     """Add filtered white noise to `tod`, from up to WIDTH uint64 `keys`. The rest is as in `RecursiveNoise`."""
     half = BLOCK // 2 * WIDTH
     counters = _on_cache_line(2 * half).view(np.uint64)

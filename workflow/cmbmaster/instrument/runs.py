@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.pixelisation import Pixelisation, unit_vectors
 
 NO_RESPONSE = np.zeros((0, 0), np.float32)
@@ -16,19 +16,19 @@ class Pointing:
     """One detector in one segment, as runs of consecutive samples in one pixel."""
 
     sample_rate_hz: float
-    run_pixels: Array  # int32, and -1 where flagged
-    run_ends: Array  # int32: one past each run's last sample
-    response: Array  # float32 (2, samples): what a sample reads of Q and of U; NO_RESPONSE for T
-    azimuth_deg: Array | None = None
-    turns: Array | None = None  # the first sample of every sweep but the first
-    position_deg: Array | None = None  # (3, samples): lon, lat and psi
-    plate_deg: Array | None = None  # the half-wave plate's angle
+    run_pixels: NDArray  # int32, and -1 where flagged
+    run_ends: NDArray  # int32: one past each run's last sample
+    response: NDArray  # float32 (2, samples): what a sample reads of Q and of U; NO_RESPONSE for T
+    azimuth_deg: NDArray | None = None
+    turns: NDArray | None = None  # the first sample of every sweep but the first
+    position_deg: NDArray | None = None  # (3, samples): lon, lat and psi
+    plate_deg: NDArray | None = None  # the half-wave plate's angle
 
     def __len__(self) -> int:
         return int(self.run_ends[-1])
 
     @property
-    def run_lengths(self) -> Array:
+    def run_lengths(self) -> NDArray:
         """The number of samples in each run."""
         return np.diff(self.run_ends, prepend=np.int32(0))
 
@@ -38,7 +38,7 @@ class Pointing:
         return bool(self.run_pixels.min() < 0)
 
     @cached_property
-    def good(self) -> Array:
+    def good(self) -> NDArray:
         """(samples,): true where a sample is not flagged."""
         return np.repeat(self.run_pixels >= 0, self.run_lengths)
 
@@ -47,19 +47,19 @@ class Pointing:
         """Their number."""
         return int(self.run_lengths[self.run_pixels >= 0].sum())
 
-    def at(self, position_deg: Array) -> "Pointing":
+    def at(self, position_deg: NDArray) -> "Pointing":
         """With these positions. Flagged samples may point anywhere, so they take a good one's."""
         position = position_deg.astype(np.float32)
         position[:, ~self.good] = position[:, [np.argmax(self.good)]]
         return replace(self, position_deg=position)
 
-    def reading(self, response: Array) -> "Pointing":
+    def reading(self, response: NDArray) -> "Pointing":
         """With another `response`, and the flags that are already worked out."""
         other = replace(self, response=response)
         vars(other).update(good=self.good, has_gaps=self.has_gaps)
         return other
 
-    def flagged(self, good: Array) -> "Pointing":
+    def flagged(self, good: NDArray) -> "Pointing":
         """With the samples flagged too where `good` (samples,) is false."""
         if not (self.good & ~good).any():
             return self
@@ -82,8 +82,8 @@ class Pointing:
 
 
 def pixel_runs(
-    pixelisation: Pixelisation, lon_deg: Array, lat_deg: Array, flags: Array | None = None
-) -> tuple[Array, Array]:
+    pixelisation: Pixelisation, lon_deg: NDArray, lat_deg: NDArray, flags: NDArray | None = None
+) -> tuple[NDArray, NDArray]:
     """The pixel and the end of each run, for positions (samples,). The pixel is -1 where `flags` is true."""
     pixels = pixelisation.pixels_at(lon_deg, lat_deg)
     if flags is not None:
@@ -91,13 +91,13 @@ def pixel_runs(
     return to_runs(pixels)
 
 
-def to_runs(pixels: Array) -> tuple[Array, Array]:
+def to_runs(pixels: NDArray) -> tuple[NDArray, NDArray]:
     """The pixel and the end of each run, as int32, from the pixel of each sample."""
     ends = np.append(np.flatnonzero(pixels[1:] != pixels[:-1]) + 1, len(pixels))
     return pixels[ends - 1].astype(np.int32), ends.astype(np.int32)
 
 
-def polarisation_response(psi_deg: Array, hwp_deg: Array | None, angle_deg: float, efficiency: float) -> Array:
+def polarisation_response(psi_deg: NDArray, hwp_deg: NDArray | None, angle_deg: float, efficiency: float) -> NDArray:
     """What a detector reads of Q and of U, as float32 (2, samples).
 
     `psi_deg` (samples,) gives its x axis, and `angle_deg` and `hwp_deg` (samples,) are from there. A half-wave plate
@@ -108,25 +108,25 @@ def polarisation_response(psi_deg: Array, hwp_deg: Array | None, angle_deg: floa
     return (efficiency * np.stack([np.cos(twice), np.sin(twice)])).astype(np.float32)
 
 
-def scan_speed(lon_deg: Array, lat_deg: Array, good: Array, sample_rate_hz: float) -> float:
+def scan_speed(lon_deg: NDArray, lat_deg: NDArray, good: NDArray, sample_rate_hz: float) -> float:
     """The median speed on the sky in radians per second, from positions (samples,) where `good` is true."""
     first = speed_samples(good)
     steps = unit_vectors(lon_deg[first + 1], lat_deg[first + 1]) - unit_vectors(lon_deg[first], lat_deg[first])
     return median_step(steps) * sample_rate_hz
 
 
-def speed_samples(good: Array) -> Array:
+def speed_samples(good: NDArray) -> NDArray:
     """Some of the samples that are `good` (samples,), as is the next."""
     first = np.arange(0, len(good) - 1, max(1, len(good) // 2000))
     return first[good[first] & good[first + 1]]  # type: ignore[no-any-return]
 
 
-def median_step(steps: Array) -> float:
+def median_step(steps: NDArray) -> float:
     """The median length of vectors (n, 3), or 0 if there are none."""
     return float(np.median(np.linalg.norm(steps, axis=1))) if len(steps) else 0.0
 
 
-def find_turns(lon_deg: Array, lat_deg: Array, azimuth_deg: Array | None, good: Array) -> Array:
+def find_turns(lon_deg: NDArray, lat_deg: NDArray, azimuth_deg: NDArray | None, good: NDArray) -> NDArray:
     """The samples at which the scan turns round: in azimuth if that is known, and otherwise on the sky.
 
     All arguments are (samples,), and only those where `good` is true are looked at.
@@ -143,7 +143,7 @@ def find_turns(lon_deg: Array, lat_deg: Array, azimuth_deg: Array | None, good: 
     return index[_reversals(vectors @ along)].astype(np.int32)
 
 
-def _reversals(position: Array) -> Array:
+def _reversals(position: NDArray) -> NDArray:
     """The extremes after which `position` goes back by more than jitter would."""
     steps = np.diff(position)
     moving = np.flatnonzero(steps)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -15,13 +15,13 @@ class Samples:
     T + Q cos 2ψ + U sin 2ψ.
     """
 
-    lon_deg: Array
-    lat_deg: Array
-    signal: Array | None = None  # µK; None for a scan model
-    flags: Array | None = None  # bool, true where a sample is bad
-    psi_deg: Array | None = None
-    azimuth_deg: Array | None = None  # the coordinate that the telescope sweeps or spins in
-    hwp_deg: Array | None = None  # the half-wave plate's angle from the detector's x axis
+    lon_deg: NDArray
+    lat_deg: NDArray
+    signal: NDArray | None = None  # µK; None for a scan model
+    flags: NDArray | None = None  # bool, true where a sample is bad
+    psi_deg: NDArray | None = None
+    azimuth_deg: NDArray | None = None  # the coordinate that the telescope sweeps or spins in
+    hwp_deg: NDArray | None = None  # the half-wave plate's angle from the detector's x axis
 
 
 class SampleSource(Protocol):

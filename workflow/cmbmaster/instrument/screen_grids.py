@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.draws import complex_normal
 from cmbmaster.numerics.fourier import longer_fast_length
 
@@ -60,25 +60,25 @@ def plan_bands(outer_scale_m: float, smoothing_m: float, along_m: float, across_
     return Bands(outer_scale_m, smoothing_m, tuple(grids))
 
 
-def _power(bands: Bands, squared: Array) -> Array:
+def _power(bands: Bands, squared: NDArray) -> NDArray:
     """The variance per unit area of wave vectors, which are in cycles per metre, from their squared length."""
     scale = bands.outer_scale_m**2
     beam = np.exp(-((2 * np.pi * bands.smoothing_m) ** 2) * squared)
     return 5 / (6 * np.pi) * scale * (1 + scale * squared) ** (-11 / 6) * beam
 
 
-def _held(bands: Bands, index: int, squared: Array) -> Array | float:
+def _held(bands: Bands, index: int, squared: NDArray) -> NDArray | float:
     """The share of the power that is on the grids up to `index`."""
     if index < 0 or index == len(bands.grids) - 1:
         return float(index >= 0)
     return np.exp(-np.minimum((squared * (_CROSSOVER * bands.grids[index].cell_m) ** 2) ** 2, 50))
 
 
-def _band_power(bands: Bands, index: int, squared: Array) -> Array:
+def _band_power(bands: Bands, index: int, squared: NDArray) -> NDArray:
     return _power(bands, squared) * (_held(bands, index, squared) - _held(bands, index - 1, squared))
 
 
-def _image_power(bands: Bands, index: int, along: Array, across: Array) -> Array:
+def _image_power(bands: Bands, index: int, along: NDArray, across: NDArray) -> NDArray:
     """What bilinear interpolation of a grid puts at wave vectors beyond its own, which are given on its axes."""
     cell_m = bands.grids[index].cell_m
     wraps = np.rint(along * cell_m), np.rint(across * cell_m)
@@ -90,7 +90,7 @@ def _image_power(bands: Bands, index: int, along: Array, across: Array) -> Array
 
 
 @lru_cache(maxsize=4)
-def amplitudes(bands: Bands, index: int) -> Array:
+def amplitudes(bands: Bands, index: int) -> NDArray:
     """The float32 rms (rows, columns // 2 + 1) of a grid's modes, such that the interpolated sum has the right power.
 
     They make up for the smoothing by interpolation, and leave out what the coarser grid's kinks already supply.
@@ -111,7 +111,7 @@ def amplitudes(bands: Bands, index: int) -> Array:
     return (np.sqrt(np.maximum(power, 0) / (rows * columns)) / (grid.cell_m * window)).astype(np.float32)
 
 
-def draw_grid(bands: Bands, index: int, key: int, out: Array) -> None:
+def draw_grid(bands: Bands, index: int, key: int, out: NDArray) -> None:
     """Write the values at the nodes of one grid to the float32 `out` (rows, columns). `key` is `Seed.key`'s."""
     rms = amplitudes(bands, index)
     first = sum(math.prod(grid.shape) for grid in bands.grids[:index])

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.draws import Seed
 
 MAX_SIZE = 16  # more groups add little to the mean noise
@@ -20,7 +20,7 @@ ALONE, SMALL_SIZE, SMALL_DRAWS = 16, 4, 8
 _TYPICAL_WORTH, _LEAST_WORTH = 0.9, 0.8  # of a sibling for the covariance, where no more can be drawn to make up
 
 
-def signs(size: int) -> Array:
+def signs(size: int) -> NDArray:
     """Sylvester's Hadamard matrix (row, group) of a `size` that is a power of two."""
     matrix = np.ones((1, 1), np.float32)
     while len(matrix) < size:
@@ -83,7 +83,7 @@ def group_of(position: int, groups: int) -> int:
     return (position + position // groups) % groups
 
 
-def deal(units: Iterable[Sequence[tuple[int, Array]]], totals: Array, size: int) -> Iterator[int]:
+def deal(units: Iterable[Sequence[tuple[int, NDArray]]], totals: NDArray, size: int) -> Iterator[int]:
     """The group of each unit of streams: of `size` groups, the one that so far overlaps it least.
 
     A unit is the weight (npix,) that it gives to each map that it goes into, with that map's index. `totals`
@@ -110,7 +110,7 @@ def deal(units: Iterable[Sequence[tuple[int, Array]]], totals: Array, size: int)
         yield group
 
 
-def correlations(crossed: Array) -> Array:
+def correlations(crossed: NDArray) -> NDArray:
     """The correlation (band, k) of two siblings' band powers, where k is the exclusive or of their rows.
 
     `crossed` (band, draw, group, draw, group) holds the cross-powers of the groups' maps in some independent draws.
@@ -123,12 +123,12 @@ def correlations(crossed: Array) -> Array:
     return (covariance[covariance[:, 0] > 0] / covariance[covariance[:, 0] > 0, :1]).reshape(-1, len(matrix))
 
 
-def worth_for_mean(correlation: Array, size: int) -> Array:
+def worth_for_mean(correlation: NDArray, size: int) -> NDArray:
     """The independent realisations (band,) that would give as good a mean as `size` siblings."""
     return np.minimum(size, size / correlation[:, :size].sum(axis=1))
 
 
-def worth_for_variance(correlation: Array, size: int) -> Array:
+def worth_for_variance(correlation: NDArray, size: int) -> NDArray:
     """The same for the variance."""
     return size / (correlation[:, :size] ** 2).sum(axis=1)
 
@@ -137,7 +137,7 @@ def _sizes(most: int) -> list[int]:
     return [2**power for power in range(most.bit_length())]
 
 
-def family_for_mean(correlation: Array, most: int, draw_cost: float) -> tuple[int, int]:
+def family_for_mean(correlation: NDArray, most: int, draw_cost: float) -> tuple[int, int]:
     """The size up to `most`, and its worth in the worst band, that give an accurate mean soonest.
 
     `draw_cost` is the time of a draw over that of a sibling.
@@ -146,7 +146,7 @@ def family_for_mean(correlation: Array, most: int, draw_cost: float) -> tuple[in
     return min(options, key=lambda each: (draw_cost + each[0]) / each[1])
 
 
-def family_for_covariance(correlation: Array, most: int) -> tuple[int, int]:
+def family_for_covariance(correlation: NDArray, most: int) -> tuple[int, int]:
     """The largest size up to `most` whose siblings can each stand for a realisation, twice."""
 
     def suffices(size: int) -> bool:

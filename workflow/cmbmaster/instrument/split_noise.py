@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.spectra.splits import mean_and_differences
@@ -24,13 +24,13 @@ class SplitNoise:
         (map, split), as in `SplitSpectra`.
     """
 
-    def __init__(self, white: Array, root: Array, shapes: Sequence[Array], shares: Array, patch: Patch) -> None:
+    def __init__(self, white: NDArray, root: NDArray, shapes: Sequence[NDArray], shares: NDArray, patch: Patch) -> None:
         self._model, self._patch = SkyModel(root.reshape(len(shapes), -1, *root.shape[1:])), patch
         self._levels, self._shapes = np.sqrt(white).astype(np.float32).reshape(len(shapes), -1, 1), shapes
         self._sides = np.sqrt(patch.areas).astype(np.float32)
         self._amplitudes = (shares.shape[1] * np.sqrt(shares)).astype(np.float32)
 
-    def draw(self, seed: Seed, name: str) -> list[Array]:
+    def draw(self, seed: Seed, name: str) -> list[NDArray]:
         """For each map the `mean_and_differences` (split, nfields, npix) in µK. Each `name` gives other draws."""
         splits = np.empty((*self._amplitudes.shape, *self._shapes[0].shape), np.float32)
         for split in range(splits.shape[1]):

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 
 
 class Systematic(Protocol):
     """A signal that is drawn afresh for each realisation, detector and segment."""
 
-    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> NDArray:
         """One realisation (samples,) in µK."""
 
 
@@ -27,14 +27,14 @@ class Glitches:
     amplitude_uk: float
     decay_s: float = 0.0
 
-    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> NDArray:
         length, decay = len(pointing), self.decay_s * pointing.sample_rate_hz
         count = rng.poisson(self.rate_hz * length / pointing.sample_rate_hz)
         spikes = np.bincount(rng.integers(length, size=count), rng.exponential(self.amplitude_uk, count), length)
         return _with_tails(spikes, decay) if decay else spikes
 
 
-def _with_tails(spikes: Array, decay: float) -> Array:
+def _with_tails(spikes: NDArray, decay: float) -> NDArray:
     """Each spike followed by a tail that falls by e in `decay` samples."""
     starts = np.union1d([0], np.flatnonzero(spikes))
     lengths, levels = np.diff(starts, append=len(spikes)), spikes[starts].astype(float)
@@ -53,7 +53,7 @@ class Pickup:
     phase_deg: float = 0.0
     scatter: float = 0.0
 
-    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> NDArray:
         assert pointing.azimuth_deg is not None
         offset = (pointing.azimuth_deg - self.phase_deg + 180) % 360 - 180
         height = self.amplitude_uk * (1 + self.scatter * rng.normal())
@@ -68,6 +68,6 @@ class PlateSignal:
     amplitude_uk: float
     phase_deg: float = 0.0
 
-    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> Array:
+    def samples(self, pointing: Pointing, *, rng: np.random.Generator) -> NDArray:
         assert pointing.plate_deg is not None
         return self.amplitude_uk * np.cos(self.harmonic * np.radians(pointing.plate_deg - self.phase_deg))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument import noise
 from cmbmaster.instrument.noise import NoiseModel
 from cmbmaster.numerics import fourier
@@ -32,11 +32,11 @@ class TwoRates:
 
     length: int
     period: int
-    fast: Array
-    slow: Array
+    fast: NDArray
+    slow: NDArray
     drift: float
 
-    def __call__(self, keys: Sequence[int]) -> Array:
+    def __call__(self, keys: Sequence[int]) -> NDArray:
         """Float32 (length, len(keys)) in µK, with a `Seed.key` for each lane."""
         from cmbmaster.numerics.upsampling import add_interpolated  # Numba is slow to import
 
@@ -55,7 +55,7 @@ def two_rates(model: NoiseModel, length: int, sample_rate_hz: float) -> TwoRates
         return None
     period = fourier.longer_fast_length(int(length * (1 + _MARGIN)))
 
-    def fast_share(frequency_hz: Array) -> Array:
+    def fast_share(frequency_hz: NDArray) -> NDArray:
         return (-np.expm1(-((frequency_hz * length * _MARGIN / sample_rate_hz / _CROSSOVER) ** 2))) ** 3
 
     power = noise.mode_power(model, period, sample_rate_hz)

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.spectra.bandpowers import Bandpowers
 
@@ -30,7 +30,7 @@ class Gaussian:
 
     def __init__(self, bands: Bandpowers) -> None:
         self._data, self._count, size = bands.Dl, bands.worth, len(bands)
-        self._mixture: tuple[Array, Array] | None = None
+        self._mixture: tuple[NDArray, NDArray] | None = None
         if bands.modelled_covariance is not None:
             self._whiten, log_determinant = _whitening(bands.covariance)
             self._mixture = np.ones((1, size)), np.array([-(size * np.log(2 * np.pi) + log_determinant) / 2])
@@ -55,7 +55,7 @@ class Gaussian:
             volumes = np.log(2 * np.pi * variances).sum(axis=1) + log_determinant
             self._mixture = 1 / variances, log_weights - volumes / 2
 
-    def of_residual(self, residual: Array) -> float:
+    def of_residual(self, residual: NDArray) -> float:
         """The log-density of a difference (band,) from the expectation, in µK²."""
         squares = (self._whiten @ residual) ** 2
         if self._mixture is None:
@@ -63,11 +63,11 @@ class Gaussian:
         precisions, constants = self._mixture
         return float(np.logaddexp.reduce(constants - precisions @ squares / 2))
 
-    def __call__(self, expected: Array) -> float:
+    def __call__(self, expected: NDArray) -> float:
         return self.of_residual(self._data - expected)
 
 
-def _whitening(covariance: Array) -> tuple[Array, float]:
+def _whitening(covariance: NDArray) -> tuple[NDArray, float]:
     """The matrix that takes residuals to independent ones of unit variance, and the covariance's log-determinant."""
     error = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(error > 0, error, np.inf)
@@ -85,7 +85,7 @@ def _whitening(covariance: Array) -> tuple[Array, float]:
     return (vectors / np.sqrt(eigenvalues)).T / error, float(np.log(eigenvalues).sum() + 2 * np.log(error).sum())
 
 
-def _chi2_nodes(dof: int, count: int) -> tuple[Array, Array]:
+def _chi2_nodes(dof: int, count: int) -> tuple[NDArray, NDArray]:
     """Values of χ²(dof) that are even in its logarithm, and the logarithms of their weights.
 
     The integrand is √(2 / count) wide at its narrowest, and moves down as the theory fits worse.
@@ -96,12 +96,12 @@ def _chi2_nodes(dof: int, count: int) -> tuple[Array, Array]:
     return 2 * halves, dof / 2 * np.log(halves) - halves - scipy.special.gammaln(dof / 2) + np.log(step)
 
 
-def is_auto(bands: Bandpowers) -> Array:
+def is_auto(bands: Bandpowers) -> NDArray:
     """The bands that are a field's power in one map. The cross-only estimate's "map" is named `cross`."""
     return (bands.map_a == bands.map_b) & (bands.map_a != "cross") & np.isin(bands.spectrum, ["TT", "EE", "BB"])
 
 
-def _offset(bands: Bandpowers) -> Array:
+def _offset(bands: Bandpowers) -> NDArray:
     """The noise (band,) that scatters the bands: what was subtracted, and that of splits, which was not."""
     return bands.noise if bands.split_noise is None else bands.noise + bands.split_noise
 
@@ -130,7 +130,7 @@ class OffsetLognormal:
         self._scale = bands.fiducial[self._logged] + self._noise
         self._log_jacobian = float(np.log(self._scale / self._measured).sum())
 
-    def __call__(self, expected: Array) -> float:
+    def __call__(self, expected: NDArray) -> float:
         total = expected[self._logged] + self._noise
         if np.any(total <= 0):
             return -np.inf
@@ -174,7 +174,7 @@ class ChiSquared:
             self._shape * np.log(self._shape) - scipy.special.gammaln(self._shape) - np.log(self._measured)
         )
 
-    def __call__(self, expected: Array) -> float:
+    def __call__(self, expected: NDArray) -> float:
         total = expected + self._noise
         if np.any(total <= 0):
             return -np.inf

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.likelihood.forms import ChiSquared, Gaussian, OffsetLognormal
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, pairs_of
 
-_FORMS: dict[str, Callable[[Bandpowers], Callable[[Array], float]]] = {
+_FORMS: dict[str, Callable[[Bandpowers], Callable[[NDArray], float]]] = {
     "gaussian": Gaussian,
     "lognormal": OffsetLognormal,
     "chi2": ChiSquared,

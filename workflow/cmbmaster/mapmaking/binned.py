@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels, vectors
 from cmbmaster.mapmaking.chains import FilterChain
@@ -16,7 +16,7 @@ MIN_VECTOR_BATCH = 4  # fewer realisations leave most of a vector empty
 _PADDING_BYTES = 100 << 20  # what the empty part of the vectors may cost in the sums
 
 
-def identities(nmaps: int, npix: int, ncomp: int) -> Array:
+def identities(nmaps: int, npix: int, ncomp: int) -> NDArray:
     """In place of the inverse weights, these leave the sums as they are, to be added to those of other segments."""
     return np.broadcast_to(np.eye(ncomp), (nmaps, npix, ncomp, ncomp))
 
@@ -29,39 +29,39 @@ class BinnedMaps:
 
     adds_up = True  # the maps of some streams, each over the weight of all, sum to the map of all
 
-    def __init__(self, inverse: Array, batch: int) -> None:
+    def __init__(self, inverse: NDArray, batch: int) -> None:
         self._inverse, self._batch = inverse, batch
         _, npix, ncomp, _ = inverse.shape
         # Streams that go into the same maps share their sums.
-        self._sums: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros((npix, ncomp, batch)))
-        self._removed: dict[tuple[int, ...], Array] = {}
-        self._seen: dict[tuple[tuple[int, ...], int], Array] = defaultdict(lambda: np.zeros(inverse.shape[1:]))
-        self._skies: dict[int, Array] = {}
-        self._vectors: dict[int, Array] = {}
+        self._sums: dict[tuple[int, ...], NDArray] = defaultdict(lambda: np.zeros((npix, ncomp, batch)))
+        self._removed: dict[tuple[int, ...], NDArray] = {}
+        self._seen: dict[tuple[tuple[int, ...], int], NDArray] = defaultdict(lambda: np.zeros(inverse.shape[1:]))
+        self._skies: dict[int, NDArray] = {}
+        self._vectors: dict[int, NDArray] = {}
         blocks = -(-batch // WIDTH)
-        self._vector_sums: dict[tuple[int, ...], Array] = defaultdict(
+        self._vector_sums: dict[tuple[int, ...], NDArray] = defaultdict(
             lambda: aligned((blocks, npix, ncomp, WIDTH), float)
         )
         padding = 8 * (blocks * WIDTH - batch) * inverse[..., 0].size
         self.takes_vectors = batch >= MIN_VECTOR_BATCH and padding <= _PADDING_BYTES
 
-    def add_samples(self, stream: Stream, pointing: Pointing, tod: Array, first: int) -> None:
+    def add_samples(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
         """Add the filtered samples `tod` (samples, lanes), in µK, of the realisations from `first` on."""
         runs = pointing.run_pixels, pointing.run_ends, pointing.response
         kernels.bin_samples(tod, *runs, stream.weight, self._sums[stream.maps], first)
 
-    def add_vectors(self, stream: Stream, pointing: Pointing, tod: Array, first: int) -> None:
+    def add_vectors(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
         """The same for float32 (samples, WIDTH), if `takes_vectors`. `first` is a multiple of WIDTH."""
         runs = pointing.run_pixels, pointing.run_ends, pointing.response
         vectors.bin_samples(tod, *runs, float(stream.weight), self._vector_sums[stream.maps][first // WIDTH])
 
-    def vectors_of(self, beam: int, sky: Array) -> Array:
+    def vectors_of(self, beam: int, sky: NDArray) -> NDArray:
         """One beam's skies (npix, ncomp, batch) as (blocks, npix, ncomp, WIDTH)."""
         if beam not in self._vectors:
             self._vectors[beam] = vectors.to_vectors(sky)
         return self._vectors[beam]
 
-    def add_sky(self, stream: Stream, chain: FilterChain, sky: Array) -> bool:
+    def add_sky(self, stream: Stream, chain: FilterChain, sky: NDArray) -> bool:
         """Add the filtered samples of skies (npix, ncomp, batch) without forming them, if that can be done."""
         pointing, weight = chain.pointing, stream.weight * stream.gain
         if chain.filters:
@@ -80,7 +80,7 @@ class BinnedMaps:
         kernels.add_weights(*runs, float(weight), self._seen[stream.maps, stream.beam])
         return True
 
-    def solve(self) -> Array:
+    def solve(self) -> NDArray:
         """The maps (nmaps, npix, ncomp, batch) in µK."""
         for (members, beam), matrices in self._seen.items():
             kernels.add_products(matrices, self._skies[beam], self._sums[members])

@@ -5,8 +5,8 @@ from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.filters import Custom, Filter, FourierFilter, Step, mode_gain
@@ -82,7 +82,7 @@ class FilterChain:
                 steps.append(partial(_convolve, same, pointing.sample_rate_hz))
         return steps
 
-    def __call__(self, tod: Array, *, vectors: bool = False) -> Array:
+    def __call__(self, tod: NDArray, *, vectors: bool = False) -> NDArray:
         """Filter `tod` (samples, lanes), which may be overwritten. With `vectors` it is float32 (samples, WIDTH)."""
         if vectors not in self._steps:
             self._steps[vectors] = self._prepare(vectors=vectors)
@@ -93,5 +93,5 @@ class FilterChain:
         return tod
 
 
-def _convolve(filters: tuple[Filter, ...], sample_rate_hz: float, tod: Array) -> Array:
+def _convolve(filters: tuple[Filter, ...], sample_rate_hz: float, tod: NDArray) -> NDArray:
     return np.ascontiguousarray(fourier.convolve(tod, mode_gain(filters, len(tod), sample_rate_hz) / len(tod)))

@@ -7,8 +7,8 @@ frequency: as much as the noise itself for a slope of 2, and more for steeper no
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.noise import NoiseModel, below_first_mode
 
 _END = 200  # each end is the mean of one part in so many
@@ -19,7 +19,7 @@ def is_steep(slope: float, peak_over_white: float) -> bool:
     return slope > 1.5 and peak_over_white > 500
 
 
-def step_of(samples: Array, good: Array) -> float:
+def step_of(samples: NDArray, good: NDArray) -> float:
     """The rise in µK from the first good `samples` (samples,) to the last."""
     index, count = np.flatnonzero(good), len(samples) // _END + 1
     return float(samples[index[-count:]].mean(dtype=float) - samples[index[:count]].mean(dtype=float))

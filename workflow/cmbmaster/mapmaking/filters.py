@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.numerics import fourier
 
-Step = Callable[[Array], Array]
+Step = Callable[[NDArray], NDArray]
 _EDGE = 1 - 1e-9  # a mode that sits on a sharp cut must not fall on either side by rounding
 
 
@@ -26,7 +26,7 @@ class Highpass:
     shape: str = "sharp"
     slope: float = 2.0
 
-    def gain(self, frequency_hz: Array) -> Array:
+    def gain(self, frequency_hz: NDArray) -> NDArray:
         """The factor on the amplitude at each frequency."""
         if self.shape == "sharp":
             return (frequency_hz >= self.cutoff_hz * _EDGE).astype(float)
@@ -43,7 +43,7 @@ class Lowpass:
     shape: str = "sharp"
     slope: float = 2.0
 
-    def gain(self, frequency_hz: Array) -> Array:
+    def gain(self, frequency_hz: NDArray) -> NDArray:
         """The factor on the amplitude at each frequency."""
         return 1 - Highpass(self.cutoff_hz, self.shape, self.slope).gain(frequency_hz)
 
@@ -55,7 +55,7 @@ class Notch:
     frequency_hz: float
     width_hz: float
 
-    def gain(self, frequency_hz: Array) -> Array:
+    def gain(self, frequency_hz: NDArray) -> NDArray:
         """The factor on the amplitude at each frequency."""
         return (np.abs(frequency_hz - self.frequency_hz) * _EDGE > self.width_hz / 2).astype(float)
 
@@ -67,7 +67,7 @@ class Polynomial:
     order: int
     per: str = "sweep"
 
-    def templates(self, pointing: Pointing) -> tuple[Array, Array]:
+    def templates(self, pointing: Pointing) -> tuple[NDArray, NDArray]:
         """For each of a stream's samples, the number of the block that it is fitted in, and the templates' values."""
         turns = pointing.turns if self.per == "sweep" and pointing.turns is not None else np.zeros(0)
         edges = np.concatenate([[0], turns, [len(pointing)]]).astype(int)
@@ -83,7 +83,7 @@ class AzimuthTemplate:
     width_deg: float
     per_direction: bool = False
 
-    def templates(self, pointing: Pointing) -> tuple[Array, Array]:
+    def templates(self, pointing: Pointing) -> tuple[NDArray, NDArray]:
         """As `Polynomial.templates`."""
         assert pointing.azimuth_deg is not None
         bins = np.floor(pointing.azimuth_deg % 360 / self.width_deg)
@@ -95,7 +95,7 @@ class AzimuthTemplate:
         )
 
 
-def _rising(pointing: Pointing) -> Array:
+def _rising(pointing: Pointing) -> NDArray:
     """(samples,): true in the sweeps towards greater azimuth."""
     assert pointing.azimuth_deg is not None
     assert pointing.turns is not None
@@ -110,7 +110,7 @@ class PlateTemplate:
 
     harmonics: int
 
-    def templates(self, pointing: Pointing) -> tuple[Array, Array]:
+    def templates(self, pointing: Pointing) -> tuple[NDArray, NDArray]:
         """As `Polynomial.templates`."""
         assert pointing.plate_deg is not None
         powers = np.vander(
@@ -124,13 +124,13 @@ class Custom:
     """A user's `function` of one stream (samples,) and the sample rate in Hz. `name` is for messages."""
 
     name: str
-    function: Callable[[Array, float], Array]
+    function: Callable[[NDArray, float], NDArray]
 
     def prepare(self, pointing: Pointing) -> Step:
         """The filter for one stream's samples (samples, lanes)."""
         return partial(self._apply, pointing.sample_rate_hz)
 
-    def _apply(self, sample_rate_hz: float, tod: Array) -> Array:
+    def _apply(self, sample_rate_hz: float, tod: NDArray) -> NDArray:
         filtered = np.empty_like(tod)
         for lane in range(tod.shape[1]):
             result = np.asarray(self.function(tod[:, lane].astype(float), sample_rate_hz))
@@ -144,7 +144,7 @@ FourierFilter = Highpass | Lowpass | Notch
 Filter = FourierFilter | Polynomial | AzimuthTemplate | PlateTemplate | Custom
 
 
-def combined_gain(filters: Sequence[Filter], frequency_hz: Array) -> Array:
+def combined_gain(filters: Sequence[Filter], frequency_hz: NDArray) -> NDArray:
     """The product of the gains of the Fourier filters among `filters`."""
     gain = np.ones(frequency_hz.shape)
     for each in filters:
@@ -154,6 +154,6 @@ def combined_gain(filters: Sequence[Filter], frequency_hz: Array) -> Array:
 
 
 @lru_cache(maxsize=4)
-def mode_gain(filters: tuple[Filter, ...], length: int, sample_rate_hz: float) -> Array:
+def mode_gain(filters: tuple[Filter, ...], length: int, sample_rate_hz: float) -> NDArray:
     """`combined_gain` (length // 2 + 1,) at the Fourier modes of a stream of `length` samples."""
     return combined_gain(filters, fourier.frequencies(length, sample_rate_hz))

@@ -9,8 +9,8 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.noise import NoiseModel, is_white, mode_power, white_level
 from cmbmaster.instrument.runs import Pointing, to_runs
@@ -98,21 +98,21 @@ class GlsMaps:
         nmaps, self._npix, self._ncomp = shape
         self._batch, self._tolerance, self._max_iterations, self._exact = batch, tolerance, max_iterations, exact
         self._terms = Terms(budget_bytes)
-        self._white: Array = np.zeros((nmaps, self._npix, self._ncomp, self._ncomp))
-        self._binned: Array = np.zeros((nmaps, self._npix, self._ncomp, WIDTH))
-        self._removed: Array = np.zeros(self._binned.shape, np.float32)
-        self._current: tuple[Pointing, Term, Array] | None = None
+        self._white: NDArray = np.zeros((nmaps, self._npix, self._ncomp, self._ncomp))
+        self._binned: NDArray = np.zeros((nmaps, self._npix, self._ncomp, WIDTH))
+        self._removed: NDArray = np.zeros(self._binned.shape, np.float32)
+        self._current: tuple[Pointing, Term, NDArray] | None = None
 
     @property
     def spilled_bytes(self) -> int:
         """The size that the temporary file has reached."""
         return self._terms.spilled_bytes
 
-    def add_sky(self, stream: Stream, chain: FilterChain, sky: Array) -> bool:
+    def add_sky(self, stream: Stream, chain: FilterChain, sky: NDArray) -> bool:
         """Always false: unlike `BinnedMaps`, this needs the sky's samples."""
         return False
 
-    def add_samples(self, stream: Stream, pointing: Pointing, tod: Array, first: int) -> None:
+    def add_samples(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
         """Add the filtered samples `tod` (samples, lanes), in µK, of the realisations from `first` on, in order."""
         if first == 0:
             self._begin(stream, pointing)
@@ -165,7 +165,7 @@ class GlsMaps:
         if term.splines or term.weighting.removed is not None:
             self._terms.add(term)
 
-    def solve(self, *, against_faintest: bool = False, at_worst: float = 0.0) -> Array:
+    def solve(self, *, against_faintest: bool = False, at_worst: float = 0.0) -> NDArray:
         """The maps (nmaps, npix, ncomp, batch) in µK.
 
         `against_faintest` holds all to the tolerance of the faintest, so that one with a bright sky stops no sooner.
@@ -178,7 +178,7 @@ class GlsMaps:
         finally:
             self._terms.close()
 
-    def _solve(self, index: int, against_faintest: bool, at_worst: float) -> Array:
+    def _solve(self, index: int, against_faintest: bool, at_worst: float) -> NDArray:
         white, binned = self._white[index, : self._npix], self._binned[index, : self._npix]
         inverse = invert(white)
         maps = multiply(inverse, binned).astype(np.float32)  # the binned map is the first guess
@@ -221,11 +221,11 @@ class _Normal:
     each scalar product. Only their residual, their direction and its product are kept: their solution is not needed.
     """
 
-    def __init__(self, chunks: list[Chunk], index: int, white: Array, rows: int, batch: int) -> None:
+    def __init__(self, chunks: list[Chunk], index: int, white: NDArray, rows: int, batch: int) -> None:
         self._chunks, self._index, self._white, self._batch = chunks, index, white.astype(np.float32), batch
         self._vectors, self._sums = (np.zeros((rows, white.shape[1], WIDTH), np.float32) for _ in range(2))
 
-    def start(self, maps: Array) -> tuple[Array, Array, Array]:
+    def start(self, maps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The product with `maps` and empty gaps, and the gaps' preconditioned squares of target and residual."""
         self._load(maps)
         scale, size = np.zeros((2, WIDTH))
@@ -240,7 +240,7 @@ class _Normal:
                 size += _gap_dot(residual, residual / weights)
         return self._product(maps), scale, size
 
-    def apply(self, sky: Array, turn: Array) -> tuple[Array, Array]:
+    def apply(self, sky: NDArray, turn: NDArray) -> tuple[NDArray, NDArray]:
         """The product with a new direction, whose gaps keep `turn` (WIDTH,) of the last, and their part of pᵀAp."""
         self._load(sky)
         curvature = np.zeros(WIDTH)
@@ -253,7 +253,7 @@ class _Normal:
                 curvature += _gap_dot(direction, applied)
         return self._product(sky), curvature
 
-    def advance(self, step: Array) -> Array:
+    def advance(self, step: NDArray) -> NDArray:
         """Move the gaps by `step` (WIDTH,) along their direction. Returns their residual's preconditioned square."""
         size = np.zeros(WIDTH)
         for chunk in self._chunks:
@@ -262,13 +262,13 @@ class _Normal:
                 size += _gap_dot(residual, residual / weights)
         return size
 
-    def _load(self, sky: Array) -> None:
+    def _load(self, sky: NDArray) -> None:
         self._vectors[: len(sky)], self._sums[: len(sky)] = sky, 0
 
-    def _product(self, sky: Array) -> Array:
+    def _product(self, sky: NDArray) -> NDArray:
         return self._sums[: len(sky)] + multiply(self._white, sky)
 
-    def _subtract(self, terms: list[Term], gaps: Array, gap_sums: Array) -> None:
+    def _subtract(self, terms: list[Term], gaps: NDArray, gap_sums: NDArray) -> None:
         vectors, sums = (each[len(self._white) :, 0, : self._batch] for each in (self._vectors, self._sums))
         first = 0
         for term in terms:
@@ -278,18 +278,18 @@ class _Normal:
             gap_sums[own], first = sums[rows], own.stop
 
 
-def _gap_dot(a: Array, b: Array) -> Array:
+def _gap_dot(a: NDArray, b: NDArray) -> NDArray:
     total = np.zeros(WIDTH)
     total[: a.shape[1]] = np.einsum("pl,pl->l", a, b, dtype=float)
     return total
 
 
-def _ratio(top: Array, bottom: Array, active: Array) -> Array:
+def _ratio(top: NDArray, bottom: NDArray, active: NDArray) -> NDArray:
     return np.divide(top, bottom, out=np.zeros(WIDTH), where=active).astype(np.float32)
 
 
 @kernel
-def _dot(a: Array, b: Array) -> Array:
+def _dot(a: NDArray, b: NDArray) -> NDArray:
     total = np.zeros(WIDTH)
     for pixel in range(a.shape[0]):
         for component in range(a.shape[1]):
@@ -299,7 +299,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 @kernel
-def _centre(tod: Array, good: Array) -> None:
+def _centre(tod: NDArray, good: NDArray) -> None:
     """Subtract the mean of the good samples, and zero the others."""
     for lane in range(tod.shape[1]):
         total = count = 0.0

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.spill import Spill
@@ -23,7 +23,7 @@ class Weighting:
     """N⁻¹ = weight · (1 - removed), where `removed` is a convolution: exact, through splines, or nothing."""
 
     weight: float
-    removed: Array | None = None
+    removed: NDArray | None = None
     splines: SplineKernel | None = None
 
     @property
@@ -39,11 +39,11 @@ class Term:
 
     def __init__(self, pointing: Pointing, weighting: Weighting, maps: tuple[int, ...], ngaps: int, batch: int) -> None:
         self.weighting, self.maps, self.ngaps = weighting, maps, ngaps
-        self.gap_weights: Array = np.zeros((ngaps, 1), np.float32)
-        self.gap_target: Array = np.zeros((ngaps, batch), np.float32)
+        self.gap_weights: NDArray = np.zeros((ngaps, 1), np.float32)
+        self.gap_target: NDArray = np.zeros((ngaps, batch), np.float32)
         self.splines = weighting.splines and SplineOperator(pointing, weighting.splines)
         runs = pointing.run_pixels, pointing.run_ends, pointing.response
-        self._runs: tuple[Array, ...] = runs if weighting.removed is not None else ()
+        self._runs: tuple[NDArray, ...] = runs if weighting.removed is not None else ()
 
     @property
     def nbytes(self) -> int:
@@ -51,7 +51,7 @@ class Term:
         held = self.gap_weights, self.gap_target, *self._runs
         return _OBJECT_BYTES + sum(each.nbytes for each in held) + (self.splines.nbytes if self.splines else 0)
 
-    def subtract(self, maps: Array, sums: Array, lanes: int) -> None:
+    def subtract(self, maps: NDArray, sums: NDArray, lanes: int) -> None:
         """Add its product with the first `lanes` of `maps` to `sums`. Both are (pixel, ncomp, WIDTH)."""
         if self.splines:
             self.splines.subtract(self.splines.project(maps), self.weighting.weight, sums)
@@ -61,7 +61,7 @@ class Term:
             kernels.scan(maps, first, *self._runs, tod)
             self.subtract_exactly(tod, sums, first)
 
-    def subtract_exactly(self, tod: Array, sums: Array, first: int) -> None:
+    def subtract_exactly(self, tod: NDArray, sums: NDArray, first: int) -> None:
         """Subtract weight · Pᵀ removed of the samples (samples, lanes) from the lanes of `sums` from `first` on."""
         removed, (pixels, ends, response) = self.weighting.removed, self._runs
         assert removed is not None
@@ -87,7 +87,7 @@ class Chunk:
         ]
 
     @contextmanager
-    def gaps(self, shape: tuple[int, int] | None = None) -> Iterator[tuple[Array, ...]]:
+    def gaps(self, shape: tuple[int, int] | None = None) -> Iterator[tuple[NDArray, ...]]:
         """Weights (ngaps, 1) and three vectors (ngaps, batch), whose changes are kept. With a `shape`, new zeros."""
         ngaps, batch = self._shape = shape or self._shape
         flat = self._gaps

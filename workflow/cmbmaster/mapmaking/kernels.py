@@ -6,8 +6,8 @@ memory. A stream holds the realisations from `first` on. `pixels`, `ends` and `r
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.simd import WIDTH, add_first, add_quarters, load, scale_quarters, zeros
 
@@ -22,7 +22,7 @@ def divided(lanes: range, size: int) -> list[range]:
 
 
 @kernel
-def scan(sky: Array, first: int, pixels: Array, ends: Array, response: Array, tod: Array) -> None:
+def scan(sky: NDArray, first: int, pixels: NDArray, ends: NDArray, response: NDArray, tod: NDArray) -> None:
     """Add the sky to the samples (`eq:tod`)."""
     start = 0
     for run in range(len(pixels)):
@@ -42,7 +42,7 @@ def scan(sky: Array, first: int, pixels: Array, ends: Array, response: Array, to
 
 @inline
 def _bin_run(
-    tod: Array, pixel: int, start: int, end: int, response: Array, weight: float, sums: Array, first: int
+    tod: NDArray, pixel: int, start: int, end: int, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
     for lane in range(tod.shape[1]):
         t = q = u = 0.0
@@ -58,7 +58,9 @@ def _bin_run(
 
 
 @kernel
-def _bin_any(tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int) -> None:
+def _bin_any(
+    tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
+) -> None:
     start = 0
     for run in range(len(pixels)):
         if pixels[run] >= 0:
@@ -67,7 +69,9 @@ def _bin_any(tod: Array, pixels: Array, ends: Array, response: Array, weight: fl
 
 
 @kernel
-def _bin_four(tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int) -> None:
+def _bin_four(
+    tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
+) -> None:
     """Runs are short and of random length, so they are summed in fixed blocks with a mask, and no branch."""
     length, (_, ncomp, batch), start = len(tod), sums.shape, 0
     for run in range(len(pixels)):
@@ -94,7 +98,7 @@ def _bin_four(tod: Array, pixels: Array, ends: Array, response: Array, weight: f
 
 
 def bin_samples(
-    tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array, first: int
+    tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
     """Add the weighted samples to their pixels: the transpose of `scan`."""
     suits = tod.shape[1] == LANES and tod.dtype == np.float32 and tod.flags.c_contiguous and sums.dtype == np.float64
@@ -102,7 +106,7 @@ def bin_samples(
 
 
 @kernel
-def add_weights(pixels: Array, ends: Array, response: Array, weight: float, matrices: Array) -> None:
+def add_weights(pixels: NDArray, ends: NDArray, response: NDArray, weight: float, matrices: NDArray) -> None:
     """Add weight · PᵀP to `matrices` (npix, ncomp, ncomp)."""
     start = 0
     for run in range(len(pixels)):
@@ -123,7 +127,7 @@ def add_weights(pixels: Array, ends: Array, response: Array, weight: float, matr
 
 
 @kernel
-def add_products(matrices: Array, maps: Array, sums: Array) -> None:
+def add_products(matrices: NDArray, maps: NDArray, sums: NDArray) -> None:
     """Add each pixel's matrix (npix, ncomp, ncomp) times its values in `maps` to `sums`."""
     for pixel in range(len(sums)):
         for row in range(sums.shape[1]):
@@ -134,7 +138,7 @@ def add_products(matrices: Array, maps: Array, sums: Array) -> None:
 
 
 @kernel
-def fill_gaps(tod: Array, good: Array) -> None:
+def fill_gaps(tod: NDArray, good: NDArray) -> None:
     """Draw a line across each gap, between the means of the good samples next to it.
 
     This is linear in the data and needs no noise model, so the simulations undergo exactly the same.

@@ -1,27 +1,27 @@
 """Filters on maps. They fit over a window with its weights, so that masked pixels play no part.
 
-A filter takes maps (nbatch, ncomp, npix) at the pixels of a `Field`: those where its `window` or, if Q and U have their
-own, its `polarisation_window` has weight.
+A filter takes maps (nbatch, ncomp, npix) at the pixels of a `WindowedField`: those where its `window` or, if Q and U
+have their own, its `polarisation_window` has weight.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.templates import RCOND, Templates
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, joint_pixels
 from cmbmaster.sphere.transforms import Patch, alm_degrees, cross_spectra
 
-MapFilter = Callable[[Array], Array]
+MapFilter = Callable[[NDArray], NDArray]
 T, QU = slice(0, 1), slice(1, 3)
 _ROUNDING = 1e-6  # of a template in single precision: if earlier filters leave less of it, they have removed it
 
 
-def _fit_weights(window: Window, polarisation_window: Window | None) -> tuple[Array, Array, Array]:
+def _fit_weights(window: Window, polarisation_window: Window | None) -> tuple[NDArray, NDArray, NDArray]:
     """The field's pixels, and at those the weights of T and of Q and U."""
     if polarisation_window is None or polarisation_window.equals(window):
         weights = window.weights * window.relative_areas
@@ -38,11 +38,11 @@ class _Fit:
     """The amplitudes `fitting` · map of some `templates`, both (k, components, npix), in one `part` of the maps."""
 
     part: slice
-    templates: Array
-    fitting: Array
+    templates: NDArray
+    fitting: NDArray
 
     @classmethod
-    def least_squares(cls, part: slice, templates: Array, weights: Array) -> "_Fit":
+    def least_squares(cls, part: slice, templates: NDArray, weights: NDArray) -> "_Fit":
         weighted = templates * weights
         gram = np.tensordot(weighted, templates, axes=([1, 2], [1, 2]))
         return cls(part, templates, np.tensordot(np.linalg.pinv(gram, rcond=RCOND, hermitian=True), weighted, axes=1))
@@ -54,7 +54,7 @@ class Projection:
     def __init__(self, fits: Sequence[_Fit]) -> None:
         self.fits = fits
 
-    def __call__(self, maps: Array) -> Array:
+    def __call__(self, maps: NDArray) -> NDArray:
         filtered = maps.copy()
         for fit in self.fits:
             for values in filtered[:, fit.part]:
@@ -68,7 +68,7 @@ class _EachComponent:
     def __init__(self, parts: Sequence[tuple[slice, Templates]]) -> None:
         self._parts = parts
 
-    def __call__(self, maps: Array) -> Array:
+    def __call__(self, maps: NDArray) -> NDArray:
         filtered = maps.copy()
         for part, templates in self._parts:
             if (values := maps[:, part]).size:
@@ -87,7 +87,7 @@ def multipole_filter(window: Window, *, dipole: bool, polarisation_window: Windo
 
 def template_filter(
     window: Window,
-    templates: Sequence[Array],
+    templates: Sequence[NDArray],
     polarisation_window: Window | None = None,
     after: Sequence[MapFilter] = (),
 ) -> Projection:
@@ -102,7 +102,7 @@ def template_filter(
         holds a template would be left with the part of it that they took.
     """
     _, *weights = _fit_weights(window, polarisation_window)
-    kept: tuple[list[Array], list[Array]] = [], []
+    kept: tuple[list[NDArray], list[NDArray]] = [], []
     for template in templates:
         given = np.zeros((3, template.shape[-1]))
         given[{1: T, 2: QU, 3: slice(None)}[len(template)]] = template
@@ -118,7 +118,7 @@ def template_filter(
     return Projection([_Fit.least_squares(part, np.array(found), weight) for part, found, weight in parts if found])
 
 
-def _as_one_fit(field: Field, filters: Sequence[Projection]) -> tuple[Array, Array]:
+def _as_one_fit(field: WindowedField, filters: Sequence[Projection]) -> tuple[NDArray, NDArray]:
     """Templates and fitting vectors (k, ncomp, npix) with which all the filters act at once, on the unfiltered map."""
     templates = fitting = np.zeros((0, field.ncomp, len(field.pixels)))
     for fit in (fit for each in filters for fit in each.fits):
@@ -129,7 +129,7 @@ def _as_one_fit(field: Field, filters: Sequence[Projection]) -> tuple[Array, Arr
     return templates, fitting
 
 
-def _with_amplitude(source: Field, fitting: Array, target: Field, cl: Array) -> Array:
+def _with_amplitude(source: WindowedField, fitting: NDArray, target: WindowedField, cl: NDArray) -> NDArray:
     """The mean of `target`'s map times the amplitude `fitting` · `source`'s map. `cl` is (source, target, ell)."""
     patch, lmax = Patch(source.window.pixelisation, source.pixels), source.lmax
     alm = patch.analyse(fitting[None] / patch.areas, lmax)[0]
@@ -138,8 +138,8 @@ def _with_amplitude(source: Field, fitting: Array, target: Field, cl: Array) -> 
 
 
 def projection_bias(
-    a: Field, filters_a: Sequence[Projection], b: Field, filters_b: Sequence[Projection], cl: Array
-) -> Array:
+    a: WindowedField, filters_a: Sequence[Projection], b: WindowedField, filters_b: Sequence[Projection], cl: NDArray
+) -> NDArray:
     """The mean change (ncomp², lmax + 1) in µK² that two fields' filters make to their pseudo-spectra.
 
     A fit also takes whatever of the sky happens to look like its templates (Elsner, Leistedt & Peiris 2017).
@@ -157,7 +157,7 @@ def projection_bias(
     return bias.reshape(a.ncomp**2, -1)
 
 
-def white_noise_bias(field: Field, filters: Sequence[Projection], variance: Array) -> Array:
+def white_noise_bias(field: WindowedField, filters: Sequence[Projection], variance: NDArray) -> NDArray:
     """As `projection_bias`, for the auto-spectra of white noise with this `variance` (ncomp, npix) in µK²."""
     templates, fitting = _as_one_fit(field, filters)
     alm, bias = field.transform(templates), np.zeros((field.ncomp, field.ncomp, field.lmax + 1))
@@ -168,7 +168,7 @@ def white_noise_bias(field: Field, filters: Sequence[Projection], variance: Arra
     return bias.reshape(field.ncomp**2, -1)
 
 
-def multipole_bias(field: Field, cl: Array, *, dipole: bool) -> Array:
+def multipole_bias(field: WindowedField, cl: NDArray, *, dipole: bool) -> NDArray:
     """`projection_bias` for the auto-spectra of a field whose one filter is `multipole_filter`."""
     filters = [multipole_filter(field.window, dipole=dipole, polarisation_window=field.polarisation_window)]
     return projection_bias(field, filters, field, filters, cl)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.noise import ParametricNoise, TabulatedNoise
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels
@@ -30,12 +30,12 @@ class NoiseFit:
 class NoiseEstimate:
     """A detector's noise power in µK² s, in bands centred on `frequency_hz` (frequency,)."""
 
-    frequency_hz: Array
-    power: Array  # (segment, frequency)
-    modes: Array  # in each band, over all segments
+    frequency_hz: NDArray
+    power: NDArray  # (segment, frequency)
+    modes: NDArray  # in each band, over all segments
     slowest: tuple[float, float] | None = None  # of steep noise: a lower frequency, and its power over the first band's
 
-    def table(self) -> tuple[Array, Array]:
+    def table(self) -> tuple[NDArray, NDArray]:
         """The frequencies and the power (segment, frequency) to simulate with."""
         if self.slowest is None:
             return self.frequency_hz, self.power
@@ -54,7 +54,7 @@ class NoiseEstimate:
 
         power, scatter = self.power.mean(axis=0), np.sqrt(1 / self.modes + 1e-4)
 
-        def misfit(x: Array) -> Array:
+        def misfit(x: NDArray) -> NDArray:
             return np.log(ParametricNoise(*np.exp(x)).power(self.frequency_hz) / power) / scatter
 
         white = np.median(power[-8:])
@@ -64,7 +64,7 @@ class NoiseEstimate:
         return NoiseFit(*np.exp(best.x).tolist())
 
 
-def merged(counts: Array, least: float) -> Array:
+def merged(counts: NDArray, least: float) -> NDArray:
     """The starts of runs of bands that hold at least `least` modes."""
     starts, held = [0], 0
     for index, count in enumerate(counts):
@@ -89,7 +89,7 @@ class Bands:
         logs = self._summed([np.log] * len(lengths))
         self.centres = np.exp(logs.sum(axis=0) / self.modes.sum(axis=0))
 
-    def _quadrature(self, length: int) -> tuple[Array, Array, Array]:
+    def _quadrature(self, length: int) -> tuple[NDArray, NDArray, NDArray]:
         """The band, the number of modes and the geometric mean frequency of groups of modes under 1% wide."""
         bounds = self._bounds[length]
         starts = np.union1d(np.geomspace(1, bounds[-1], 2000).astype(int), bounds)
@@ -98,23 +98,23 @@ class Bands:
         band = np.searchsorted(bounds, starts, side="right") - 1
         return band, counts, np.exp(np.add.reduceat(logs, starts - 1) / counts)
 
-    def _summed(self, functions: Sequence[Callable[[Array], Array]]) -> Array:
+    def _summed(self, functions: Sequence[Callable[[NDArray], NDArray]]) -> NDArray:
         """A function of frequency for each segment, summed over the modes of its bands."""
         nodes = zip(functions, (self._nodes[n] for n in self.lengths), strict=True)
         return np.array([np.bincount(band, n * f(hz), self.modes.shape[1]) for f, (band, n, hz) in nodes])
 
-    def models(self, power: Array) -> list[TabulatedNoise]:
+    def models(self, power: NDArray) -> list[TabulatedNoise]:
         """A model for each row of `power` (segment, band)."""
         return self.estimate(power).models()
 
-    def estimate(self, power: Array) -> NoiseEstimate:
+    def estimate(self, power: NDArray) -> NoiseEstimate:
         return NoiseEstimate(self.centres, power, self.modes.sum(axis=0))
 
-    def expected(self, power: Array) -> Array:
+    def expected(self, power: NDArray) -> NDArray:
         """The mean of `measured` (segment, band) for noise of this `power`, if none were lost and none leaked."""
         return self._summed([model.power for model in self.models(power)])
 
-    def measured(self, residual: Array, pointing: Pointing, *, steep: bool = False) -> Array:
+    def measured(self, residual: NDArray, pointing: Pointing, *, steep: bool = False) -> NDArray:
         """The periodogram of each lane of `residual`, which is overwritten, summed in the bands.
 
         For `steep` noise it is that of the samples' differences, in which the slowest modes do not swamp the next.
@@ -130,7 +130,7 @@ class Bands:
 
 
 @lru_cache(maxsize=1)
-def _taper(length: int) -> tuple[Array, float]:
+def _taper(length: int) -> tuple[NDArray, float]:
     """It falls to zero over 5% at each end. Also returns the sum of its squares."""
     taper, rising = np.ones(length), np.sin(np.pi / 2 * 20 * np.arange(1, length // 20 + 1) / length) ** 2
     taper[: len(rising)], taper[length - len(rising) :] = rising, rising[::-1]
@@ -138,7 +138,7 @@ def _taper(length: int) -> tuple[Array, float]:
 
 
 @kernel
-def _centre_and_taper(tod: Array, taper: Array) -> None:
+def _centre_and_taper(tod: NDArray, taper: NDArray) -> None:
     for lane in range(tod.shape[1]):
         total = 0.0
         for sample in range(len(tod)):
@@ -149,7 +149,7 @@ def _centre_and_taper(tod: Array, taper: Array) -> None:
 
 
 @kernel
-def _sum_squares(parts: Array, bounds: Array) -> Array:
+def _sum_squares(parts: NDArray, bounds: NDArray) -> NDArray:
     """(lane, band), from the modes' real and imaginary parts (mode, 2 · lane)."""
     sums = np.zeros((parts.shape[1] // 2, len(bounds) - 1))
     for lane in range(len(sums)):

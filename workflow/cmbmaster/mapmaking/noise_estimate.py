@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.noise import NoiseModel, ParametricNoise, TabulatedNoise, stationary_noise, white_level
 from cmbmaster.instrument.runs import Pointing
@@ -26,7 +26,7 @@ from cmbmaster.numerics.draws import Seed
 
 log = logging.getLogger(__name__)
 
-Segments = Callable[[], Iterable[tuple[Pointing, Array]]]
+Segments = Callable[[], Iterable[tuple[Pointing, NDArray]]]
 LONG_SAMPLES = 2_000_000  # of one detector. With fewer, every round is simulated
 _ROUNDS = 4
 _DRIFT_ROUNDS = 3
@@ -53,7 +53,7 @@ class _Residuals:
 
     def power(
         self, models: Sequence[TabulatedNoise] | None, *, weighted: bool, steps: list[float] | None = None
-    ) -> Array:
+    ) -> NDArray:
         """The band power (segment, lane, band): of the data, then of twins drawn from each segment's model, if any.
 
         The map is `weighted` by the models, or only binned. For long data it stops once it is well within its noise.
@@ -91,8 +91,8 @@ class _Residuals:
         return power
 
     def _samples(
-        self, models: Sequence[NoiseModel] | None, index: int, pointing: Pointing, signal: Array, first: int
-    ) -> Array:
+        self, models: Sequence[NoiseModel] | None, index: int, pointing: Pointing, signal: NDArray, first: int
+    ) -> NDArray:
         """Some lanes of one segment, from `first` on. Lane 0 is the data."""
         if models is None:
             tod = np.empty((len(pointing), 1), np.float32)
@@ -104,7 +104,7 @@ class _Residuals:
             tod[:, 0] = signal
         return tod
 
-    def share_left(self) -> Array:
+    def share_left(self) -> NDArray:
         """(segment, 1): about the share of white noise that neither the gaps nor the map take."""
         hits, good = np.zeros(self.shape[0]), []
         for pointing, _ in self.segments():
@@ -174,7 +174,7 @@ def _with_drift(residuals: _Residuals, estimate: NoiseEstimate, per_segment: boo
     bands = residuals.bands
     durations_s = [length / bands.rate for length in bands.lengths]
 
-    def matched(power: Array, squared_steps: float) -> NoiseEstimate:
+    def matched(power: NDArray, squared_steps: float) -> NoiseEstimate:
         def tried(log_ratio: float) -> NoiseEstimate:
             return replace(bands.estimate(power), slowest=(0.1 / max(durations_s), float(np.exp(log_ratio))))
 
@@ -192,7 +192,7 @@ def _with_drift(residuals: _Residuals, estimate: NoiseEstimate, per_segment: boo
     return estimate
 
 
-def _through_simulations(residuals: _Residuals, per_segment: bool) -> Array:
+def _through_simulations(residuals: _Residuals, per_segment: bool) -> NDArray:
     bands = residuals.bands
     power = np.ones(bands.modes.shape)
     for round_ in range(_ROUNDS + 1):
@@ -203,11 +203,11 @@ def _through_simulations(residuals: _Residuals, per_segment: bool) -> Array:
     return power
 
 
-def _through_shares(residuals: _Residuals, per_segment: bool) -> Array | None:
+def _through_shares(residuals: _Residuals, per_segment: bool) -> NDArray | None:
     """The same from one or two simulations, or None if too much leaks between the bands for that."""
     bands = residuals.bands
 
-    def scaled(data: Array, share: Array) -> Array:
+    def scaled(data: NDArray, share: NDArray) -> NDArray:
         power = np.ones(bands.modes.shape)
         for _ in range(_ROUNDS + 1):
             power *= _factor(data, share * bands.expected(power), power, bands, per_segment)
@@ -229,7 +229,7 @@ def _through_shares(residuals: _Residuals, per_segment: bool) -> Array | None:
     return None
 
 
-def _next_change(changes: Sequence[Array], modes: Array) -> float:
+def _next_change(changes: Sequence[NDArray], modes: NDArray) -> float:
     """The rms that another round would bring, over the statistical error: of all segments together, or of the worst.
 
     `changes` are those of the logarithm so far, each (segment, band). The first is what leaks into or out of a band,
@@ -248,7 +248,7 @@ def _without_fast_lines(model: TabulatedNoise, bands: Bands) -> TabulatedNoise:
     return TabulatedNoise(model.frequency_hz, np.where(fast, white, model.table))
 
 
-def _factor(data: Array, twins: Array, power: Array, bands: Bands, per_segment: bool) -> Array:
+def _factor(data: NDArray, twins: NDArray, power: NDArray, bands: Bands, per_segment: bool) -> NDArray:
     """What brings the `twins`, which were drawn from `power`, to the `data`. All are (segment, band)."""
     if not np.all(twins.sum(axis=0) > 0.02 * (power * bands.modes).sum(axis=0) * (bands.centres > bands.rate / 4)):
         raise InputError("the pixels have too few hits to tell noise from sky. Give the noise spectrum instead.")
@@ -260,7 +260,7 @@ def _factor(data: Array, twins: Array, power: Array, bands: Bands, per_segment: 
     return pooled * [_segment_ratio(*each, bands) for each in zip(data, twins * pooled, bands.modes, strict=True)]
 
 
-def _segment_ratio(data: Array, twins: Array, modes: Array, bands: Bands) -> Array:
+def _segment_ratio(data: NDArray, twins: NDArray, modes: NDArray, bands: Bands) -> NDArray:
     """One segment has few modes, so its departure from the others is measured in wide bands."""
     if modes.sum() < MODES_PER_BAND:
         return np.ones(len(modes))

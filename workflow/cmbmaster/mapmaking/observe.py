@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import vectors
 from cmbmaster.mapmaking.binned import BinnedMaps
@@ -22,7 +22,7 @@ Mapmaker = BinnedMaps | GlsMaps
 LONGEST_WIDE = 1 << 21  # samples. Longer streams go a few realisations at a time, to save memory
 
 
-def map_data(streams: Iterable[tuple[Stream, Pointing, Array]], mapmaker: Mapmaker) -> Array:
+def map_data(streams: Iterable[tuple[Stream, Pointing, NDArray]], mapmaker: Mapmaker) -> NDArray:
     """The float64 maps (nmaps, npix, ncomp, 1) of streams, each with its measured samples (samples,) in µK."""
     chain = None
     for stream, pointing, signal in streams:
@@ -72,7 +72,7 @@ def map_realisations(
     skies: Skies | None,
     noise: NoiseDraws | None,
     paths: Counter[str] | None = None,
-) -> Array:
+) -> NDArray:
     """The maps (nmaps, npix, ncomp, batch) of skies, of noise, or of both. Shortcuts are taken where exact.
 
     `batch` is the number of skies, as the `mapmaker` was given it, and `noise` has a lane for each. `paths`
@@ -97,7 +97,7 @@ def _add_narrow(
     stream: Stream, chain: FilterChain, mapmaker: Mapmaker, batch: int, skies: Skies | None, noises: NoiseDraws | None
 ) -> bool:
     """Returns whether any samples had to be filtered."""
-    raw: list[Array] = []
+    raw: list[NDArray] = []
     for lanes in divided(range(batch), LANES):
         raw, filtered = noises.draw(stream, chain, lanes) if noises else ([], [])
         if skies:
@@ -141,7 +141,7 @@ def _add_wide(
     return tod is not None
 
 
-def _total(parts: list[Array]) -> Array:
+def _total(parts: list[NDArray]) -> NDArray:
     """In the first of them, if that may be overwritten."""
     total = parts[0] if parts[0].flags.writeable else parts[0].copy()
     for part in parts[1:]:
@@ -149,7 +149,7 @@ def _total(parts: list[Array]) -> Array:
     return total
 
 
-def mock_samples(stream: Stream, pointing: Pointing, skies: Skies, seed: Seed) -> Array:
+def mock_samples(stream: Stream, pointing: Pointing, skies: Skies, seed: Seed) -> NDArray:
     """One unfiltered stream (samples,) in µK of the first of `skies` and of noise, as an experiment would record it."""
     raw = NoiseDraws([seed], [seed]).draw(stream, FilterChain((), pointing), range(1))[0]
     return _total([skies.samples(stream, pointing, range(1), np.float64), *raw])[:, 0]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.car import Car
 
 _DIRECTIONS = 16  # in a quadrant, over which the pixel window is averaged
@@ -29,9 +29,9 @@ class PlaneFilter:
     pixel_window: bool
     lx: float = 0.0
     ly: float = 0.0
-    mask: Array | None = None
+    mask: NDArray | None = None
 
-    def __call__(self, maps: Array, pixels: Array | None = None, usable: Array | None = None) -> Array:
+    def __call__(self, maps: NDArray, pixels: NDArray | None = None, usable: NDArray | None = None) -> NDArray:
         """Filter `maps` (..., n) at the sorted `pixels` (n,), by default all. Values that are NaN stay so.
 
         These count as zero, like the other pixels and those that are not `usable`, which broadcasts to the maps.
@@ -51,7 +51,7 @@ class PlaneFilter:
         return result
 
 
-def white_noise_gain(car: Car, pixels: Array, power: Array, lmax: int) -> Array:
+def white_noise_gain(car: Car, pixels: NDArray, power: NDArray, lmax: int) -> NDArray:
     """By what (lmax + 1,) dividing out the pixel window multiplies the pseudo-spectrum of white noise.
 
     `power` (n,) is what each of the `pixels` (n,) adds to that. Near each the harmonics are waves in all directions.

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.instrument.siblings import MAX_SIZE, Family, Sibling, deal, group_of, signs
 from cmbmaster.mapmaking.noise_draws import NoiseDraws
@@ -32,11 +32,11 @@ def units_of(streams: Sequence[Stream]) -> list[list[int]]:
     return list(units.values())
 
 
-def groups_of(streams: Sequence[Stream], read: Callable[[int], Pointing], totals: Array, size: int) -> Array:
+def groups_of(streams: Sequence[Stream], read: Callable[[int], Pointing], totals: NDArray, size: int) -> NDArray:
     """Each stream's group, of `size`. `read` gives its pointing, and `totals` (nmaps, npix) are the maps' weights."""
 
-    def weights(unit: list[int]) -> list[tuple[int, Array]]:
-        sums: dict[int, Array] = {}
+    def weights(unit: list[int]) -> list[tuple[int, NDArray]]:
+        sums: dict[int, NDArray] = {}
         for stream, pointing in ((streams[index], read(index)) for index in unit):
             hits = np.bincount(pointing.run_pixels + 1, pointing.run_lengths, totals.shape[1] + 1)[1:]
             sums |= {index: sums.get(index, 0) + stream.weight * hits for index in stream.maps}
@@ -49,7 +49,7 @@ def groups_of(streams: Sequence[Stream], read: Callable[[int], Pointing], totals
     return groups
 
 
-def in_turn(streams: Sequence[Stream], positions: Mapping[str, int], detectors: Sequence[str]) -> Array:
+def in_turn(streams: Sequence[Stream], positions: Mapping[str, int], detectors: Sequence[str]) -> NDArray:
     """Each stream's group, from its segment's place in time and its detector's in the list: for large data."""
     numbers = {name: number for number, name in enumerate(detectors)}
     own = np.array([0 if each.shared_noise else numbers[each.detector] for each in streams])
@@ -63,7 +63,7 @@ def group_maps(
     seeds: Sequence[Seed],
     size: int,
     paths: Counter[str],
-) -> Iterator[Array]:
+) -> Iterator[NDArray]:
     """For each of `size` groups, what its Gaussian noise adds to the maps: (seed, nmaps, ncomp, npix), float32."""
     streams.read_ahead()
     for group in range(size):
@@ -94,9 +94,9 @@ class SiblingNoise:
     ) -> None:
         self._streams, self._new_mapmaker, self._seed_of, self._ahead = streams, new_mapmaker, seed_of, ahead
         self._families = list(dict.fromkeys(each.family for each in siblings))
-        self._drawn: dict[Family, Array] = {}
+        self._drawn: dict[Family, NDArray] = {}
 
-    def maps(self, sibling: Sibling, paths: Counter[str]) -> Array:
+    def maps(self, sibling: Sibling, paths: Counter[str]) -> NDArray:
         """Float32 (nmaps, ncomp, npix), in µK."""
         if sibling.family not in self._drawn:
             self._draw(self._families.index(sibling.family), paths)

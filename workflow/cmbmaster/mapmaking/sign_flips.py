@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.coverage import invert
 from cmbmaster.numerics.compiled import inline, kernel
@@ -42,7 +42,7 @@ class SignFlips:
         (nmaps, npix): the square of the window.
     """
 
-    def __init__(self, sums: Array, weights: Array, importance: Array) -> None:
+    def __init__(self, sums: NDArray, weights: NDArray, importance: NDArray) -> None:
         assert weights.shape == (*sums.shape, sums.shape[-1])
         assert importance.shape == sums.shape[1:3]
         if len(sums) < MIN_GROUPS:
@@ -52,7 +52,7 @@ class SignFlips:
             )
         self._sums, self._weights, self._importance = sums, weights, importance
 
-    def signs(self, keys: Sequence[int]) -> Array:
+    def signs(self, keys: Sequence[int]) -> NDArray:
         """(key, group): half of them +1 and half -1, the draw among several that divides the weights most evenly."""
         ngroups, overlap = len(self._sums), self._overlap
         halves = np.tile(np.resize([1.0, -1.0], ngroups), (_CANDIDATES_PER_GROUP * ngroups, 1))
@@ -64,11 +64,11 @@ class SignFlips:
             row[:] = candidates[np.argmax(imbalance <= imbalance.min() + _TIE * np.trace(overlap))]
         return chosen
 
-    def maps(self, keys: Sequence[int]) -> Array:
+    def maps(self, keys: Sequence[int]) -> NDArray:
         """A realisation for each key, as float32 (key, nmaps, ncomp, npix) in µK."""
         return self.leak(self._sums, keys)
 
-    def leak(self, sky_sums: Array, keys: Sequence[int]) -> Array:
+    def leak(self, sky_sums: NDArray, keys: Sequence[int]) -> NDArray:
         """What `maps` holds of a sky whose noiseless samples have the sums `sky_sums`, in the same shape."""
         assert sky_sums.shape == self._sums.shape
         _, nmaps, npix, ncomp = sky_sums.shape
@@ -76,18 +76,18 @@ class SignFlips:
         self._sweep(sky_sums, self.signs(keys), maps)
         return maps
 
-    def lost(self) -> Array:
+    def lost(self) -> NDArray:
         """(nmaps,): the share of the window's white noise variance that is missing, in pixels seen by one sign."""
         return self._shares[:, 0]
 
-    def restored(self) -> Array:
+    def restored(self) -> NDArray:
         """(nmaps,): the share that goes with the sky and is scaled back.
 
         That is exact for white noise. Noise that is correlated between pixels can be low by up to about this share.
         """
         return self._shares[:, 1]
 
-    def scatter_factor(self) -> Array:
+    def scatter_factor(self) -> NDArray:
         """(nmaps,): the variance of (the data's noise power - the realisations' mean) over that of the realisations.
 
         If two realisations have the mean squared correlation c, their power has the variance 1 - c about their mean,
@@ -99,12 +99,12 @@ class SignFlips:
         return (1 + shared) / np.maximum(1 - shared, _ONE_SIGN)
 
     @cached_property
-    def _shares(self) -> Array:
+    def _shares(self) -> NDArray:
         variances = self._sweep(self._sums, self.signs(range(_PROBES)), np.zeros((0, 0, 0, 0), np.float32))
         whole = variances[:, 2:]
         return np.divide(variances[:, :2], whole, out=np.zeros((len(whole), 2)), where=whole > 0)
 
-    def _sweep(self, sums: Array, signs: Array, maps: Array) -> Array:
+    def _sweep(self, sums: NDArray, signs: NDArray, maps: NDArray) -> NDArray:
         """Fill `maps`, unless it is empty. Returns the lost, the restored and the whole variance (nmaps, 3)."""
         ngroups, nmaps, npix, _ = sums.shape
         rows, variances = np.vstack([np.ones(ngroups), signs]), np.zeros((nmaps, 3))
@@ -116,7 +116,7 @@ class SignFlips:
                 _realise(signed, weights, importance, maps, index, first, variances[index])
         return variances
 
-    def _sample(self, index: int) -> tuple[Array, Array]:
+    def _sample(self, index: int) -> tuple[NDArray, NDArray]:
         """In some pixels, the weights (group, pixel, ncomp, ncomp) where ΣA = 1, and the windowed variance."""
         used = np.flatnonzero(self._importance[index] > 0)
         pixels = np.sort(np.random.default_rng(0).choice(used, min(len(used), _SAMPLE), replace=False))
@@ -127,7 +127,7 @@ class SignFlips:
         return basis.swapaxes(1, 2) @ weights @ basis, self._importance[index, pixels] * inverse.sum(axis=1)
 
     @cached_property
-    def _overlap(self) -> Array:
+    def _overlap(self) -> NDArray:
         """Γ (group, group), for which sᵀ Γ s is the window's mean of tr D², summed over the maps."""
         overlap = np.zeros((len(self._sums),) * 2)
         for shares, variance in map(self._sample, range(len(self._importance))):
@@ -137,12 +137,12 @@ class SignFlips:
         return overlap
 
 
-def _signed(signs: Array, groups: Array) -> Array:
+def _signed(signs: NDArray, groups: NDArray) -> NDArray:
     """Σ s x in float64, for signs (row, group) and values (group, ...)."""
     return (signs @ groups.astype(float, order="C").reshape(len(groups), -1)).reshape(len(signs), *groups.shape[1:])
 
 
-def _squared_correlation(signs: Array, hits: Array, importance: Array) -> float:
+def _squared_correlation(signs: NDArray, hits: NDArray, importance: NDArray) -> float:
     """Between the white noise of two realisations, from T's weights `hits` (group, npix).
 
     A band's variance pairs each pixel with those about it, so the correlation is averaged in patches and then squared.
@@ -162,7 +162,7 @@ def _squared_correlation(signs: Array, hits: Array, importance: Array) -> float:
 
 
 @inline
-def _diagonalise(matrix: Array, basis: Array) -> None:
+def _diagonalise(matrix: NDArray, basis: NDArray) -> None:
     """Jacobi's rotations of a symmetric 1×1 or 3×3 `matrix`, in place. The columns of `basis` turn with it."""
     for step in range(30 if len(matrix) == 3 else 0):
         diagonal = matrix[0, 0] ** 2 + matrix[1, 1] ** 2 + matrix[2, 2] ** 2
@@ -185,7 +185,7 @@ def _diagonalise(matrix: Array, basis: Array) -> None:
 
 
 @kernel
-def _whitening(weights: Array, bases: Array) -> None:
+def _whitening(weights: NDArray, bases: NDArray) -> None:
     """Fill `bases` with B for which Bᵀ A B = 1, for `weights` A (pixel, ncomp, ncomp), which are overwritten."""
     ncomp = weights.shape[1]
     for pixel in range(len(weights)):
@@ -202,7 +202,7 @@ def _whitening(weights: Array, bases: Array) -> None:
 
 
 def _realise(
-    sums: Array, weights: Array, importance: Array, maps: Array, index: int, first: int, variances: Array
+    sums: NDArray, weights: NDArray, importance: NDArray, maps: NDArray, index: int, first: int, variances: NDArray
 ) -> None:
     """One block of pixels, from signed sums (row, pixel, ...) whose row 0 has every sign positive."""
     bases = np.zeros(weights.shape[1:])
@@ -213,15 +213,15 @@ def _realise(
 
 @kernel
 def _rescale(
-    sums: Array,
-    weights: Array,
-    bases: Array,
-    mean: Array,
-    importance: Array,
-    maps: Array,
+    sums: NDArray,
+    weights: NDArray,
+    bases: NDArray,
+    mean: NDArray,
+    importance: NDArray,
+    maps: NDArray,
     index: int,
     first: int,
-    variances: Array,
+    variances: NDArray,
 ) -> None:
     nkeys, npix, ncomp = sums.shape
     imbalance, basis, product = np.empty((ncomp, ncomp)), np.empty((ncomp, ncomp)), np.empty((ncomp, ncomp))

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.streams import Stream
@@ -24,7 +24,7 @@ class Skies:
 
     def __init__(self, model: SkyModel, seeds: Sequence[Seed], optics: Sequence[Optics], patch: Patch) -> None:
         self._model, self._seeds, self.optics, self._patch = model, seeds, optics, patch
-        self._maps: dict[int, Array] = {}
+        self._maps: dict[int, NDArray] = {}
         self._convolved: dict[int, list[ConvolvedSky]] = {}
 
     def __len__(self) -> int:
@@ -34,17 +34,17 @@ class Skies:
         """Free what has been made for each beam so far."""
         self._maps, self._convolved = {}, {}
 
-    def smoothed(self, beam: int) -> Array:
+    def smoothed(self, beam: int) -> NDArray:
         """The pixelised skies (npix, ncomp, batch) in µK through the round part of `optics[beam]`."""
         if beam not in self._maps:
             self._maps[beam] = self.through(self.optics[beam].bl)
         return self._maps[beam]
 
-    def through(self, bl: Array) -> Array:
+    def through(self, bl: NDArray) -> NDArray:
         """The same through any response (nfields, lmax + 1). They are not kept."""
         return self._synthesised(self._model.through(bl))
 
-    def _synthesised(self, model: SkyModel) -> Array:
+    def _synthesised(self, model: SkyModel) -> NDArray:
         if model.nfields == 1 and batched_synthesis.suits(self._patch, model.lmax, len(self)):
             return batched_synthesis.synthesise(
                 self._patch, model.lmax, len(self), lambda part: model.draw(self._seeds, "sky", part=part)[:, 0]
@@ -56,9 +56,9 @@ class Skies:
         """Whether the stream reads its pixels' values, and not the sky at each sample's own position."""
         return self.optics[stream.beam].blm is None
 
-    def samples(self, stream: Stream, pointing: Pointing, lanes: range, dtype: type) -> Array:
+    def samples(self, stream: Stream, pointing: Pointing, lanes: range, dtype: type) -> NDArray:
         """What a detector reads of the skies in `lanes`, as (samples, lanes) in µK."""
-        tod: Array = np.zeros((len(pointing), len(lanes)), dtype)
+        tod: NDArray = np.zeros((len(pointing), len(lanes)), dtype)
         if self.is_pixelised(stream):
             runs = pointing.run_pixels, pointing.run_ends, pointing.response
             kernels.scan(self.smoothed(stream.beam), lanes.start, *runs, tod)
@@ -69,7 +69,7 @@ class Skies:
             tod *= stream.gain
         return tod
 
-    def _convolved_samples(self, stream: Stream, pointing: Pointing, lane: int) -> Array:
+    def _convolved_samples(self, stream: Stream, pointing: Pointing, lane: int) -> NDArray:
         optics, model = self.optics[stream.beam], self._model
         assert optics.blm is not None
         assert pointing.position_deg is not None

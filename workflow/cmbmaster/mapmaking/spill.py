@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
+
 from cmbmaster.errors import InputError
 
 
@@ -36,12 +37,12 @@ class Spill:
         with self._at(offset) as file:
             return pickle.load(file)
 
-    def write(self, offset: int, array: Array) -> None:
+    def write(self, offset: int, array: NDArray) -> None:
         """Store a contiguous array in reserved room."""
         with self._at(offset) as file:
             file.write(array.data)
 
-    def read(self, offset: int, array: Array) -> None:
+    def read(self, offset: int, array: NDArray) -> None:
         """Fill a contiguous array with what `write` stored."""
         with self._at(offset) as file:
             if file.readinto(array.data) != array.nbytes:

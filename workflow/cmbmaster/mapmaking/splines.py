@@ -10,8 +10,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking.filters import Filter, mode_gain
 from cmbmaster.mapmaking.kernels import GAP_ANCHOR
@@ -31,17 +31,17 @@ class SplineKernel:
     """The convolution g on `nknots` periodic coefficients. `narrow` is the same, and quicker, if few modes pass."""
 
     nknots: int
-    gain: Array
+    gain: NDArray
     narrow: NarrowConvolution | None = None
 
     @classmethod
-    def passing(cls, passed: Array, length: int, nknots: int) -> "SplineKernel":
+    def passing(cls, passed: NDArray, length: int, nknots: int) -> "SplineKernel":
         """The kernel for which B g Bᵀ multiplies mode k of `length` samples by passed[k], if the splines hold it."""
         phase = 2 * np.pi * np.arange(nknots // 2 + 1) / nknots
         overlap = (2416 + 2382 * np.cos(phase) + 240 * np.cos(2 * phase) + 2 * np.cos(3 * phase)) / 5040
         return cls(nknots, (passed[: len(phase)] / (length * overlap)).astype(np.float32))
 
-    def __call__(self, padded: Array) -> Array:
+    def __call__(self, padded: NDArray) -> NDArray:
         """Convolve coefficients (nknots + 3, lanes) whose last three rows continue the first three."""
         padded[:3] += padded[-3:]
         if self.narrow and padded.shape[1] == WIDTH:
@@ -51,7 +51,7 @@ class SplineKernel:
         padded[-3:] = padded[:3]
         return padded
 
-    def subtract_from(self, tod: Array) -> Array:
+    def subtract_from(self, tod: NDArray) -> NDArray:
         """Subtract B g Bᵀ of a stream of vectors (samples, WIDTH) from it, in place."""
         coefficients = np.zeros((self.nknots + 3, WIDTH), np.float32)
         _vectors_to_knots(tod, coefficients)
@@ -91,25 +91,25 @@ class SplineOperator:
     def nbytes(self) -> int:
         return self._pixels.nbytes + self._weights.nbytes + self._ends.nbytes
 
-    def project(self, maps: Array) -> Array:
+    def project(self, maps: NDArray) -> NDArray:
         """BᵀP of maps (npix, ncomp, WIDTH)."""
         coefficients = np.empty((len(self._ends) + 3, WIDTH), np.float32)
         _to_knots(maps, self._pixels, self._weights, self._ends, coefficients)
         return coefficients
 
-    def subtract(self, coefficients: Array, weight: float, sums: Array) -> None:
+    def subtract(self, coefficients: NDArray, weight: float, sums: NDArray) -> None:
         """Subtract weight · Pᵀ B g of the coefficients, which are overwritten, from sums (npix, ncomp, WIDTH)."""
         convolved = self._convolution(coefficients)
         _from_knots(convolved, np.float32(-weight), self._pixels, self._weights, self._ends, sums)
 
 
-def add_filled_gaps(maps: Array, pointing: Pointing, coefficients: Array) -> None:
+def add_filled_gaps(maps: NDArray, pointing: Pointing, coefficients: NDArray) -> None:
     """Add Bᵀ of the lines that `kernels.fill_gaps` would draw in the samples of maps (npix, ncomp, WIDTH)."""
     runs = pointing.run_pixels, pointing.run_ends, pointing.response
     _gaps_to_knots(maps, *runs, np.flatnonzero(pointing.run_pixels < 0), coefficients)
 
 
-def project_samples(tod: Array, nknots: int) -> Array:
+def project_samples(tod: NDArray, nknots: int) -> NDArray:
     """Bᵀ of streams (samples, lanes), as (nknots + 3, lanes)."""
     coefficients = np.zeros((nknots + 3, tod.shape[1]))
     _samples_to_knots(tod, coefficients)
@@ -123,7 +123,9 @@ def _splines(x: float) -> tuple[float, float, float, float]:
 
 
 @kernel
-def _build(run_pixels: Array, run_ends: Array, response: Array, pixels: Array, weights: Array, ends: Array) -> None:
+def _build(
+    run_pixels: NDArray, run_ends: NDArray, response: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray
+) -> None:
     length, nknots = np.int64(run_ends[-1]), len(ends)
     step = nknots / length
     entry = run = sample = 0
@@ -151,7 +153,7 @@ def _build(run_pixels: Array, run_ends: Array, response: Array, pixels: Array, w
 
 
 @kernel
-def _to_knots(maps: Array, pixels: Array, weights: Array, ends: Array, coefficients: Array) -> None:
+def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, coefficients: NDArray) -> None:
     ncomp, start = weights.shape[1], 0
     a = b = c = d = zeros()
     for knot in range(len(ends)):
@@ -170,7 +172,9 @@ def _to_knots(maps: Array, pixels: Array, weights: Array, ends: Array, coefficie
 
 
 @kernel
-def _from_knots(coefficients: Array, scale: float, pixels: Array, weights: Array, ends: Array, sums: Array) -> None:
+def _from_knots(
+    coefficients: NDArray, scale: float, pixels: NDArray, weights: NDArray, ends: NDArray, sums: NDArray
+) -> None:
     ncomp, start = weights.shape[1], 0
     for knot in range(len(ends)):
         a, b = load(coefficients, knot * WIDTH), load(coefficients, (knot + 1) * WIDTH)
@@ -187,12 +191,12 @@ def _from_knots(coefficients: Array, scale: float, pixels: Array, weights: Array
 
 
 @inline
-def _add_at(coefficients: Array, knot: int, weight: float, values: Any) -> None:
+def _add_at(coefficients: NDArray, knot: int, weight: float, values: Any) -> None:
     store(coefficients, knot * WIDTH, add_scaled(load(coefficients, knot * WIDTH), np.float32(weight), values))
 
 
 @inline
-def _mean_of(maps: Array, pixels: Array, ends: Array, response: Array, run: int, first: int, stop: int) -> Any:
+def _mean_of(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, run: int, first: int, stop: int) -> Any:
     """The mean and the number of the good samples from `first` to `stop`, which start in a `run`."""
     ncomp, total, count = maps.shape[1], zeros(), 0
     for sample in range(first, stop):
@@ -207,7 +211,9 @@ def _mean_of(maps: Array, pixels: Array, ends: Array, response: Array, run: int,
 
 
 @kernel
-def _gaps_to_knots(maps: Array, pixels: Array, ends: Array, response: Array, gaps: Array, coefficients: Array) -> None:
+def _gaps_to_knots(
+    maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, gaps: NDArray, coefficients: NDArray
+) -> None:
     length, nknots = np.int64(ends[-1]), len(coefficients) - 3
     for gap in gaps:
         start, stop, run = np.int64(ends[gap - 1] if gap else 0), np.int64(ends[gap]), gap
@@ -232,7 +238,7 @@ def _gaps_to_knots(maps: Array, pixels: Array, ends: Array, response: Array, gap
 
 
 @kernel
-def _vectors_to_knots(tod: Array, coefficients: Array) -> None:
+def _vectors_to_knots(tod: NDArray, coefficients: NDArray) -> None:
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     while start < length:
@@ -252,7 +258,7 @@ def _vectors_to_knots(tod: Array, coefficients: Array) -> None:
 
 
 @kernel
-def _subtract_from_vectors(coefficients: Array, tod: Array) -> None:
+def _subtract_from_vectors(coefficients: NDArray, tod: NDArray) -> None:
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     for knot in range(nknots):
@@ -267,7 +273,7 @@ def _subtract_from_vectors(coefficients: Array, tod: Array) -> None:
 
 
 @kernel
-def _samples_to_knots(tod: Array, coefficients: Array) -> None:
+def _samples_to_knots(tod: NDArray, coefficients: NDArray) -> None:
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     for knot in range(nknots):

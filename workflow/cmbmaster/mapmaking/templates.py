@@ -1,8 +1,7 @@
 """Least-squares removal of templates, from time-ordered data and from maps."""
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 RCOND = 1e-10  # a combination of templates with less weight than this, against the best, is not fitted
 
@@ -10,7 +9,7 @@ RCOND = 1e-10  # a combination of templates with less weight than this, against 
 class Templates:
     """Fits `basis` (n, k) with `weights` (n,), and subtracts the fit. Each label in `blocks` (n,) is fitted apart."""
 
-    def __init__(self, blocks: Array, basis: Array, weights: Array) -> None:
+    def __init__(self, blocks: NDArray, basis: NDArray, weights: NDArray) -> None:
         from scipy import sparse
 
         length, size = basis.shape
@@ -28,7 +27,7 @@ class Templates:
     def nbytes(self) -> int:
         return 4 * self._basis.data.nbytes + self._inverse.nbytes
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: NDArray) -> NDArray:
         """`values` (n, lanes) less the fit."""
         lanes = values.shape[1]
         projections = (self._weighted @ values).reshape(len(self._inverse), -1, lanes)

@@ -5,8 +5,8 @@ are made in short float32 pieces and added in float64. The other arguments are a
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.mapmaking.templates import RCOND
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, add_to_doubles, aligned, load, store, zeros
@@ -14,7 +14,7 @@ from cmbmaster.numerics.simd import WIDTH, add_scaled, add_to_doubles, aligned, 
 PIECE = 128  # samples
 
 
-def to_vectors(maps: Array) -> Array:
+def to_vectors(maps: NDArray) -> NDArray:
     """Maps (npix, ncomp, batch) as float32 (blocks, npix, ncomp, WIDTH), padded with zeros."""
     npix, ncomp, batch = maps.shape
     vectors = aligned((-(-batch // WIDTH), npix, ncomp, WIDTH))
@@ -23,14 +23,14 @@ def to_vectors(maps: Array) -> Array:
     return vectors
 
 
-def add_blocks(blocks: Array, maps: Array) -> None:
+def add_blocks(blocks: NDArray, maps: NDArray) -> None:
     """Add `blocks`, which are laid out as `to_vectors` gives them, to maps (npix, ncomp, batch)."""
     for block, first in zip(blocks, range(0, maps.shape[-1], WIDTH), strict=True):
         maps[..., first : first + WIDTH] += block[..., : maps.shape[-1] - first]
 
 
 @kernel
-def scan(maps: Array, pixels: Array, ends: Array, response: Array, factors: Array, tod: Array) -> None:
+def scan(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, factors: NDArray, tod: NDArray) -> None:
     """Overwrite `tod` with what the detector reads of a sum of maps, and with 0 where it is flagged.
 
     `maps` are (npix, ncomp, k, WIDTH), with float32 `factors` (k,). For one map that axis may be left out.
@@ -53,7 +53,7 @@ def scan(maps: Array, pixels: Array, ends: Array, response: Array, factors: Arra
 
 
 @kernel
-def bin_samples(tod: Array, pixels: Array, ends: Array, response: Array, weight: float, sums: Array) -> None:
+def bin_samples(tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray) -> None:
     """Add the weighted samples to their pixels in the float64 `sums`."""
     ncomp, start = sums.shape[1], 0
     for run in range(len(pixels)):
@@ -74,7 +74,7 @@ def bin_samples(tod: Array, pixels: Array, ends: Array, response: Array, weight:
 
 
 @kernel
-def add_lanes(part: Array, first: int, tod: Array) -> None:
+def add_lanes(part: NDArray, first: int, tod: NDArray) -> None:
     """Add a narrower stream (samples, lanes) to the lanes from `first` on."""
     if part.shape[1] == 4:  # unrolled
         for sample in range(len(part)):
@@ -87,7 +87,7 @@ def add_lanes(part: Array, first: int, tod: Array) -> None:
 
 
 @kernel
-def interleave(a: Array, b: Array, c: Array, d: Array, tod: Array) -> None:
+def interleave(a: NDArray, b: NDArray, c: NDArray, d: NDArray, tod: NDArray) -> None:
     """Overwrite `tod` with four streams (samples, 4), in one pass over it."""
     for sample in range(len(tod)):
         for lane in range(4):
@@ -101,14 +101,14 @@ class VectorTemplates:
     The basis is made orthonormal in float64 first, so float32 loses nothing where few good samples constrain it.
     """
 
-    def __init__(self, blocks: Array, basis: Array, good: Array) -> None:
+    def __init__(self, blocks: NDArray, basis: NDArray, good: NDArray) -> None:
         blocks, size = blocks.astype(np.int32), basis.shape[1]
         basis, gram = np.ascontiguousarray(basis), np.zeros((int(blocks.max()) + 1, size, size))
         _add_gram(blocks, basis, good, gram)
         values, directions = np.linalg.eigh(gram)
         kept = values > RCOND * values[:, -1:]
         self._count = len(gram)
-        self._basis: Array = np.empty(basis.shape, np.float32)
+        self._basis: NDArray = np.empty(basis.shape, np.float32)
         _mix(blocks, basis, directions * (kept / np.sqrt(np.where(kept, values, 1)))[:, None], self._basis)
         begins = np.append(True, (blocks[1:] != blocks[:-1]) | (good[1:] != good[:-1]))
         begins[::PIECE] = True
@@ -120,7 +120,7 @@ class VectorTemplates:
     def nbytes(self) -> int:
         return self._pieces.nbytes + self._good_pieces.nbytes + self._basis.nbytes
 
-    def __call__(self, tod: Array) -> Array:
+    def __call__(self, tod: NDArray) -> NDArray:
         """Subtract the fit, in place."""
         fit = np.zeros((self._count, self._basis.shape[-1], WIDTH))
         _project(tod, self._good_pieces, self._basis, fit)
@@ -129,7 +129,7 @@ class VectorTemplates:
 
 
 @kernel
-def _add_gram(blocks: Array, basis: Array, good: Array, gram: Array) -> None:
+def _add_gram(blocks: NDArray, basis: NDArray, good: NDArray, gram: NDArray) -> None:
     for sample in range(len(blocks)):
         for row in range(basis.shape[1] if good[sample] else 0):
             for column in range(basis.shape[1]):
@@ -137,7 +137,7 @@ def _add_gram(blocks: Array, basis: Array, good: Array, gram: Array) -> None:
 
 
 @kernel
-def _mix(blocks: Array, basis: Array, mixing: Array, mixed: Array) -> None:
+def _mix(blocks: NDArray, basis: NDArray, mixing: NDArray, mixed: NDArray) -> None:
     for sample in range(len(blocks)):
         for column in range(basis.shape[1]):
             total = 0.0
@@ -147,7 +147,7 @@ def _mix(blocks: Array, basis: Array, mixing: Array, mixed: Array) -> None:
 
 
 @kernel
-def _project(tod: Array, pieces: Array, basis: Array, fit: Array) -> None:
+def _project(tod: NDArray, pieces: NDArray, basis: NDArray, fit: NDArray) -> None:
     """Subtract the coefficients from `fit`. Each of the `pieces` is a start, a stop and a block."""
     size = basis.shape[1]
     for piece in range(len(pieces)):
@@ -170,7 +170,7 @@ def _project(tod: Array, pieces: Array, basis: Array, fit: Array) -> None:
 
 
 @kernel
-def _add_fit(fit: Array, pieces: Array, basis: Array, tod: Array) -> None:
+def _add_fit(fit: NDArray, pieces: NDArray, basis: NDArray, tod: NDArray) -> None:
     size = basis.shape[1]
     for piece in range(len(pieces)):
         start, stop, offset = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2] * size * WIDTH

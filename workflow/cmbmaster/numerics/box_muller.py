@@ -4,8 +4,8 @@ NumPy's generators draw one number at a time, which would be a third of the cost
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.simd import WIDTH
 
@@ -46,7 +46,7 @@ def _phasor(turn: np.int32) -> tuple[np.float32, np.float32]:
 
 
 @kernel
-def fill(key: np.uint64, amplitude: Array, out: Array) -> None:
+def fill(key: np.uint64, amplitude: NDArray, out: NDArray) -> None:
     """Write real and imaginary parts in turn to `out` (2 n,), for `amplitude` (n,). Both are float32."""
     # One loop would be a single chain of dependent steps; three short ones keep the processor busy.
     counts, turns, radii = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.float32)
@@ -63,7 +63,7 @@ def fill(key: np.uint64, amplitude: Array, out: Array) -> None:
 
 
 @inline
-def fill_lanes(states: Array, words: Array, radii: Array, out: Array) -> None:
+def fill_lanes(states: NDArray, words: NDArray, radii: NDArray, out: NDArray) -> None:
     """Write the next 2 n draws of unit variance of each lane to the float32 `out` (2 n WIDTH,).
 
     `states` (n WIDTH,) start as key + row · STRIDE and are advanced. Row i of `out` takes the real part of `fill`'s

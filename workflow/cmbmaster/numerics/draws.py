@@ -5,8 +5,7 @@ import json
 from dataclasses import dataclass
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Seed:
         return np.random.default_rng(self.key(*purpose))
 
 
-def complex_normal(key: int, amplitude: Array, out: Array | None = None, first: int = 0) -> Array:
+def complex_normal(key: int, amplitude: NDArray, out: NDArray | None = None, first: int = 0) -> NDArray:
     """Independent circular Gaussians (n,), complex64, whose mean square is `amplitude`² (n,). `key` is `Seed.key`'s.
 
     They are those of the key's endless series from the place `first` on.

@@ -2,21 +2,20 @@
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 
-
-def forward(series: Array) -> Array:
+def forward(series: NDArray) -> NDArray:
     """The modes (length // 2 + 1, ...) of a real series (length, ...)."""
     return ducc0.fft.r2c(series, axes=(0,), nthreads=1)
 
 
-def backward(modes: Array, length: int, out: Array | None = None) -> Array:
+def backward(modes: NDArray, length: int, out: NDArray | None = None) -> NDArray:
     """The real series (length, ...) of modes (length // 2 + 1, ...), written to `out` if that is given."""
     return ducc0.fft.c2r(modes, axes=(0,), lastsize=length, forward=False, out=out, nthreads=1)
 
 
-def convolve(series: Array, gain: Array) -> Array:
+def convolve(series: NDArray, gain: NDArray) -> NDArray:
     """Multiply the modes of `series` (length, lanes) by `gain`, which includes the factor 1/length."""
     modes = forward(series)
     parts = modes.view(series.dtype)
@@ -24,7 +23,7 @@ def convolve(series: Array, gain: Array) -> Array:
     return backward(modes, len(series))
 
 
-def frequencies(length: int, sample_rate_hz: float) -> Array:
+def frequencies(length: int, sample_rate_hz: float) -> NDArray:
     """The frequency in Hz of each mode (length // 2 + 1,)."""
     return np.arange(length // 2 + 1) * (sample_rate_hz / length)
 

@@ -4,8 +4,8 @@ The stream is smoothed and thinned, so that the FFTs are short, and spread out a
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics import fourier
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
@@ -18,7 +18,7 @@ _TAPS_PER_VALUE, _KAISER_BETA = 8, 17.0
 class NarrowConvolution:
     """As `fourier.convolve` with a `gain` that stops short. `length` is a multiple of THINNING."""
 
-    def __init__(self, gain: Array, length: int) -> None:
+    def __init__(self, gain: NDArray, length: int) -> None:
         assert length % THINNING == 0
         assert length >= LENGTH_PER_MODE * (len(gain) - 1)
         taps = np.kaiser(THINNING * _TAPS_PER_VALUE, _KAISER_BETA)
@@ -27,7 +27,7 @@ class NarrowConvolution:
         self._gain = np.zeros(length // THINNING // 2 + 1, np.float32)
         self._gain[: len(gain)] = THINNING**2 * gain / droop
 
-    def __call__(self, series: Array) -> None:
+    def __call__(self, series: NDArray) -> None:
         """Convolve float32 (length, WIDTH) in place."""
         thinned = np.empty((len(series) // THINNING, WIDTH), np.float32)
         _thin(series, self._taps, thinned)
@@ -35,7 +35,7 @@ class NarrowConvolution:
 
 
 @kernel
-def _thin(series: Array, taps: Array, thinned: Array) -> None:
+def _thin(series: NDArray, taps: NDArray, thinned: NDArray) -> None:
     for index in range(len(thinned)):
         first = second = zeros()
         for step in range(_TAPS_PER_VALUE):
@@ -49,7 +49,7 @@ def _thin(series: Array, taps: Array, thinned: Array) -> None:
 
 
 @kernel
-def _spread(thinned: Array, taps: Array, series: Array) -> None:
+def _spread(thinned: NDArray, taps: NDArray, series: NDArray) -> None:
     for index in range(len(thinned)):
         for phase in range(THINNING):
             total = zeros()

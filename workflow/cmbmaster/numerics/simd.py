@@ -13,15 +13,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 WIDTH = 16
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # callers do not pass the first argument
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
-def aligned(shape: tuple[int, ...], dtype: type = np.float32, *, zeroed: bool = True) -> Array:
+def aligned(shape: tuple[int, ...], dtype: type = np.float32, *, zeroed: bool = True) -> NDArray:
     """A new array that starts on a cache line, so that none of its vectors straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + 4 * WIDTH, np.uint8)

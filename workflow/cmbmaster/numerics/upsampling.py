@@ -1,13 +1,13 @@
 """A slowly sampled stream at a higher rate."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.compiled import kernel
 
 
 @kernel
-def add_interpolated(slow: Array, stretch: Array) -> None:
+def add_interpolated(slow: NDArray, stretch: NDArray) -> None:
     """The first row of `slow` lies at the first sample, and its last just after the last."""
     rows, length = len(slow) - 1, len(stretch)
     for row in range(rows):

@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from pathlib import Path
 
-from cmbmaster.stages.parts.job import batch_range
+from cmbmaster.job import batch_range
 from cmbmaster.store.manifest import read_attributes
 
 MANY_BATCHES = 200  # Snakemake takes milliseconds for each job in its graph, so beyond this they are worth saving

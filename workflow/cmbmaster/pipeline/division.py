@@ -7,10 +7,10 @@ from typing import Any
 from cmbmaster.config.load import as_json
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputWarning
-from cmbmaster.experiment.shares import LARGE_SAMPLES, Division, default_samples, divide
-from cmbmaster.experiment.sources import open_source
 from cmbmaster.formats.user_files import Checksums, UserFiles, digest
-from cmbmaster.stages.parts.sizes import FILE_BYTES_PER_SAMPLE, foreseen_size
+from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.shares import LARGE_SAMPLES, Division, default_samples, divide
+from cmbmaster.pipeline.sizes import FILE_BYTES_PER_SAMPLE, foreseen_size
 
 MOST_SEGMENTS = 10**6  # of a mock scan, which are listed whenever a run is planned
 

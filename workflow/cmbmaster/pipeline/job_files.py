@@ -19,8 +19,8 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.load import as_json
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles, digest
+from cmbmaster.job import Inputs, Output, StageSettings, Upstream, batch_range
 from cmbmaster.pipeline.batches import overlapping
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings, Upstream, batch_range
 
 if TYPE_CHECKING:
     from cmbmaster.pipeline.jobs import Task

@@ -12,14 +12,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from cmbmaster import upgrade
 from cmbmaster.config.load import as_json
 from cmbmaster.formats.user_files import digest
-from cmbmaster.pipeline import corrections
+from cmbmaster.job import StageSettings, batch_name, batch_range
 from cmbmaster.pipeline.batches import MANY_BATCHES, POOL, overlapping, stored_batches, tile
 from cmbmaster.pipeline.declarations import Deferred, Rule, Stores, Supplied
 from cmbmaster.pipeline.request import Request
-from cmbmaster.stages.parts.job import StageSettings, batch_name, batch_range
-from cmbmaster.stages.parts.shares import ShareSettings
+from cmbmaster.stages.shares import ShareSettings
 from cmbmaster.store.manifest import read_attributes
 
 _WILDCARD = re.compile(r"\{(\w+)\}")
@@ -90,7 +90,7 @@ class Task:
         identity: dict[str, Any] = plain(settings.identity())
         if isinstance(settings, ShareSettings) and settings.share:
             identity["common"] = self.jobs.once(self.kin, lambda: digest(plain(settings.common_identity())))
-        if corrected := [name for name in request.corrected if self.rule.stage in corrections.ALL[name].stages]:
+        if corrected := [name for name in request.corrected if self.rule.stage in upgrade.ALL[name].stages]:
             identity["corrections"] = sorted(corrected)
         return identity
 

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from cmbmaster import upgrade
 from cmbmaster.atomic import write_bytes
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID, HYBRID_REALISATIONS
 from cmbmaster.config.load import parse_config, references
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
-from cmbmaster.experiment.own_simulations import supplied_count
-from cmbmaster.experiment.shares import Division
 from cmbmaster.formats.user_files import Checksums, UserFiles
+from cmbmaster.inputs.maps.own_simulations import supplied_count
+from cmbmaster.inputs.streams.shares import Division
 from cmbmaster.instrument.siblings import ALONE
-from cmbmaster.pipeline import corrections
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.division import division_of
 from cmbmaster.pipeline.focal_plane_files import with_focal_plane_read
-from cmbmaster.stages.parts.sizes import foreseen_size
+from cmbmaster.pipeline.sizes import foreseen_size
 from cmbmaster.store import layout
 from cmbmaster.store.manifest import read_attributes
 
@@ -62,9 +62,7 @@ def make_request(config: Config, folders: Sequence[Path], checksum_cache: Path |
     # The focal plane's come first, so that observations which are also the data have the data's checksum.
     named = sorted(references(config), key=lambda each: each[0] != "focal_plane.file")
     files = UserFiles.locate(named, folders, checksums := Checksums(checksum_cache), earlier_files)
-    request = Request(
-        config, files, corrections.applying(config, files, earlier_corrections), has_siblings(config, files)
-    )
+    request = Request(config, files, upgrade.applying(config, files, earlier_corrections), has_siblings(config, files))
     _check_counts(request)
     return replace(request, division=division_of(config, files, checksums, _earlier_request(config.name)))
 

@@ -4,9 +4,10 @@ import math
 from collections.abc import Hashable
 from dataclasses import replace
 
+from cmbmaster.pipeline.costs import Cost, cost
 from cmbmaster.pipeline.jobs import Job, Jobs
-from cmbmaster.stages.parts.costs import START, Cost
-from cmbmaster.stages.parts.sizes import Size, foreseen_size, sharpened
+from cmbmaster.pipeline.shares import part_of
+from cmbmaster.pipeline.sizes import Size, foreseen_size, sharpened
 
 MEMORY_MARGIN, TIME_MARGIN = 1.5, 4.0
 WRAPPER_MB, WRAPPER_MINUTES = 300, 10  # Snakemake starts twice in a cluster job, maybe from a slow file system
@@ -28,12 +29,6 @@ def _telling(jobs: Jobs) -> list[Job]:
     return [jobs.job("sky"), jobs.job("coverage" if jobs.config.maps else "pointing")]
 
 
-def cost(job: Job, size: Size) -> Cost:
-    """Of one job in a run of this `size`, its start included."""
-    task = job.task
-    return START + task.rule.module.cost(task.settings, replace(size, realisations=len(job.realisations)))  # type: ignore[no-any-return]
-
-
 class Costs:
     """The costs of a run's jobs while it goes on. Batches of one length cost the same, as do like shares."""
 
@@ -49,7 +44,7 @@ class Costs:
 
     def of(self, job: Job) -> Cost:
         size = self._size = self._size or size_of(self._jobs)
-        share = getattr(job.task.settings, "share", None)
+        share = part_of(self._jobs.request, job.wildcards) if "share" in job.wildcards else None
         known, key = self._known, (job.task.kin, share and f"{share.samples:.1e}", len(job.realisations))
         if key not in known:
             known[key] = cost(job, size)

@@ -23,6 +23,7 @@ from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.bin_files import with_bins_read
+from cmbmaster.pipeline.costs import START, Cost
 from cmbmaster.pipeline.declarations import Input, NotInConfigError, Rule, Stores
 from cmbmaster.pipeline.focal_plane_files import with_focal_plane_read
 from cmbmaster.pipeline.invocation import Invocation
@@ -35,7 +36,6 @@ from cmbmaster.pipeline.sharing import keeping_what_is_stored
 from cmbmaster.pipeline.supervision import Supervisor, require_plain_paths
 from cmbmaster.pipeline.triggers import JOB_FILE, Triggers
 from cmbmaster.pipeline.upgrades import announce_corrections
-from cmbmaster.stages.parts.costs import START, Cost
 from cmbmaster.store.manifest import DamagedStoreError, store_fault
 
 

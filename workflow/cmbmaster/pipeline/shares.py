@@ -8,11 +8,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from cmbmaster.config.experiment import NOISELESS
-from cmbmaster.experiment.shares import Share
+from cmbmaster.inputs.streams.shares import FAN, Share
+from cmbmaster.job import batch_name, batch_range
 from cmbmaster.pipeline.declarations import Deferred, NotInConfigError, Supplied, of_request, supplied
 from cmbmaster.pipeline.request import Request
-from cmbmaster.stages.parts.job import batch_name, batch_range
-from cmbmaster.stages.parts.shares import FAN
 
 ESTIMATED_TOGETHER = 16  # detectors in one job
 Wildcards = Mapping[str, str]
@@ -59,6 +58,15 @@ def _stretch(request: Request, wildcards: Wildcards) -> Share:
 def _estimated(request: Request, wildcards: Wildcards) -> list[str]:
     first = int(wildcards["part"].partition("-")[2]) * ESTIMATED_TOGETHER
     return request.config.estimated_detectors[first : first + ESTIMATED_TOGETHER]
+
+
+def part_of(request: Request, wildcards: Wildcards) -> Share | None:
+    """The samples that a job with these wildcards works on, or None if it has all of them or adds up stores."""
+    if "share" in wildcards:
+        return _share(request, wildcards)
+    if "part" in wildcards:
+        return _stretch(request, wildcards)
+    return None
 
 
 def mapping(*kinds: str, when: Any = True) -> Deferred:

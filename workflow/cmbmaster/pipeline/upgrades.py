@@ -4,9 +4,9 @@ import warnings
 from dataclasses import replace
 from itertools import combinations
 
+from cmbmaster import upgrade
 from cmbmaster.config.experiment import KINDS
 from cmbmaster.errors import InputWarning
-from cmbmaster.pipeline import corrections
 from cmbmaster.pipeline.jobs import Jobs
 from cmbmaster.pipeline.sharing import keeping_what_is_stored
 
@@ -21,7 +21,7 @@ def announce_corrections(jobs: Jobs) -> None:
             before = replace(request, corrected=[name for name in corrected if name not in new])
             lost = {kind: _stored(keeping_what_is_stored(jobs.rules, before, jobs.root), kind) for kind in unmade}
             if counts := [f"{count} {kind}" for kind, count in lost.items() if count]:
-                reasons = " ".join(dict.fromkeys(corrections.ALL[name].reason for name in new))
+                reasons = " ".join(dict.fromkeys(upgrade.ALL[name].reason for name in new))
                 warnings.warn(
                     f"this release corrects {jobs.root}, so its {', '.join(counts)} realisations will be made again. "
                     f"{reasons} To keep the old ones too, give the run another name.",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.noise import ParametricNoise
 from cmbmaster.report import style
 from cmbmaster.report.panel import DASHED, DOTTED, Panel, Pen
@@ -21,10 +21,10 @@ class PseudoSpectrum:
     """C_ell in µK², (lmax + 1,), of one auto-spectrum at each step. Those through the window are over fsky · w2."""
 
     name: str
-    smoothed: Array  # theory · B²
-    expected: Array  # M F B² theory
-    noise: Array
-    data: Array
+    smoothed: NDArray  # theory · B²
+    expected: NDArray  # M F B² theory
+    noise: NDArray
+    data: NDArray
 
 
 def pseudo_figure(spectra: Sequence[PseudoSpectrum]) -> Figure:
@@ -48,7 +48,7 @@ def pseudo_figure(spectra: Sequence[PseudoSpectrum]) -> Figure:
     return figure
 
 
-def transfer_figure(transfers: Mapping[str, tuple[Array, Array]], parallel_scan: Array | None) -> Figure:
+def transfer_figure(transfers: Mapping[str, tuple[NDArray, NDArray]], parallel_scan: NDArray | None) -> Figure:
     """The transfer functions.
 
     `transfers` has each window's F and its Monte Carlo error, both (sky spectrum, map spectrum, lmax + 1).
@@ -77,7 +77,7 @@ def transfer_figure(transfers: Mapping[str, tuple[Array, Array]], parallel_scan:
     return figure
 
 
-def measured_noise_figure(curves: Mapping[str, Array]) -> Figure:
+def measured_noise_figure(curves: Mapping[str, NDArray]) -> Figure:
     """For each named map its noise's C_ell in µK², (2, field, ell): as measured, and smoothed."""
     nfields, nell = next(iter(curves.values())).shape[1:]
     figure, panels = style.panels(nfields, 3, 2.9)
@@ -97,7 +97,7 @@ def measured_noise_figure(curves: Mapping[str, Array]) -> Figure:
     return figure
 
 
-def _noise_bands(panel: Panel, frequency_hz: Array, amplitudes: Array, estimated: int) -> None:
+def _noise_bands(panel: Panel, frequency_hz: NDArray, amplitudes: NDArray, estimated: int) -> None:
     """The spread of the `amplitudes` (curve, frequency), of which some were `estimated`."""
     lowest, low, median, high, highest = np.percentile(amplitudes, [0, 16, 50, 84, 100], axis=0)
     label = f"Median of {len(amplitudes):,} spectra" + f", {estimated:,} of them estimated" * bool(estimated)
@@ -106,7 +106,7 @@ def _noise_bands(panel: Panel, frequency_hz: Array, amplitudes: Array, estimated
     panel.area(frequency_hz, lowest, highest, Pen(style.PALE_GREY), "All")
 
 
-def noise_figure(frequency_hz: Array, power: Mapping[str, Array], fits: Mapping[str, ParametricNoise]) -> Figure:
+def noise_figure(frequency_hz: NDArray, power: Mapping[str, NDArray], fits: Mapping[str, ParametricNoise]) -> Figure:
     """Each named `power`, in µK² s at the rising `frequency_hz`. Those in `fits` were estimated from the data.
 
     Those of many detectors are shown as their median and spread.

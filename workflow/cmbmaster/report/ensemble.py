@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.checks.realisations import error_of_mean
 from cmbmaster.report import style
 from cmbmaster.report.panel import DASHED, Key, Panel, Pen
@@ -16,7 +16,7 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.estimator import MIN_TRANSFER
 
 
-def ensemble_figure(result: Bandpowers, fiducial: Mapping[str, Array]) -> Figure:
+def ensemble_figure(result: Bandpowers, fiducial: Mapping[str, NDArray]) -> Figure:
     """One pair's mean bandpowers with three kinds of error bar, their bias, errors and correlations.
 
     `result` has that pair's bands. `fiducial` is the realisations' sky: C_ell in µK² from ell = 0, by spectrum.
@@ -104,7 +104,7 @@ def distributions_figure(result: Bandpowers) -> Figure:
     return figure
 
 
-def scaled_chi2_density(x: Array, dof: float) -> Array:
+def scaled_chi2_density(x: NDArray, dof: float) -> NDArray:
     """The density of (χ² − ν) / √(2ν) at `x`, for ν = `dof`."""
     chi2 = dof + np.sqrt(2 * dof) * x
     half = np.where(chi2 > 0, chi2, np.nan) / 2

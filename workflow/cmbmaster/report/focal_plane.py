@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.report import style
 from cmbmaster.report.panel import Panel, Pen
 
 _HEIGHT_IN = 1.9
 
 
-def focal_plane_figure(offsets_deg: Array, quantities: Mapping[str, Sequence[float]]) -> Figure:
+def focal_plane_figure(offsets_deg: NDArray, quantities: Mapping[str, Sequence[float]]) -> Figure:
     """The offsets (detector, 2) if any is not 0, and a histogram for each of `quantities`, by its axis's label."""
     placed = bool(offsets_deg.any())
     figure, panels = style.panels(placed + len(quantities), 4, _HEIGHT_IN)
@@ -26,7 +26,7 @@ def focal_plane_figure(offsets_deg: Array, quantities: Mapping[str, Sequence[flo
     return figure
 
 
-def _positions(panel: Panel, offsets_deg: Array) -> None:
+def _positions(panel: Panel, offsets_deg: NDArray) -> None:
     """On one scale in both directions."""
     size_pt = float(np.clip(70 / np.sqrt(len(offsets_deg)), 0.8, 5))
     panel.points(offsets_deg[:, 0], offsets_deg[:, 1], Pen(style.colour(0), marker="o", marker_pt=size_pt))

@@ -3,15 +3,15 @@
 import numpy as np
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.report import style
 from cmbmaster.report.panel import DASHED, Key, Panel, Pen
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.components import dl_factor
 
 
-def kernel_figure(edges: Array, kernel: Array, inverse: Array, bands: Bandpowers) -> Figure:
+def kernel_figure(edges: NDArray, kernel: NDArray, inverse: NDArray, bands: Bandpowers) -> Figure:
     """One spectrum's kernel, and the windows of that spectrum's `bands`.
 
     `kernel` and `inverse` are its blocks (bin, bin), guard bins included. `edges` (bin + 1,) are their multipoles.
@@ -39,7 +39,7 @@ def kernel_figure(edges: Array, kernel: Array, inverse: Array, bands: Bandpowers
     return figure
 
 
-def _matrix(figure: Figure, panel: Panel, edges: Array, matrix: Array, title: str) -> None:
+def _matrix(figure: Figure, panel: Panel, edges: NDArray, matrix: NDArray, title: str) -> None:
     peak, norm = np.abs(matrix).max(), SymLogNorm(1e-4, linscale=0.3, vmin=-1, vmax=1)
     panel.picture(style.coloured(np.asarray(norm(matrix / peak)), (0, 1), "RdBu_r"), edges, edges)
     panel.describe(f"{title}, over its peak of {peak:.4g}", f"{style.ELL}'", style.ELL)

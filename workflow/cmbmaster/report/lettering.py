@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 SUBSCRIPT_ELL = "ₗ"  # Unicode has only a subscript l, which is drawn as ℓ
 SIZE_PT = 9.5
@@ -26,9 +25,9 @@ def _font_file() -> str:
 
 
 @lru_cache(4096)
-def _outline(text: str) -> tuple[Array, Array, float]:
+def _outline(text: str) -> tuple[NDArray, NDArray, float]:
     """Vertices (count, 2), their path codes, and the width, for a font of size 1."""
-    parts: list[tuple[Array, Any]] = []
+    parts: list[tuple[NDArray, Any]] = []
     head, subscript, tail = text.partition(SUBSCRIPT_ELL)
     if subscript:
         x = 0.0
@@ -76,7 +75,7 @@ class Label:
     size_pt: float = SIZE_PT
     upward: bool = False
 
-    def _place(self, points: Array) -> Array:
+    def _place(self, points: NDArray) -> NDArray:
         points = (points - [self.along * width_pt(self.text, 1), _CAPITAL / 2]) * self.size_pt
         return (points[:, ::-1] * [-1, 1] if self.upward else points) + np.array([self.x_pt, self.y_pt])
 
@@ -85,6 +84,6 @@ class Label:
         vertices, codes, _ = _outline(self.text)
         return Path(self._place(vertices), codes)
 
-    def box_pt(self) -> Array:
+    def box_pt(self) -> NDArray:
         """The lower left and upper right corners of the room that it takes: (2, 2)."""
         return np.sort(self._place(np.array([[0, -_DESCENT], [width_pt(self.text, 1), _ASCENT]])), axis=0)

@@ -17,9 +17,8 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D, Bbox
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.report.lettering import SIZE_PT, Label, fitted, width_pt
 
 DASHED, DOTTED = (3.7, 1.6), (1.0, 1.65)
@@ -46,8 +45,8 @@ _FRAME = Pen("#4b5563", 0.8)
 @dataclass(frozen=True, eq=False)
 class _Mark:
     kind: str  # line, points, bars or area
-    x: Array
-    y: Array
+    x: NDArray
+    y: NDArray
     pen: Pen
 
 
@@ -113,9 +112,9 @@ class Axis:
     log: bool = False
     ticks: Mapping[float, str] | None = None
     numbered: bool = True
-    data: list[Array] = field(default_factory=list)
+    data: list[NDArray] = field(default_factory=list)
 
-    def _scaled(self, values: ArrayLike) -> Array:
+    def _scaled(self, values: ArrayLike) -> NDArray:
         return np.log10(np.maximum(values, 1e-300)) if self.log else np.asarray(values, float)
 
     def span(self) -> tuple[float, float]:
@@ -131,7 +130,7 @@ class Axis:
             start, stop = low - margin if start is None else start, high + margin if stop is None else stop
         return (10**start, 10**stop) if self.log else (start, stop)
 
-    def fraction(self, values: ArrayLike, span: tuple[float, float]) -> Array:
+    def fraction(self, values: ArrayLike, span: tuple[float, float]) -> NDArray:
         """How far along `values` are, from 0 to 1 within `span`."""
         start, stop = self._scaled(span)
         return (self._scaled(values) - start) / (stop - start)
@@ -154,7 +153,7 @@ class Axis:
         return dict(zip(values, texts, strict=True)), [], label
 
 
-def _numbers(values: Array, step: float) -> list[str]:
+def _numbers(values: NDArray, step: float) -> list[str]:
     decimals = max(0, -math.floor(math.log10(step) + 1e-6))
     return [f"{value:z.{decimals}f}".replace("-", "−") for value in values]
 
@@ -192,7 +191,7 @@ class Panel(Artist):
         self.framed = True
         self.is_colour_bar = False  # numbered on the right, and labelled above
         self._marks: list[_Mark] = []
-        self._image: tuple[Array, Array | None, Array | None] | None = None
+        self._image: tuple[NDArray, NDArray | None, NDArray | None] | None = None
 
     def describe(self, title: str, x_label: str, y_label: str) -> None:
         """Set the texts above, below and to the left. A `title` that is too long is shrunk, and then shortened."""
@@ -211,14 +210,14 @@ class Panel(Artist):
         if pen.marker:
             self.points(x, y, pen)
 
-    def points(self, x: ArrayLike, y: ArrayLike, pen: Pen, label: str = "", *, error: Array | None = None) -> None:
+    def points(self, x: ArrayLike, y: ArrayLike, pen: Pen, label: str = "", *, error: NDArray | None = None) -> None:
         """The pen's marker, if it has one, with bars of ± `error`."""
         if error is not None:
             self._add(_segments("bars", x, x, y - error, y + error, pen), label, False)
         if pen.marker:
             self._add(_mark("points", x, y, pen), label, False)
 
-    def levels(self, start: Array, stop: Array, y: Array, pen: Pen, label: str = "") -> None:
+    def levels(self, start: NDArray, stop: NDArray, y: NDArray, pen: Pen, label: str = "") -> None:
         """Horizontal lines from each `start` to its `stop`, behind the rest."""
         self._add(_segments("line", start, stop, y, y, pen), label, True)
 
@@ -234,7 +233,7 @@ class Panel(Artist):
         mark = _mark("line", x[:2], low, pen) if low == high else _mark("area", x, [low, low, high, high], pen)
         self._add(mark, "", True)
 
-    def picture(self, colours: Array, x_edges: Array | None = None, y_edges: Array | None = None) -> None:
+    def picture(self, colours: NDArray, x_edges: NDArray | None = None, y_edges: NDArray | None = None) -> None:
         """Fill the panel with `colours`: uint8 (row, column, RGBA), from the bottom up.
 
         With edges, each entry is a sharp cell between them, and they set the limits. Without, the picture is smooth.
@@ -299,7 +298,7 @@ class Panel(Artist):
         _paint(renderer, *self._furniture(x_span, y_span))
 
 
-def _resampled(colours: Array, x_edges: Array | None, y_edges: Array | None, rows: int, columns: int) -> Array:
+def _resampled(colours: NDArray, x_edges: NDArray | None, y_edges: NDArray | None, rows: int, columns: int) -> NDArray:
     for axis, edges, count in ((0, y_edges, rows), (1, x_edges, columns)):
         centres, size = (np.arange(count) + 0.5) / count, colours.shape[axis]
         if edges is not None:

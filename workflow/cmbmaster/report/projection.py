@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.pixelisation import Pixelisation
 
 MAX_PATCH_DEG = 80.0  # pixels further than this from their centre are shown on the whole sky
@@ -15,17 +15,17 @@ COLUMNS = 440
 class Projection:
     """An equal-area view, with longitude growing to the left."""
 
-    pixel: Array  # (row, column): the pixel seen there; -1 off the sphere, and npix beyond a cut-out
+    pixel: NDArray  # (row, column): the pixel seen there; -1 off the sphere, and npix beyond a cut-out
     extent_deg: tuple[float, float, float, float]
     centre_deg: tuple[float, float] | None  # of a Lambert view; None for Mollweide's
 
-    def image(self, pixels: Array, values: Array) -> Array:
+    def image(self, pixels: NDArray, values: NDArray) -> NDArray:
         """An image (row, column) of `values` (pixel,) at the sorted `pixels` (pixel,), with NaN elsewhere."""
         index = np.minimum(np.searchsorted(pixels, self.pixel), len(pixels) - 1)
         return np.where(pixels[index] == self.pixel, values[index], np.nan)
 
 
-def projection_of(pixelisation: Pixelisation, pixels: Array) -> Projection:
+def projection_of(pixelisation: Pixelisation, pixels: NDArray) -> Projection:
     """The view that shows all the `pixels` (pixel,) of a map."""
     vectors = pixelisation.centres(np.array(pixels[:: 1 + len(pixels) // 50_000], np.int64))
     mean = vectors.mean(axis=0)
@@ -42,7 +42,7 @@ def _mollweide(pixelisation: Pixelisation) -> Projection:
     return Projection(np.where(np.abs(lon) <= np.pi, pixel, -1), (180, -180, -90, 90), None)
 
 
-def _lambert(pixelisation: Pixelisation, vectors: Array, centre: Array) -> Projection:
+def _lambert(pixelisation: Pixelisation, vectors: NDArray, centre: NDArray) -> Projection:
     lon, lat = np.arctan2(centre[1], centre[0]), np.arcsin(centre[2])
     east = np.array([-np.sin(lon), np.cos(lon), 0])
     frame = np.array([east, np.cross(centre, east), centre])
@@ -60,5 +60,5 @@ def _lambert(pixelisation: Pixelisation, vectors: Array, centre: Array) -> Proje
     return Projection(np.where(squared < 4, pixel, -1), extent, (float(np.degrees(lon) % 360), float(np.degrees(lat))))
 
 
-def _centres(start: float, stop: float, count: int) -> Array:
+def _centres(start: float, stop: float, count: int) -> NDArray:
     return start + (stop - start) * (np.arange(count) + 0.5) / count

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.report import style
 from cmbmaster.report.panel import Panel, Pen
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -18,7 +18,7 @@ ORDER = ("TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE")
 _THROUGH = "Theory through the windows"
 
 
-def error_bars(bands: Bandpowers) -> Array:
+def error_bars(bands: Bandpowers) -> NDArray:
     """The errors of `bands` in µK², (band,): from the covariance, or the paper's formula when there is none."""
     return bands.error if bands.has_covariance else bands.error_analytic
 
@@ -34,7 +34,7 @@ def spectra_in(results: Sequence[Bandpowers]) -> list[str]:
     return [name for name in ORDER if any(name in each.spectrum[each.constrained] for each in results)]
 
 
-def theory_curve(panel: Panel, cl: Mapping[str, Array], spectrum: str, lmax: int, label: str) -> None:
+def theory_curve(panel: Panel, cl: Mapping[str, NDArray], spectrum: str, lmax: int, label: str) -> None:
     """Set `panel` up for `spectrum` as far as `lmax`, and draw it from `cl`: C_ell in µK² from ell = 0, by name."""
     values = cl.get(spectrum, cl.get(spectrum[::-1]))
     if values is not None:
@@ -44,13 +44,13 @@ def theory_curve(panel: Panel, cl: Mapping[str, Array], spectrum: str, lmax: int
     panel.x.limits = 0, lmax
 
 
-def shifted(bands: Bandpowers, index: int, count: int) -> Array:
+def shifted(bands: Bandpowers, index: int, count: int) -> NDArray:
     """The multipoles of `bands`, (band,), moved aside so that series `index` of `count` can be told apart."""
     step = min(0.12, 0.7 / count)
     return bands.ell_eff + (index - (count - 1) / 2) * step * (bands.ell_max - bands.ell_min + 1)
 
 
-def spectrum_figure(series: Mapping[str, Bandpowers], theory: Mapping[str, Array]) -> Figure:
+def spectrum_figure(series: Mapping[str, Bandpowers], theory: Mapping[str, NDArray]) -> Figure:
     """Measured bandpowers against the theory. With one spectrum, the residuals are drawn below it.
 
     `series` has the bands of one pair of maps for each label. `theory` is C_ell in µK² from ell = 0, by spectrum.
@@ -80,7 +80,7 @@ def spectrum_figure(series: Mapping[str, Bandpowers], theory: Mapping[str, Array
     return figure
 
 
-def rows_figure(pairs: Mapping[tuple[str, str], Bandpowers], theory: Mapping[str, Array]) -> Figure:
+def rows_figure(pairs: Mapping[tuple[str, str], Bandpowers], theory: Mapping[str, NDArray]) -> Figure:
     """For more pairs than there are colours: a row for each of the first maps, with its products with all of them."""
     maps = list(dict.fromkeys(name for pair in pairs for name in pair))[: len(style.COLOURS)]
     names = [name for name in spectra_in(list(pairs.values())) if name in ORDER[:4]]
@@ -110,7 +110,7 @@ def _fit_unlike(panel: Panel, series: Sequence[Bandpowers]) -> None:
         panel.y.log, panel.y.limits = True, (least / 2, None)
 
 
-def pulls(offset: Array, error: Array) -> Array:
+def pulls(offset: NDArray, error: NDArray) -> NDArray:
     """`offset` over `error`, which has the same shape and units. It is NaN where there is no error."""
     return offset / np.where(error > 0, error, np.nan)
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.report.lettering import SUBSCRIPT_ELL, Label
 from cmbmaster.report.panel import Axis, Caption, Key, Panel, Pen
 
@@ -33,7 +33,7 @@ def render(draw: Callable[[], Figure]) -> bytes:
     return _png(np.asarray(renderer.buffer_rgba()))
 
 
-def _png(pixels: Array) -> bytes:
+def _png(pixels: NDArray) -> bytes:
     """Of opaque (row, column, RGBA). Matplotlib tries five filters on each row: 4 times slower, and no smaller."""
     height, width, _ = pixels.shape
     rows = np.zeros((height, 1 + 3 * width), np.uint8)  # each starts with its filter: none
@@ -111,12 +111,12 @@ def note(text: str) -> Figure:
     return figure
 
 
-def rgba(name: str) -> Array:
+def rgba(name: str) -> NDArray:
     """The colour `name` as four bytes."""
     return np.round(255 * np.array(matplotlib.colors.to_rgba(name))).astype(np.uint8)
 
 
-def coloured(values: Array, limits: tuple[float, float], scheme: str, missing: str = PALE_GREY) -> Array:
+def coloured(values: NDArray, limits: tuple[float, float], scheme: str, missing: str = PALE_GREY) -> NDArray:
     """`values` between `limits` in matplotlib's colour map `scheme`, with NaN as `missing`: uint8 (..., RGBA)."""
     table = np.vstack([matplotlib.colormaps[scheme](np.linspace(0, 1, 256), bytes=True), rgba(missing)])
     level = np.clip((values - limits[0]) * (256 / (limits[1] - limits[0])), 0, 255)

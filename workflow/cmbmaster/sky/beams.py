@@ -7,8 +7,8 @@ order with m <= mmax, and a beam of unit integral has b_00 = 1/sqrt(4π).
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 
 _ACCURACY = 1e-4
@@ -28,30 +28,30 @@ class Optics:
         How far pointing errors can take a sample.
     """
 
-    bl: Array
-    blm: Array | None = None
+    bl: NDArray
+    blm: NDArray | None = None
     mmax: int = 0
     margin_deg: float = 0.0
 
 
-def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
+def gaussian_beam(fwhm_arcmin: float, lmax: int) -> NDArray:
     """The spin-0 and spin-2 transfer functions, (2, lmax + 1)."""
     ell = np.arange(lmax + 1.0)
     spin = np.array([[0], [2]])
     return np.exp(-0.5 * (ell * (ell + 1) - spin**2) * _sigma(fwhm_arcmin) ** 2)
 
 
-def round_beam_alm(bl: Array) -> tuple[Array, int]:
+def round_beam_alm(bl: NDArray) -> tuple[NDArray, int]:
     """The b_lm and mmax of the round beam with transfer function `bl`, (lmax + 1,)."""
     return (bl * _y_l0_at_pole(len(bl) - 1)).astype(complex), 0
 
 
-def round_part(blm: Array, lmax: int) -> Array:
+def round_part(blm: NDArray, lmax: int) -> NDArray:
     """The transfer function (lmax + 1,) of a beam averaged over its orientations. `blm` must end at `lmax`."""
     return blm[: lmax + 1].real / _y_l0_at_pole(lmax)
 
 
-def elliptical_beam_alm(fwhm_arcmin: float, ellipticity: float, angle_deg: float, lmax: int) -> tuple[Array, int]:
+def elliptical_beam_alm(fwhm_arcmin: float, ellipticity: float, angle_deg: float, lmax: int) -> tuple[NDArray, int]:
     """The b_lm and mmax of an elliptical Gaussian, integrated on the sphere.
 
     `fwhm_arcmin` is the geometric mean of the two widths and `ellipticity` the major over the minor. The
@@ -80,11 +80,11 @@ def _sigma(fwhm_arcmin: float) -> float:
     return float(np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2)))
 
 
-def _y_l0_at_pole(lmax: int) -> Array:
+def _y_l0_at_pole(lmax: int) -> NDArray:
     return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
 
 
-def _even_moments(sigma: float, ellipticity: float, lmax: int) -> Array:
+def _even_moments(sigma: float, ellipticity: float, lmax: int) -> NDArray:
     """Unnormalised b_lm for m = 0, 2, 4... of a beam with its major axis along x, (nm, lmax + 1)."""
     decay = (ellipticity - 1) / (ellipticity + 1)  # of the largest b_lm, from one even m to the next
     count = int(np.log(_ACCURACY / 100) / np.log(decay)) + 2
@@ -101,7 +101,7 @@ def _even_moments(sigma: float, ellipticity: float, lmax: int) -> Array:
     return moments
 
 
-def _legendre_sums(rings: Array, theta: Array, m: Array, lmax: int) -> Array:
+def _legendre_sums(rings: NDArray, theta: NDArray, m: NDArray, lmax: int) -> NDArray:
     """The sum over theta of rings[m, theta] Y_lm(theta, 0), (nm, lmax + 1), by recursion in l for even m."""
     sums = np.zeros((len(m), lmax + 1))
     previous, current = np.zeros_like(rings), np.zeros_like(rings)

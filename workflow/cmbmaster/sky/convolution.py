@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from ducc0 import totalconvolve
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 
 _OVERSAMPLING = 1.5
@@ -27,7 +27,7 @@ class ConvolvedSky:
     """
 
     def __init__(
-        self, alm: Array, blm: Array, lmax: int, mmax: int, *, lat_range_deg: tuple[float, float] = _WHOLE_SKY
+        self, alm: NDArray, blm: NDArray, lmax: int, mmax: int, *, lat_range_deg: tuple[float, float] = _WHOLE_SKY
     ) -> None:
         _check_shapes(alm, blm, lmax, mmax)
         single = alm.dtype == np.complex64
@@ -50,7 +50,7 @@ class ConvolvedSky:
         for cube in self._cubes:
             self._plan.prepPsi(cube)
 
-    def sample(self, lon_deg: Array, lat_deg: Array, psi_deg: Array | None) -> Array:
+    def sample(self, lon_deg: NDArray, lat_deg: NDArray, psi_deg: NDArray | None) -> NDArray:
         """T, or T, Q and U in the sky's local basis, (ncomp, n), at positions (n,) with the beam's x axis at psi.
 
         A round beam needs no `psi_deg`.
@@ -75,7 +75,7 @@ class ConvolvedSky:
                 self._plan.interpol(cube, self._rows.start, 0, *angles, row)
         return signal
 
-    def _add_term(self, component: int, order: int, field: Array) -> None:
+    def _add_term(self, component: int, order: int, field: NDArray) -> None:
         """Add field exp(-i m psi) and, unless m is 0, its conjugate."""
         if order == 0:
             self._cubes[component, 0] += field.real
@@ -83,7 +83,7 @@ class ConvolvedSky:
             self._cubes[component, 2 * order - 1] += field.real
             self._cubes[component, 2 * order] += field.imag
 
-    def _add_polarised_terms(self, fields: "_SpinFields", eb: Array, moment: Array, m: int) -> None:
+    def _add_polarised_terms(self, fields: "_SpinFields", eb: NDArray, moment: NDArray, m: int) -> None:
         """Add the terms of orders m and -m of Q + iU."""
         raised, lowered = _copolar_factors(len(moment) - 1, m)
         order = m // self._stride
@@ -106,7 +106,7 @@ class _SpinFields:
         self._plan = _plan(lmax, max_spin, single)
         self._planes = np.empty((2, self._plan.Ntheta(), self._plan.Nphi()), "f4" if single else "f8")
 
-    def __call__(self, alm: Array, weights: Array, spin: int) -> Array:
+    def __call__(self, alm: NDArray, weights: NDArray, spin: int) -> NDArray:
         """The sum of sqrt(4π/(2l+1)) w_l a_lm sY_lm, where `alm` is [T], or [E, B] for a = E + iB."""
         field = np.zeros(self._planes[0, self._rows].shape, alm.dtype)
         if abs(spin) > self._lmax:
@@ -120,7 +120,7 @@ class _SpinFields:
                 self._add(coefficients, factors, abs(spin), [field.real, field.imag])
         return field.conj() if spin < 0 else field
 
-    def _add(self, alm: Array, factors: Array, spin: int, parts: Sequence[Array]) -> None:
+    def _add(self, alm: NDArray, factors: NDArray, spin: int, parts: Sequence[NDArray]) -> None:
         if factors.any():
             blm = np.zeros(_count(self._lmax, self._max_spin), alm.dtype)
             end = _count(self._lmax, spin)
@@ -131,8 +131,8 @@ class _SpinFields:
 
 
 def displace(
-    lon_deg: Array, lat_deg: Array, psi_deg: Array, along_arcmin: Array | float, across_arcmin: Array | float
-) -> tuple[Array, Array, Array]:
+    lon_deg: NDArray, lat_deg: NDArray, psi_deg: NDArray, along_arcmin: NDArray | float, across_arcmin: NDArray | float
+) -> tuple[NDArray, NDArray, NDArray]:
     """Longitude, latitude and psi (n,) in degrees after a move along the x axis and across it, towards psi + 90°.
 
     The move follows a great circle, and the x axis keeps its angle to that circle.
@@ -152,7 +152,7 @@ def displace(
     )
 
 
-def _copolar_factors(lmax: int, m: int) -> Array:
+def _copolar_factors(lmax: int, m: int) -> NDArray:
     """What turns b_lm and b_l,-m into the spin-2 coefficients of a narrow co-polar beam, (2, lmax + 1).
 
     They are the ratios of the Wigner functions d_{2±m,2} to d_{±m,0} at small angles.
@@ -181,7 +181,7 @@ def _count(lmax: int, mmax: int) -> int:
     return (mmax + 1) * (2 * lmax + 2 - mmax) // 2
 
 
-def _check_shapes(alm: Array, blm: Array, lmax: int, mmax: int) -> None:
+def _check_shapes(alm: NDArray, blm: NDArray, lmax: int, mmax: int) -> None:
     if alm.shape not in [(1, _count(lmax, lmax)), (3, _count(lmax, lmax))]:
         raise ValueError(f"alm has shape {alm.shape}, but must be T or TEB up to lmax {lmax}")
     if not 0 <= mmax <= lmax or blm.shape != (_count(lmax, mmax),):

@@ -12,15 +12,15 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import ALL_ALM, SkyModel
 from cmbmaster.spectra.components import THEORY, dl_factor
 from cmbmaster.spectra.ranges import range_profiles
 
 
-def probe_amplitudes(cl: Array) -> Array:
+def probe_amplitudes(cl: NDArray) -> NDArray:
     """√C_ell (nfields, lmax + 1) in µK. B takes EE if the theory has no B modes, and a floor keeps every ell probed."""
     rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "BB" if cl[-1].any() else "EE")]
     factor = dl_factor(np.arange(2, cl.shape[1]))
@@ -29,17 +29,17 @@ def probe_amplitudes(cl: Array) -> Array:
     return np.pad(np.sqrt(np.maximum(dl, floor) / factor), ((0, 0), (2, 0)))
 
 
-def te_correlation(cl: Array) -> Array:
+def te_correlation(cl: NDArray) -> NDArray:
     """The correlation coefficient (lmax + 1,) of T and E in a polarised theory."""
     t, e, _ = probe_amplitudes(cl)
     return np.clip(cl[THEORY.index("TE")] / np.where(t > 0, t * e, np.inf), -1, 1)
 
 
-def _sharing_phases(amplitudes: Array) -> Array:
+def _sharing_phases(amplitudes: NDArray) -> NDArray:
     return np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :]
 
 
-def probe_skies(cl: Array) -> SkyModel:
+def probe_skies(cl: NDArray) -> SkyModel:
     """The skies of the signal realisations: one to a realisation for temperature, and otherwise three."""
     amplitudes = probe_amplitudes(cl)
     shared = _sharing_phases(amplitudes)
@@ -50,13 +50,13 @@ def probe_skies(cl: Array) -> SkyModel:
     return _InTurn([shared, partly], same_phases=False)
 
 
-def range_skies(cl: Array, count: int) -> SkyModel:
+def range_skies(cl: NDArray, count: int) -> SkyModel:
     """Each `count` realisations in a row are one draw of the probe, split into that many ranges of ell."""
     shared = _sharing_phases(probe_amplitudes(cl))
     return _InTurn([shared * np.sqrt(each) for each in range_profiles(count, cl.shape[1] - 1)], same_phases=True)
 
 
-def tilted_spectra(cl: Array) -> Array:
+def tilted_spectra(cl: NDArray) -> NDArray:
     """A sky unlike the theory, to check the response on: redder in T and in B, and bluer in E."""
     nell = cl.shape[1]
     x = (np.arange(nell) + nell / 12) / (nell / 2)
@@ -67,15 +67,15 @@ def tilted_spectra(cl: Array) -> Array:
 class _InTurn(SkyModel):
     """Realisations take these roots in turn. With `same_phases` those of one round share their random draws."""
 
-    def __init__(self, roots: Sequence[Array], *, same_phases: bool) -> None:
+    def __init__(self, roots: Sequence[NDArray], *, same_phases: bool) -> None:
         super().__init__(roots[0])
         self._roots, self._round = roots, len(roots) if same_phases else 1
         self._model = lru_cache(len(roots) if self.nfields == 1 else 0)(lambda turn: SkyModel(roots[turn]))
 
-    def through(self, bl: Array) -> SkyModel:
+    def through(self, bl: NDArray) -> SkyModel:
         return _InTurn([root * bl[:, None] for root in self._roots], same_phases=self._round > 1)
 
-    def draw(self, seeds: Sequence[Seed], *purpose: str, part: slice = ALL_ALM) -> Array:
+    def draw(self, seeds: Sequence[Seed], *purpose: str, part: slice = ALL_ALM) -> NDArray:
         skies = []
         for seed in seeds:
             model = self._model(seed.realisation % len(self._roots))

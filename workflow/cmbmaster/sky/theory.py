@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.spectra.components import theory_spectra, unfolding
 
@@ -26,7 +26,7 @@ def needs_accurate_lensing(arguments: Mapping[str, Any], lmax: int, nfields: int
     return ours and lmax > _QUICK_LENSING_UP_TO[nfields]
 
 
-def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> dict[str, Array]:
+def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> dict[str, NDArray]:
     """CAMB's lensed total TT, EE, BB and TE, as C_ell in µK² from ell 0 to beyond lmax.
 
     `arguments` are those of `camb.set_params`. `nfields` is 1 if only TT need be accurate.
@@ -51,7 +51,7 @@ def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> d
     return dict(zip(("TT", "EE", "BB", "TE"), total.T, strict=True))
 
 
-def stack_spectra(spectra: Mapping[str, Array], nfields: int, lmax: int, *, lmin: int = 2) -> Array:
+def stack_spectra(spectra: Mapping[str, NDArray], nfields: int, lmax: int, *, lmin: int = 2) -> NDArray:
     """Named spectra as an array, zero below `lmin`, once they are known to describe a Gaussian field.
 
     `spectra` maps names such as "TE" to C_ell in µK² from ell 0. Those left out are zero, but for TT and EE.
@@ -80,12 +80,12 @@ def stack_spectra(spectra: Mapping[str, Array], nfields: int, lmax: int, *, lmin
     return cl
 
 
-def _matrices(cl: Array) -> Array:
+def _matrices(cl: NDArray) -> NDArray:
     nfields = 1 if len(cl) == 1 else 3
     return (unfolding(nfields) @ cl).T.reshape(-1, nfields, nfields)
 
 
-def spectrum_root(cl: Array) -> Array:
+def spectrum_root(cl: NDArray) -> NDArray:
     """R (nfields, nfields, lmax + 1) in µK with R Rᵀ the spectra `cl`. It is triangular, so T is the same with TQU."""
     matrices = _matrices(cl).transpose(1, 2, 0)
     root = np.zeros_like(matrices)

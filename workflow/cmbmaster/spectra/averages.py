@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.draws import Draws
 
 MAX_GROUPS = 32
@@ -14,11 +14,11 @@ MAX_GROUPS = 32
 class Average:
     """A mean, and deviations (groups, ...) whose sum of squares is its variance, after any linear map too."""
 
-    mean: Array
-    deviations: Array
+    mean: NDArray
+    deviations: NDArray
 
     @classmethod
-    def of(cls, realisations: Array, max_groups: int = MAX_GROUPS, draws: Draws | None = None) -> "Average":
+    def of(cls, realisations: NDArray, max_groups: int = MAX_GROUPS, draws: Draws | None = None) -> "Average":
         """The mean over the first axis, with its error from the scatter of up to `max_groups` groups of whole draws."""
         if draws is not None and draws.are_shared:
             parts = (np.split(each, draws.groups(max_groups)[1:]) for each in (draws.weight, realisations))
@@ -35,7 +35,7 @@ class Average:
         return cls(mean, np.array(deviations))
 
     @classmethod
-    def exact(cls, value: Array) -> "Average":
+    def exact(cls, value: NDArray) -> "Average":
         """A value with no error."""
         return cls(value, np.zeros((0, *value.shape)))
 
@@ -48,6 +48,6 @@ class Average:
         return Average(self.mean[index], self.deviations[:, index])
 
     @property
-    def error(self) -> Array:
+    def error(self) -> NDArray:
         """The standard error, in the shape of the mean."""
         return np.sqrt((self.deviations**2).sum(axis=0))

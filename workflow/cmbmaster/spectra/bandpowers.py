@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.spectra.display import bandpower_figure
 from cmbmaster.spectra.draws import Draws, NoiseWorth
@@ -70,31 +70,31 @@ class Bandpowers:
         (band,): the noise of the means of splits. Dl holds none of it, but scatters with it. None without splits.
     """
 
-    map_a: Array
-    map_b: Array
-    spectrum: Array
-    ell_min: Array
-    ell_max: Array
-    ell_eff: Array
-    constrained: Array
-    Dl: Array
-    noise: Array
-    theory: Array
-    fiducial: Array
-    error_analytic: Array
-    error_transfer: Array
-    error_noise: Array
-    dof: Array
-    transfer: Array
-    windows: Array
+    map_a: NDArray
+    map_b: NDArray
+    spectrum: NDArray
+    ell_min: NDArray
+    ell_max: NDArray
+    ell_eff: NDArray
+    constrained: NDArray
+    Dl: NDArray
+    noise: NDArray
+    theory: NDArray
+    fiducial: NDArray
+    error_analytic: NDArray
+    error_transfer: NDArray
+    error_noise: NDArray
+    dof: NDArray
+    transfer: NDArray
+    windows: NDArray
     theory_spectra: tuple[str, ...]
-    realisations: Array
+    realisations: NDArray
     covariance_kind: str = "monte_carlo"
-    modelled_covariance: Array | None = None
-    added_covariance: Array | None = None
+    modelled_covariance: NDArray | None = None
+    added_covariance: NDArray | None = None
     draws: Draws | None = None
     noise_worth: NoiseWorth | None = None
-    split_noise: Array | None = None
+    split_noise: NDArray | None = None
 
     def __len__(self) -> int:
         return len(self.Dl)
@@ -105,7 +105,7 @@ class Bandpowers:
         return self.modelled_covariance is not None or len(self.realisations) > 1
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> NDArray:
         """The whole covariance (band, band) in µK⁴. That of realisations is NaN if there are under two."""
         if not self.has_covariance:
             return np.full((len(self), len(self)), np.nan)
@@ -114,13 +114,13 @@ class Bandpowers:
         return own + (0 if self.added_covariance is None else self.added_covariance)
 
     @property
-    def error(self) -> Array:
+    def error(self) -> NDArray:
         """The root (band,) of the diagonal of `covariance`, in µK²."""
         own = self.scatter if self.modelled_covariance is None else np.sqrt(np.diag(self.modelled_covariance))
         return own if self.added_covariance is None else np.sqrt(own**2 + np.diag(self.added_covariance))
 
     @property
-    def scatter(self) -> Array:
+    def scatter(self) -> NDArray:
         """The standard deviation (band,) of the realisations in µK². NaN with fewer than two."""
         if len(self.realisations) < 2:
             return np.full(len(self), np.nan)
@@ -134,13 +134,13 @@ class Bandpowers:
         return round(self.draws.worth_for_covariance(self.realisations[:, self.constrained]))
 
     @property
-    def worth_for_mean(self) -> Array:
+    def worth_for_mean(self) -> NDArray:
         """The number (band,) that would give as good a mean as the realisations, from the scatter between draws."""
         if self.draws is None:
             return np.full(len(self), float(len(self.realisations)))
         return self.draws.worth_for_mean(self.realisations)
 
-    def with_added(self, covariance: Array) -> Self:
+    def with_added(self, covariance: NDArray) -> Self:
         """The same bands, with a known term (band, band) in µK⁴ added to their covariance."""
         if np.shape(covariance) != (len(self), len(self)):
             raise InputError(f"the term has shape {np.shape(covariance)}; give one row and column for each band")
@@ -160,7 +160,7 @@ class Bandpowers:
         """
         return bandpower_figure(self.select())
 
-    def predict(self, cl: Mapping[str, Array]) -> Array:
+    def predict(self, cl: Mapping[str, NDArray]) -> NDArray:
         """The expected bandpowers of a sky.
 
         Parameters

@@ -8,8 +8,8 @@ That makes the Legendre functions few enough to keep, and to apply to a whole ba
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.batched_analysis import ring_phases, sum_along_rings
 from cmbmaster.sphere.legendre import MAX_DEGREE, LegendreTable, highest_order, table_bytes
 from cmbmaster.sphere.transforms import Patch
@@ -30,7 +30,7 @@ def _diameter(patch: Patch) -> float:
     return 2 * float(np.arccos(np.clip(cosine, -1, 1)))
 
 
-def _sampling(diameter: float, lmax: int) -> tuple[Array, int, int]:
+def _sampling(diameter: float, lmax: int) -> tuple[NDArray, int, int]:
     """The cheapest degrees to compute, their stride, and how far the interpolation reaches.
 
     Every degree below twice the reach is computed, as spectra are steepest there.
@@ -45,7 +45,7 @@ def _sampling(diameter: float, lmax: int) -> tuple[Array, int, int]:
     return min(options, key=lambda option: option[0].sum())
 
 
-def _interpolation(degrees: Array, stride: int, reach: int, lmax: int) -> Array:
+def _interpolation(degrees: NDArray, stride: int, reach: int, lmax: int) -> NDArray:
     """The matrix (degrees, lmax + 1) that copies computed ells and fills the rest with a windowed sinc."""
     offset = degrees[:, None] - np.arange(lmax + 1)
     matrix = 1.0 * (offset == 0)
@@ -61,7 +61,7 @@ class BatchedSpectra:
     `plan` makes one. `interpolation` (len(degrees), lmax + 1) fills in between the table's `degrees`.
     """
 
-    def __init__(self, patch: Patch, table: LegendreTable, degrees: Array, interpolation: Array) -> None:
+    def __init__(self, patch: Patch, table: LegendreTable, degrees: NDArray, interpolation: NDArray) -> None:
         self._patch, self._table, self._modes = patch, table, np.empty(0, np.float32)
         rings, largest = patch.rings, patch.pixelisation.pixel_area
         self._to_spectrum = interpolation * (largest**2 / (2 * degrees + 1))[:, None]
@@ -85,13 +85,13 @@ class BatchedSpectra:
             table = _tables[key] = LegendreTable(theta, degrees)
         return cls(patch, table, degrees, _interpolation(degrees, stride, reach, lmax))
 
-    def spectra(self, values: Array) -> Array:
+    def spectra(self, values: NDArray) -> NDArray:
         """The float64 spectra (nbatch, lmax + 1) of float32 values (nbatch, npix), already weighted."""
         parts = np.array_split(values, -(-len(values) // _MAPS_AT_ONCE))
         power = np.concatenate([self._power(self._ring_modes(part)) for part in parts])
         return np.maximum(power @ self._to_spectrum, 0.0)
 
-    def _ring_modes(self, values: Array) -> Array:
+    def _ring_modes(self, values: NDArray) -> NDArray:
         """The Fourier sums along each ring as (m, ring, 2 maps): the real parts, and then the imaginary ones."""
         shape = self._table.blocks[-1].orders.stop, len(self._phases), 2 * len(values)
         if self._modes.shape != shape:  # fresh memory would cost as much as the FFTs
@@ -99,7 +99,7 @@ class BatchedSpectra:
         sum_along_rings(self._patch, values.T, self._phases, self._modes)
         return self._modes
 
-    def _power(self, modes: Array) -> Array:
+    def _power(self, modes: NDArray) -> NDArray:
         """The sum over m of the squared pixel sums, (map, degree)."""
         power = np.zeros((len(self._to_spectrum), modes.shape[-1]))
         for block in self._table.blocks:

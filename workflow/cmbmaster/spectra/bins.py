@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.spectra.components import dl_factor
 
@@ -20,8 +20,8 @@ class Bins:
     `edges` is (bin + 1,), `reported` is (bin,), and `flat` is what is constant across a bin: "Dl" or "Cl".
     """
 
-    edges: Array
-    reported: Array  # false for the guard bins
+    edges: NDArray
+    reported: NDArray  # false for the guard bins
     flat: str = "Dl"
 
     @classmethod
@@ -40,44 +40,44 @@ class Bins:
         return len(self.edges) - 1
 
     @property
-    def centres(self) -> Array:
+    def centres(self) -> NDArray:
         """The middle multipole of each bin."""
         return (self.edges[:-1] + self.edges[1:] - 1) / 2
 
     @property
-    def modes(self) -> Array:
+    def modes(self) -> NDArray:
         """The sum of 2·ell + 1 over each bin."""
         return np.diff(self.edges**2)
 
     @cached_property
-    def members(self) -> Array:
+    def members(self) -> NDArray:
         """1 where a bin (rows) holds a multipole (columns)."""
         ell = np.arange(self.edges[-1])
         return ((ell >= self.edges[:-1, None]) & (ell < self.edges[1:, None])).astype(float)
 
     @cached_property
-    def mean(self) -> Array:
+    def mean(self) -> NDArray:
         """The matrix (bin, lmax + 1) that takes a plain mean over each bin."""
         return self.members / np.diff(self.edges)[:, None]
 
     @cached_property
-    def _to_dl(self) -> Array:
+    def _to_dl(self) -> NDArray:
         """The factor from C_ell to its bin's Dl. With a flat Cl it is that of the bin's centre."""
         factor = dl_factor(np.arange(self.edges[-1])) if self.flat == "Dl" else dl_factor(self.centres) @ self.members
         return np.where(self.members.any(axis=0), factor, 1.0)
 
     @cached_property
-    def P(self) -> Array:
+    def P(self) -> NDArray:
         """The matrix (bin, lmax + 1) from C_ell to each bin's Dl."""
         return self.mean * self._to_dl
 
     @cached_property
-    def Q(self) -> Array:
+    def Q(self) -> NDArray:
         """The matrix (lmax + 1, bin) from each bin's Dl to the stepped C_ell."""
         return (self.members / self._to_dl).T
 
 
-def condition(coupling: Array, bins: Bins) -> float:
+def condition(coupling: NDArray, bins: Bins) -> float:
     """How far the window mixes the reported bins: 1 for none, and large once it cannot tell them apart.
 
     `coupling` is the temperature kernel (lmax + 1, lmax + 1).
@@ -89,7 +89,7 @@ def condition(coupling: Array, bins: Bins) -> float:
     return float(eigenvalues[-1] / max(eigenvalues[0], 1e-16 * eigenvalues[-1]))
 
 
-def narrowest_width(coupling: Array, limit: float = MAX_CONDITION) -> int:
+def narrowest_width(coupling: NDArray, limit: float = MAX_CONDITION) -> int:
     """The width of the narrowest equal bins whose `condition` is within `limit`, for the same `coupling`."""
     lmax = len(coupling) - 1
     low, high = 0, lmax - 1
@@ -100,7 +100,7 @@ def narrowest_width(coupling: Array, limit: float = MAX_CONDITION) -> int:
     return high
 
 
-def require_resolved(coupling: Array, bins: Bins) -> None:
+def require_resolved(coupling: NDArray, bins: Bins) -> None:
     """Refuse bins whose `condition` is above MAX_CONDITION, and say how wide they must be."""
     if (found := condition(coupling, bins)) > MAX_CONDITION:
         raise InputError(

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError, InputWarning
 
 BLANK_ABOVE = 1e20  # HEALPix's UNSEEN, -1.6375e30, is still recognised after a change of units or a taper
@@ -13,14 +13,14 @@ DEEPEST_RIPPLE = 0.3  # of the largest weight. A sharp edge that is cut off in e
 MOST_RIPPLE = 0.1  # the negative weights' sum over the positive ones'. WMAP's W band, Galaxy and all, has 0.16
 
 
-def missing_as_nan(values: Array) -> Array:
+def missing_as_nan(values: NDArray) -> NDArray:
     """A float64 copy with NaN wherever a value is masked, not finite, or UNSEEN times some factor."""
     clean = np.array(np.ma.getdata(values), dtype=np.float64)
     clean[~(np.abs(clean) < BLANK_ABOVE) | np.ma.getmask(values)] = np.nan
     return clean
 
 
-def clean_weights(full: Array, what: str) -> Array:
+def clean_weights(full: NDArray, what: str) -> NDArray:
     """A float64 copy of a mask with 0 where it is missing or negative. `what` names it in messages.
 
     Rounding and smoothing leave ripples of both signs where a mask should be zero. If there are negative ones, the

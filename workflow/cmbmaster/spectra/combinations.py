@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.components import ordered_spectra, reported_spectra, theory_spectra
 from cmbmaster.spectra.estimator import Calibration
 
@@ -17,10 +17,10 @@ class Combination:
     map_a: str
     map_b: str
     spectrum: str
-    weights: Array
+    weights: NDArray
 
 
-def _weights(calibration: Calibration, terms: Sequence[tuple[tuple[int, int], str, float]]) -> Array:
+def _weights(calibration: Calibration, terms: Sequence[tuple[tuple[int, int], str, float]]) -> NDArray:
     spectra = ordered_spectra(calibration.coupling.nfields)
     weights = np.zeros((len(calibration.pairs), len(spectra)))
     for pair, spectrum, weight in terms:

@@ -6,8 +6,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 THEORY = ("TT", "TE", "TB", "EE", "EB", "BB")
 TT, TE, TB, ET, EE, EB, BT, BE, BB = range(9)
@@ -30,7 +29,7 @@ def reported_spectra(nfields: int, *, same_map: bool) -> list[str]:
     return theory_spectra(nfields) + extra
 
 
-def unfolding(nfields: int) -> Array:
+def unfolding(nfields: int) -> NDArray:
     """The matrix (nfields², 1 or 6) that takes a sky's distinct spectra to the ordered ones."""
     return np.array(
         [[name in (each, each[::-1]) for name in theory_spectra(nfields)] for each in ordered_spectra(nfields)],
@@ -38,22 +37,22 @@ def unfolding(nfields: int) -> Array:
     )
 
 
-def outer(a: Array, b: Array) -> Array:
+def outer(a: NDArray, b: NDArray) -> NDArray:
     """Products (nfields², nell) of two maps' factors (nfields, nell), in the order of the spectra."""
     return (a[:, None] * b[None]).reshape(-1, a.shape[-1])
 
 
-def dl_factor(ell: Array) -> Array:
+def dl_factor(ell: NDArray) -> NDArray:
     """Dl over C_ell at each multipole."""
     return ell * (ell + 1) / (2 * np.pi)
 
 
-def joint_spectra(spectra: Array, pairs: Sequence[tuple[int, int]], maps: Sequence[int]) -> Array:
+def joint_spectra(spectra: NDArray, pairs: Sequence[tuple[int, int]], maps: Sequence[int]) -> NDArray:
     """The symmetric matrix (map · field, map · field, ...) of some `maps`, from `spectra` (pair, spectrum, ...)."""
     nfields = round(spectra.shape[1] ** 0.5)
     blocks = spectra.reshape(len(pairs), nfields, nfields, *spectra.shape[2:])
 
-    def block(a: int, b: int) -> Array:
+    def block(a: int, b: int) -> NDArray:
         return blocks[pairs.index((a, b))] if (a, b) in pairs else blocks[pairs.index((b, a))].swapaxes(0, 1)
 
     return np.concatenate([np.concatenate([block(a, b) for b in maps], axis=1) for a in maps])

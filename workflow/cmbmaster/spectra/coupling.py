@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.components import BB, BE, BT, EB, EE, ET, TB, TE, TT
-from cmbmaster.spectra.field import Field, require_alike
 from cmbmaster.spectra.flat_sky import flat_sky_blocks
+from cmbmaster.spectra.windowed_field import WindowedField, require_alike
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import THREADS, Patch, cross_spectra
 
@@ -59,12 +59,12 @@ class Coupling:
     Spectra are ordered TT TE TB ET EE EB BT BE BB, or are TT alone.
     """
 
-    blocks: Array  # (block, lmax + 1, lmax + 1); the first is that of TT
+    blocks: NDArray  # (block, lmax + 1, lmax + 1); the first is that of TT
     terms: tuple[Term, ...]  # every non-zero coupling
-    window_cl: Array | None = None  # (2 lmax + 1,): the spectrum of the two temperature windows, if it was kept
+    window_cl: NDArray | None = None  # (2 lmax + 1,): the spectrum of the two temperature windows, if it was kept
 
     @classmethod
-    def of_one_window(cls, blocks: Array) -> "Coupling":
+    def of_one_window(cls, blocks: NDArray) -> "Coupling":
         """From the stored blocks (1, 4 or 7, lmax + 1, lmax + 1) of fields that share a window and `purify_b`."""
         if blocks.ndim != 3 or len(blocks) not in (1, 4, 7) or blocks.shape[1] != blocks.shape[2]:
             raise ValueError(f"expected blocks of shape (1, 4 or 7, lmax + 1, lmax + 1), not {blocks.shape}")
@@ -81,7 +81,7 @@ class Coupling:
         """The last multipole, of the sky and of the pseudo-spectra."""
         return self.blocks.shape[-1] - 1
 
-    def apply(self, cl: Array) -> Array:
+    def apply(self, cl: NDArray) -> NDArray:
         """The mean pseudo-spectra of sky spectra, both (..., nfields**2, lmax + 1)."""
         if cl.shape[-2:] != (self.nfields**2, self.lmax + 1):
             raise ValueError(f"expected shape (..., {self.nfields**2}, {self.lmax + 1}), not {cl.shape}")
@@ -91,7 +91,7 @@ class Coupling:
         return pseudo
 
 
-def coupling_of(a: Field, b: Field, *, flat_sky: bool = False) -> Coupling:
+def coupling_of(a: WindowedField, b: WindowedField, *, flat_sky: bool = False) -> Coupling:
     """The coupling of `pseudo_spectra(a, b)`. The fields need no maps, and their beams are left out.
 
     Equal windows are transformed once, and share their blocks. `flat_sky` gives the limit for small patches.
@@ -99,7 +99,7 @@ def coupling_of(a: Field, b: Field, *, flat_sky: bool = False) -> Coupling:
     return couplings_of([(a, b)], flat_sky=flat_sky)[0]
 
 
-def couplings_of(pairs: Sequence[tuple[Field, Field]], *, flat_sky: bool = False) -> list[Coupling]:
+def couplings_of(pairs: Sequence[tuple[WindowedField, WindowedField]], *, flat_sky: bool = False) -> list[Coupling]:
     """The `coupling_of` each pair of fields. No window or block is computed twice, and equal ones are one object."""
     first, windows = pairs[0][0], list[Window]()
 
@@ -108,7 +108,7 @@ def couplings_of(pairs: Sequence[tuple[Field, Field]], *, flat_sky: bool = False
         windows.extend([window] * (found == len(windows)))
         return found
 
-    def needs(a: Field, b: Field) -> tuple[tuple[Term, tuple[int, ...]], ...]:
+    def needs(a: WindowedField, b: WindowedField) -> tuple[tuple[Term, tuple[int, ...]], ...]:
         """Each term, with its kind for its block, and its two windows in either order."""
         require_alike(first, a)
         require_alike(a, b)
@@ -136,7 +136,7 @@ def couplings_of(pairs: Sequence[tuple[Field, Field]], *, flat_sky: bool = False
     return [distinct[terms] for terms in needed]
 
 
-def window_spectra(pairs: Sequence[tuple[Window, Window]], lmax: int, iterations: int = 0) -> Array:
+def window_spectra(pairs: Sequence[tuple[Window, Window]], lmax: int, iterations: int = 0) -> NDArray:
     """The cross-spectra (pair, lmax + 1) of pairs of windows, `eq:power_window`, for maps with so many `iterations`."""
     alms = {window: _window_alm(window, lmax, iterations) for window in {each for pair in pairs for each in pair}}
     spectra = np.zeros((len(pairs), lmax + 1))
@@ -146,7 +146,7 @@ def window_spectra(pairs: Sequence[tuple[Window, Window]], lmax: int, iterations
     return spectra
 
 
-def _window_alm(window: Window, lmax: int, iterations: int) -> list[tuple[Array, int]]:
+def _window_alm(window: Window, lmax: int, iterations: int) -> list[tuple[NDArray, int]]:
     """The alm and lmax of the parts whose spectra add up to the window's.
 
     The kernel needs that to twice the maps' lmax, and iterations diverge past 3·nside − 1. Up to a maps' lmax of
@@ -162,7 +162,7 @@ def _window_alm(window: Window, lmax: int, iterations: int) -> list[tuple[Array,
     return [(rest, lmax), (smooth, resolved)]
 
 
-def coupling_blocks(window_cl: Array, lmax: int, kinds: Sequence[int]) -> Array:
+def coupling_blocks(window_cl: NDArray, lmax: int, kinds: Sequence[int]) -> NDArray:
     """The blocks (len(kinds), lmax + 1, lmax + 1) of some of the seven kinds.
 
     `window_cl` is the cross-spectrum of two windows from ell 0, and counts as zero beyond its end.

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +20,9 @@ class Draws:
         (realisation,): the number of independent realisations that it stands for, which is 1 or less.
     """
 
-    draw: Array
-    row: Array
-    weight: Array
+    draw: NDArray
+    row: NDArray
+    weight: NDArray
 
     @classmethod
     def independent(cls, numbers: range) -> "Draws":
@@ -39,7 +38,7 @@ class Draws:
         return Draws(*(column[chosen] for column in vars(self).values()))
 
     @property
-    def starts(self) -> Array:
+    def starts(self) -> NDArray:
         """The index of the first realisation of each draw."""
         return np.flatnonzero(np.diff(self.draw, prepend=-1))
 
@@ -54,12 +53,12 @@ class Draws:
         sizes = np.add.reduceat(self.weight, self.starts)
         return float(sizes.sum() ** 2 / (sizes @ sizes) - 1)
 
-    def groups(self, most: int) -> Array:
+    def groups(self, most: int) -> NDArray:
         """The starts of up to `most` runs of whole draws, of about equal weight."""
         before = (np.cumsum(self.weight) - self.weight)[self.starts]
         return self.starts[np.unique((before * most / self.weight.sum() + 1e-9).astype(int), return_index=True)[1]]
 
-    def worth_for_mean(self, values: Array) -> Array:
+    def worth_for_mean(self, values: NDArray) -> NDArray:
         """The independent realisations (...) whose mean would be as good as that of `values` (realisation, ...)."""
         weight = (self.weight / self.weight.sum()).reshape(-1, *[1] * (values.ndim - 1))
         offsets = values - (weight * values).sum(axis=0)
@@ -67,7 +66,7 @@ class Draws:
         single = (weight * offsets**2).sum(axis=0) + between
         return np.divide(single, between, out=np.full(np.shape(single), self.weight.sum()), where=between > 0)
 
-    def worth_for_covariance(self, values: Array) -> float:
+    def worth_for_covariance(self, values: NDArray) -> float:
         """The independent realisations whose covariance would be as good as that of `values` (realisation, band).
 
         For Gaussian bands, the variance of a covariance grows by the squared correlation of each pair of siblings.

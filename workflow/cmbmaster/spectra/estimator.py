@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import EE, ET, TE, TT, outer, unfolding
@@ -44,13 +44,13 @@ class Calibration:
     pairs: tuple[tuple[int, int], ...]
     coupling: Coupling
     mode_fraction: float
-    beams: Array
+    beams: NDArray
     responses: tuple[Response, ...]
     noise: Average
     own_couplings: tuple[Coupling, ...] | None = None
-    own_mode_fractions: Array | None = None
-    split_noise: Array | None = None
-    split_factors: Array | None = None
+    own_mode_fractions: NDArray | None = None
+    split_noise: NDArray | None = None
+    split_factors: NDArray | None = None
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
@@ -58,37 +58,37 @@ class Calibration:
         return self.own_couplings or (self.coupling,) * len(self.pairs)
 
     @property
-    def mode_fractions(self) -> Array:
+    def mode_fractions(self) -> NDArray:
         """The fraction (pair, spectrum) of the sky's modes that each spectrum has."""
         shape = len(self.pairs), self.coupling.nfields**2
         return np.full(shape, self.mode_fraction) if self.own_mode_fractions is None else self.own_mode_fractions
 
     @property
-    def held_noise(self) -> Array:
+    def held_noise(self) -> NDArray:
         """The pseudo-spectra (pair, spectrum, ell) of all the noise in the maps, whether or not it is subtracted."""
         return self.noise.mean if self.split_noise is None else self.noise.mean + self.split_noise
 
     @property
-    def cross_factors(self) -> Array:
+    def cross_factors(self) -> NDArray:
         """(pair,): by what leaving out each split's product with itself multiplies the variance of noise by noise."""
         return np.ones(len(self.pairs)) if self.split_factors is None else self.split_factors
 
-    def sky_spectra(self, cl: Array) -> Array:
+    def sky_spectra(self, cl: NDArray) -> NDArray:
         """Each pair's C_ell (pair, spectrum, ell), from those or from one sky's (theory spectrum, ell)."""
         spectra = cl if cl.ndim == 3 else unfolding(self.coupling.nfields) @ cl
         return np.broadcast_to(spectra, self.beam_power.shape)
 
-    def signals(self, cl: Array) -> list[Average]:
+    def signals(self, cl: NDArray) -> list[Average]:
         """The pseudo-spectra (spectrum, ell) that the sky `cl`, as for `sky_spectra`, gives each pair."""
         terms = zip(self.responses, self.couplings, self.beam_power, self.sky_spectra(cl), strict=True)
         return [response.pseudo(*rest) for response, *rest in terms]  # type: ignore[arg-type]
 
-    def signal(self, cl: Array) -> Array:
+    def signal(self, cl: NDArray) -> NDArray:
         """The means of `signals`, as (pair, spectrum, ell) in µK²."""
         return np.array([each.mean for each in self.signals(cl)])
 
     @cached_property
-    def beam_power(self) -> Array:
+    def beam_power(self) -> NDArray:
         """B² (pair, spectrum, ell)."""
         return np.array([outer(self.beams[a], self.beams[b]) for a, b in self.pairs])
 
@@ -125,7 +125,7 @@ class Estimator:
         )
         self.inverse = np.array([_invert(*each) for each in zip(self.kernel, self.constrained, strict=True)])
 
-    def _pair_response(self, pair: int) -> Array:
+    def _pair_response(self, pair: int) -> NDArray:
         """P times the pair's `Response`, as (map spectrum, bin, sky spectrum, ell)."""
         given, beam_power = self.calibration.responses[pair], self.calibration.beam_power[pair][:, None]
         coupling, filtered = self.calibration.couplings[pair], given.transfer.mean * beam_power
@@ -143,43 +143,43 @@ class Estimator:
             response += np.einsum("isb,l->sbil", given.te_remainder.mean @ self.bins.P.T, given.te_weight)
         return response
 
-    def decouple(self, pseudo: Array) -> Array:
+    def decouple(self, pseudo: NDArray) -> NDArray:
         """K⁻¹ P of pseudo-spectra (..., pair, spectrum, ell)."""
         return np.einsum("psbtc,...ptc->...psb", self.inverse, pseudo @ self.bins.P.T, optimize=True)
 
-    def estimate(self, pseudo: Array) -> Array:
+    def estimate(self, pseudo: NDArray) -> NDArray:
         """The bandpowers of pseudo-spectra (..., pair, spectrum, ell), less the noise."""
         return self.decouple(pseudo) - self.noise
 
     @cached_property
-    def noise(self) -> Array:
+    def noise(self) -> NDArray:
         """The noise on the sky, `eq:Nb_estim`."""
         return self.decouple(self.calibration.noise.mean)
 
     @cached_property
-    def held_noise(self) -> Array:
+    def held_noise(self) -> NDArray:
         """As `noise`, with that of splits, which is not subtracted."""
         return self.decouple(self.calibration.held_noise)
 
     @cached_property
-    def windows(self) -> Array:
+    def windows(self) -> NDArray:
         """K⁻¹ P times the response, as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
         folded = np.einsum("ptcil,ij->ptcjl", self._response, unfolding(self.calibration.coupling.nfields))
         folded[..., :2] = 0
         return np.array([np.tensordot(*each, axes=2) for each in zip(self.inverse, folded, strict=True)])
 
-    def predict(self, cl: Array) -> Array:
+    def predict(self, cl: NDArray) -> NDArray:
         """The mean estimate for a sky."""
         if cl.ndim == 2:
             return np.tensordot(self.windows, cl, axes=2)
         binned = np.einsum("ptcil,pil->ptc", self._response[..., 2:], cl[..., 2:])
         return np.einsum("psbtc,ptc->psb", self.inverse, binned)
 
-    def transfer_deviations(self, cl: Array) -> Array:
+    def transfer_deviations(self, cl: NDArray) -> NDArray:
         """The deviations (see `Average`) that the error of the response gives the estimate of that sky."""
         return self.decouple(np.stack([each.deviations for each in self.calibration.signals(cl)], axis=1))
 
-    def beyond_lmax(self, cl: Array) -> Array:
+    def beyond_lmax(self, cl: NDArray) -> NDArray:
         """The bias if the map's spectrum goes on above lmax as it ends, which the realisations cannot show.
 
         A spectrum that falls further gives less. Each row of the whole kernel would sum to fsky · w2.
@@ -190,7 +190,7 @@ class Estimator:
         last = (calibration.beam_power * calibration.sky_spectra(cl))[..., -1]
         return self.decouple((last * self.transfer[..., -1])[..., None] * missing)
 
-    def with_leakage(self, cl: Array) -> Array:
+    def with_leakage(self, cl: NDArray) -> NDArray:
         """The power (pair, spectrum, bin) of a sky and the noise, as the scatter of each band sees it.
 
         Decoupling removes the mean of what leaks into a band from other multipoles and spectra, but not its scatter.
@@ -201,7 +201,7 @@ class Estimator:
         return pseudo @ bins.P.T / np.where(self.constrained, unmixed, np.inf)
 
     @cached_property
-    def _row_sums(self) -> Array:
+    def _row_sums(self) -> NDArray:
         """(pair, spectrum, ell): what the windows of each spectrum make of a flat C_ell of 1 that stops at lmax."""
         calibration = self.calibration
         if calibration.own_mode_fractions is None:
@@ -209,12 +209,12 @@ class Estimator:
         return np.array([row_sums(each) for each in calibration.couplings])
 
     @property
-    def dof(self) -> Array:
+    def dof(self) -> NDArray:
         """The degrees of freedom (pair, spectrum, bin), `eq:approx_nutrans`."""
         return self.bins.modes * self.calibration.mode_fractions[..., None] * np.maximum(self.transfer, MIN_TRANSFER)
 
 
-def row_sums(coupling: Coupling) -> Array:
+def row_sums(coupling: Coupling) -> NDArray:
     """The sums (spectrum, ell) along the rows of the kernel of each spectrum's two windows, with no purification.
 
     At ell 0 they are the mean product of the windows, which every row would sum to if it did not stop at lmax.
@@ -229,7 +229,7 @@ def row_sums(coupling: Coupling) -> Array:
     return rows[[TT, TE, TE, ET, EE, EE, ET, EE, EE]]
 
 
-def _invert(kernel: Array, keep: Array) -> Array:
+def _invert(kernel: NDArray, keep: NDArray) -> NDArray:
     square = kernel.reshape(keep.size, keep.size)
     kept = np.ix_(keep.ravel(), keep.ravel())
     scale = np.diag(square[kept])  # the beam makes the columns differ by many orders of magnitude

@@ -8,8 +8,8 @@ its steps, so a theory of the right shape is only rescaled, and one of the wrong
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.bins import Bins, narrowest_width
 from cmbmaster.spectra.components import THEORY, dl_factor
 from cmbmaster.spectra.estimator import Estimator
@@ -21,7 +21,7 @@ _STARVED, _BENT = 0.25, 0.2
 _LEVEL_PRIOR = 30.0  # rms of ln(amplitude) at each knot, which bounds it where there is no power at all
 
 
-def fiducial_bins(coupling: Array, width: int | None = None) -> Bins:
+def fiducial_bins(coupling: NDArray, width: int | None = None) -> Bins:
     """Equal bins that do not depend on any of the user's binnings.
 
     Unless a `width` is given, they are wide enough for the temperature kernel `coupling` (lmax + 1, lmax + 1).
@@ -31,7 +31,7 @@ def fiducial_bins(coupling: Array, width: int | None = None) -> Bins:
     return Bins.covering(np.linspace(2, lmax + 1, max(1, (lmax - 1) // width) + 1).round().tolist(), lmax)
 
 
-def smooth_fiducial(estimator: Estimator, estimate: Array, theory: Array, used: Array | None = None) -> Array:
+def smooth_fiducial(estimator: Estimator, estimate: NDArray, theory: NDArray, used: NDArray | None = None) -> NDArray:
     """C_ell like `theory` (theory spectrum, ell) that fit the Dl of `estimate` (pair, spectrum, bin), all in µK².
 
     Correlation coefficients are kept. `used` (pair,) says which pairs see this sky: by default all.
@@ -49,14 +49,14 @@ def smooth_fiducial(estimator: Estimator, estimate: Array, theory: Array, used: 
     return fitted
 
 
-def _template(cl: Array) -> Array:
+def _template(cl: NDArray) -> NDArray:
     """The theory, raised to a flat Dl wherever it is about zero."""
     factor = dl_factor(np.arange(2, len(cl)))
     dl = cl[2:] * factor
     return np.pad(np.maximum(dl, 1e-4 * dl.max() or 1e-3) / factor, (2, 0))
 
 
-def _leakage(estimator: Estimator, estimate: Array, spectrum: int) -> tuple[Array, Array]:
+def _leakage(estimator: Estimator, estimate: NDArray, spectrum: int) -> tuple[NDArray, NDArray]:
     """The power (pair, bin) that other spectra and other bins put in. Its mean is removed, but its scatter stays."""
     kernel = np.abs(estimator.kernel[:, spectrum])
     own = np.einsum("pbb->pb", kernel[:, :, spectrum]) + 1e-300
@@ -64,7 +64,9 @@ def _leakage(estimator: Estimator, estimate: Array, spectrum: int) -> tuple[Arra
     return np.delete(leaked, spectrum, axis=0).sum(axis=0), leaked[spectrum] - np.abs(estimate[:, spectrum])
 
 
-def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, theory: Array, used: Array) -> Array:
+def _fit_field(
+    estimator: Estimator, estimate: NDArray, spectrum: int, row: int, theory: NDArray, used: NDArray
+) -> NDArray:
     template, keep = _template(theory), estimator.constrained[:, spectrum] & used[:, None]
     if not keep.any():
         return template
@@ -76,7 +78,7 @@ def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, t
     dof = estimator.dof[:, spectrum][keep] / used.sum()  # the pairs see one sky, so they are not independent
     steps = _STEPS if theory.any() else _STEPS[:3]  # where none is expected, only a gentle curve is believed
 
-    def curve(floor: Array | float) -> Array:
+    def curve(floor: NDArray | float) -> NDArray:
         noises = own[:, 0][keep], own[:, 1][keep], noise[keep]
         return smooth_curve(data, windows, template, noises, dof, estimator.bins.centres, floor, steps)
 
@@ -89,15 +91,15 @@ def _fit_field(estimator: Estimator, estimate: Array, spectrum: int, row: int, t
 
 
 def smooth_curve(
-    data: Array,
-    windows: Array,
-    template: Array,
-    noise: tuple[Array, ...],
-    dof: Array,
-    centres: Array,
-    floor: Array | float = 0.0,
+    data: NDArray,
+    windows: NDArray,
+    template: NDArray,
+    noise: tuple[NDArray, ...],
+    dof: NDArray,
+    centres: NDArray,
+    floor: NDArray | float = 0.0,
     steps: Sequence[float] = _STEPS,
-) -> Array:
+) -> NDArray:
     """The C_ell `template` (ell,), bent between knots at `centres` to fit the Dl `data` (band,).
 
     `windows` is (band, ell). `noise` has three Dl (band,): of one map, of the other, and of the two. `dof` (band,) are
@@ -112,18 +114,24 @@ class _Fit:
     """Fisher scoring for bands whose variance is `eq:optim_error` at the model."""
 
     def __init__(
-        self, data: Array, windows: Array, noise: tuple[Array, ...], floor: Array | float, dof: Array, centres: Array
+        self,
+        data: NDArray,
+        windows: NDArray,
+        noise: tuple[NDArray, ...],
+        floor: NDArray | float,
+        dof: NDArray,
+        centres: NDArray,
     ) -> None:
         self._data, self._windows, self._noise, self._floor, self._dof = data, windows, noise, floor, dof
         ell = np.arange(windows.shape[1])
         self.basis = np.array([np.interp(ell, centres, unit) for unit in np.eye(len(centres))]).T
         self._level = np.log(np.median(np.abs(data / windows.sum(axis=1))) + 1e-30)
 
-    def _variance(self, model: Array) -> Array:
+    def _variance(self, model: NDArray) -> NDArray:
         a, b, cross = (np.maximum(np.abs(model) + each, self._floor) for each in self._noise)
         return (a * b + cross**2) / self._dof + 1e-300
 
-    def solve(self, step: float) -> tuple[float, Array]:
+    def solve(self, step: float) -> tuple[float, NDArray]:
         """The log-evidence, by Laplace's method, and the best knots, for a prior of this step size."""
         count = self.basis.shape[1]
         steps = np.diff(np.eye(count), axis=0) / step

@@ -14,8 +14,7 @@ from functools import cache
 
 import ducc0
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 _ORDERS: tuple[dict[int, float], ...] = (
     {0: 1},
@@ -25,7 +24,7 @@ _ORDERS: tuple[dict[int, float], ...] = (
 )  # n, and its weight, in each kind
 
 
-def _bessel(order: int, x: Array) -> Array:
+def _bessel(order: int, x: NDArray) -> NDArray:
     """J_order(x), by the much faster upward recurrence where that is stable."""
     from scipy import special
 
@@ -38,7 +37,7 @@ def _bessel(order: int, x: Array) -> Array:
     return value
 
 
-def flat_sky_blocks(window_cl: Array, lmax: int, kinds: Sequence[int]) -> Array:
+def flat_sky_blocks(window_cl: NDArray, lmax: int, kinds: Sequence[int]) -> NDArray:
     """The flat-sky counterpart of `coupling.coupling_blocks`, with the same arguments. It has no pure kinds."""
     if max(kinds) >= len(_ORDERS):
         raise ValueError("the flat-sky kernel has no purification")
@@ -51,7 +50,7 @@ def flat_sky_blocks(window_cl: Array, lmax: int, kinds: Sequence[int]) -> Array:
     k = np.arange(lmax + 1) + 0.5
 
     @cache
-    def kernel(order: int) -> Array:
+    def kernel(order: int) -> NDArray:
         waves = _bessel(order, np.outer(k, r))
         return (waves * measure) @ waves.T * k
 

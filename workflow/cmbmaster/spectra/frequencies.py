@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from itertools import combinations, product
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.components import THEORY, dl_factor, joint_spectra, unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.fiducial import smooth_curve, smooth_fiducial
@@ -22,7 +22,7 @@ _MISSED = 16.0  # in χ²
 _AMPLITUDES, _LENGTHS = (0.03, 0.1, 0.3, 1.0), (1.0, 10.0, 100.0)  # of a correlation coefficient, and in ln(ell)
 
 
-def smooth_skies(estimator: Estimator, estimate: Array, theory: Array, sky_of: Sequence[int]) -> Array:
+def smooth_skies(estimator: Estimator, estimate: NDArray, theory: NDArray, sky_of: Sequence[int]) -> NDArray:
     """The root (sky, field, unit, ell) in µK of all the skies' spectra, as `SkyModel` takes it.
 
     `estimate` (pair, spectrum, bin) is Dl and `theory` (theory spectrum, ell) is C_ell, in µK². `sky_of` has the
@@ -61,13 +61,13 @@ def smooth_skies(estimator: Estimator, estimate: Array, theory: Array, sky_of: S
     return roots[np.argsort([sky_of[index] for index in maps])]
 
 
-def pair_spectra(root: Array, pairs: Sequence[tuple[int, int]], sky_of: Sequence[int]) -> Array:
+def pair_spectra(root: NDArray, pairs: Sequence[tuple[int, int]], sky_of: Sequence[int]) -> NDArray:
     """C_ell (pair, spectrum, ell) in µK², from the result of `smooth_skies`."""
     spectra = np.array([np.einsum("xul,yul->xyl", root[sky_of[a]], root[sky_of[b]]) for a, b in pairs])
     return spectra.reshape(len(pairs), -1, root.shape[-1])
 
 
-def _best_maps(estimator: Estimator, estimate: Array, sky_of: Sequence[int]) -> list[int]:
+def _best_maps(estimator: Estimator, estimate: NDArray, sky_of: Sequence[int]) -> list[int]:
     """For each sky the map that measures it best. The first has the least power where all measure it well."""
     calibration = estimator.calibration
     pairs = [calibration.pairs.index((a, a)) for a in range(len(sky_of))]
@@ -81,7 +81,7 @@ def _best_maps(estimator: Estimator, estimate: Array, sky_of: Sequence[int]) -> 
     return sorted(maps, key=lambda index: float(np.sum(weights * np.log(power[index]))))
 
 
-def _refitted(estimator: Estimator, estimate: Array, root: Array, index: int) -> Array:
+def _refitted(estimator: Estimator, estimate: NDArray, root: NDArray, index: int) -> NDArray:
     """The `root` (field, unit, ell) of the sky of the map `index`, bent to that map's own spectra if it misses them.
 
     An excess is measured no better than the cleanest sky, which may have much the more noise.
@@ -101,12 +101,12 @@ def _refitted(estimator: Estimator, estimate: Array, root: Array, index: int) ->
     return root
 
 
-def _dust(nell: int) -> Array:
+def _dust(nell: int) -> NDArray:
     ell = np.arange(2.0, nell)
     return np.pad(ell**_DUST_SLOPE / dl_factor(ell), (2, 0))
 
 
-def _with_dust(estimator: Estimator, estimate: Array, theory: Array, index: int) -> Array:
+def _with_dust(estimator: Estimator, estimate: NDArray, theory: NDArray, index: int) -> NDArray:
     """The theory, plus a power law in each auto-spectrum where the map `index` clearly has one."""
     nfields, pair = estimator.calibration.coupling.nfields, estimator.calibration.pairs.index((index, index))
     template, dust = theory.copy(), _dust(theory.shape[1])
@@ -132,7 +132,9 @@ def _mismatch(estimator: Estimator, a: int, b: int, spectrum: int) -> float:
     return float(np.sqrt(abs(1 + other / one - 2 * other / both)))
 
 
-def _correlations(estimator: Estimator, measured: Array, start: Array, power: Array, blur: Array, dof: Array) -> Array:
+def _correlations(
+    estimator: Estimator, measured: NDArray, start: NDArray, power: NDArray, blur: NDArray, dof: NDArray
+) -> NDArray:
     """Smooth correlation coefficients (ell, n, n) between the n fields, which are those of `start` unless measured.
 
     `measured` (n, n, bin) and the noise `blur` (n, bin) are Dl. `start` (n, n, ell) and the fitted `power` (n, ell)
@@ -161,11 +163,11 @@ def _correlations(estimator: Estimator, measured: Array, start: Array, power: Ar
     return result
 
 
-def _smooth(values: Array, variance: Array, ell: Array) -> Array:
+def _smooth(values: NDArray, variance: NDArray, ell: NDArray) -> NDArray:
     """The mean of the Gaussian process in ln(ell), or of none, that best explains noisy `values`."""
     distance = np.abs(np.log(ell[:, None] / ell))
 
-    def solved(prior: Array) -> tuple[float, Array]:
+    def solved(prior: NDArray) -> tuple[float, NDArray]:
         total = prior + np.diag(variance)
         weights = np.linalg.solve(total, values)
         return float(values @ weights + np.linalg.slogdet(total)[1]), prior @ weights

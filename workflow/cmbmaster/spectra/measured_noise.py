@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.components import joint_spectra
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.splits import Splits
@@ -14,7 +14,9 @@ _WIDTHS = ((1, 0.02), (2, 0.25))  # the least and the most rms width in ell, as 
 _ITERATIONS = 8
 
 
-def smoothed_noise(noise: Array, pairs: Sequence[tuple[int, int]], splits: Splits, mode_fractions: Array) -> Array:
+def smoothed_noise(
+    noise: NDArray, pairs: Sequence[tuple[int, int]], splits: Splits, mode_fractions: NDArray
+) -> NDArray:
     """`SplitSpectra.noise` (pair, spectrum, ell), smoothed in ell. At each ell it is still a covariance.
 
     `mode_fractions` (pair, spectrum) are the windows', as in `Calibration`.
@@ -30,7 +32,7 @@ def smoothed_noise(noise: Array, pairs: Sequence[tuple[int, int]], splits: Split
     return smooth
 
 
-def smooth_spectra(spectra: Array, fraction: float) -> tuple[Array, Array]:
+def smooth_spectra(spectra: NDArray, fraction: float) -> tuple[NDArray, NDArray]:
     """Smooth the `spectra` (n, n, ell) between some fields, each measured from `fraction` · (2 ell + 1) modes.
 
     A power law is fitted round each multipole and divided out first, so a steep spectrum keeps its level. Also
@@ -51,7 +53,9 @@ def smooth_spectra(spectra: Array, fraction: float) -> tuple[Array, Array]:
     return np.pad(smooth, ((0, 0), (0, 0), (2, 0)), "edge"), np.pad(error, (2, 0), "edge")
 
 
-def stationary_noise(pseudo: Array, error: Array, gains: Array, couplings: Sequence[Coupling]) -> tuple[Array, Array]:
+def stationary_noise(
+    pseudo: NDArray, error: NDArray, gains: NDArray, couplings: Sequence[Coupling]
+) -> tuple[NDArray, NDArray]:
     """Noise that has these smooth pseudo-spectra: white in the pixels, plus a part that stops at lmax.
 
     Parameters
@@ -89,12 +93,12 @@ def stationary_noise(pseudo: Array, error: Array, gains: Array, couplings: Seque
     return white, correlation_roots(left) * np.sqrt(rest)[:, None]
 
 
-def _autos(power: Array) -> Array:
+def _autos(power: NDArray) -> NDArray:
     """Spectra (nfields², ell) that have only these auto-spectra (nfields, ell)."""
     return (np.eye(len(power))[..., None] * power).reshape(-1, power.shape[-1])
 
 
-def correlation_roots(matrices: Array) -> Array:
+def correlation_roots(matrices: NDArray) -> NDArray:
     """Triangular roots (n, n, ell) of the correlations of `matrices` (ell, n, n), once these are made positive."""
     values, vectors = np.linalg.eigh(matrices)
     roots = np.linalg.cholesky(vectors * np.maximum(values, 1e-10)[:, None] @ vectors.transpose(0, 2, 1))

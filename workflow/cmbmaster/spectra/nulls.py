@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.components import outer
@@ -33,11 +33,11 @@ class NullBands:
 
     map_a: str
     map_b: str
-    spectrum: Array
-    ell_min: Array
-    ell_max: Array
-    Dl: Array
-    error: Array
+    spectrum: NDArray
+    ell_min: NDArray
+    ell_max: NDArray
+    Dl: NDArray
+    error: NDArray
 
     @classmethod
     def of(cls, bands: Bandpowers) -> "NullBands":
@@ -47,7 +47,7 @@ class NullBands:
         return cls(*names, bands.spectrum, bands.ell_min, bands.ell_max, bands.Dl, error)
 
 
-def chi2_and_pte(data: Array, realisations: Array) -> tuple[float, float]:
+def chi2_and_pte(data: NDArray, realisations: NDArray) -> tuple[float, float]:
     """The χ² of `data` (band,), and the fraction of `realisations` (realisation, band) that exceed it.
 
     Each realisation is scored against the mean and covariance of the others, as the data are.
@@ -93,7 +93,7 @@ def null_tests(differences: Bandpowers) -> list[NullTest]:
     return tests
 
 
-def is_shared(noise: Array, pairs: Sequence[tuple[int, int]], pair: int, draws: Draws | None = None) -> bool:
+def is_shared(noise: NDArray, pairs: Sequence[tuple[int, int]], pair: int, draws: Draws | None = None) -> bool:
     """Whether noise realisations (realisation, pair, spectrum, ell) show that the two maps of a pair share some.
 
     A t test of their correlation coefficient, in broad ranges of ell and over all.

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
-from cmbmaster.spectra.field import Field, require_alike
 from cmbmaster.spectra.splits import Splits, SplitSpectra, split_spectra
+from cmbmaster.spectra.windowed_field import WindowedField, require_alike
 from cmbmaster.sphere.transforms import cross_spectra
 
 
-def pseudo_spectra(a: Field, b: Field) -> Array:
+def pseudo_spectra(a: WindowedField, b: WindowedField) -> NDArray:
     """The float64 spectra (ncomp², lmax + 1) in µK² between two fields' windowed maps, ordered as in `components`.
 
     Stacks of maps give every pairing: the leading axes of `a` come first in the result, and then those of `b`.
@@ -22,10 +22,10 @@ def pseudo_spectra(a: Field, b: Field) -> Array:
     return crossed.transpose(0, 2, 1, 3, 4).reshape(*a.alm.shape[:-2], *b.alm.shape[:-2], a.ncomp**2, -1)
 
 
-def split_alm(field: Field, maps: Iterable[Array]) -> Array:
+def split_alm(field: WindowedField, maps: Iterable[NDArray]) -> NDArray:
     """The complex64 pseudo-alm (n, ncomp, nalm) of n maps (ncomp, npix) at the field's pixels, held one at a time."""
 
-    def transformed(values: Array) -> Array:
+    def transformed(values: NDArray) -> NDArray:
         return field.with_map(values).alm.astype(np.complex64, copy=False)
 
     return np.array(list(map(transformed, maps)))
@@ -44,14 +44,14 @@ class Measurer:
         How the maps are split, if any is.
     """
 
-    def __init__(self, fields: Sequence[Field], pixels: Array, splits: Splits | None = None) -> None:
+    def __init__(self, fields: Sequence[WindowedField], pixels: NDArray, splits: Splits | None = None) -> None:
         self._splits = splits
         self._fields, self._inside = fields, {field: np.searchsorted(pixels, field.pixels) for field in set(fields)}
         for field, inside in self._inside.items():
             if not np.array_equal(pixels.take(inside, mode="clip"), field.pixels):
                 raise ValueError("the window reaches outside the maps")
 
-    def __call__(self, maps: Array, pairs: Sequence[tuple[int, int]], *, filtered: bool = True) -> Array:
+    def __call__(self, maps: NDArray, pairs: Sequence[tuple[int, int]], *, filtered: bool = True) -> NDArray:
         """Spectra (realisation, pair, sky spectrum, spectrum, ell) of maps (realisation, sky, map, comp, pix) in µK.
 
         With one sky to a realisation that axis has length 1. With pure T, E and B skies it has their nine
@@ -75,11 +75,11 @@ class Measurer:
                     row[:] = pseudo_spectra(one, one if a == b else held[b].member(index)).reshape(row.shape)
         return spectra
 
-    def has_differences(self, maps: Array) -> bool:
+    def has_differences(self, maps: NDArray) -> bool:
         """Whether the maps are followed by the differences of their splits, and so are for `of_splits`."""
         return maps.shape[2] > len(self._fields)
 
-    def of_splits(self, maps: Array, pairs: Sequence[tuple[int, int]]) -> SplitSpectra:
+    def of_splits(self, maps: NDArray, pairs: Sequence[tuple[int, int]]) -> SplitSpectra:
         """Of one realisation (map and then difference, comp, pix) in µK."""
         assert self._splits is not None
         count, alms = len(self._fields), []
@@ -88,7 +88,7 @@ class Measurer:
             alms.append(split_alm(field, (maps[row].take(self._inside[field], axis=-1) for row in rows)))
         return split_spectra(alms, pairs, self._splits, self._fields[0].lmax)
 
-    def unfiltered(self, skies: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+    def unfiltered(self, skies: NDArray, pairs: Sequence[tuple[int, int]]) -> NDArray:
         """The spectra of `skies` (realisation, sky, 1, comp, pix) through the windows alone, with no filters.
 
         They have the axis of `pairs` only if the fields differ.

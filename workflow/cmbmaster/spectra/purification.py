@@ -9,8 +9,8 @@ best give the derivatives' alm. The coupling kernel is built from the same pixel
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.windows import Window, outermost
 from cmbmaster.sphere.batched_analysis import analyse
 from cmbmaster.sphere.transforms import Patch, alm_degrees, real_type
@@ -40,7 +40,7 @@ def is_apodised(window: Window) -> bool:
     return bool(second > 3 * first and third - second > 1.3 * (second - first))
 
 
-def _fit_spin_field(patch: Patch, gradient: Array, band: int, spin: int) -> Array:
+def _fit_spin_field(patch: Patch, gradient: NDArray, band: int, spin: int) -> NDArray:
     """The complex field on a patch whose alm to `band` are nearest `gradient`, with no curl.
 
     Conjugate gradients on the normal equations.
@@ -64,7 +64,7 @@ def _fit_spin_field(patch: Patch, gradient: Array, band: int, spin: int) -> Arra
     return field[0] + 1j * field[1]
 
 
-def _factors(ell: Array) -> tuple[Array, Array]:
+def _factors(ell: NDArray) -> tuple[NDArray, NDArray]:
     """On the counter-terms of the first and of the second derivative."""
     inverse = (ell >= 2) / np.sqrt(np.maximum((ell - 1) * (ell + 2), 1))
     return 2 * inverse, -inverse / np.sqrt(np.maximum(ell * (ell + 1), 1))
@@ -85,7 +85,7 @@ class Purifier:
         self._second = -_fit_spin_field(self._patch, second * alm, band, 2).conj()
         self._first_factor, self._second_factor = _factors(alm_degrees(lmax).astype(np.float64))
 
-    def counter_terms(self, qu: Array) -> Array:
+    def counter_terms(self, qu: NDArray) -> NDArray:
         """What to add (batch, nalm) to the pseudo-B of the unweighted Q and U (batch, 2, npix) to make it pure."""
         p, real = qu[:, 0] + 1j * qu[:, 1], real_type(qu)
         vector, scalar = self._first * p, (self._second * p).imag
@@ -96,7 +96,7 @@ class Purifier:
         second += self._first_factor.astype(real, copy=False) * first[:, 1]
         return second
 
-    def added_noise(self, variance: Array) -> Array:
+    def added_noise(self, variance: NDArray) -> NDArray:
         """What the counter-terms add to the pseudo-BB (ell,) of white noise with this `variance` (2, npix) in Q and U.
 
         Harmonics of unlike spin are orthogonal at each point once summed over m, so the terms are uncorrelated.

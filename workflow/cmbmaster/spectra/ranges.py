@@ -3,22 +3,22 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.transfer import running_mean
 
 _GROUPS = 8  # of draws, for the Monte Carlo error: each is as large in a store as the mean
 
 
-def range_profiles(count: int, lmax: int) -> Array:
+def range_profiles(count: int, lmax: int) -> NDArray:
     """h (count, lmax + 1): triangles at even steps in the fourth root of ell, that add up to 1 from ell 2."""
     root = np.arange(lmax + 1) ** 0.25
     peaks = np.linspace(root[2], root[-1], count)
     return np.array([np.interp(root, peaks, unit) for unit in np.eye(count)]) * (root >= root[2])
 
 
-def range_weights(profiles: Array, probe: Array, beam_power: Array) -> Array:
+def range_weights(profiles: NDArray, probe: NDArray, beam_power: NDArray) -> NDArray:
     """v (sky spectrum, range, ell): v · C are the amplitudes a for which Σ a h · probe best fits C.
 
     The fit is weighted by the variance of the beam-smoothed probe, times ell. Without that factor the first few
@@ -42,13 +42,13 @@ class Ranges:
     from there cancels the sample variance of all the power that stays near its own ell.
     """
 
-    probe: Array  # (sky spectrum, ell)
-    weights: Array  # (sky spectrum, range, ell)
-    share: Array  # (range, sky spectrum, map spectrum, ell), adding up to 1
+    probe: NDArray  # (sky spectrum, ell)
+    weights: NDArray  # (sky spectrum, range, ell)
+    share: NDArray  # (range, sky spectrum, map spectrum, ell), adding up to 1
     excess: Average  # the same shape, adding up to 0
 
     @classmethod
-    def measure(cls, pseudo: Array, probe: Array, weights: Array) -> "Ranges":
+    def measure(cls, pseudo: NDArray, probe: NDArray, weights: NDArray) -> "Ranges":
         """From pseudo-spectra (draw, range, sky spectrum, map spectrum, ell). Any shares would be unbiased.
 
         `probe` and `weights` are kept as they are given.
@@ -61,10 +61,10 @@ class Ranges:
         return cls(probe, weights, share, Average.of(excess, _GROUPS))
 
     @property
-    def spectra(self) -> Array:
+    def spectra(self) -> NDArray:
         """The probe in each range, as (sky spectrum, range, ell)."""
         return self.probe[:, None] * range_profiles(len(self.share), self.probe.shape[1] - 1)
 
-    def amplitudes(self, cl: Array) -> Array:
+    def amplitudes(self, cl: NDArray) -> NDArray:
         """a (sky spectrum, range) of sky spectra (sky spectrum, ell)."""
         return np.einsum("ikl,il->ik", self.weights, cl)

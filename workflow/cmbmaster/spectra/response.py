@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.components import BB, EE, ET, TE, TT, outer
 from cmbmaster.spectra.coupling import Coupling
@@ -35,7 +35,7 @@ class Response:
     transfer: Average
     remainder: Average | None = None
     te_remainder: Average | None = None
-    te_weight: Array | None = None
+    te_weight: NDArray | None = None
     ranges: Ranges | None = None
 
     @classmethod
@@ -43,7 +43,7 @@ class Response:
         """That of maps which nothing has filtered: F is the identity."""
         return cls(Average.exact(identity(nfields**2, np.ones(lmax + 1))))
 
-    def local(self, coupling: Coupling, beam_power: Array, cl: Array, part: str = "mean") -> Array:
+    def local(self, coupling: Coupling, beam_power: NDArray, cl: NDArray, part: str = "mean") -> NDArray:
         """(M F + R) B² C (sky spectrum, map spectrum, ell), or with `part="deviations"` its deviations.
 
         `beam_power` is B² and `cl` is C in µK², both (sky spectrum, ell).
@@ -52,7 +52,7 @@ class Response:
         pseudo = coupling.apply(getattr(self.transfer, part) * power)
         return pseudo if self.remainder is None else pseudo + getattr(self.remainder, part) * power
 
-    def pseudo(self, coupling: Coupling, beam_power: Array, cl: Array) -> Average:
+    def pseudo(self, coupling: Coupling, beam_power: NDArray, cl: NDArray) -> Average:
         """The mean pseudo-spectra (map spectrum, ell) of a sky, with the arguments of `local`."""
         ranges, rest = self.ranges, cl
         if ranges is not None:
@@ -60,7 +60,7 @@ class Response:
             rest = cl - np.einsum("ik,ikl->il", amplitudes, ranges.spectra)
             gain = np.einsum("ik,kisl->isl", amplitudes, ranges.share)
 
-        def from_signal(part: str) -> Array:
+        def from_signal(part: str) -> NDArray:
             pseudo = self.local(coupling, beam_power, rest, part)
             if self.te_remainder is not None:
                 pseudo += getattr(self.te_remainder, part) * (cl @ self.te_weight)[:, None, None]
@@ -95,17 +95,17 @@ class Probes:
     """
 
     coupling: Coupling
-    amplitudes: Array
-    correlation: Array | None
-    control: Array | None
-    control_beam: Array
+    amplitudes: NDArray
+    correlation: NDArray | None
+    control: NDArray | None
+    control_beam: NDArray
 
     @property
-    def te(self) -> Array:
+    def te(self) -> NDArray:
         """The spectra of odd realisations, in TE and ET alone."""
         return outer(self.amplitudes, self.amplitudes) * self.correlation * np.isin(range(9), (TE, ET))[:, None]
 
-    def average(self, pseudo: Array, cl: Array, odd: bool = False) -> Average:
+    def average(self, pseudo: NDArray, cl: NDArray, odd: bool = False) -> Average:
         """The mean over realisations of the sky spectra `cl`. With polarisation a sample is two of them.
 
         `pseudo` is shaped like `control`, and `cl` is (sky spectrum, ell). `odd` takes the cross-spectra from the odd
@@ -121,14 +121,14 @@ class Probes:
         return Average.of(pseudo)
 
 
-def _paired(spectra: Array, odd: bool) -> Array:
+def _paired(spectra: NDArray, odd: bool) -> NDArray:
     pairs = spectra[: len(spectra) // 2 * 2].reshape(-1, 2, *spectra.shape[1:])
     chosen = pairs[:, int(odd)].copy()
     chosen[:, [TT, EE, BB]] = pairs[:, :, [TT, EE, BB]].mean(axis=1)
     return chosen
 
 
-def measure_response(probes: Probes, pseudo: Array, beam_power: Array, *, form: str, **options: Any) -> Response:
+def measure_response(probes: Probes, pseudo: NDArray, beam_power: NDArray, *, form: str, **options: Any) -> Response:
     """From one pair's pseudo-spectra (realisation, sky spectrum, map spectrum, ell). See `solve_transfer`.
 
     `beam_power` is the pair's B² (sky spectrum, ell). `form` and `options` go to `solve_transfer`.
@@ -151,7 +151,7 @@ def measure_response(probes: Probes, pseudo: Array, beam_power: Array, *, form: 
     return Response(local.transfer, local.remainder, Average(*missed), weight / (weight @ te[TE]))
 
 
-def measure_ranges(probes: Probes, pseudo: Array, beam_power: Array, te_weight: Array | None) -> Ranges:
+def measure_ranges(probes: Probes, pseudo: NDArray, beam_power: NDArray, te_weight: NDArray | None) -> Ranges:
     """From one pair's pseudo-spectra (draw, range, sky spectrum, map spectrum, ell).
 
     `beam_power` is the pair's B² (sky spectrum, ell), and `te_weight` is that of its `Response`.

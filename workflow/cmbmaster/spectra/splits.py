@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.transforms import cross_spectra
 
 MAX_SPREAD_RATIO = 30.0  # between two splits of a map. A slip of units is 1000
@@ -80,30 +80,30 @@ class SplitSpectra:
         (null, spectrum, ell), for `Splits.nulls`.
     """
 
-    cross: Array
-    noise: Array
-    shares: Array
-    nulls: Array
+    cross: NDArray
+    noise: NDArray
+    shares: NDArray
+    nulls: NDArray
 
 
-def nonzero_sample(values: Array) -> Array:
+def nonzero_sample(values: NDArray) -> NDArray:
     """Enough of a map's finite values (npix,) to compare it with others, as float32."""
     held = values[np.isfinite(values) & (values != 0)]
     return held[:: len(held) // _SAMPLED + 1].astype(np.float32)
 
 
-def robust_spread(sample: Array) -> float:
+def robust_spread(sample: NDArray) -> float:
     """By how much a map varies, leaving out its sources."""
     away = np.abs(sample - np.median(sample)) if len(sample) else np.zeros(1)
     return float(np.minimum(away, np.quantile(away, 0.9)).mean())
 
 
-def mean_and_differences(splits: Array) -> Array:
+def mean_and_differences(splits: NDArray) -> NDArray:
     """From splits (n, ...), their mean and then the n - 1 differences of the others from the first."""
     return np.concatenate([splits.mean(axis=0, keepdims=True), splits[1:] - splits[0]])
 
 
-def split_spectra(alms: Sequence[Array], pairs: Sequence[tuple[int, int]], splits: Splits, lmax: int) -> SplitSpectra:
+def split_spectra(alms: Sequence[NDArray], pairs: Sequence[tuple[int, int]], splits: Splits, lmax: int) -> SplitSpectra:
     """The spectra of `pairs` of maps, which must include each map in splits with itself.
 
     `alms` has for each map the pseudo-alm (n, ncomp, nalm) of its `mean_and_differences`.
@@ -130,12 +130,12 @@ def split_spectra(alms: Sequence[Array], pairs: Sequence[tuple[int, int]], split
     return SplitSpectra(cross, noise, shares, nulls)
 
 
-def _splits_from_held(n: int) -> Array:
+def _splits_from_held(n: int) -> NDArray:
     """The matrix (n, n) that undoes `mean_and_differences`."""
     return np.column_stack([np.ones(n), np.eye(n)[:, 1:] - 1 / n])
 
 
-def _shares(held: Array, basis: Array) -> Array:
+def _shares(held: NDArray, basis: NDArray) -> NDArray:
     """From the auto-spectra (n, n, field, ell from 2) of a map's mean and differences.
 
     With a mean whose noise is N, a split with the share p departs from it with the power N (1 + n (n - 2) p). That
@@ -157,7 +157,7 @@ def _shares(held: Array, basis: Array) -> Array:
     return shares / shares.sum()
 
 
-def null_weights(null: Null, shares: Array) -> Array:
+def null_weights(null: Null, shares: NDArray) -> NDArray:
     """The weights (2, n) on the splits of the two maps that a `null` multiplies, whose noise is uncorrelated.
 
     The second is the mean of the other splits or, if there are none, the mean of the two by their `shares` (n,).
@@ -171,7 +171,7 @@ def null_weights(null: Null, shares: Array) -> Array:
     return weights
 
 
-def cross_factors(shares: Array, pairs: Sequence[tuple[int, int]], splits: Splits) -> Array:
+def cross_factors(shares: NDArray, pairs: Sequence[tuple[int, int]], splits: Splits) -> NDArray:
     """(pair,): by what leaving out products multiplies the variance of noise by noise. n / (n - 1) for equal shares."""
 
     def factors() -> Iterator[float]:

@@ -6,25 +6,25 @@ It is a matrix between spectra at each ell, indexed [sky spectrum, map spectrum,
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.coupling import Coupling
 
 
-def identity(nspectra: int, diagonal: Array) -> Array:
+def identity(nspectra: int, diagonal: NDArray) -> NDArray:
     """The transfer function that scales each of `nspectra` spectra by `diagonal` (ell,) and mixes none."""
     return np.eye(nspectra)[:, :, None] * diagonal
 
 
-def parallel_scan_transfer(gain: Callable[[Array], Array], speed_rad_s: float, lmax: int) -> Array:
+def parallel_scan_transfer(gain: Callable[[NDArray], NDArray], speed_rad_s: float, lmax: int) -> NDArray:
     """F (lmax + 1,) of `eq:approx_transfer`, for a filter's `gain` as a function of frequency in Hz."""
     angles = (np.arange(512) + 0.5) * (np.pi / 1024)
     frequencies = np.outer(np.arange(lmax + 1), np.cos(angles)) * speed_rad_s / (2 * np.pi)
     return (gain(frequencies) ** 2).mean(axis=1)
 
 
-def running_mean(values: Array, width: int, *, narrowing: bool = True) -> Array:
+def running_mean(values: NDArray, width: int, *, narrowing: bool = True) -> NDArray:
     """The mean of `values` (..., ell) over `width` multipoles from ell 2, or at most ⅔·ell of them if `narrowing`."""
     ell = np.arange(values.shape[-1])
     half = np.minimum(width // 2, ell // 3) if narrowing else width // 2
@@ -33,17 +33,17 @@ def running_mean(values: Array, width: int, *, narrowing: bool = True) -> Array:
     return (sums[..., high] - sums[..., low]) / (high - low) * (ell >= 2)
 
 
-def _smooth(values: Array, width: int) -> Array:
+def _smooth(values: NDArray, width: int) -> NDArray:
     """A triangle with the spread of a running mean. That turns some ripples over, and iterating grows them."""
     return running_mean(running_mean(values, round(0.7 * width)), round(0.7 * width))
 
 
-def unfiltered_mean(coupling: Coupling, power: Array) -> Array:
+def unfiltered_mean(coupling: Coupling, power: NDArray) -> NDArray:
     """The mean pseudo-spectra [sky spectrum, map spectrum, ell] of skies whose B²·C is `power` (nspectra, nell)."""
     return coupling.apply(identity(len(power), power[:, None]))
 
 
-def _reach(coupling: Coupling, power: Array) -> Array:
+def _reach(coupling: Coupling, power: NDArray) -> NDArray:
     """The most that a unit change in F can move each pseudo-spectrum."""
     reach = np.zeros((len(power), *power.shape))
     for target, _, _, block in coupling.terms:
@@ -51,11 +51,11 @@ def _reach(coupling: Coupling, power: Array) -> Array:
     return reach
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def _ratio(top: NDArray, bottom: NDArray) -> NDArray:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
-def remove_sample_variance(pseudo: Array, control: Array, known_mean: Array, width: int = 50) -> Array:
+def remove_sample_variance(pseudo: NDArray, control: NDArray, known_mean: NDArray, width: int = 50) -> NDArray:
     """Control variates: take from each realisation (first axis) what its unfiltered twin predicts.
 
     `pseudo` and its twins `control` are (realisation, ..., ell), and `known_mean` (..., ell) is the twins'
@@ -70,9 +70,9 @@ def remove_sample_variance(pseudo: Array, control: Array, known_mean: Array, wid
 def solve_transfer(
     pseudo: Average,
     coupling: Coupling,
-    power: Array,
+    power: NDArray,
     *,
-    first_guess: Array | None = None,
+    first_guess: NDArray | None = None,
     form: str = "residual",
     smoothing: int = 50,
     iterations: int | None = None,
@@ -121,7 +121,7 @@ def solve_transfer(
     return Average(transfer[0], transfer[1:])
 
 
-def remainder(pseudo: Average, transfer: Average, coupling: Coupling, power: Array) -> Average:
+def remainder(pseudo: Average, transfer: Average, coupling: Coupling, power: NDArray) -> Average:
     """R: what a smooth F leaves unexplained of the pseudo-spectra, per unit of B²·C at the same ell.
 
     With M F + R in place of M F the model holds at every ell for the skies that measured it. So smoothing

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -20,11 +20,11 @@ class Window:
     """The non-zero `weights` (n,) of a window, at sorted `pixels` (n,)."""
 
     pixelisation: Pixelisation
-    pixels: Array
-    weights: Array
+    pixels: NDArray
+    weights: NDArray
 
     @classmethod
-    def from_map(cls, full: Array, pixelisation: Pixelisation | None = None) -> "Window":
+    def from_map(cls, full: NDArray, pixelisation: Pixelisation | None = None) -> "Window":
         """From the weights (npix,) of every pixel. The pixelisation is by default the HEALPix one of that size."""
         pixelisation = pixelisation or Healpix.with_npix(full.size)
         if pixelisation is None or full.ndim != 1:
@@ -38,7 +38,7 @@ class Window:
             raise InputError(f"The window has {bad} negative or non-finite weights. Set them to zero.")
         return cls(pixelisation, pixels, weights)
 
-    def to_map(self) -> Array:
+    def to_map(self) -> NDArray:
         """The weights (npix,) of every pixel."""
         full = np.zeros(self.pixelisation.npix)
         full[self.pixels] = self.weights
@@ -59,7 +59,7 @@ class Window:
         return float(np.average(self.weights**i, weights=self.relative_areas))
 
     @property
-    def relative_areas(self) -> Array:
+    def relative_areas(self) -> NDArray:
         """The area (n,) of each of its pixels over that of the pixelisation's largest."""
         return self.pixelisation.areas(self.pixels) / self.pixelisation.pixel_area
 
@@ -72,7 +72,7 @@ class Window:
         )
 
 
-def joint_pixels(*windows: Window) -> Array:
+def joint_pixels(*windows: Window) -> NDArray:
     """The sorted pixels (n,) where any of the `windows` has weight."""
     largest = max((window.pixels for window in windows), key=len)
     if all(window.pixels is largest for window in windows):
@@ -83,7 +83,7 @@ def joint_pixels(*windows: Window) -> Array:
     return largest if np.count_nonzero(used) == len(largest) else np.flatnonzero(used)
 
 
-def among(pixels: Array, some: Array) -> Array:
+def among(pixels: NDArray, some: NDArray) -> NDArray:
     """Which (npix,) of the sorted `pixels` are in the sorted `some`. It takes an eighth of the memory of indices."""
     table = np.zeros(max(pixels[-1], some[-1]) + 1, bool)
     table[some] = True
@@ -104,12 +104,12 @@ def shared_mode_fraction(a: Window, b: Window) -> float:
     return float((product @ areas) ** 2 / squares * a.fsky / areas.sum()) if squares else 0.0
 
 
-def _require_whole(pixelisation: Pixelisation, full: Array) -> None:
+def _require_whole(pixelisation: Pixelisation, full: NDArray) -> None:
     if full.shape != (pixelisation.npix,):
         raise InputError(f"A window has shape {full.shape}. At {pixelisation} it needs {pixelisation.npix} values.")
 
 
-def _local_axes(lon_deg: float, lat_deg: float) -> Array:
+def _local_axes(lon_deg: float, lat_deg: float) -> NDArray:
     """Unit vectors (3, 3) towards a point, and east and north from it."""
     lon, lat = np.radians([lon_deg, lat_deg])
     centre = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
@@ -117,7 +117,9 @@ def _local_axes(lon_deg: float, lat_deg: float) -> Array:
     return np.array([centre, east, np.cross(centre, east)])
 
 
-def _disc(pixelisation: Pixelisation, lon_deg: float, lat_deg: float, radius: float) -> tuple[Array, Array, Array]:
+def _disc(
+    pixelisation: Pixelisation, lon_deg: float, lat_deg: float, radius: float
+) -> tuple[NDArray, NDArray, NDArray]:
     """The pixels within `radius` radians, with their distances and bearings (from east through north)."""
     if not (np.isfinite(lon_deg) and abs(lat_deg) <= 90):
         raise InputError(
@@ -129,7 +131,7 @@ def _disc(pixelisation: Pixelisation, lon_deg: float, lat_deg: float, radius: fl
     return pixels, np.arctan2(np.hypot(east, north), along), np.arctan2(north, east)
 
 
-_PROFILES: dict[str, Callable[[Array], Array]] = {
+_PROFILES: dict[str, Callable[[NDArray], NDArray]] = {
     "tophat": np.ones_like,
     "cosine": lambda x: np.cos(np.pi / 2 * x),
     "gaussian": lambda x: np.exp(-0.5 * (3 * x) ** 2),
@@ -144,7 +146,7 @@ def ellipse(
     b_deg: float,
     angle_deg: float = 0.0,
     apodisation: Literal["tophat", "cosine", "gaussian"] = "tophat",
-) -> Array:
+) -> NDArray:
     """The weights (npix,) of the paper's window (`table:apodisation`), with r the arc from the centre.
 
     The semi-axis `a_deg` lies east-west at `angle_deg` 0, and turns from east towards north as the angle grows.
@@ -162,13 +164,13 @@ def ellipse(
     return full
 
 
-def _taper(x: Array) -> Array:
+def _taper(x: NDArray) -> NDArray:
     """A rise from 0 at x <= 0 to 1 at x >= 1, whose first two derivatives vanish at both ends."""
     x = np.clip(x, 0.0, 1.0)
     return np.clip(x - np.sin(2 * np.pi * x) / (2 * np.pi), 0.0, 1.0)
 
 
-def _bordering(pixelisation: Pixelisation, pixels: Array, inside: Array) -> Array:
+def _bordering(pixelisation: Pixelisation, pixels: NDArray, inside: NDArray) -> NDArray:
     """The sorted neighbours of `pixels` at which the full-sky boolean map `inside` is true."""
     found = [np.empty(0, np.int64)]
     for start in range(0, len(pixels), _CHUNK):
@@ -177,20 +179,20 @@ def _bordering(pixelisation: Pixelisation, pixels: Array, inside: Array) -> Arra
     return np.unique(np.concatenate(found))
 
 
-def rim(pixelisation: Pixelisation, inside: Array) -> Array:
+def rim(pixelisation: Pixelisation, inside: NDArray) -> NDArray:
     """The pixels at which the boolean map `inside` (npix,) is true and has a false neighbour."""
     if 2 * np.count_nonzero(inside) > inside.size:
         return _bordering(pixelisation, np.flatnonzero(~inside), inside)
     return _bordering(pixelisation, _bordering(pixelisation, np.flatnonzero(inside), ~inside), inside)
 
 
-def outermost(pixelisation: Pixelisation, inside: Array) -> Array:
+def outermost(pixelisation: Pixelisation, inside: NDArray) -> NDArray:
     """The `rim`, and the pixels at the border of the map where `inside` is true."""
     border = pixelisation.border()[0]
     return np.union1d(rim(pixelisation, inside), border[inside[border]])
 
 
-def apodise(pixelisation: Pixelisation, mask: Array, width_deg: float) -> Array:
+def apodise(pixelisation: Pixelisation, mask: NDArray, width_deg: float) -> NDArray:
     """The mask (npix,) times a taper that rises over `width_deg` from the nearest zero pixel, or the map's border."""
     from scipy.spatial import KDTree
 
@@ -222,11 +224,11 @@ def apodise(pixelisation: Pixelisation, mask: Array, width_deg: float) -> Array:
 
 def holes(
     pixelisation: Pixelisation,
-    lon_deg: Array | float,
-    lat_deg: Array | float,
-    radius_arcmin: Array | float,
+    lon_deg: NDArray | float,
+    lat_deg: NDArray | float,
+    radius_arcmin: NDArray | float,
     taper_arcmin: float = 0.0,
-) -> Array:
+) -> NDArray:
     """A map (npix,) of ones with a hole at each position, rising over `taper_arcmin` beyond its radius.
 
     Positions and radii are broadcast together. The pixel that holds a position is always zero, however small the

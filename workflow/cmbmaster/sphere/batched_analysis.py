@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.legendre import LIFT, highest_order, mostly_mirrored
 from cmbmaster.sphere.transforms import Patch, alm_size
 
@@ -23,7 +23,7 @@ def at_once(patch: Patch, lmax: int, rows: int) -> int:
     return count if lmax in _LMAX and not mostly_mirrored(theta) and count >= _LEAST_BATCH else 1
 
 
-def analyse(patch: Patch, values: Array, lmax: int, spin: int, iterations: int = 0) -> Array:
+def analyse(patch: Patch, values: NDArray, lmax: int, spin: int, iterations: int = 0) -> NDArray:
     """As `Patch.analyse_spin`, for values (batch, n, npix), where the batch is at most `at_once`."""
     if len(values) < _LEAST_BATCH or values.dtype != np.float32 or iterations:
         singly = [patch.analyse_spin(one, lmax, spin, iterations) for one in values]
@@ -52,12 +52,12 @@ def analyse(patch: Patch, values: Array, lmax: int, spin: int, iterations: int =
     return alm
 
 
-def ring_phases(patch: Patch, orders: Array) -> list[Array]:
+def ring_phases(patch: Patch, orders: NDArray) -> list[NDArray]:
     """For each ring, exp(-i m φ) at its first pixel, for m up to its entry in `orders`."""
     return [np.exp(-1j * np.arange(mmax + 1) * phi0) for phi0, mmax in zip(patch.rings.phi0, orders, strict=True)]
 
 
-def sum_along_rings(patch: Patch, columns: Array, phases: Sequence[Array], modes: Array) -> None:
+def sum_along_rings(patch: Patch, columns: NDArray, phases: Sequence[NDArray], modes: NDArray) -> None:
     """Write the Fourier sums of `columns` (npix, n), times each ring's complex64 `phases`, to `modes` (m, ring, 2 n).
 
     The real parts come first, and then the imaginary ones.
@@ -73,7 +73,7 @@ def sum_along_rings(patch: Patch, columns: Array, phases: Sequence[Array], modes
         unfold(sums.view(np.float32), len(ring), phases[index], modes, index)
 
 
-def _ring_modes(patch: Patch, values: Array, orders: Array) -> Array:
+def _ring_modes(patch: Patch, values: NDArray, orders: NDArray) -> NDArray:
     """The Fourier sums by area along each ring, as (m, ring, real or imaginary part, n, batch)."""
     batch, n, npix = values.shape
     by_ring = zip(patch.rings.area, ring_phases(patch, orders), strict=True)
@@ -83,7 +83,7 @@ def _ring_modes(patch: Patch, values: Array, orders: Array) -> Array:
     return modes.reshape(*modes.shape[:2], 2, n, batch)
 
 
-def _first_degrees(orders: int, spin: int, theta: Array) -> Array:
+def _first_degrees(orders: int, spin: int, theta: NDArray) -> NDArray:
     """LIFT times the harmonics (m, θ) of this `spin` at longitude 0 and their lowest degree, max(m, |spin|).
 
     Those of spins other than 0 have the factors that turn their sum and difference into the gradient and the curl.

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.legendre import MAX_DEGREE, highest_order, lifted_diagonal, mostly_mirrored
 from cmbmaster.sphere.transforms import Patch
 
@@ -26,7 +26,7 @@ def suits(patch: Patch, lmax: int, batch: int) -> bool:
     return fits and batch >= _LEAST_BATCH and not mostly_mirrored(theta) and not patch.is_averaged
 
 
-def synthesise(patch: Patch, lmax: int, batch: int, alm_in: Callable[[slice], Array]) -> Array:
+def synthesise(patch: Patch, lmax: int, batch: int, alm_in: Callable[[slice], NDArray]) -> NDArray:
     """The values (npix, batch). `alm_in` gives a stretch of the complex64 alm, as (batch, stretch)."""
     from cmbmaster.sphere import ring_kernels  # Numba is slow to import
 
@@ -44,7 +44,7 @@ def synthesise(patch: Patch, lmax: int, batch: int, alm_in: Callable[[slice], Ar
     return values
 
 
-def _ring_modes(theta: Array, orders: Array, lmax: int, batch: int, alm_in: Callable[[slice], Array]) -> Array:
+def _ring_modes(theta: NDArray, orders: NDArray, lmax: int, batch: int, alm_in: Callable[[slice], NDArray]) -> NDArray:
     """The sums over ell as (m, ring, real or imaginary part, batch), up to each ring's highest order."""
     from cmbmaster.sphere import ring_kernels
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.pixelisation import Pixelisation, Rings, unit_vectors
 
 TOLERANCE = 2e-3  # in pixels: positions nearer than this are the same. Headers are rounded
@@ -79,12 +79,12 @@ class Car(Pixelisation):
         return 360 / self.around
 
     @cached_property
-    def lat_deg(self) -> Array:
+    def lat_deg(self) -> NDArray:
         """Of each row."""
         return np.clip(self.north_deg - self.step_deg * np.arange(self.rows), -90, 90)
 
     @cached_property
-    def row_areas(self) -> Array:
+    def row_areas(self) -> NDArray:
         """Of a pixel in each row. On the two standard layouts they are the weights of an exact quadrature."""
         steps, first = 180 / self.step_deg, (90 - self.north_deg) / self.step_deg
         for name, shift, extra in (("F1", 0.5, 0), ("CC", 0.0, 1)):
@@ -118,40 +118,40 @@ class Car(Pixelisation):
             theta, np.full(self.rows, math.radians(self.west_deg)), nphi, np.cumsum(nphi) - nphi, self.row_areas
         )
 
-    def rings_of(self, pixels: Array) -> tuple[Rings, Array]:
+    def rings_of(self, pixels: NDArray) -> tuple[Rings, NDArray]:
         return super().rings_of(pixels + pixels // self.columns * (self.around - self.columns))
 
-    def areas(self, pixels: Array) -> Array:
+    def areas(self, pixels: NDArray) -> NDArray:
         return self.row_areas[pixels // self.columns]
 
-    def centres(self, pixels: Array) -> Array:
+    def centres(self, pixels: NDArray) -> NDArray:
         return self._vectors(*np.divmod(pixels, self.columns))
 
-    def _vectors(self, row: Array, column: Array) -> Array:
+    def _vectors(self, row: NDArray, column: NDArray) -> NDArray:
         # Rounded, as ducc0 finds no HEALPix pixel at a rounding error west of 0.
         lon_deg = np.round(self.west_deg + self.width_deg * column, 11) % 360
         return unit_vectors(lon_deg, self.north_deg - self.step_deg * row)
 
-    def _numbers(self, row: Array, column: Array) -> Array:
+    def _numbers(self, row: NDArray, column: NDArray) -> NDArray:
         column = column % self.around
         return np.where((row >= 0) & (row < self.rows) & (column < self.columns), row * self.columns + column, -1)
 
-    def pixels_at(self, lon_deg: Array, lat_deg: Array) -> Array:
+    def pixels_at(self, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         down = (self.north_deg - np.clip(lat_deg.astype(float), -90 + 1e-9, 90 - 1e-9)) / self.step_deg
         along = (lon_deg.astype(float) - self.west_deg) / self.width_deg
         return self._numbers(*(np.floor(np.nan_to_num(each) + 0.5).astype(np.int64) for each in (down, along)))
 
-    def pixels_towards(self, vectors: Array) -> Array:
+    def pixels_towards(self, vectors: NDArray) -> NDArray:
         x, y, z = np.moveaxis(vectors, -1, 0)
         return self.pixels_at(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))))
 
-    def neighbours(self, pixels: Array) -> Array:
+    def neighbours(self, pixels: NDArray) -> NDArray:
         row, column = np.divmod(pixels[:, None], self.columns)
         return self._numbers(
             row + np.array([-1, -1, -1, 0, 0, 1, 1, 1]), column + np.array([-1, 0, 1, -1, 1, -1, 0, 1])
         )
 
-    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> Array:
+    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> NDArray:
         rows = np.flatnonzero(np.abs(self.lat_deg - lat_deg) <= math.degrees(radius_rad))
         lat, centre = np.radians(self.lat_deg[rows]), math.radians(lat_deg)
         # The haversine formula, solved for the largest difference in longitude.
@@ -162,7 +162,7 @@ class Car(Pixelisation):
         row, column = np.nonzero(away[columns] <= reach[:, None])
         return rows[row] * self.columns + columns[column]
 
-    def border(self) -> tuple[Array, Array]:
+    def border(self) -> tuple[NDArray, NDArray]:
         down, along, sides = np.arange(self.rows), np.arange(self.columns), []
         for row, outwards in ((0, -1), (self.rows - 1, 1)):
             if abs(self.north_deg - self.step_deg * (row + outwards)) <= 90:
@@ -172,22 +172,22 @@ class Car(Pixelisation):
         pixels, vectors = zip(super().border(), *sides, strict=True)
         return np.concatenate(pixels), np.concatenate(vectors)
 
-    def pixel_window(self, lmax: int) -> Array:
+    def pixel_window(self, lmax: int) -> NDArray:
         """1: the window is not the same in all directions, so it is divided out of the maps. See `window_factors`."""
         return np.ones((2, lmax + 1))
 
-    def window_factors(self) -> tuple[Array, Array]:
+    def window_factors(self) -> tuple[NDArray, NDArray]:
         """The pixel window, as `convolved` takes it."""
         return np.sinc(np.fft.fftfreq(self.rows)), np.sinc(np.fft.rfftfreq(self.columns))
 
-    def wavenumbers(self) -> tuple[Array, Array]:
+    def wavenumbers(self) -> tuple[NDArray, NDArray]:
         """|ly| and |lx| of the modes of `convolved`. As in pixell, the width is the area over the height."""
         top, bottom = np.radians(np.clip(self.lat_deg[[0, -1]] + np.array([0.5, -0.5]) * self.step_deg, -90, 90))
         width = math.radians(self.width_deg) * (math.sin(top) - math.sin(bottom)) / (top - bottom)
         ly = np.abs(np.fft.fftfreq(self.rows, (top - bottom) / self.rows))
         return 2 * np.pi * ly, 2 * np.pi * np.fft.rfftfreq(self.columns, width)
 
-    def convolved(self, maps: Array, down: Array, along: Array) -> Array:
+    def convolved(self, maps: NDArray, down: NDArray, along: NDArray) -> NDArray:
         """Whole `maps` (..., npix), taken as periodic, with their Fourier modes multiplied by two real factors.
 
         These are `down` (rows,) and `along` (columns // 2 + 1,), in NumPy's order of frequencies.
@@ -202,7 +202,7 @@ class Car(Pixelisation):
             ducc0.fft.c2r(modes, lastsize=self.columns, forward=False, inorm=2, out=out, nthreads=0)
         return result
 
-    def rows_round(self, pixels: Array) -> tuple["Car", Array]:
+    def rows_round(self, pixels: NDArray) -> tuple["Car", NDArray]:
         """The rows that the pixel window of the sorted `pixels` reaches, and the numbers of those pixels there."""
         top = max(0, int(pixels[0]) // self.columns - self.reach)
         rows = min(self.rows, int(pixels[-1]) // self.columns + self.reach + 1) - top

@@ -1,15 +1,15 @@
 """Rotations between the equatorial (ICRS), galactic and ecliptic (J2000) frames."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.sphere.pixelisation import Pixelisation
 
 _CHUNK = 1 << 20
 
 
-def _turn(axis: int, angle_deg: float) -> Array:
+def _turn(axis: int, angle_deg: float) -> NDArray:
     """The matrix that gives coordinates in axes turned about `axis`."""
     i, j = (axis + 1) % 3, (axis + 2) % 3
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
@@ -26,7 +26,7 @@ _FROM_EQUATORIAL = {
 }
 
 
-def rotation_matrix(source: str, target: str) -> Array:
+def rotation_matrix(source: str, target: str) -> NDArray:
     """The (3, 3) matrix that takes a vector's coordinates in `source` to those in `target`."""
     for frame in (source, target):
         if frame not in _FROM_EQUATORIAL:
@@ -35,8 +35,8 @@ def rotation_matrix(source: str, target: str) -> Array:
 
 
 def rotate(
-    lon_deg: Array, lat_deg: Array, psi_deg: Array | None, source: str, target: str
-) -> tuple[Array, Array, Array | None]:
+    lon_deg: NDArray, lat_deg: NDArray, psi_deg: NDArray | None, source: str, target: str
+) -> tuple[NDArray, NDArray, NDArray | None]:
     """Positions, and angles `psi_deg` from the local south towards the east, from frame `source` to `target`.
 
     The arrays are broadcast together. A frame is "equatorial", "galactic" or "ecliptic".
@@ -56,7 +56,7 @@ def rotate(
     return new_lon, new_lat, psi_deg - np.degrees(np.arctan2(east, south))
 
 
-def rotate_mask(pixelisation: Pixelisation, values: Array, source_frame: str, target_frame: str) -> Array:
+def rotate_mask(pixelisation: Pixelisation, values: NDArray, source_frame: str, target_frame: str) -> NDArray:
     """A whole map (npix,) in another frame, each pixel taking the value found under its centre."""
     matrix = rotation_matrix(source_frame, target_frame)
     if source_frame == target_frame:

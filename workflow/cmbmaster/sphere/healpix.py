@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.sphere.pixelisation import Pixelisation, Rings
 
@@ -60,32 +60,32 @@ class Healpix(Pixelisation):
     def rings(self) -> Rings:
         return Rings(**self._base.sht_info(), area=np.full(4 * self.nside - 1, self.pixel_area))
 
-    def areas(self, pixels: Array) -> Array:
+    def areas(self, pixels: NDArray) -> NDArray:
         return np.broadcast_to(self.pixel_area, pixels.shape)
 
-    def sky_fraction(self, pixels: Array) -> float:
+    def sky_fraction(self, pixels: NDArray) -> float:
         return len(pixels) / self.npix
 
-    def centres(self, pixels: Array) -> Array:
+    def centres(self, pixels: NDArray) -> NDArray:
         return self._base.pix2vec(pixels)
 
-    def pixels_at(self, lon_deg: Array, lat_deg: Array) -> Array:
+    def pixels_at(self, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         angles = np.empty((*lon_deg.shape, 2))
         angles[..., 0] = np.clip(np.radians(90 - lat_deg.astype(float)), 0, np.pi)
         angles[..., 1] = np.radians(lon_deg.astype(float))
         return self._base.ang2pix(angles)
 
-    def pixels_towards(self, vectors: Array) -> Array:
+    def pixels_towards(self, vectors: NDArray) -> NDArray:
         return self._base.vec2pix(vectors)
 
-    def neighbours(self, pixels: Array) -> Array:
+    def neighbours(self, pixels: NDArray) -> NDArray:
         return self._base.neighbors(pixels)
 
-    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> Array:
+    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> NDArray:
         ranges = self._base.query_disc(np.radians([90.0 - lat_deg, lon_deg % 360.0]), min(radius_rad, np.pi))
         return np.concatenate([np.empty(0, np.int64), *(np.arange(lo, hi) for lo, hi in ranges.tolist())])
 
-    def interpolated(self, values: Array, lon_deg: Array, lat_deg: Array) -> Array:
+    def interpolated(self, values: NDArray, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         """A whole map's `values` at some positions, linear along the two nearest rings and between them."""
         rings, total = self.rings(), np.zeros(lon_deg.shape)
         place = np.interp(np.radians(90 - lat_deg), rings.theta, np.arange(len(rings.theta)))
@@ -98,11 +98,11 @@ class Healpix(Pixelisation):
         polar = np.maximum(1 - np.radians(90 - np.abs(lat_deg)) / rings.theta[0], 0)  # a pole has its ring's mean
         return total + polar * (np.where(lat_deg > 0, values[:4].mean(), values[-4:].mean()) - total)
 
-    def nested_numbers(self, pixels: Array) -> Array:
+    def nested_numbers(self, pixels: NDArray) -> NDArray:
         """The same pixels' numbers in NESTED order, which only a power of two has."""
         return self._base.ring2nest(pixels)
 
-    def pixel_window(self, lmax: int) -> Array:
+    def pixel_window(self, lmax: int) -> NDArray:
         """The temperature and polarisation windows (2, lmax + 1). The second is zero below ell 2.
 
         The square of the first is the mean of P_l(cos γ) over pairs of points in one pixel, an arc γ apart, and
@@ -124,7 +124,7 @@ def _groups(first: int, last: int, most: int) -> list[tuple[float, int]]:
     return [(float(run.mean()), len(run)) for run in runs if len(run)]
 
 
-def _typical_pixels(nside: int) -> Array:
+def _typical_pixels(nside: int) -> NDArray:
     """Rows of (u, v, share of the sky) for pixels that stand for all the others.
 
     u and v count pixels from the north pole along the sides of a base pixel, so u + v is the ring.
@@ -141,7 +141,7 @@ def _typical_pixels(nside: int) -> Array:
     return np.array(rows) / [1, 1, 1.5 * nside**2]
 
 
-def _angles(u: Array, v: Array) -> tuple[Array, Array]:
+def _angles(u: NDArray, v: NDArray) -> tuple[NDArray, NDArray]:
     """Colatitude and longitude from the equal-area coordinates, here in units of a base pixel's side."""
     t = u + v
     polar = t < 1
@@ -149,7 +149,7 @@ def _angles(u: Array, v: Array) -> tuple[Array, Array]:
     return theta, np.pi / 4 * (u - v) / np.where(polar, t, 1.0)
 
 
-def _pair_separations(nside: int) -> tuple[Array, Array]:
+def _pair_separations(nside: int) -> tuple[NDArray, NDArray]:
     """sin²(γ/2) for pairs of points that share a pixel, and weights that add up to 1."""
     u, v, share = _typical_pixels(nside).T
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -162,7 +162,7 @@ def _pair_separations(nside: int) -> tuple[Array, Array]:
     return s.ravel(), np.outer(share, area[i] * area[j] * np.where(i == j, 1, 2)).ravel()
 
 
-def _mean_wigner(s: Array, weights: Array, spin: int, lmax: int) -> Array:
+def _mean_wigner(s: NDArray, weights: NDArray, spin: int, lmax: int) -> NDArray:
     """The mean of d^l_{spin,spin} = (1 - s)^spin 2F1(spin - l, l + spin + 1; 1; s), for each ell."""
     ell = np.arange(lmax + 1.0)
     scale = s.max()

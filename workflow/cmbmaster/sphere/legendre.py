@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 MAX_DEGREE = 3000  # starting values reach exp(-ell / e), which LIFT keeps in range up to here
 LIFT = 2.0**900
@@ -19,10 +18,10 @@ class Block:
     orders: slice
     degrees: slice
     rings: slice
-    values: Array
+    values: NDArray
 
 
-def highest_order(ell: Array | int, sin_theta: Array | float) -> Array:
+def highest_order(ell: NDArray | int, sin_theta: NDArray | float) -> NDArray:
     """The m above which Y_lm is under 1e-9: it dies away like an Airy function past m = ell sin θ.
 
     `ell` and `sin_theta` are broadcast together.
@@ -30,12 +29,12 @@ def highest_order(ell: Array | int, sin_theta: Array | float) -> Array:
     return np.minimum(ell, ell * sin_theta + 8 * np.cbrt(ell * sin_theta) + 8).astype(np.int64)
 
 
-def mostly_mirrored(theta: Array) -> bool:
+def mostly_mirrored(theta: NDArray) -> bool:
     """Whether the plain transform is the quicker, as it does a ring and its mirror image for the price of one."""
     return bool(4 * min(np.sum(theta < np.pi / 2), np.sum(theta > np.pi / 2)) >= len(theta))
 
 
-def _layout(theta: Array, degrees: Array) -> list[tuple[slice, slice, slice]]:
+def _layout(theta: NDArray, degrees: NDArray) -> list[tuple[slice, slice, slice]]:
     """The orders, degrees and rings of each block."""
     by_ring = highest_order(degrees[-1], np.sin(theta))
     by_degree = highest_order(degrees, np.sin(theta).max())
@@ -48,12 +47,12 @@ def _layout(theta: Array, degrees: Array) -> list[tuple[slice, slice, slice]]:
     return layout
 
 
-def table_bytes(theta: Array, degrees: Array) -> int:
+def table_bytes(theta: NDArray, degrees: NDArray) -> int:
     """The size of the `LegendreTable` that these arguments would give."""
     return sum(4 * int(np.prod([axis.stop - axis.start for axis in b])) for b in _layout(theta, degrees))
 
 
-def lifted_diagonal(m: Array, theta: Array) -> Array:
+def lifted_diagonal(m: NDArray, theta: NDArray) -> NDArray:
     """LIFT times Y_mm(θ, 0) without its sign, as (m, θ), for increasing `m` and for `theta` in radians."""
     k = np.arange(1, m[-1] + 1)
     log_norm = np.cumsum(np.log(np.concatenate([[1 / (4 * np.pi)], 1 + 0.5 / k]))) / 2
@@ -63,7 +62,7 @@ def lifted_diagonal(m: Array, theta: Array) -> Array:
 class LegendreTable:
     """Y_lm(θ, 0), up to the sign (-1)^m, at colatitudes `theta` (nrings,) in radians and increasing `degrees`."""
 
-    def __init__(self, theta: Array, degrees: Array) -> None:
+    def __init__(self, theta: NDArray, degrees: NDArray) -> None:
         from cmbmaster.sphere.ring_kernels import tabulate  # Numba is slow to import
 
         self.blocks = []

@@ -5,19 +5,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True, eq=False)
 class Rings:
     """Whole rings of latitude, stored one after another from north to south. Each array is (nrings,)."""
 
-    theta: Array  # colatitude in radians
-    phi0: Array  # the first pixel's longitude in radians
-    nphi: Array  # uint64: the number of pixels, evenly spaced to the east
-    ringstart: Array  # uint64: where the first pixel is stored
-    area: Array  # of each pixel in steradians, which is its weight in a transform
+    theta: NDArray  # colatitude in radians
+    phi0: NDArray  # the first pixel's longitude in radians
+    nphi: NDArray  # uint64: the number of pixels, evenly spaced to the east
+    ringstart: NDArray  # uint64: where the first pixel is stored
+    area: NDArray  # of each pixel in steradians, which is its weight in a transform
 
     @property
     def npix(self) -> int:
@@ -25,12 +24,12 @@ class Rings:
         return int(self.nphi.sum())
 
     @property
-    def geometry(self) -> dict[str, Array]:
+    def geometry(self) -> dict[str, NDArray]:
         """The keyword arguments that describe these rings to ducc0."""
         return {"theta": self.theta, "phi0": self.phi0, "nphi": self.nphi, "ringstart": self.ringstart}
 
 
-def unit_vectors(lon_deg: Array, lat_deg: Array) -> Array:
+def unit_vectors(lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
     """Those (..., 3) towards some positions."""
     lon, lat = np.radians(lon_deg), np.radians(lat_deg)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
@@ -68,27 +67,27 @@ class Pixelisation(ABC):
         """Every ring that has pixels, all the way round."""
 
     @abstractmethod
-    def centres(self, pixels: Array) -> Array:
+    def centres(self, pixels: NDArray) -> NDArray:
         """Unit vectors (n, 3) to the pixels' centres."""
 
     @abstractmethod
-    def pixels_at(self, lon_deg: Array, lat_deg: Array) -> Array:
+    def pixels_at(self, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         """The pixels that hold some positions, in the shape of `lon_deg` and `lat_deg`; -1 where there is none."""
 
     @abstractmethod
-    def pixels_towards(self, vectors: Array) -> Array:
+    def pixels_towards(self, vectors: NDArray) -> NDArray:
         """The pixels (...) in the directions of `vectors` (..., 3), which may have any length."""
 
     @abstractmethod
-    def neighbours(self, pixels: Array) -> Array:
+    def neighbours(self, pixels: NDArray) -> NDArray:
         """The pixels (n, 8) that touch each one, with -1 where there are fewer."""
 
     @abstractmethod
-    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> Array:
+    def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> NDArray:
         """The sorted pixels whose centres lie within an arc of a position."""
 
     @abstractmethod
-    def pixel_window(self, lmax: int) -> Array:
+    def pixel_window(self, lmax: int) -> NDArray:
         """What averaging over pixels multiplies the alm of spin 0 and of spin 2 by, (2, lmax + 1)."""
 
     @property
@@ -106,24 +105,24 @@ class Pixelisation(ABC):
         """Whether noise that is even in the pixels is even on the sky."""
         return False
 
-    def relative_sides(self, pixels: Array) -> Array | float:
+    def relative_sides(self, pixels: NDArray) -> NDArray | float:
         """The roots (n,) of the pixels' areas over the largest. Noise has the depth of its rms times these."""
         return 1.0 if self.has_equal_areas else np.sqrt(self.areas(pixels) / self.pixel_area).astype(np.float32)
 
-    def border(self) -> tuple[Array, Array]:
+    def border(self) -> tuple[NDArray, NDArray]:
         """The pixels (n,) beside sky that has none, and unit vectors (n, 3) to where the next would be."""
         return np.empty(0, np.int64), np.empty((0, 3))
 
-    def areas(self, pixels: Array) -> Array:
+    def areas(self, pixels: NDArray) -> NDArray:
         """The pixels' areas (n,) in steradians. The array may be read-only."""
         rings = self.rings()
         return rings.area[np.searchsorted(rings.ringstart.astype(np.int64), pixels, side="right") - 1]
 
-    def sky_fraction(self, pixels: Array) -> float:
+    def sky_fraction(self, pixels: NDArray) -> float:
         """The fraction of the sphere that distinct pixels cover."""
         return float(self.areas(pixels).sum() / (4 * np.pi))
 
-    def rings_of(self, pixels: Array) -> tuple[Rings, Array]:
+    def rings_of(self, pixels: NDArray) -> tuple[Rings, NDArray]:
         """The rings that hold the sorted `pixels`, and where each pixel (n,) is stored in those rings."""
         sky = self.rings()
         starts = sky.ringstart.astype(np.int64)

@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.frames import rotate
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
 
-Lookup = Callable[[Array, Array], Array]  # a mask's values at longitudes and latitudes in degrees
+Lookup = Callable[[NDArray, NDArray], NDArray]  # a mask's values at longitudes and latitudes in degrees
 _CHUNK = 1 << 18
 _MOST_SAMPLES = 8  # along each side of a pixel
 
 
-def regridded(lookup: Lookup, spacing_rad: float, target: Pixelisation, frames: tuple[str, str]) -> Array:
+def regridded(lookup: Lookup, spacing_rad: float, target: Pixelisation, frames: tuple[str, str]) -> NDArray:
     """The mean (npix,) over each pixel of a mask whose own are `spacing_rad` apart. `frames` are from and to."""
     height = math.radians(target.step_deg) if isinstance(target, Car) else target.pixel_rad
     count = min(_MOST_SAMPLES, max(1, round(height / spacing_rad)))
@@ -31,11 +31,11 @@ def regridded(lookup: Lookup, spacing_rad: float, target: Pixelisation, frames: 
     return weights / count**2
 
 
-def from_healpix(mask: Array, source: Healpix, target: Car, frames: tuple[str, str]) -> Array:
+def from_healpix(mask: NDArray, source: Healpix, target: Car, frames: tuple[str, str]) -> NDArray:
     """`regridded` for a RING `mask` (npix,). One that is tapered is interpolated, so that it gains no steps."""
     tapered = bool(((mask > 0) & (mask < mask.max())).any())
 
-    def lookup(lon_deg: Array, lat_deg: Array) -> Array:
+    def lookup(lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         nearest = mask[source.pixels_at(lon_deg, lat_deg)]
         return source.interpolated(mask, lon_deg, lat_deg) * (nearest > 0) if tapered else nearest
 

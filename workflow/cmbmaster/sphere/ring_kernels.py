@@ -1,14 +1,14 @@
 """Compiled loops of the transforms that take a batch of maps at once."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.sphere.legendre import LIFT, NEGLIGIBLE
 
 
 @kernel
-def tabulate(m: int, degrees: Array, cosine: Array, current: Array, table: Array) -> None:
+def tabulate(m: int, degrees: NDArray, cosine: NDArray, current: NDArray, table: NDArray) -> None:
     """Write Y_lm(θ, 0) without the sign (-1)^m to `table` (degree, ring), at those of `degrees` that reach m.
 
     `current` (ring,) is from `lifted_diagonal`, and is overwritten. The recurrence in ell runs in float64.
@@ -28,7 +28,7 @@ def tabulate(m: int, degrees: Array, cosine: Array, current: Array, table: Array
 
 
 @kernel
-def separate(alm: Array, first: int, parts: Array) -> None:
+def separate(alm: NDArray, first: int, parts: NDArray) -> None:
     """Copy the real parts of the interleaved `alm` (batch, 2 nalm) from `first` on, and after them the imaginary."""
     for sky in range(len(alm)):
         source, real, imaginary = alm[sky, 2 * first :], parts[sky], parts[len(alm) + sky]
@@ -37,7 +37,7 @@ def separate(alm: Array, first: int, parts: Array) -> None:
 
 
 @kernel
-def fold(modes: Array, ring: int, phases: Array, length: int, folded: Array) -> None:
+def fold(modes: NDArray, ring: int, phases: NDArray, length: int, folded: NDArray) -> None:
     """Add each m of `modes` (m, ring, 2 batch), and -m, to the frequency that it has on a ring of `length` pixels.
 
     `modes` hold the batch's real parts and then its imaginary ones. In `folded` (frequency, 2 batch) they alternate.
@@ -54,7 +54,7 @@ def fold(modes: Array, ring: int, phases: Array, length: int, folded: Array) -> 
 
 
 @kernel
-def unfold(sums: Array, length: int, phases: Array, modes: Array, ring: int) -> None:
+def unfold(sums: NDArray, length: int, phases: NDArray, modes: NDArray, ring: int) -> None:
     """The transpose of `fold`: write a ring's Fourier `sums` at every m, and 0 beyond its `phases`."""
     batch = sums.shape[1] // 2
     modes[len(phases) :, ring] = 0
@@ -68,7 +68,7 @@ def unfold(sums: Array, length: int, phases: Array, modes: Array, ring: int) -> 
 
 
 @kernel
-def tabulate_spin(m: int, spin: int, cosine: Array, current: Array, table: Array) -> None:
+def tabulate_spin(m: int, spin: int, cosine: NDArray, current: NDArray, table: NDArray) -> None:
     """As `tabulate`, for any `spin` and every degree from the lowest, at which the lifted values are `current`."""
     older, step = np.zeros(len(cosine)), 0.0
     for index in range(len(table)):
@@ -84,7 +84,7 @@ def tabulate_spin(m: int, spin: int, cosine: Array, current: Array, table: Array
 
 
 @kernel
-def gather(sums: Array, count: int, first: int, alm: Array) -> None:
+def gather(sums: NDArray, count: int, first: int, alm: NDArray) -> None:
     """Write `count` degrees of `sums` (n, real and then imaginary parts, degree) to the interleaved alm (batch, n, ·).
 
     With two rows, their sum is the gradient, and their difference times -i the curl.

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.pixelisation import Pixelisation, Rings
 
@@ -32,20 +32,20 @@ def alm_size(lmax: int) -> int:
     return (lmax + 1) * (lmax + 2) // 2
 
 
-def alm_degrees(lmax: int) -> Array:
+def alm_degrees(lmax: int) -> NDArray:
     """The ell of each alm, (nalm,)."""
     ell = np.arange(lmax + 1)
     return np.concatenate([ell[m:] for m in range(lmax + 1)])
 
 
 @lru_cache(maxsize=2)
-def _by_degree(lmax: int) -> tuple[Array, Array]:
+def _by_degree(lmax: int) -> tuple[NDArray, NDArray]:
     """The order that sorts alm by ell and then m, and where each ell starts in it (lmax + 2 entries)."""
     ell, m = np.tril_indices(lmax + 1)
     return m * (2 * lmax + 1 - m) // 2 + ell, np.cumsum(np.arange(lmax + 2))
 
 
-def _each_degree(alm: Array, lmax: int) -> Iterator[Array]:
+def _each_degree(alm: NDArray, lmax: int) -> Iterator[NDArray]:
     """The real and imaginary parts (n, 2 ell + 2) of each ell in turn, in float64."""
     if lmax > _LARGEST_SORTED:
         m = np.arange(lmax + 1)
@@ -59,7 +59,7 @@ def _each_degree(alm: Array, lmax: int) -> Iterator[Array]:
         yield part.astype(np.complex128).view(np.float64)
 
 
-def cross_spectra(a: Array, b: Array, lmax: int) -> Array:
+def cross_spectra(a: NDArray, b: NDArray, lmax: int) -> NDArray:
     """The spectra (n, m, lmax + 1), summed in float64, of every row of a (n, nalm) with every row of b."""
     if a.ndim != 2 or b.ndim != 2 or not a.shape[1] == b.shape[1] == alm_size(lmax):
         raise ValueError(f"alm of shapes {a.shape} and {b.shape} are not (n, {alm_size(lmax)})")
@@ -70,23 +70,23 @@ def cross_spectra(a: Array, b: Array, lmax: int) -> Array:
     return (2 * sums.transpose(1, 2, 0) - zonal) / (2 * np.arange(lmax + 1) + 1)
 
 
-def real_type(values: Array) -> type[np.floating]:
+def real_type(values: NDArray) -> type[np.floating]:
     """The precision in which `values` are transformed: single if they are single, else double."""
     return np.float32 if values.dtype.char in "fF" else np.float64
 
 
-def complex_type(values: Array) -> np.dtype:
+def complex_type(values: NDArray) -> np.dtype:
     """The type of the alm of `values`, in the precision of `real_type`."""
     return np.result_type(real_type(values), np.complex64)
 
 
-def _synthesis(alm: Array, rings: Rings, lmax: int, spin: int) -> Array:
+def _synthesis(alm: NDArray, rings: Rings, lmax: int, spin: int) -> NDArray:
     if lmax < spin:
         return np.zeros((len(alm), rings.npix), real_type(alm))
     return ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=spin, nthreads=THREADS, **rings.geometry)
 
 
-def _adjoint(maps: Array, rings: Rings, lmax: int, spin: int) -> Array:
+def _adjoint(maps: NDArray, rings: Rings, lmax: int, spin: int) -> NDArray:
     if lmax < spin:
         return np.zeros((len(maps), alm_size(lmax)), complex_type(maps))
     return ducc0.sht.adjoint_synthesis(
@@ -94,7 +94,7 @@ def _adjoint(maps: Array, rings: Rings, lmax: int, spin: int) -> Array:
     )
 
 
-def _spins(data: Array, size: int) -> list[tuple[slice, int]]:
+def _spins(data: NDArray, size: int) -> list[tuple[slice, int]]:
     """The components and spin of each field of a batch, whose shape is checked."""
     if data.ndim != 3 or data.shape[1] not in (1, 3) or data.shape[2] != size:
         raise ValueError(f"expected shape (nbatch, 1 or 3, {size}), not {data.shape}")
@@ -104,7 +104,7 @@ def _spins(data: Array, size: int) -> list[tuple[slice, int]]:
 class Patch:
     """Transforms between alm and the values at `pixels` (npix,), which are sorted, on only the rings that hold them."""
 
-    def __init__(self, pixelisation: Pixelisation, pixels: Array) -> None:
+    def __init__(self, pixelisation: Pixelisation, pixels: NDArray) -> None:
         self.pixelisation = pixelisation
         self.pixels = np.asarray(pixels, dtype=np.int64)
         if self.pixels.ndim != 1 or self.pixels.size == 0 or np.any(np.diff(self.pixels) <= 0):
@@ -119,7 +119,7 @@ class Patch:
         return cls(pixelisation, np.arange(pixelisation.npix))
 
     @property
-    def areas(self) -> Array:
+    def areas(self) -> NDArray:
         """The pixels' areas (npix,) in steradians."""
         return self.pixelisation.areas(self.pixels)
 
@@ -135,13 +135,13 @@ class Patch:
         return Patch(replace(grid, averaged=False), self.pixels) if isinstance(grid, Car) and grid.averaged else self
 
     @cached_property
-    def _surroundings(self) -> tuple[Car, "Patch", Array]:
+    def _surroundings(self) -> tuple[Car, "Patch", NDArray]:
         assert isinstance(self.pixelisation, Car)
         part, inside = self.pixelisation.rows_round(self.pixels)
         return part, Patch.whole(part), inside
 
     @cached_property
-    def _stretches(self) -> list[tuple[Rings, slice, Array]]:
+    def _stretches(self) -> list[tuple[Rings, slice, NDArray]]:
         """Groups of rings, each with its part of the pixels and their positions in it."""
         grid = self.pixelisation
         if not isinstance(grid, Car) or self.rings.npix <= max(RING_PIXELS, 2 * len(self.pixels)):
@@ -151,7 +151,7 @@ class Patch:
         found = [(slice(lo, hi), *grid.rings_of(self.pixels[lo:hi])) for lo, hi in pairwise(bounds)]
         return [(rings, part, positions) for part, rings, positions in found]
 
-    def synthesise(self, alm: Array, lmax: int) -> Array:
+    def synthesise(self, alm: NDArray, lmax: int) -> NDArray:
         """T or TQU values (nbatch, ncomp, npix) from T or TEB alm (nbatch, ncomp, nalm)."""
         if self.is_averaged:
             car, whole, inside = self._surroundings
@@ -163,7 +163,7 @@ class Patch:
                 target[part] = self.synthesise_spin(source[part], lmax, spin)
         return values
 
-    def analyse(self, values: Array, lmax: int, iterations: int = 0) -> Array:
+    def analyse(self, values: NDArray, lmax: int, iterations: int = 0) -> NDArray:
         """T or TEB alm (nbatch, ncomp, nalm) of values (nbatch, ncomp, npix), with zero elsewhere."""
         spins = _spins(values, len(self.pixels))
         alm = np.empty((*values.shape[:2], alm_size(lmax)), complex_type(values))
@@ -172,13 +172,13 @@ class Patch:
                 target[part] = self.analyse_spin(source[part], lmax, spin, iterations)
         return alm
 
-    def synthesise_spin(self, alm: Array, lmax: int, spin: int) -> Array:
+    def synthesise_spin(self, alm: NDArray, lmax: int, spin: int) -> NDArray:
         """Values (n, npix) from alm (n, nalm). n is 1 for spin 0, and otherwise 2: gradient and curl."""
         alm = np.asarray(alm, complex_type(alm))
         parts = [np.take(_synthesis(alm, rings, lmax, spin), at, axis=1) for rings, _, at in self._stretches]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def analyse_spin(self, values: Array, lmax: int, spin: int, iterations: int = 0) -> Array:
+    def analyse_spin(self, values: NDArray, lmax: int, spin: int, iterations: int = 0) -> NDArray:
         """The alm (n, nalm) of values (n, npix), with n as in `synthesise_spin`.
 
         They are the sum over pixels by area, then Jacobi `iterations`, whose residuals cover the whole sky.
@@ -186,7 +186,7 @@ class Patch:
         if iterations and isinstance(self.pixelisation, Car):
             raise ValueError("iterations need pixels all over the sphere, which a CAR map need not have")
 
-        def summed(rings: Rings, part: slice, positions: Array) -> Array:
+        def summed(rings: Rings, part: slice, positions: NDArray) -> NDArray:
             maps = np.zeros((len(values), rings.npix), real_type(values))
             maps[:, positions] = values[:, part]
             return _adjoint(maps, rings, lmax, spin)

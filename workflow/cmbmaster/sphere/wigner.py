@@ -5,18 +5,17 @@ from itertools import pairwise
 
 import ducc0
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 ORDERS = ((0, 0), (2, 0), (2, 2), (2, -2))
 
 
-def gauss_legendre(count: int) -> tuple[Array, Array]:
+def gauss_legendre(count: int) -> tuple[NDArray, NDArray]:
     """The cosines (count,) of the nodes, and their weights, which add up to 1. It is exact below degree 2·count."""
     return np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1) / (4 * np.pi)
 
 
-def wigner_runs(cosines: Array, edges: Sequence[int], orders: int = len(ORDERS)) -> Iterator[tuple[slice, Array]]:
+def wigner_runs(cosines: NDArray, edges: Sequence[int], orders: int = len(ORDERS)) -> Iterator[tuple[slice, NDArray]]:
     """For each run of ell between the increasing `edges`: its slice, and d^ell_mn (order, ell, node).
 
     The orders (m, n) are the first so many of ORDERS.
@@ -31,7 +30,7 @@ def wigner_runs(cosines: Array, edges: Sequence[int], orders: int = len(ORDERS))
         yield slice(low, high), run
 
 
-def _recurrence(x: Array, stop: int, orders: int) -> Iterator[Array]:
+def _recurrence(x: NDArray, stop: int, orders: int) -> Iterator[NDArray]:
     """d^ell (order, node) for each ell in turn."""
     first = np.zeros((3, len(ORDERS), len(x)))
     first[0, 0], first[1, 0] = 1, x

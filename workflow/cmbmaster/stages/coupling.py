@@ -11,17 +11,15 @@ from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.config.processing import DeprojectFilter, KspaceFilter
 from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, about
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.map_filters import put_templates
+from cmbmaster.inputs.windows import WindowBuilder
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.coupling import couplings_of
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.purification import is_apodised
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, shared_mode_fraction
-from cmbmaster.stages.parts import identities
-from cmbmaster.stages.parts.costs import ASTROPY, SCIPY, Cost
-from cmbmaster.stages.parts.filtering import put_templates, templates_cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.stages.parts.window_building import WindowBuilder
-from cmbmaster.store.arrays import put_pixelisation
+from cmbmaster.store.variables import put_pixelisation
 from cmbmaster.store.windows import put_couplings, put_windows
 
 REVISION = 1
@@ -47,7 +45,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     recipe, axes = settings.recipe, settings.axes
     windows, numbers = WindowBuilder(inputs, settings.sky, axes.maps, settings.noises).build(settings.window, recipe)
     of_maps = [(t, qu, recipe.purifies(label)) for (t, qu), label in zip(numbers, axes.maps, strict=True)]
-    fields: dict[tuple[int, int, bool], Field] = {}
+    fields: dict[tuple[int, int, bool], WindowedField] = {}
     for label, (t, qu, pure) in zip(axes.maps, of_maps, strict=True):
         if (t, qu, pure) not in fields:
             with about(f"windows.{settings.window}{recipe.key_for(label, polarised=True)}"):
@@ -64,7 +62,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         put_pixelisation(store, windows[0].pixelisation)
 
 
-def _field(settings: Settings, t: Window, qu: Window, pure: bool) -> Field:
+def _field(settings: Settings, t: Window, qu: Window, pure: bool) -> WindowedField:
     if pure and not is_apodised(qu):
         raise InputError(
             "purify_b needs weights and slopes that fall to zero at every edge. "
@@ -72,7 +70,7 @@ def _field(settings: Settings, t: Window, qu: Window, pure: bool) -> Field:
         )
     polarised = settings.axes.nfields == 3
     options = {"polarised": polarised, "polarisation_window": qu if polarised else None, "purify_b": pure}
-    return Field(t, settings.axes.lmax, iterations=settings.sky.iterations, **options)  # type: ignore[arg-type]
+    return WindowedField(t, settings.axes.lmax, iterations=settings.sky.iterations, **options)  # type: ignore[arg-type]
 
 
 def _mode_fractions(axes: SpectrumAxes, windows: list[Window], numbers: list[tuple[int, int]]) -> np.ndarray:
@@ -92,23 +90,3 @@ def _mode_fractions(axes: SpectrumAxes, windows: list[Window], numbers: list[tup
             )
         fractions[pair, x, y] = known[key]
     return fractions.reshape(len(axes.pairs), -1)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    parts = settings.recipe.parts.values()
-    slow = any(each.apodise_deg or each.holes or each.file or each.purify_b for each in parts)
-    tapered = any(each.apodise_deg or each.holes or each.purify_b for each in parts)
-    count = settings.recipe.most_windows(size.maps if any(each and each.file for each in settings.noises) else 1)
-    pixels = Cost(
-        1e-7 * size.sphere + size.pixels * (2e-6 if slow else 1e-7),
-        size.pixels * (82 if tapered else 30 if slow else 22),
-    )
-    shapes = max(sum(map(bool, (each.ellipse, each.disc, each.file, each.min_hits, *each.times))) for each in parts)
-    building = size.sphere * (10 + 8 * max(1, shapes) + 16 * any(each.file or each.holes for each in parts))
-    matrices = size.pairs if count > 1 else 1
-    seconds = 4e-10 * size.ells**3 * size.fields * matrices + 1e-9 * size.nside * size.ells**2 * count
-    largest = max(building, (3 + matrices) * size.matrix_bytes + 32 * size.ells**2 * (count + 1))  # windows come first
-    matrix = Cost(seconds, largest, matrices * size.matrix_bytes + 16 * size.pixels * count)
-    others = Cost(pixels.seconds * (count - 1), 16 * size.pixels * (count - 1))
-    others += templates_cost(settings.deprojections, size)
-    return SCIPY + (ASTROPY if slow else Cost()) + pixels + others + matrix + Cost(0, 8 * size.fields * size.pixels)

@@ -13,18 +13,14 @@ from cmbmaster.checks.base import Check, warn_of
 from cmbmaster.checks.realisations import leaked_scatter, tilted_bias
 from cmbmaster.config.covariance import Covariance
 from cmbmaster.covariance.analytic import errors_with_leakage
-from cmbmaster.covariance.gaussian import TABLE_BYTES
 from cmbmaster.errors import InputWarning
 from cmbmaster.formats.bandpowers import write_bandpowers_csv, write_csv
+from cmbmaster.job import Inputs, Output
 from cmbmaster.spectra.bandpowers import COLUMNS, Bandpowers
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.nulls import NullBands, NullTest, null_tests
 from cmbmaster.stages import estimator
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import ASTROPY, Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.sizes import Size
 from cmbmaster.store.bandpowers import put_bandpowers
 from cmbmaster.store.error_model import read_error_model
 from cmbmaster.store.splits import put_split_nulls
@@ -106,14 +102,3 @@ def _write_split_nulls(output: Output, results: WindowResults, solver: Estimator
     else:
         shutil.rmtree(output.store.with_name("split_nulls.zarr"), ignore_errors=True)  # an earlier config's
     return tests
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    bins, count = costs.bins_of(size, settings.bins), settings.counts["signal_noise"]
-    bands = bins * size.spectrum_values / size.ells
-    work = Cost(2e-8 * bands**2, 24 * count * size.spectrum_values + 48 * bands**2, 16 * bands * (bands + count))
-    if settings.covariance.is_modelled:
-        terms, estimated = (size.maps * size.fields + 1) ** 2, (bins * size.spectrum_values / size.ells) ** 2
-        seconds = 2e-10 * (terms * bins) ** 2 * size.ells + 2e-7 * size.ells**2 + 3e-10 * bands**3
-        work += Cost(seconds, min(TABLE_BYTES, 64 * terms * bins * size.ells) + 10_000 * size.ells + 32 * estimated)
-    return costs.solving(size, bins) + ASTROPY + Cost(2, 40e6) + work

@@ -4,22 +4,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.config.data import DataMap
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import PairFilter
 from cmbmaster.errors import InputError, some
-from cmbmaster.experiment.grids import pixelisation_from
-from cmbmaster.experiment.timeline import Timeline
 from cmbmaster.formats.doubts import doubt
-from cmbmaster.stages.parts import costs, identities, shares
-from cmbmaster.stages.parts.costs import NUMBA, Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import put_pixelisation
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.grids import pixelisation_from
+from cmbmaster.inputs.streams.timeline import Timeline
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.stages import shares
 from cmbmaster.store.stores import Writer
 from cmbmaster.store.sums import Sums
+from cmbmaster.store.variables import put_pixelisation
 
 REVISION = 1
 _READING = {"file", "splits", "hdu", "units", "columns", "frame", "convention", "unobserved"}
@@ -56,9 +55,9 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
 
 def _of_maps(store: Writer, experiment: Experiment, inputs: Inputs, *, separately: bool) -> None:
     """The pixels that all maps have, or `separately` those that any has in T or in Q and U."""
-    from cmbmaster.experiment.map_checks import check_split_headers
-    from cmbmaster.experiment.maps import read_user_map
-    from cmbmaster.experiment.splits import Glance, check_splits
+    from cmbmaster.inputs.maps.files import read_user_map
+    from cmbmaster.inputs.maps.headers import check_split_headers
+    from cmbmaster.inputs.maps.splits import Glance, check_splits
 
     check_split_headers(experiment, inputs.files)
     frame, grid = experiment.sky.frame, pixelisation_from(experiment, inputs.files)
@@ -101,7 +100,7 @@ def detector_weights(experiment: Experiment, inputs: Inputs) -> list[float]:
 
 
 def _of_samples(store: Writer, experiment: Experiment, inputs: Inputs) -> None:
-    from cmbmaster.experiment.binning import Weights, weighted_streams, weights_of
+    from cmbmaster.inputs.streams.binning import Weights, weighted_streams, weights_of
     from cmbmaster.mapmaking.coverage import invert, well_conditioned
 
     timeline, weights = Timeline(experiment, inputs["pointing"], inputs.files), detector_weights(experiment, inputs)
@@ -121,7 +120,7 @@ def _of_samples(store: Writer, experiment: Experiment, inputs: Inputs) -> None:
     store.put("share", "map observer", found.totals / found.totals.sum(axis=1, keepdims=True))
 
 
-def _require_samples(timeline: Timeline, totals: Array) -> None:
+def _require_samples(timeline: Timeline, totals: NDArray) -> None:
     """`totals` (map, detector) are the weights of what is binned."""
     experiment, paired = timeline.experiment, isinstance(timeline.experiment.separation, PairFilter)
     if paired and (alone := [name for name, total in zip(experiment.detectors, totals[0], strict=True) if not total]):
@@ -134,20 +133,3 @@ def _require_samples(timeline: Timeline, totals: Array) -> None:
         if not total.any():
             lacking = "whole pair" if paired else "samples"
             raise InputError(f"splits.{name}: it holds no {lacking}. Choose other detectors or segments.")
-
-
-def weighing(experiment: Experiment, size: Size) -> Cost:
-    """Going through the samples for their weights."""
-    seconds = (1e-8 * size.fields + costs.expanding_s(experiment)) * size.samples + 3e-4 * size.streams
-    held = 24 * size.map_values * size.fields + 60 * size.longest + costs.expanding_bytes(experiment, size)
-    return costs.timeline(size) + NUMBA + Cost(seconds, held)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    if settings.experiment.maps:
-        one = costs.reading_a_map(size, settings.experiment)
-        held = 2 * size.sphere + 8 * size.pixels + 8 * size.fields * size.sphere * (size.maps > 1)
-        return one + Cost(sum(settings.experiment.axes.splits) * one.seconds, held, 9 * size.pixels)
-    matrices = size.map_values * size.fields
-    sums = NUMBA + shares.adding(size, matrices) if size.shares else weighing(settings.experiment, size)
-    return sums + Cost(5e-7 * matrices, 24 * matrices, 8 * matrices + 17 * size.maps * size.pixels)

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.experiment.shares import Share
-from cmbmaster.stages import coverage
-from cmbmaster.stages.parts import identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output
+from cmbmaster.stages import coverage, shares
 from cmbmaster.store.sums import put_sum
 
 REVISION = coverage.REVISION
@@ -34,7 +32,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     if not settings.share:
         shares.add_up(inputs, output)
         return
-    from cmbmaster.experiment.binning import weighted_streams, weights_of
+    from cmbmaster.inputs.streams.binning import weighted_streams, weights_of
 
     timeline, weights = (
         shares.timeline_of(inputs, settings.experiment),
@@ -49,9 +47,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
             put_sum(store, "matrices", "map component component_2 pixel", found.matrices.transpose(0, 2, 3, 1))
             put_sum(store, "hits", "map pixel", found.hits)
             put_sum(store, "totals", "map observer", found.totals)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    values = size.map_values * size.fields + size.maps * size.pixels
-    own = settings.share and coverage.weighing(settings.experiment, shares.within(size, settings.share))
-    return (own or shares.adding(size, values)) + Cost(disk_bytes=8 * (values + size.pixels))

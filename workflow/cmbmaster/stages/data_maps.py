@@ -6,25 +6,24 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis.measuring import splits_of
 from cmbmaster.atomic import replacing
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputWarning
-from cmbmaster.experiment.grids import Preparation
-from cmbmaster.experiment.shares import Share
-from cmbmaster.stages.parts import costs, identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import splits_of
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import put_pixelisation, read_pixelisation
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.grids import Preparation
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.stages import shares
 from cmbmaster.store.stores import Store, Writer
 from cmbmaster.store.sums import Sums
+from cmbmaster.store.variables import put_pixelisation, read_pixelisation
 
 if TYPE_CHECKING:
-    from cmbmaster.experiment.samples import DataSamples
-    from cmbmaster.experiment.timeline import Timeline
+    from cmbmaster.inputs.streams.samples import DataSamples
+    from cmbmaster.inputs.streams.timeline import Timeline
     from cmbmaster.mapmaking.streams import Stream
 
 REVISION = 1
@@ -59,7 +58,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
 
 def _put_files(store: Writer, inputs: Inputs, experiment: Experiment) -> None:
     """One file at a time. A map in splits is their mean, and `differences` has the others less the first."""
-    from cmbmaster.experiment.maps import read_user_map
+    from cmbmaster.inputs.maps.files import read_user_map
 
     pixels, frame = inputs["coverage"]["pixel"], inputs["coverage"].attrs["frame"]
     grid, prepared = read_pixelisation(inputs["coverage"]), Preparation.of(experiment, inputs.files, inputs["coverage"])
@@ -68,7 +67,7 @@ def _put_files(store: Writer, inputs: Inputs, experiment: Experiment) -> None:
     if count := sum(splits.counts) - len(splits.counts):
         differences = store.create("differences", "difference component pixel", (count, *shape), np.float32, 1, "uK")
 
-    def read(name: str, file: str) -> Array:
+    def read(name: str, file: str) -> NDArray:
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # the coverage has given them
             values = read_user_map(experiment, name, inputs.files.path(file), frame, grid).values
         return prepared(
@@ -92,8 +91,8 @@ def _put_files(store: Writer, inputs: Inputs, experiment: Experiment) -> None:
 def _opened(
     inputs: Inputs, experiment: Experiment, seed: int, share: Share | None = None
 ) -> "tuple[Timeline, list[Stream], DataSamples]":
-    from cmbmaster.experiment.processing import streams_to_map
-    from cmbmaster.experiment.samples import DataSamples
+    from cmbmaster.inputs.streams.processing import streams_to_map
+    from cmbmaster.inputs.streams.samples import DataSamples
 
     timeline, theory = shares.timeline_of(inputs, experiment), inputs["sky"]["cl"] if experiment.data.simulate else None
     streams = streams_to_map(timeline, inputs["coverage"], inputs["noise_model"])
@@ -102,9 +101,9 @@ def _opened(
 
 def sums_of(
     inputs: Inputs, experiment: Experiment, seed: int, share: Share | None = None
-) -> Iterator[tuple[str, Array]]:
+) -> Iterator[tuple[str, NDArray]]:
     """As `data_sums`, for all the data or for a `share`."""
-    from cmbmaster.experiment.data_sums import data_sums
+    from cmbmaster.inputs.streams.data_sums import data_sums
 
     return data_sums(*_opened(inputs, experiment, seed, share))
 
@@ -114,11 +113,11 @@ def dims_of(name: str) -> str:
     return f"map component {'component_2 ' * name.startswith('weights')}pixel"
 
 
-def _from_samples(store: Writer, inputs: Inputs, settings: Settings) -> Array:
+def _from_samples(store: Writer, inputs: Inputs, settings: Settings) -> NDArray:
     """The maps (map, component, pixel). The sums of any groups of segments go into the `store`."""
     experiment, inverse = settings.experiment, inputs["coverage"]["inverse"]
     if experiment.mapmaker.kind == "gls":
-        from cmbmaster.experiment.processing import new_mapmaker
+        from cmbmaster.inputs.streams.processing import new_mapmaker
         from cmbmaster.mapmaking.observe import map_data
 
         _, streams, data = _opened(inputs, experiment, settings.seed)
@@ -126,7 +125,7 @@ def _from_samples(store: Writer, inputs: Inputs, settings: Settings) -> Array:
         return map_data(samples, new_mapmaker(experiment.mapmaker, inverse, 1))[..., 0].transpose(0, 2, 1)
     if parts := shares.parts_of(inputs):
         sums = Sums(parts)
-        found: Iterator[tuple[str, Array]] = ((name, sums.read(name)) for name in sums.dims)
+        found: Iterator[tuple[str, NDArray]] = ((name, sums.read(name)) for name in sums.dims)
     else:
         found = sums_of(inputs, experiment, settings.seed)
     for name, values in found:
@@ -137,8 +136,8 @@ def _from_samples(store: Writer, inputs: Inputs, settings: Settings) -> Array:
     return np.asarray(maps)
 
 
-def _write_fits(output: Output, coverage: Store, maps: Array) -> None:
-    from cmbmaster.experiment.maps import write_on
+def _write_fits(output: Output, coverage: Store, maps: NDArray) -> None:
+    from cmbmaster.inputs.maps.files import write_on
 
     pixels, grid, frame = coverage["pixel"], read_pixelisation(coverage), coverage.attrs["frame"]
     for path, values, keep in zip(output.files["maps"], maps, coverage["usable"], strict=True):
@@ -147,18 +146,3 @@ def _write_fits(output: Output, coverage: Store, maps: Array) -> None:
     for path, counts in zip(output.files["hits"], coverage["hits"], strict=True):
         with replacing(path) as scratch:
             write_on(grid, scratch, counts[None], pixels, frame=frame, units="hits")
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    if not settings.experiment.maps:
-        flips = settings.experiment.sign_flips
-        groups = size.map_values * (1 + size.fields) * (flips.groups if flips else 0)
-        if size.shares and settings.experiment.mapmaker.kind == "binned":
-            work = shares.adding(size, size.map_values + groups, size.map_values * size.fields)
-        else:
-            work = costs.sampling_the_data(size, settings.experiment)
-        return work + costs.writing_maps(size) + Cost(disk_bytes=6 * groups)
-    one = costs.reading_a_map(size, settings.experiment)
-    files, values = sum(settings.experiment.axes.splits), size.fields * size.pixels
-    disk = 8 * size.map_values + 4 * (files - size.maps) * values + 8 * size.pixels
-    return one + Cost(files * one.seconds, (24 + 8 * (files > size.maps)) * values, disk)

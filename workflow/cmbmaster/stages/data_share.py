@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.experiment.shares import Share
-from cmbmaster.stages import data_maps
-from cmbmaster.stages.parts import costs, identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output
+from cmbmaster.stages import data_maps, shares
 from cmbmaster.store.sums import put_sum
 
 REVISION = data_maps.REVISION
@@ -36,14 +34,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         if inputs["coverage"].shape("pixel")[0]:
             for name, values in data_maps.sums_of(inputs, settings.experiment, settings.seed, settings.share):
                 put_sum(store, name, data_maps.dims_of(name), values)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    share, flips = settings.share, settings.experiment.sign_flips
-    groups = min(flips.groups, len(share.segments) if share else flips.groups) if flips else 0
-    values = size.map_values * (1 + groups * (1 + size.fields))
-    if share:
-        work = costs.sampling_the_data(shares.within(size, share), settings.experiment)
-    else:
-        work = shares.adding(size, values, size.map_values * size.fields)
-    return work + Cost(disk_bytes=8 * (values + size.pixels))

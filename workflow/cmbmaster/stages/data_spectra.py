@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from cmbmaster.analysis.measuring import field_keys, field_of, measurer, put_axes, splits_of
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.config.processing import MapFilter
+from cmbmaster.inputs.streams.flips import require_even_coverage
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.measured_noise import smoothed_noise
 from cmbmaster.spectra.pseudo import split_alm
 from cmbmaster.spectra.splits import split_spectra
 from cmbmaster.spectra.windows import among
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.flips import require_even_coverage
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import field_keys, field_of, measurer, put_axes, splits_of
-from cmbmaster.stages.parts.sizes import Size
 from cmbmaster.store.splits import put_split_spectra
 from cmbmaster.store.stores import Writer
 
@@ -69,14 +66,3 @@ def _put_splits(store: Writer, inputs: Inputs, settings: Settings) -> None:
     put_split_spectra(
         store, measured, smoothed_noise(measured.noise, axes.pairs, splits, fractions), axes.pairs, splits
     )
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    return _measuring(settings, size) + costs.flipping(size, settings.flipped_groups, 32)
-
-
-def _measuring(settings: Settings, size: Size) -> Cost:
-    how = settings.iterations, settings.map_filters
-    if settings.axes.has_splits:
-        return costs.measuring_splits(size, settings.axes, settings.recipe, *how, sum(settings.axes.splits))
-    return costs.measuring(size, [settings.recipe], *how, 1, 1) + Cost(0, 16 * size.map_values)

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from cmbmaster.analysis import gathering
+from cmbmaster.analysis.measuring import put_axes
 from cmbmaster.config.experiment import SpectrumAxes
-from cmbmaster.stages.parts import costs, gathering
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import put_axes
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store.draws import put_draws
 
 REVISION = 1
@@ -40,9 +38,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         if settings.realisations:
             put_draws(store, gathering.gather_draws(inputs, "signal_noise", settings.realisations))
         put_axes(store, axes)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    return costs.gathering(size, settings.realisations) + Cost(
-        disk_bytes=4 * settings.realisations * size.spectrum_values
-    )

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cmbmaster.analysis.measuring import put_axes
 from cmbmaster.config.analysis import Binning
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.errors import InputError
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.bins import Bins, condition
 from cmbmaster.spectra.estimator import Estimator
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import put_axes
-from cmbmaster.stages.parts.sizes import Size
 from cmbmaster.store.window_results import WindowResults
 from cmbmaster.store.windows import scalar_kernels
 
@@ -61,9 +58,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         store.put("reported", "bin", bins.reported)
         put_axes(store, settings.axes)
         store.attrs["condition"] = max(condition(kernel, bins) for kernel in scalar_kernels(inputs["coupling"]))
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    bins = costs.bins_of(size, settings.bins)
-    need = costs.solving(size, bins)
-    return Cost(need.seconds, need.memory_bytes, 16 * size.pairs * (bins * size.fields**2) ** 2)

@@ -7,14 +7,11 @@ import numpy as np
 
 from cmbmaster.config.data import DataMap
 from cmbmaster.errors import InputError
+from cmbmaster.job import Inputs, Output
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.stages import estimator
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import ASTROPY, Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import read_fiducial
 from cmbmaster.store.bandpowers import read_bandpowers
+from cmbmaster.store.variables import read_fiducial
 from cmbmaster.store.window_results import WindowResults
 
 REVISION = 1
@@ -35,8 +32,8 @@ class Settings(estimator.Settings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    from cmbmaster.experiment.passbands import passband_of
     from cmbmaster.formats.sacc_layouts import write_bbpower, write_mflike
+    from cmbmaster.inputs.maps.passbands import passband_of
 
     passbands = {name: passband_of(name, each, inputs.files) for name, each in settings.maps.items()}
     result, results = read_bandpowers(inputs["bandpowers"].path), WindowResults(inputs)
@@ -52,10 +49,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     with output.write() as store:
         store.put("centre", "map", [each.centre_ghz for each in passbands.values()], "GHz")
         store.put("map", "map", names)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    bins = costs.bins_of(size, settings.bins)
-    bands = bins * size.spectrum_values / size.ells
-    files = 16 * bands * (bands + size.ells)
-    return costs.solving(size, bins) + ASTROPY + Cost(2 + 2e-3 * bands, 40e6 + 48 * bands**2 + 8 * files, files)

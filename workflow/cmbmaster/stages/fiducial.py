@@ -4,19 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis import gathering
 from cmbmaster.config.analysis import Fiducial, Transfer
 from cmbmaster.config.experiment import Experiment
-from cmbmaster.experiment.skies import load_spectrum
+from cmbmaster.inputs.skies import load_spectrum
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.components import theory_spectra, unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies
-from cmbmaster.stages.parts import costs, gathering
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
 from cmbmaster.store.stores import Writer
 from cmbmaster.store.windows import scalar_kernels
 
@@ -58,7 +56,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         store.put("ell", "ell", np.arange(sky.band_limit + 1))
 
 
-def _through_the_estimate(store: Writer, inputs: Inputs, settings: Settings, theory: Array) -> Array:
+def _through_the_estimate(store: Writer, inputs: Inputs, settings: Settings, theory: NDArray) -> NDArray:
     """The first map's sky. With several frequencies, those of all are put into the `store`."""
     counts = settings.signal, settings.noise
     calibration = gathering.calibration(
@@ -75,11 +73,3 @@ def _through_the_estimate(store: Writer, inputs: Inputs, settings: Settings, the
     store.put("pair_cl", "pair spectrum ell", spectra, "uK2")
     store.put("pair", "pair", [f"{experiment.map_names[a]} x {experiment.map_names[b]}" for a, b in experiment.pairs])
     return spectra[0, unfolding(experiment.nfields).argmax(axis=0)]
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    if (given := settings.fiducial.spectrum) is None:
-        bins = size.ells // (settings.fiducial.width or max(4, size.ells // 26))
-        need = costs.transfer(size, settings.signal) + costs.solving(size, bins)
-        return Cost(need.seconds, need.memory_bytes, 50 * size.ells)
-    return Cost() if given == settings.experiment.sky.spectrum else costs.theory(size, given)

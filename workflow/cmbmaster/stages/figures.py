@@ -5,10 +5,7 @@ from functools import partial
 from typing import Any
 
 from cmbmaster.atomic import write_bytes
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import SCIPY, Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size, lanes_within
+from cmbmaster.job import Inputs, Output, StageSettings
 
 REVISION = 1
 
@@ -25,7 +22,7 @@ class Settings(StageSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     from cmbmaster.report import style
-    from cmbmaster.stages.parts import unbinned_figures as figures
+    from cmbmaster.report import unbinned_figures as figures
 
     maps, wanted = figures.MapFigures(inputs), [path for paths in output.files.values() for path in paths]
     drawers = {
@@ -40,9 +37,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         write_bytes(path, style.render(draw)) if path in wanted else path.unlink(missing_ok=True)
     with output.write() as store:
         store.attrs["figures"] = [path.name for path in wanted]
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    drawing = Cost(6 + 2 * len(settings.windows), 100e6 + 32 * size.pixels + 24 * size.fields * size.pixels, 2e6)
-    example = max(size.fields, lanes_within(44 * size.map_values)) * 8 * size.map_values * settings.has_example
-    return SCIPY + drawing + Cost(0, costs.calibration_bytes(size) + example)

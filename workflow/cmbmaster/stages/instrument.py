@@ -9,9 +9,7 @@ from cmbmaster.config.uncertainties import InstrumentError
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import about
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.stages.parts.costs import ASTROPY, Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store.instrument import put_errors
 
 REVISION = 1
@@ -45,8 +43,3 @@ def _errors(settings: Settings, files: UserFiles) -> Iterator[MapError]:
             yield MapError(maps, given.gain * flat)
         if given.polarisation_efficiency:
             yield MapError(maps, given.polarisation_efficiency * flat, polarisation_only=True)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    tables = sum(bool(each.beam_modes) for each in settings.errors)
-    return ASTROPY + Cost(tables, 50e6 * bool(tables), 200 * tables * size.ells)

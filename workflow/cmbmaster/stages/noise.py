@@ -1,9 +1,9 @@
 """Noise realisations, for the mean noise."""
 
-from cmbmaster.stages.parts import realisations
+from cmbmaster.stages import realisations
 
 REVISION = 1
-run, cost = realisations.simulate, realisations.cost
+run = realisations.simulate
 
 
 class Settings(realisations.RealisationSettings):

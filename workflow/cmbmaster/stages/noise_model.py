@@ -1,7 +1,7 @@
 """The noise model: tables read, spectra estimated from the data, and the noise of maps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,14 @@ import numpy as np
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.instrument import NoiseSpectrum
 from cmbmaster.errors import InputError, about
-from cmbmaster.experiment.map_noise import put_map_noise
-from cmbmaster.experiment.noise_estimates import Estimate, estimates_in, pooled, put_estimates, read_estimates
-from cmbmaster.experiment.shares import STRETCH_SAMPLES, Share
-from cmbmaster.experiment.timeline import Timeline
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.maps.noise import put_map_noise
+from cmbmaster.inputs.streams.noise_estimates import Estimate, estimates_in, pooled, put_estimates, read_estimates
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument.noise import NoiseModel, TabulatedNoise, white_level
-from cmbmaster.stages.parts import costs, identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.stages import shares
 from cmbmaster.store.stores import Writer
 
 REVISION = 1
@@ -54,7 +53,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
 
 
 def _put_detectors(store: Writer, inputs: Inputs, settings: Settings) -> None:
-    from cmbmaster.experiment.detectors import NoiseModels
+    from cmbmaster.inputs.streams.detectors import NoiseModels
 
     timeline = Timeline(settings.experiment, inputs["pointing"], inputs.files)
     experiment, models = timeline.experiment, NoiseModels(timeline.files, None)
@@ -121,26 +120,3 @@ def _estimates(inputs: Inputs, settings: Settings) -> Iterator[tuple[str, Estima
     for first, only in () if parts else stretches or [(0, None)]:
         timeline = Timeline(experiment, inputs["pointing"], inputs.files, only=only)
         yield from estimates_in(timeline, experiment.estimated_detectors, settings.seed, first).items()
-
-
-def estimating(experiment: Experiment, size: Size, detectors: int) -> Cost:
-    """The noise of so many `detectors`."""
-    each = size.samples / len(experiment.detectors)
-    streams = min(costs.GLS_BYTES, 30 * size.runs * min(1, STRETCH_SAMPLES / max(each, 1)))
-    seconds = min(7e-6 * each, 14 + 6e-7 * size.fields * each)  # long data take a shortcut
-    work = Cost(seconds * detectors, streams + 100 * size.fields**2 * size.pixels + 4 * min(each, 2**26))
-    return costs.mapping_the_data(replace(size, samples=each * detectors), experiment) + work
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    experiment = settings.experiment
-    if experiment.estimated_detectors and not size.shares:
-        return estimating(experiment, size, len(experiment.estimated_detectors))
-    if not experiment.maps:
-        return costs.timeline(size) + Cost(disk_bytes=1e5)
-    noises = [each.noise for each in experiment.maps.values() if each.noise]
-    files = [file for noise in noises if (file := noise.hits or noise.variance)]
-    work = Cost(0, 16 * size.map_values, 4 * size.map_values + 4 * size.pixels * bool(files))
-    if size.fields == 3 and any(noise.variance for noise in noises):  # it may hold a whole covariance
-        return work + costs.reading(size, files, 4) + Cost(0, 100 * size.pixels)
-    return work + costs.reading(size, files, 1) if files else work

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from cmbmaster.config.experiment import Experiment
-from cmbmaster.experiment.shares import Share
-from cmbmaster.stages import noise_model
-from cmbmaster.stages.parts import identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.stages import noise_model, shares
 
 REVISION = noise_model.REVISION
 INTERMEDIATE = True
@@ -32,14 +30,10 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    from cmbmaster.experiment.noise_estimates import estimates_in, put_estimates
+    from cmbmaster.inputs.streams.noise_estimates import estimates_in, put_estimates
 
     stretch = settings.stretch
     timeline = shares.timeline_of(inputs, settings.experiment, stretch.segments)
     found = estimates_in(timeline, settings.detectors, settings.seed, stretch.first, stretch)
     with output.write() as store:
         put_estimates(store, found)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    return noise_model.estimating(settings.experiment, shares.within(size, settings.stretch), len(settings.detectors))

@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from cmbmaster.analysis import gathering
+from cmbmaster.analysis.measuring import put_axes
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputWarning
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.averages import MAX_GROUPS
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.draws import Draws, NoiseWorth
-from cmbmaster.stages.parts import costs, gathering
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import put_axes
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import put_average
 from cmbmaster.store.draws import put_noise_worth
+from cmbmaster.store.variables import put_average
 
 REVISION = 1
 OFTEN_LIGHT = True
@@ -71,9 +69,3 @@ def _worth(inputs: Inputs, settings: Settings, draws: Draws) -> NoiseWorth:
     by_band = len(draws.draw) / np.mean(len(draws.draw) / np.array(worth), axis=(0, 1))
     groups = len(draws.groups(MAX_GROUPS))
     return NoiseWorth(len(draws.draw), len(draws.starts), groups, float(np.median(by_band)), float(by_band[0]))
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    return (
-        costs.timeline(size) + costs.gathering(size, settings.realisations) + Cost(disk_bytes=80 * size.spectrum_values)
-    )

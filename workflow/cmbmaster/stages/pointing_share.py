@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from cmbmaster.experiment.shares import Share
-from cmbmaster.stages import pointing
-from cmbmaster.stages.parts import identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output
+from cmbmaster.stages import pointing, shares
 from cmbmaster.store.pointing_summary import put_summary
 
 REVISION = pointing.REVISION
@@ -30,9 +28,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
             pointing.put_streams(store, settings.experiment, inputs, settings.share)
         else:
             put_summary(store, shares.parts_of(inputs))
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    if settings.share:
-        return pointing.reducing(settings.experiment, shares.within(size, settings.share))
-    return shares.adding(size, size.pixels) + Cost(disk_bytes=8 * size.pixels)

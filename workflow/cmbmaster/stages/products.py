@@ -1,20 +1,17 @@
 """The spectra of the products of a window with itself and with the noise, for the analytic covariance."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis.measuring import field_keys, field_of
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.covariance.products import window_products
-from cmbmaster.spectra.field import Field
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import field_keys, field_of
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.error_model import put_products
 
 REVISION = 1
@@ -41,7 +38,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         put_products(store, products)
 
 
-def _rms(inputs: Inputs, number: int, field: Field) -> Array | None:
+def _rms(inputs: Inputs, number: int, field: WindowedField) -> NDArray | None:
     """That of a map's white noise in T, Q and U, at the field's pixels."""
     coverage, model = inputs["coverage"], inputs["noise_model"]
     if "inverse" in coverage:
@@ -49,14 +46,3 @@ def _rms(inputs: Inputs, number: int, field: Field) -> Array | None:
     elif not (rms := model.read("rms", number)).any():
         return None
     return rms[:, np.searchsorted(coverage["pixel"], field.pixels)]
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    spins = min(size.fields, 2)
-    windows = min(settings.recipe.most_windows(size.maps), spins * size.maps)
-    sloped = (spins - 1) * min(windows, size.maps)
-    noisy = (size.pairs if size.samples else size.maps) * spins * (spins + 1) // 2
-    products = math.comb(windows + 1, 2) + math.comb(sloped + 1, 2) + noisy
-    seconds = 4 * (products + sloped) * size.transform_s / (1 if spins == 1 else 4)
-    maps = (16 * windows + 4 * (windows + spins * size.maps + 2 * sloped) + 70) * size.pixels + 9 * size.sphere
-    return Cost(seconds, maps + 16 * (products + 2) * size.ells**2, 16 * products**2 * size.ells)

@@ -1,9 +1,9 @@
 """Noiseless realisations of one broad range of ell each, for the power that moves far in ell."""
 
-from cmbmaster.stages.parts import realisations
+from cmbmaster.stages import realisations
 
 REVISION = 1
-run, cost = realisations.simulate, realisations.cost
+run = realisations.simulate
 
 
 class Settings(realisations.RealisationSettings):

@@ -1,18 +1,18 @@
 """The filtered and binned sums of a batch of realisations in one share of the data, or the sum of several."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cmbmaster.config.experiment import NOISELESS
-from cmbmaster.experiment.shares import Share
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.batch_sizes import batch_size
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.job import Inputs, Output
 from cmbmaster.numerics.heap import reusing_memory
-from cmbmaster.stages.parts import costs, identities, realisations, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.simulator import Simulator, digest_of, families_of, siblings_in
-from cmbmaster.stages.parts.sizes import Size, batch_size
+from cmbmaster.stages import shares
+from cmbmaster.stages.simulator import Simulator, digest_of, families_of, siblings_in
 from cmbmaster.store.sums import ROWS, declare_sum
 
 REVISION = 1  # raise it with that of any kind of realisation
@@ -66,14 +66,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
                     "sums", _DIMS, (len(siblings), *sums.shape[1:]), np.float32, min(ROWS, step, len(siblings))
                 )
             array[first : first + step] = sums
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    experiment, kind = settings.experiment, settings.kind
-    if settings.share:
-        own = shares.within(size, settings.share)
-        work, skies = realisations.mapping(experiment, kind, own, siblings=settings.has_siblings)
-    else:
-        skies = costs.skies_in_job(size, experiment, kind)[0]
-        work = shares.adding(size, skies * size.map_values, 3 * ROWS * size.map_values)
-    return replace(work, disk_bytes=4 * skies * size.map_values + 8 * size.pixels)

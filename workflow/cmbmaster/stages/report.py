@@ -15,10 +15,8 @@ from cmbmaster.checks import realisations
 from cmbmaster.checks.base import Check
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
-from cmbmaster.stages.parts import costs, focal_plane
-from cmbmaster.stages.parts.costs import ASTROPY, SCIPY, Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.inputs.streams import description
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store import layout
 from cmbmaster.store.stores import package_versions
 from cmbmaster.store.windows import window_moments
@@ -39,9 +37,9 @@ class Settings(StageSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     from cmbmaster.report import style
+    from cmbmaster.report.binned_results import BinnedResults, named_spectra, stored_checks
     from cmbmaster.report.page import Page, render_page
     from cmbmaster.report.spectra import spectrum_figure
-    from cmbmaster.stages.parts.binned_results import BinnedResults, named_spectra, stored_checks
 
     config, figures = settings.config, inputs["figures"]
     images = {Path(name).stem: _read_figure(figures.path.with_name(name)) for name in figures.attrs["figures"]}
@@ -58,8 +56,8 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     write_bytes(output.file("spectrum"), images["spectrum"])
     found = stored_checks(inputs["validated"]) + [c for each in binned for c in each.run_checks(settings.counts)]
     found += _whole_run_checks(config, inputs.warnings(), found)
-    written = focal_plane.abridged(config.model_dump(mode="json", exclude_unset=True), layout.REQUEST)
-    many = len(config.detectors) > focal_plane.MOST_LISTED
+    written = description.abridged(config.model_dump(mode="json", exclude_unset=True), layout.REQUEST)
+    many = len(config.detectors) > description.MOST_LISTED
     images |= _focal_plane_image(config) if many else {}
     page = Page(
         name=config.name,
@@ -75,7 +73,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         settings=yaml.safe_dump(written, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110),
         inputs={name: each["checksum"] for name, each in inputs.files.found.items()},
         versions=package_versions(),
-        detectors=list(focal_plane.described(config.detectors, placed=bool(config.data.simulate))) if many else (),
+        detectors=list(description.described(config.detectors, placed=bool(config.data.simulate))) if many else (),
     )
     _remove_stale(output.files["binned"])
     write_bytes(output.file("page"), render_page(page).encode(errors="replace"))
@@ -150,10 +148,3 @@ def _remove_stale(wanted: Sequence[Path]) -> None:
     for path in [*folder.glob("*/*"), *folder.glob("*")]:
         with contextlib.suppress(OSError):
             path.rmdir()
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    binnings = settings.config.all_binnings.values()
-    pages = len(settings.config.windows) * len(binnings)
-    held = pages * 8 * max(costs.bins_of(size, each) for each in binnings) * size.spectrum_values * size.fields**2
-    return SCIPY + ASTROPY + Cost(3 + 2 * pages, 50e6 + held, 2e6 + 5e5 * pages)

@@ -4,21 +4,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis import gathering
+from cmbmaster.analysis.measuring import put_axes
 from cmbmaster.config.analysis import RANGES
 from cmbmaster.config.experiment import SpectrumAxes
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.sky.probes import tilted_spectra
 from cmbmaster.spectra.components import ordered_spectra, outer, unfolding
 from cmbmaster.spectra.ranges import Ranges
 from cmbmaster.spectra.response import Probes, measure_ranges
 from cmbmaster.spectra.transfer import remove_sample_variance
-from cmbmaster.stages.parts import costs, gathering
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import put_axes
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import put_ranges
+from cmbmaster.store.variables import put_ranges
 from cmbmaster.store.windows import read_couplings
 
 REVISION = 1
@@ -61,7 +59,7 @@ def _ranges(inputs: Inputs, settings: Settings, probes: list[Probes]) -> list[Ra
     return measured
 
 
-def _tilted(inputs: Inputs, settings: Settings, probes: list[Probes], cl: Array) -> Array:
+def _tilted(inputs: Inputs, settings: Settings, probes: list[Probes], cl: NDArray) -> NDArray:
     pseudo, nfields = (
         gathering.gather(inputs, "tilted", settings.window, settings.tilted)[:, :, 0],
         settings.axes.nfields,
@@ -75,9 +73,3 @@ def _tilted(inputs: Inputs, settings: Settings, probes: list[Probes], cl: Array)
     controls = gathering.gather_controls(inputs, "tilted", settings.window, settings.tilted, len(probes))
     control = np.concatenate(list(controls), axis=1)
     return remove_sample_variance(pseudo, control * exact, known * exact).astype(np.float32)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    stored = 4 * RANGES * (RANGES + 4) * size.spectrum_values * size.fields**2 * bool(settings.ranges)
-    reading = costs.gathering(size, settings.ranges, per_field=True) + costs.gathering(size, settings.tilted)
-    return reading + Cost(0, costs.calibration_bytes(size, ranges=bool(settings.ranges)) + 4 * stored, stored)

@@ -9,23 +9,24 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis.measuring import field_of
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputError
-from cmbmaster.experiment.shares import Share
-from cmbmaster.experiment.timeline import Timeline
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.batch_sizes import PREPARED_BYTES, batch_size, most_siblings
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.streams.sibling_costs import draw_cost
+from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument import siblings
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.numerics.heap import reusing_memory
-from cmbmaster.spectra.field import Field
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import alm_degrees
-from cmbmaster.stages.parts import costs, identities, shares
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import field_of
-from cmbmaster.stages.parts.sizes import PREPARED_BYTES, Size, batch_size, most_siblings
+from cmbmaster.stages import shares
 
 if TYPE_CHECKING:
     from cmbmaster.mapmaking.streams import Stream
@@ -53,7 +54,7 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    from cmbmaster.experiment.processing import new_mapmaker, streams_to_map
+    from cmbmaster.inputs.streams.processing import new_mapmaker, streams_to_map
     from cmbmaster.mapmaking.observe import PreparedStreams
     from cmbmaster.mapmaking.siblings import group_maps, groups_of, in_turn, units_of
 
@@ -88,10 +89,10 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
                 for group, part in enumerate(parts):
                     maps[first : first + step, group] = part
         correlation = np.concatenate([_correlations(field, pixels, maps[:, :, index]) for index, field in fields])
-    draw_cost = _draw_cost(timeline, 1 if settings.pilot else len(inputs.declared["coupling"]), npix)
+    cost_of_a_draw = _draw_cost(timeline, 1 if settings.pilot else len(inputs.declared["coupling"]), npix)
     limits = min(size, siblings.SMALL_SIZE), size
     families = {
-        "noise": [siblings.family_for_mean(correlation, most, draw_cost) for most in limits],
+        "noise": [siblings.family_for_mean(correlation, most, cost_of_a_draw) for most in limits],
         "signal_noise": [siblings.family_for_covariance(correlation, most) for most in limits],
     }
     log.info("%d groups; the size and worth of small and full families: %s", size, families)
@@ -103,9 +104,11 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         store.attrs.update(families=families, in_turn=settings.pilot is not None)
 
 
-def _own_view(timeline: Timeline, streams: Sequence["Stream"], lmax: int) -> tuple[Array, list[tuple[int, Field]]]:
+def _own_view(
+    timeline: Timeline, streams: Sequence["Stream"], lmax: int
+) -> tuple[NDArray, list[tuple[int, WindowedField]]]:
     """The inverse weights of a pilot's own maps, and for each of those a field that is weighted by its hits."""
-    from cmbmaster.experiment.binning import weights_of
+    from cmbmaster.inputs.streams.binning import weights_of
     from cmbmaster.mapmaking.coverage import invert, well_conditioned
 
     experiment, pixels = timeline.experiment, timeline.pointing.pixels
@@ -113,7 +116,7 @@ def _own_view(timeline: Timeline, streams: Sequence["Stream"], lmax: int) -> tup
     for index, (matrices, hits) in enumerate(zip(weights.matrices, weights.hits, strict=True)):
         if (usable := well_conditioned(matrices, experiment.mapmaker.max_condition)).any():
             window = Window(experiment.sky.pixelisation, pixels[usable], hits[usable] / hits.max())
-            fields.append((index, Field(window, lmax, polarised=experiment.nfields == 3)))
+            fields.append((index, WindowedField(window, lmax, polarised=experiment.nfields == 3)))
     if not fields:
         raise InputError(
             "monte_carlo.siblings: the first segments alone do not tell Q from U in any pixel, so siblings cannot be "
@@ -122,7 +125,7 @@ def _own_view(timeline: Timeline, streams: Sequence["Stream"], lmax: int) -> tup
     return np.array([invert(each) for each in weights.matrices]), fields
 
 
-def _correlations(field: Field, pixels: Array, maps: Array) -> Array:
+def _correlations(field: WindowedField, pixels: NDArray, maps: NDArray) -> NDArray:
     """From the maps (draw, group, component, pixel), for each of T, E and B and each band."""
     draws, size = maps.shape[:2]
     alm = field.with_map(maps.take(np.searchsorted(pixels, field.pixels), axis=-1)).alm
@@ -140,21 +143,4 @@ def _correlations(field: Field, pixels: Array, maps: Array) -> Array:
 
 def _draw_cost(timeline: Timeline, windows: int, npix: int) -> float:
     """The time of a draw over that of one more sibling, which is stored and measured through each window."""
-    experiment = timeline.experiment
-    sky, nmaps = experiment.sky, len(experiment.map_names)
-    size = Size(
-        timeline.files, sky.nside, sky.pixelisation.npix, experiment.lmax + 1, experiment.nfields, nmaps, 0, npix
-    )
-    draw = float(timeline.pointing.lengths.sum()) * costs.noise_sample_s(experiment)
-    measuring = nmaps * windows * size.transform_s / (4 if size.fields == nmaps == 1 else 1)
-    sampled = experiment.has_systematics or not experiment.maps_add_up
-    return draw / (measuring + 2e-8 * size.map_values + draw * sampled)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    experiment, size = settings.experiment, shares.within(size, settings.pilot) if settings.pilot else size
-    maps = _DRAWS * most_siblings(experiment, size.pixels)
-    draws = costs.mapmaking(size, experiment, "noise", _DRAWS if experiment.maps_add_up else maps, _DRAWS)
-    small = replace(size, ells=min(size.ells, _LMAX))
-    held = maps * (4 * size.map_values + 8 * size.fields * size.pixels + small.alm_bytes)
-    return draws + Cost(3 * maps * size.maps * small.transform_s + 4e-8 * size.runs, held)
+    return draw_cost(timeline.experiment, float(timeline.pointing.lengths.sum()), windows, npix)

@@ -1,9 +1,9 @@
 """Realisations of the fiducial sky with noise, for the covariance."""
 
-from cmbmaster.stages.parts import realisations
+from cmbmaster.stages import realisations
 
 REVISION = 1
-run, cost = realisations.simulate, realisations.cost
+run = realisations.simulate
 
 
 class Settings(realisations.RealisationSettings):

@@ -7,13 +7,11 @@ import numpy as np
 
 from cmbmaster.config.instrument import Behaviour
 from cmbmaster.config.sky import Sky
-from cmbmaster.experiment.skies import distinct_optics, load_spectrum
 from cmbmaster.formats.doubts import doubt
+from cmbmaster.inputs import identities
+from cmbmaster.inputs.skies import distinct_optics, load_spectrum
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.components import theory_spectra
-from cmbmaster.stages.parts import costs, identities
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
 
 REVISION = 1
 OFTEN_LIGHT = True
@@ -49,8 +47,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         for number, each in enumerate(optics):
             if each.blm is not None:
                 store.put(f"blm_{number}", f"lm_{number}", each.blm)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    shaped = any(each.needs_positions for each in settings.observers.values())
-    return costs.theory(size, settings.sky.spectrum) + Cost(0, 100 * size.ells**2 * shaped)

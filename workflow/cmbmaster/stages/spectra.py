@@ -2,17 +2,13 @@
 
 import logging
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from cmbmaster.config.experiment import CONTROLLED, PER_FIELD
+from cmbmaster.analysis.measuring import BatchSpectra, measurer, put_axes
+from cmbmaster.job import Inputs, Output
 from cmbmaster.numerics.heap import reusing_memory
 from cmbmaster.spectra.draws import Draws
 from cmbmaster.stages import data_spectra
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output
-from cmbmaster.stages.parts.measuring import BatchSpectra, measurer, put_axes
-from cmbmaster.stages.parts.sizes import Size, lanes_within
 from cmbmaster.store.draws import put_draws, rows_of
 
 REVISION = 1
@@ -48,13 +44,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         store.put("realisation", "realisation", numbers)
         put_draws(store, Draws.joined(draws))
         put_axes(store, settings.axes)
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    each, copies = size.fields if settings.kind in PER_FIELD else 1, 1 + (settings.kind in CONTROLLED)
-    if settings.kind == "signal_noise":
-        size = replace(size, maps=sum(settings.axes.splits))
-    skies = each * size.realisations
-    lanes = min(skies, max(each, lanes_within(size.pixels * size.fields * (32 * size.maps + 12))))
-    how = settings.iterations, settings.map_filters
-    return costs.measuring(size, [settings.recipe], *how, copies * skies, copies * lanes)

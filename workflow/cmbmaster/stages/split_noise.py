@@ -5,27 +5,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
+from cmbmaster.analysis.measuring import field_of, splits_of
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.config.processing import KspaceFilter, MapFilter
 from cmbmaster.config.sky import Sky
-from cmbmaster.experiment.grids import Preparation
+from cmbmaster.inputs.grids import Preparation
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.spectra.components import joint_spectra
 from cmbmaster.spectra.coupling import couplings_of
 from cmbmaster.spectra.estimator import MIN_TRANSFER
-from cmbmaster.spectra.field import Field
 from cmbmaster.spectra.measured_noise import smooth_spectra, stationary_noise
 from cmbmaster.spectra.splits import Splits, split_spectra
+from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import alm_size, cross_spectra
-from cmbmaster.stages.parts import costs
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import field_of, splits_of
-from cmbmaster.stages.parts.sizes import Size
 from cmbmaster.store.splits import read_noise_shape
 
 REVISION = 1
@@ -55,7 +52,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         store.put("shares", "map split", inputs["spectra"]["shares"])
 
 
-def _model(inputs: Inputs, settings: Settings, group: Sequence[int], splits: Splits) -> tuple[Array, Array]:
+def _model(inputs: Inputs, settings: Settings, group: Sequence[int], splits: Splits) -> tuple[NDArray, NDArray]:
     """Of one instrument's maps. Their noise over its shape is stationary, so the shape goes with the window."""
     count, lmax = splits.counts[group[0]], settings.axes.lmax
     fields, alms, kept = zip(*(_measured(inputs, settings, index, splits) for index in group), strict=True)
@@ -71,7 +68,7 @@ def _model(inputs: Inputs, settings: Settings, group: Sequence[int], splits: Spl
     return stationary_noise(pseudo / (amplitude[:, None] * amplitude), error, gains, couplings)
 
 
-def _measured(inputs: Inputs, settings: Settings, index: int, splits: Splits) -> tuple[Field, Array, Array]:
+def _measured(inputs: Inputs, settings: Settings, index: int, splits: Splits) -> tuple[WindowedField, NDArray, NDArray]:
     """A map's field with its noise's shape in the windows, the alm of its differences, and what filters keep."""
     axes, maps = settings.axes, inputs["maps"]
     field = field_of(inputs["coupling"], index, axes, 0, settings.map_filters)
@@ -80,20 +77,22 @@ def _measured(inputs: Inputs, settings: Settings, index: int, splits: Splits) ->
         Window(each.pixelisation, each.pixels, each.weights * row[np.searchsorted(pixels, each.pixels)])
         for each, row in ((field.window, shape[0]), (field.polarisation_window, shape[-1]))
     )
-    shaped = Field(t, axes.lmax, polarised=axes.nfields == 3, polarisation_window=qu if axes.nfields == 3 else None)
+    shaped = WindowedField(
+        t, axes.lmax, polarised=axes.nfields == 3, polarisation_window=qu if axes.nfields == 3 else None
+    )
     inside = np.searchsorted(pixels, field.pixels)
     prepared = Preparation(settings.sky, settings.kspace, inputs.files, inputs["coverage"])
     everywhere = shape if prepared.filter else None
     shape, sides = np.where(shape[:, inside] > 0, shape[:, inside], np.float32(1)), t.pixelisation.relative_sides
 
-    def white_noise(rng: np.random.Generator) -> tuple[Array, Array]:
+    def white_noise(rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         """At the field's pixels, after and before what is done to whole maps."""
         if everywhere is None:
             return (shape / sides(field.pixels) * rng.standard_normal(shape.shape, np.float32),) * 2
         drawn = everywhere / sides(pixels) * rng.standard_normal(everywhere.shape, np.float32)
         return prepared(drawn, index)[:, inside], drawn[:, inside]
 
-    def transformed(values: Array, *, filtered: bool = True) -> Array:
+    def transformed(values: NDArray, *, filtered: bool = True) -> NDArray:
         return shaped.transform(field.with_map(values, filtered=filtered).values / shape)
 
     alm = np.zeros((splits.counts[index], axes.nfields, alm_size(axes.lmax)), np.complex64)
@@ -114,15 +113,3 @@ def _measured(inputs: Inputs, settings: Settings, index: int, splits: Splits) ->
 
 def _mean_product(a: Window, b: Window) -> float:
     return float((a.weights * b.to_map()[a.pixels]) @ a.pixelisation.areas(a.pixels) / (4 * np.pi))
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    maps = sum(count > 1 for count in settings.axes.splits)
-    transforms = sum(settings.axes.splits) + 2 * _DRAWS * maps * bool(settings.map_filters or settings.sky.is_car)
-    matrices = Cost(4e-10 * size.ells**3 * size.fields * maps, (2 + maps) * size.matrix_bytes + 100 * size.ells**2)
-    windows = Cost(0, 60 * size.pixels * maps * min(size.fields, 2), 8 * size.ells * (size.fields * maps) ** 2)
-    return (
-        costs.measuring_splits(size, settings.axes, settings.recipe, 0, settings.map_filters, transforms)
-        + matrices
-        + windows
-    )

@@ -1,9 +1,9 @@
 """Noiseless realisations of a sky unlike the theory, which check the response."""
 
-from cmbmaster.stages.parts import realisations
+from cmbmaster.stages import realisations
 
 REVISION = 1
-run, cost = realisations.simulate, realisations.cost
+run = realisations.simulate
 
 
 class Settings(realisations.RealisationSettings):

@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cmbmaster.analysis import gathering
+from cmbmaster.analysis.measuring import put_axes
 from cmbmaster.config.analysis import Transfer
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.components import ordered_spectra
-from cmbmaster.stages.parts import costs, gathering
-from cmbmaster.stages.parts.costs import Cost
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.measuring import put_axes
-from cmbmaster.stages.parts.sizes import Size
-from cmbmaster.store.arrays import put_responses
+from cmbmaster.store.variables import put_responses
 from cmbmaster.store.windows import read_couplings
 
 REVISION = 1
@@ -45,7 +43,3 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
             store.put("parallel_scan", "ell", parallel)
         put_axes(store, experiment.axes)
         store.attrs["realisations"] = settings.realisations
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    return costs.transfer(size, settings.realisations)

@@ -1,25 +1,23 @@
 """The checks that need the inputs read. No simulation starts until they pass."""
 
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from cmbmaster.analysis.inspection import expected_sky, inspect_maps, inspect_mock
 from cmbmaster.checks.base import warn_of
 from cmbmaster.config.load import references, warn_about
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import PluginFilter
 from cmbmaster.errors import InputError, InputWarning, about
-from cmbmaster.experiment.timeline import Timeline, matches
+from cmbmaster.inputs.streams.flips import require_enough_segments
+from cmbmaster.inputs.streams.timeline import Timeline, matches
+from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.bins import Bins, require_resolved
 from cmbmaster.spectra.components import reported_spectra
-from cmbmaster.stages.parts import costs, shares
-from cmbmaster.stages.parts.costs import ASTROPY, SCIPY, Cost
-from cmbmaster.stages.parts.flips import require_enough_segments
-from cmbmaster.stages.parts.inspection import expected_sky, inspect_maps, inspect_mock
-from cmbmaster.stages.parts.job import Inputs, Output, StageSettings
-from cmbmaster.stages.parts.sizes import Size
+from cmbmaster.stages import shares
 from cmbmaster.store.windows import scalar_kernels
 
 REVISION = 3
@@ -60,18 +58,18 @@ def check_set_up(inputs: Inputs, config: Config) -> None:
     warn_about(config)
     couplings = inputs.by_window("coupling")
     if config.maps:
-        from cmbmaster.experiment.map_checks import check_map_files
+        from cmbmaster.inputs.maps.headers import check_map_files
 
         readers = inputs["coverage"], inputs["noise_model"], *couplings.values()
         given = {message for store in readers for message in store.attrs.get("warnings", ())}
         check_map_files(config, inputs.files, given, inputs["coverage"], couplings)
     for name, each in config.maps.items():
         if each.bandpass and inputs.files.path(each.bandpass.file).exists():
-            from cmbmaster.experiment.passbands import passband_of
+            from cmbmaster.inputs.maps.passbands import passband_of
 
             passband_of(name, each, inputs.files)
     if config.has_pure_skies:
-        from cmbmaster.experiment.pure_skies import check_pure_skies
+        from cmbmaster.inputs.maps.pure_skies import check_pure_skies
 
         check_pure_skies(config, inputs.files, inputs["sky"], inputs["coverage"], couplings)
     for window, store in couplings.items():
@@ -88,7 +86,7 @@ def check_set_up(inputs: Inputs, config: Config) -> None:
 
 
 def _check_plugins(timeline: Timeline) -> None:
-    from cmbmaster.experiment.processing import stream_filter
+    from cmbmaster.inputs.streams.processing import stream_filter
 
     streams = timeline.pointing.streams
     for step in (step for step in timeline.experiment.time_filters if streams and isinstance(step, PluginFilter)):
@@ -133,19 +131,3 @@ def _check_joint_covariance(config: Config, count: int) -> None:
                 InputWarning,
                 stacklevel=2,
             )
-
-
-def cost(settings: Settings, size: Size) -> Cost:
-    config = settings.config
-    plugin = any(step.kind == "plugin" for step in config.filters)
-    seconds = 2e-8 * size.ells**2 * len(config.windows) * len(config.all_binnings)
-    need = costs.timeline(size) + Cost(seconds, 40 * size.ells**2 + 40e6 + 200 * size.longest * plugin)
-    if own := sum(count for kind, count in settings.counts.items() if config.supplies(kind)):
-        need += costs.reading_a_map(size, config) + Cost(0.02 * own * size.maps)  # one is read, and the headers of all
-    elif config.maps:
-        need += ASTROPY
-    if config.data.simulate:
-        return need + Cost(0, 50 * size.pixels * (config.lmax > 2 * (config.sky.nside or config.lmax)))
-    how = list(config.windows.values()), config.sky.iterations, config.map_filters
-    inspecting = costs.measuring(replace(size, maps=1), *how, 2 * size.maps, 1)  # a map at a time
-    return need + SCIPY + Cost(inspecting.seconds, inspecting.memory_bytes + 50 * size.pixels)

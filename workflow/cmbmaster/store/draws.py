@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.siblings import Sibling
 from cmbmaster.spectra.draws import Draws, NoiseWorth
 from cmbmaster.store.stores import Store, Writer
@@ -40,7 +40,7 @@ def read_noise_worth(store: Store) -> NoiseWorth | None:
     return NoiseWorth(**store.attrs["noise_worth"]) if "noise_worth" in store.attrs else None
 
 
-def rows_of(store: Store, batch: range, wanted: range) -> tuple[slice, Array, Draws]:
+def rows_of(store: Store, batch: range, wanted: range) -> tuple[slice, NDArray, Draws]:
     """Where the store of a `batch` holds what stands for the `wanted` realisations, with their numbers and draws."""
     draws = read_draws(store)
     numbers = np.array(batch) if draws is None else store["realisation"]

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.boresight import Boresight, Mount
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing, to_runs
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -21,7 +21,7 @@ _OVERRIDES = ("override_start", "override_stop", "override_pixel")
 _POSITION = ("boresight_lon_deg", "boresight_lat_deg", "boresight_psi_deg")
 
 
-def overrides_of(expanded: Array, wanted: Array) -> Array:
+def overrides_of(expanded: NDArray, wanted: NDArray) -> NDArray:
     """The start, stop and pixel (3, n) of the runs that turn the pixels `expanded` into the `wanted` ones."""
     pixels, ends = to_runs(np.where(expanded == wanted, -2, wanted))
     return np.array([np.append(np.int32(0), ends[:-1]), ends, pixels])[:, pixels > -2]
@@ -32,9 +32,9 @@ class PointingWriter:
 
     def __init__(self, store: Writer, sample_rate_hz: float) -> None:
         self._store = store
-        self._seen: list[Array] = [np.zeros(0, np.int32)]
+        self._seen: list[NDArray] = [np.zeros(0, np.int32)]
         self._rows: list[tuple[str, str, int, int, int, int, float]] = []
-        self._mounts: dict[int, tuple[int, bool, int, Array]] = {}
+        self._mounts: dict[int, tuple[int, bool, int, NDArray]] = {}
         self._lengths: list[int] = []
         self._has_plate, self._unsorted = False, 0
         store.attrs.update(sample_rate_hz=sample_rate_hz, runs=0)
@@ -60,7 +60,7 @@ class PointingWriter:
         pointing: Pointing,
         speed_rad_s: float,
         mount: Mount | None = None,
-        overrides: Array | None = None,
+        overrides: NDArray | None = None,
     ) -> None:
         """Add a stream whose pixels are those of the sphere. With `overrides` it follows the boresight."""
         if (good := pointing.good_samples) == 0:
@@ -81,7 +81,7 @@ class PointingWriter:
         self._store.attrs["runs"] += runs
         self._rows.append((segment, detector, len(pointing), good, runs * (overrides is None), turns, speed_rad_s))
 
-    def _see(self, pixels: Array) -> None:
+    def _see(self, pixels: NDArray) -> None:
         if pixels is not self._seen[-1]:
             self._seen.append(pixels)
             self._unsorted += len(pixels)
@@ -89,8 +89,8 @@ class PointingWriter:
             self._seen, self._unsorted = [_distinct(self._seen)], 0
 
     @staticmethod
-    def _series(pointing: Pointing) -> dict[str, Array | None]:
-        series: dict[str, Array | None] = {"run_pixel run": pointing.run_pixels, "run_end run": pointing.run_ends}
+    def _series(pointing: Pointing) -> dict[str, NDArray | None]:
+        series: dict[str, NDArray | None] = {"run_pixel run": pointing.run_pixels, "run_end run": pointing.run_ends}
         for names, rows in (("q u", pointing.response), ("lon_deg lat_deg psi_deg", pointing.position_deg)):
             if rows is not None and len(rows):
                 series |= {f"{name} sample": row for name, row in zip(names.split(), rows, strict=True)}
@@ -113,7 +113,7 @@ class PointingWriter:
         return len(self._rows)
 
 
-def _distinct(parts: Sequence[Array]) -> Array:
+def _distinct(parts: Sequence[NDArray]) -> NDArray:
     """The sorted pixels, without -1."""
     pixels = np.concatenate(parts)
     if not len(pixels := pixels[pixels >= 0]):
@@ -128,10 +128,10 @@ class _Tables:
     """Where each stream of one store begins in its series."""
 
     store: Store
-    offsets: dict[str, Array]
-    follows: Array
-    boresight: Array
-    mounts: Array
+    offsets: dict[str, NDArray]
+    follows: NDArray
+    boresight: NDArray
+    mounts: NDArray
 
     @classmethod
     def of(cls, store: Store) -> "_Tables":
@@ -143,13 +143,13 @@ class _Tables:
             counts["samples"] = counts["samples"] * ~mounted[0]
         return cls(store, {name: np.append(0, np.cumsum(each)) for name, each in counts.items()}, *mounted)
 
-    def stretch(self, name: str, along: str, index: int) -> Array:
+    def stretch(self, name: str, along: str, index: int) -> NDArray:
         return self.store.stretch(name, *self.offsets[along][index : index + 2].tolist())
 
-    def optional(self, name: str, along: str, index: int) -> Array | None:
+    def optional(self, name: str, along: str, index: int) -> NDArray | None:
         return self.stretch(name, along, index) if name in self.store else None
 
-    def rows(self, names: Sequence[str], along: str, index: int) -> Array | None:
+    def rows(self, names: Sequence[str], along: str, index: int) -> NDArray | None:
         return np.stack([self.stretch(name, along, index) for name in names]) if names[0] in self.store else None
 
 
@@ -178,7 +178,7 @@ class PointingReader:
         self._index[self.pixels - self._first] = np.arange(len(self.pixels))
         self._open: tuple[int, _Tables] | None = None
         self._boresight: tuple[tuple[int, int], Boresight] | None = None
-        self._runs: dict[bytes, tuple[Array, Array]] = {}
+        self._runs: dict[bytes, tuple[NDArray, NDArray]] = {}
         self._room = KEPT_RUN_BYTES
 
     def _located(self, stream: int) -> tuple[_Tables, int]:
@@ -189,7 +189,7 @@ class PointingReader:
             self._open = number, _Tables.of(self._stores[number])
         return self._open[1], int(self._row_of[stream])
 
-    def _indices(self, pixels: Array) -> Array:
+    def _indices(self, pixels: NDArray) -> NDArray:
         return self._index.take(pixels - self._first, mode="clip")
 
     def mount(self, stream: int) -> Mount | None:

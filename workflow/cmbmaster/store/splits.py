@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.nulls import NullBands, NullTest
 from cmbmaster.spectra.splits import Splits, SplitSpectra, cross_factors
 from cmbmaster.store.stores import Store, Writer
 
 
 def put_split_spectra(
-    store: Writer, measured: SplitSpectra, smoothed: Array, pairs: Sequence[tuple[int, int]], splits: Splits
+    store: Writer, measured: SplitSpectra, smoothed: NDArray, pairs: Sequence[tuple[int, int]], splits: Splits
 ) -> None:
     """Store the data's spectra through a window, with their `smoothed_noise`."""
     store.put("pseudo_cl", "pair spectrum ell", measured.cross, "uK2")
@@ -29,7 +29,7 @@ def read_splits(data: Store) -> Splits | None:
     return Splits(tuple(data.attrs["splits"]), tuple(data.attrs["instruments"])) if "splits" in data.attrs else None
 
 
-def read_split_noise(data: Store) -> tuple[Array | None, Array | None]:
+def read_split_noise(data: Store) -> tuple[NDArray | None, NDArray | None]:
     """`Calibration.split_noise` and `split_factors`, from a store of the data's spectra."""
     return data.get("smoothed_noise"), data.get("cross_factor")
 
@@ -54,7 +54,7 @@ def read_split_nulls(store: Store) -> tuple[list[NullBands], list[NullTest]]:
     ]
 
 
-def read_noise_shape(noise_model: Store, index: int) -> Array:
+def read_noise_shape(noise_model: Store, index: int) -> NDArray:
     """What the depth of a map in splits is proportional to, (nfields, pixel): the same in Q and U, and 0 if unknown."""
     rms = np.nan_to_num(noise_model.read("rms", index), copy=False)
     if not rms.any():

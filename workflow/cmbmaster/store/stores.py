@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import cmbmaster
-from cmbmaster.arrays import Array
 from cmbmaster.atomic import replacing
 from cmbmaster.errors import InputError
 from cmbmaster.store.manifest import (
@@ -108,7 +108,7 @@ def _encode(dtype: np.dtype[Any], shape: tuple[int, ...], content: bytes) -> byt
 
 
 @lru_cache(128)
-def _decode(metadata: str, name: str, chunk: bytes) -> Array:
+def _decode(metadata: str, name: str, chunk: bytes) -> NDArray:
     """The array in a lone chunk. A damaged one has other bytes, so it is never found among those remembered."""
     from zarr.buffer.cpu import Buffer
 
@@ -123,7 +123,7 @@ class Writer:
         self._folder = folder
         self._names: list[str] = []
         self._series: dict[str, Any] = {}
-        self._pending: dict[str, list[Array]] = {}
+        self._pending: dict[str, list[NDArray]] = {}
         self._counts = Counter[str]()  # of the values that are pending
 
     def _declare(self, name: str, metadata: dict[str, Any]) -> Path:
@@ -159,7 +159,7 @@ class Writer:
         elif chunks:
             _zarr_array(metadata, folder)[...] = values.astype(object) if text else values
 
-    def append(self, name: str, dim: str, values: Array) -> None:
+    def append(self, name: str, dim: str, values: NDArray) -> None:
         """Add `values` to the end of a long one-dimensional array, whose axis is called `dim`."""
         pending = self._pending.setdefault(f"{name} {dim}", [])
         pending.append(values)
@@ -212,15 +212,15 @@ class Store:
         self.attrs: dict[str, Any] = root["attributes"]
         self._checked: set[str] = set()
         self._arrays: dict[str, Any] = {}
-        self._chunks: dict[str, tuple[int, Array]] = {}
+        self._chunks: dict[str, tuple[int, NDArray]] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self.attrs["shapes"]
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> NDArray:
         return self.read(name, ...)
 
-    def get(self, name: str) -> Array | None:
+    def get(self, name: str) -> NDArray | None:
         """The array `name`, or None if there is none."""
         return self.read(name, ...) if name in self else None
 
@@ -232,7 +232,7 @@ class Store:
         """The one-dimensional array `name` as text."""
         return [str(label) for label in self[name]]
 
-    def read(self, name: str, where: Any) -> Array:
+    def read(self, name: str, where: Any) -> NDArray:
         """Part of the array `name`. `where` is an index of integers and slices; only its chunks are read."""
         if name not in self:
             raise KeyError(name)
@@ -248,7 +248,7 @@ class Store:
         self._require_same()
         return values
 
-    def _read(self, name: str, where: Any) -> Array:
+    def _read(self, name: str, where: Any) -> NDArray:
         if name not in self._arrays:
             metadata = self._root["consolidated_metadata"]["metadata"][name]
             chunks, folder = chunk_names(metadata), self.path / name
@@ -273,7 +273,7 @@ class Store:
         """Free the chunks that `stretch` keeps."""
         self._chunks = {}
 
-    def stretch(self, name: str, start: int, stop: int) -> Array:
+    def stretch(self, name: str, start: int, stop: int) -> NDArray:
         """`[start:stop]` of an appended array. The last chunk is kept, as the next stretch usually starts in it."""
         parts = []
         for index in range(start // SERIES_CHUNK, max(start, stop - 1) // SERIES_CHUNK + 1):

@@ -5,8 +5,8 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.store.stores import Store, Writer
 
 ROWS = 8  # realisations in a chunk
@@ -17,12 +17,12 @@ def declare_sum(store: Writer, name: str, dims: str) -> None:
     store.attrs.setdefault("sums", {})[name] = dims
 
 
-def put_sum(store: Writer, name: str, dims: str, values: Array) -> None:
+def put_sum(store: Writer, name: str, dims: str, values: NDArray) -> None:
     declare_sum(store, name, dims)
     store.put(name, dims, values)
 
 
-def joint_pixels(stores: Iterable[Store]) -> Array:
+def joint_pixels(stores: Iterable[Store]) -> NDArray:
     """All that any of them lists."""
     return reduce(np.union1d, (store["pixel"] for store in stores))
 
@@ -35,11 +35,11 @@ class Sums:
         self.dims: dict[str, str] = {k: v for store in stores for k, v in store.attrs.get("sums", {}).items()}
 
     @cached_property
-    def _places(self) -> list[Array | slice]:
+    def _places(self) -> list[NDArray | slice]:
         own = (store["pixel"] for store in self.stores)
         return [slice(None) if len(each) == len(self.pixels) else np.searchsorted(self.pixels, each) for each in own]
 
-    def read(self, name: str, rows: Any = ...) -> Array:
+    def read(self, name: str, rows: Any = ...) -> NDArray:
         """The float64 sum of an array, or of some `rows` of it."""
         total, by_pixel = None, self.dims[name].endswith("pixel")
         for store, places in zip(self.stores, self._places, strict=True):

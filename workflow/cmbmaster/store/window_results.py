@@ -6,18 +6,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
+
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.split_nulls import NullSpectra, split_nulls
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.combinations import Combination, cross_only, differences, every_spectrum
 from cmbmaster.spectra.estimator import Calibration, Estimator
-from cmbmaster.store.arrays import read_average, read_fiducial, read_mode_fraction, read_ranges, read_responses
 from cmbmaster.store.draws import read_draws, read_noise_worth
 from cmbmaster.store.layout import UNBINNED
 from cmbmaster.store.splits import read_split_noise, read_splits
 from cmbmaster.store.stores import Store
+from cmbmaster.store.variables import read_average, read_fiducial, read_mode_fraction, read_ranges, read_responses
 from cmbmaster.store.windows import read_couplings, read_mode_fractions
 
 
@@ -63,11 +64,11 @@ class WindowResults:
         )
 
     @cached_property
-    def data(self) -> Array:
+    def data(self) -> NDArray:
         return self._stores["data"]["pseudo_cl"]
 
     @cached_property
-    def material(self) -> tuple[Array, Array, Array, Array]:
+    def material(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """The pseudo-spectra of the data and of the realisations, the theory, and the fiducial."""
         ensemble, fiducial = self._stores["ensemble"]["pseudo_cl"], self._stores["fiducial"]
         if not len(ensemble):  # its fingerprint is then that of any run, so it may have an earlier config's axes

@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.spectra.components import EE
 from cmbmaster.spectra.coupling import Coupling, Term
 from cmbmaster.spectra.windows import Window
-from cmbmaster.store.arrays import read_pixelisation
 from cmbmaster.store.stores import Store, Writer
+from cmbmaster.store.variables import read_pixelisation
 
 
 def _numbered(name: str, number: int) -> str:
@@ -76,7 +76,7 @@ def window_moments(store: Store, labels: Sequence[str]) -> dict[str, dict[str, A
     return {", ".join(names): each for names, each in zip(users, moments, strict=True)}
 
 
-def put_couplings(store: Writer, couplings: Sequence[Coupling], mode_fractions: Array) -> None:
+def put_couplings(store: Writer, couplings: Sequence[Coupling], mode_fractions: NDArray) -> None:
     """Store the coupling of each pair of maps, and its `mode_fractions` (pair, spectrum). Equal ones are one object."""
     distinct = list(dict.fromkeys(couplings))
     for number, each in enumerate(distinct):
@@ -110,12 +110,12 @@ def read_couplings(store: Store, count: int) -> tuple[Coupling, ...]:
     return tuple(distinct[number] for number in numbers)
 
 
-def temperature_kernel(store: Store, pair: int) -> Array:
+def temperature_kernel(store: Store, pair: int) -> NDArray:
     """A pair's coupling (ell, ell) of TT."""
     return store.read(_numbered("M", _number_of(store, pair)), 0)
 
 
-def scalar_kernels(store: Store) -> Iterator[Array]:
+def scalar_kernels(store: Store) -> Iterator[NDArray]:
     """How each distinct pair of windows mixes multipoles, as (ell, ell): for polarisation, E and B together."""
     separate = any(t != qu for t, qu, _ in store.attrs.get("windows_of", ()))
     for number, terms in enumerate(store.attrs.get("terms", [()])):
@@ -125,6 +125,6 @@ def scalar_kernels(store: Store) -> Iterator[Array]:
             yield np.sum([store.read(name, block) for target, _, _, block in terms if target == EE], axis=0)
 
 
-def read_mode_fractions(store: Store) -> Array | None:
+def read_mode_fractions(store: Store) -> NDArray | None:
     """Those (pair, spectrum) of windows that differ. None if there is only one."""
     return np.array(store.attrs["mode_fractions"]) if len(store.attrs.get("moments", ())) > 1 else None

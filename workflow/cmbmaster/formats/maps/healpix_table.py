@@ -13,8 +13,8 @@ from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.column_meaning import USUAL, Meaning, meaning_of
@@ -147,7 +147,7 @@ class MapTable:
         return range(int(first), int(last) + 1) if fits else None
 
     @cached_property
-    def pixels(self) -> Array | None:
+    def pixels(self) -> NDArray | None:
         """The pixel of each value (values,), in the table's own ordering, or None if they are all there in order."""
         npix = Healpix(self.nside).npix
         if not self.index:
@@ -245,14 +245,14 @@ class Column:
         others |= {each * scale + zero for each in standing}  # both are given as stored, before scaling
         return standing, {each for each in others - standing if each is not None and abs(each) < BLANK_ABOVE}
 
-    def raw(self) -> Array:
+    def raw(self) -> NDArray:
         """Its values (size,), in the file's order and units. The file must still be open."""
         values = np.asarray(self.table.hdu.data.field(self.field - 1)).ravel()
         if values.dtype.kind not in "biuf":
             raise InputError(f"{self} does not hold numbers. Choose another.")
         return values
 
-    def ring_map(self) -> Array:
+    def ring_map(self) -> NDArray:
         """Its values (npix,) in RING order and the file's units, as float64 with NaN where it has none."""
         table, values = self.table, missing_as_nan(self.raw())
         pixels, npix = table.pixels, Healpix(table.nside).npix
@@ -268,12 +268,12 @@ class Column:
         return full
 
 
-def is_blank(values: Array, blank: float) -> Array:
+def is_blank(values: NDArray, blank: float) -> NDArray:
     """Where `values` hold the mark `blank`, be it in double or in single precision."""
     return (values == blank) | (values == float(np.float32(blank)) if abs(blank) < BLANK_ABOVE else False)
 
 
-def mean_regrade(path: str | Path, values: Array, source: int, target: int) -> Array:
+def mean_regrade(path: str | Path, values: NDArray, source: int, target: int) -> NDArray:
     """A RING map (npix,) of nside `source` at nside `target`: the mean over each pixel, or the parent pixel's value.
 
     `path` names its file in messages.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Hdu
@@ -143,8 +143,8 @@ def read_image_template(
 
 def write_image(
     path: str | Path,
-    values: Array,
-    pixels: Array,
+    values: NDArray,
+    pixels: NDArray,
     car: Car,
     *,
     frame: str | None,

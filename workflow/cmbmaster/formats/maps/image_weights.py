@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
+
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Hdu, is_temperature
@@ -23,7 +24,7 @@ _ELEMENTS = {
 }
 
 
-def mask_weights(plane: Plane, target: Pixelisation, frames: tuple[str, str]) -> Array:
+def mask_weights(plane: Plane, target: Pixelisation, frames: tuple[str, str]) -> NDArray:
     """A mask in CAR or CEA, on any `target`. `frames` are its and the target's."""
     weights = _cleaned(plane.image.grid.as_mask(plane.raw(), target, frames), plane, target)
     if is_temperature(plane) and abs(weights.max() - 1) > 0.01:
@@ -31,14 +32,14 @@ def mask_weights(plane: Plane, target: Pixelisation, frames: tuple[str, str]) ->
     return weights
 
 
-def _cleaned(values: Array, plane: Plane, target: Pixelisation) -> Array:
+def _cleaned(values: NDArray, plane: Plane, target: Pixelisation) -> NDArray:
     weights = clean_weights(values, str(plane))
     if not weights.any():
         raise InputError(f"{plane} is nowhere above zero in the run's pixels ({target}). Check the file and its frame.")
     return weights
 
 
-def read_image_hits(path: str | Path, car: Car, column: int | str | None, hdu: Hdu | None) -> tuple[Array, str]:
+def read_image_hits(path: str | Path, car: Car, column: int | str | None, hdu: Hdu | None) -> tuple[NDArray, str]:
     """The hits (npix,) on a cut-out of the file's grid, 0 where missing, and their frame."""
     with map_images(path) as images:
         plane = one_plane(images, column, hdu)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import file_frame
 from cmbmaster.formats.doubts import doubt
@@ -72,13 +72,13 @@ class Plane(Column):
         says = meaning_of(image.word("DESCR")) or image.says
         return None if says is None or math.prod(image.shape[:-2]) > 1 else str(says)
 
-    def raw(self) -> Array:
+    def raw(self) -> NDArray:
         """Its values (y, x) in the file's order and units. They are mapped into memory where the file allows it."""
         return self.image.hdu.data[
             np.unravel_index(self.index, self.image.shape[:-2]) if self.image.shape[:-2] else ...
         ]
 
-    def on(self, car: Car) -> Array:
+    def on(self, car: Car) -> NDArray:
         """Its values (npix,) on a cut-out of the same grid, as float64 with NaN where it has none."""
         values = self.image.grid.placed(self.raw(), car)
         values[~(np.abs(values) < BLANK_ABOVE)] = np.nan

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import frame_name
 from cmbmaster.formats.doubts import doubt
@@ -28,7 +28,7 @@ UNSEEN = -1.6375e30
 class SkyMap:
     """Whole maps `values` (components, npix), float64, NaN where missing. Temperatures are in µK, U is COSMO."""
 
-    values: Array
+    values: NDArray
     nside: int | None  # None for CAR
     frame: str | None  # None if neither the file nor the config states it
     units: str  # those of the file, as understood
@@ -58,7 +58,7 @@ class SkyLayout:
             values[2] *= -1
         return SkyMap(values, self.nside, self.frame, ", ".join(dict.fromkeys(name for name, _ in self.scales)))
 
-    def _unweighted(self) -> Iterator[Array]:
+    def _unweighted(self) -> Iterator[NDArray]:
         undo = inverse({pair: column.ring_map() for pair, column in self.weights.items()})
         sums = dict(zip("TQU", map(Column.ring_map, self.weighted), strict=False))
         return (np.sum([element(undo, a, b) * sums[b] for b in sums], axis=0) for a in sums)
@@ -212,8 +212,8 @@ def read_map(path: str | Path, **options: Any) -> SkyMap:
 
 def write_map(
     path: str | Path,
-    values: Array,
-    pixels: Array,
+    values: NDArray,
+    pixels: NDArray,
     nside: int,
     *,
     frame: str | None,

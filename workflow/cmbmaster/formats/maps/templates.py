@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Hdu, choose, stokes_tables
@@ -22,7 +22,7 @@ BY_COUNT = {1: "T", 2: "QU", 3: "TQU"}
 class TemplateMap:
     """Whole maps `values` (component, npix) of `fields`, in the file's unit, NaN where missing. U is COSMO."""
 
-    values: Array
+    values: NDArray
     fields: str  # T, QU or TQU
     nside: int | None  # None for CAR
     frame: str | None

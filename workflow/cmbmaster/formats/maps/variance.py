@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Hdu, find_column, stokes_tables
@@ -26,7 +26,7 @@ _SINGULAR = 1e-9  # the determinant over the product of the diagonal
 class Variance:
     """Whole maps (npix,) in µK², NaN where unknown: TT, and those of TQ, TU, QQ, QU and UU that were read."""
 
-    elements: dict[str, Array]
+    elements: dict[str, NDArray]
     frame: str | None
     units: str
     convention: str | None  # of TU and QU, if the file states it
@@ -121,7 +121,7 @@ def variance_layout(
     )
 
 
-def _values(layout: VarianceLayout, maps: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+def _values(layout: VarianceLayout, maps: Iterable[tuple[str, NDArray]]) -> dict[str, NDArray]:
     """As the file has them, but in powers of µK."""
     found = {}
     for pair, values in maps:
@@ -139,7 +139,7 @@ def _values(layout: VarianceLayout, maps: Iterable[tuple[str, Array]]) -> dict[s
     return found
 
 
-def as_variances(layout: VarianceLayout, maps: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+def as_variances(layout: VarianceLayout, maps: Iterable[tuple[str, NDArray]]) -> dict[str, NDArray]:
     """The elements in µK², from the `maps` of each that a file with this `layout` has."""
     elements = _values(layout, maps)
     if layout.quantity == "inverse_variance":
@@ -183,12 +183,12 @@ def read_variance(
     return Variance(elements, frame_of(table, frame), layout.scales["TT"][0], convention)
 
 
-def element(matrix: Mapping[str, Array], a: str, b: str) -> Array | float:
+def element(matrix: Mapping[str, NDArray], a: str, b: str) -> NDArray | float:
     """The map of `matrix` for the fields `a` and `b`, each T, Q or U. Those that are not there are zero."""
     return matrix.get(a + b, matrix.get(b + a, 0.0))
 
 
-def inverse(matrix: Mapping[str, Array]) -> dict[str, Array]:
+def inverse(matrix: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """The inverse of `matrix` in each pixel, and NaN where there is none. Without QQ, that of TT alone."""
     if "QQ" not in matrix:
         return {"TT": 1 / np.where(matrix["TT"] > 0, matrix["TT"], np.nan)}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.sphere.car import TOLERANCE, Car
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -83,7 +83,7 @@ class ImageGrid:
         around = 360 / abs(self.step[1])
         return self.projection == "CAR" and abs(around / max(1, round(around)) - 1) * self.shape[1] < TOLERANCE
 
-    def turned(self, image: Array) -> Array:
+    def turned(self, image: NDArray) -> NDArray:
         """A view of an `image` (..., y, x) with north first and east last, as `Car` has it; or back again."""
         return image[..., :: -1 if self.step[0] > 0 else 1, :: -1 if self.step[1] < 0 else 1]
 
@@ -91,7 +91,7 @@ class ImageGrid:
         """Whether it and the `target` are cut-outs of one grid."""
         return isinstance(target, Car) and self._is_car and target.offset_in(self.car) is not None
 
-    def placed(self, image: Array, target: Car, dtype: type = np.float64) -> Array:
+    def placed(self, image: NDArray, target: Car, dtype: type = np.float64) -> NDArray:
         """An `image` (y, x) as a whole map (npix,) of the `target`, NaN where it has none. The rest is not read."""
         own = self.car
         if (offset := target.offset_in(own)) is None:
@@ -101,7 +101,7 @@ class ImageGrid:
             )
         top = max(0, -offset[0])
         bottom, source = max(top, min(target.rows, own.rows - offset[0])), self.turned(image)
-        values: Array = np.full((target.rows, target.columns), np.nan, dtype)
+        values: NDArray = np.full((target.rows, target.columns), np.nan, dtype)
         for start in (-offset[1], own.around - offset[1]):  # the image may come round to the target a second time
             left, right = max(0, start), min(target.columns, start + own.columns)
             if left < right and top < bottom:
@@ -110,12 +110,12 @@ class ImageGrid:
                 ]
         return values.ravel()
 
-    def as_mask(self, image: Array, target: Pixelisation, frames: tuple[str, str]) -> Array:
+    def as_mask(self, image: NDArray, target: Pixelisation, frames: tuple[str, str]) -> NDArray:
         """An `image` (y, x) as weights (npix,) on any `target`, 0 beyond it. `frames` are its and the target's."""
         if isinstance(target, Car) and frames[0] == frames[1] and self.shares_grid(target):
             return self.placed(image, target)
 
-        def lookup(lon_deg: Array, lat_deg: Array) -> Array:
+        def lookup(lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
             y = np.sin(np.radians(lat_deg)) if self.projection == "CEA" else lat_deg * (1 - 1e-12)
             row = np.floor((y - self.first[0]) / self.step[0] + 0.5).astype(np.int64)
             column = (((lon_deg - self.first[1]) / self.step[1] + 0.5) % (360 / abs(self.step[1]))).astype(np.int64)

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Hdu, find_column, is_temperature, polarised_twin
@@ -53,7 +53,7 @@ def read_weight_map(
     return SkyMap(values[None], nside, frame_of(chosen.table, frame), understood)
 
 
-def _weights(column: Column, kind: str, *, several: bool) -> Array:
+def _weights(column: Column, kind: str, *, several: bool) -> NDArray:
     keys = "`column` and `hdu`" if several else "`column`"
     raw = column.ring_map()
     low, high = np.nanmin(raw, initial=0), np.nanmax(raw, initial=0)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.tod.compression import read_array
 from cmbmaster.formats.units import DEGREES, angle_unit
@@ -31,7 +31,7 @@ class Field:
     rows: dict[str, int]  # of the detectors, on the axis that its own manager has
     samples: tuple[int, int] | None  # likewise, their count and offset
 
-    def read(self, path: Path, root: Any, detector: str | None = None) -> Array:
+    def read(self, path: Path, root: Any, detector: str | None = None) -> NDArray:
         """All of it, or a `detector`'s part if it has one for each. Ranges become a mask."""
         row = None
         if detector is not None and self.axes[0] == "dets":
@@ -41,7 +41,7 @@ class Field:
         node = root[self.place]
         return self._mask(path, node, row or 0) if self.encoding == RANGES else read_array(path, node, row)
 
-    def radians(self, path: Path, root: Any) -> Array:
+    def radians(self, path: Path, root: Any) -> NDArray:
         """All of it as an angle, which is in radians already unless it has a unit."""
         unit = angle_unit(self.unit or "rad")
         if unit is None:
@@ -55,7 +55,7 @@ class Field:
         node = root[self.place]
         return bool(node["intervals"].size if self.encoding == RANGES else read_array(path, node).any())
 
-    def _mask(self, path: Path, group: Any, row: int) -> Array:
+    def _mask(self, path: Path, group: Any, row: int) -> NDArray:
         """`intervals` has the start and the stop of every range, and `ends` says where each row's end in it."""
         shape, ends, intervals = (read_array(path, group[name]) for name in ("shape", "ends", "intervals"))
         edges = intervals[ends[row - 1] if row else 0 : ends[row]].astype(int)

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.tod.recording import is_array
 
 
-def read_array(path: Path, node: Any, rows: int | slice | None = None) -> Array:
+def read_array(path: Path, node: Any, rows: int | slice | None = None) -> NDArray:
     """An array of the file at `path`, or some `rows` of it. `node` is a dataset, or a group that flacarray wrote."""
     if not is_array(node):
         return _flac(path, node, rows)
@@ -35,7 +35,7 @@ def _missing_filters(dataset: Any) -> list[int]:
     return [number for number in numbers if not h5z.filter_avail(number)]
 
 
-def _flac(path: Path, group: Any, rows: int | slice | None) -> Array:
+def _flac(path: Path, group: Any, rows: int | slice | None) -> NDArray:
     try:
         from flacarray import hdf5
     except ImportError:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_equinox, implied_frame
 from cmbmaster.formats.opening import header_keywords, is_fits, numbered_tables, table_listing
@@ -96,7 +96,7 @@ def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[int, dict[str, A
     return columns, {0: keywords}
 
 
-def _npz_rows(path: Path, name: str, rows: slice) -> Array:
+def _npz_rows(path: Path, name: str, rows: slice) -> NDArray:
     """Part of an array. Where it is not compressed, the rest is not read."""
     with _npz(path) as archive, archive.open(f"{name}.npy") as member:
         (size,), dtype = _npy_header(member)
@@ -244,11 +244,11 @@ class TableRecording:
             segments[name] = slice(start, stop)
         return segments
 
-    def _read(self, names: Mapping[str, str], rows: slice) -> dict[str, Array]:
+    def _read(self, names: Mapping[str, str], rows: slice) -> dict[str, NDArray]:
         if not self._fits:
             return {key: _npz_rows(self.path, name, rows) for key, name in names.items()}
         with numbered_tables(self.path) as (tables, _):
             return {key: fits_column(tables[self._columns[name].extension], name, rows) for key, name in names.items()}
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         return self._read(self._names[detector], self._rows[segment])

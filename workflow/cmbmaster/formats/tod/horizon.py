@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.formats.tod.rotations import euler, line_of_sight, product
 
 _DAY_S, _UNIX_EPOCH_JD = 86400.0, 2440587.5
@@ -27,7 +27,9 @@ class Observatory:
 SIMONS_OBSERVATORY = Observatory(-(22 + 57 / 60 + 39.47 / 3600), -(67 + 47 / 60 + 15.68 / 3600), 550.0, 0.0, 0.2)
 
 
-def on_the_sky(site: Observatory, unix_s: Array, azimuth: Array, elevation: Array, roll: Array | float) -> Array:
+def on_the_sky(
+    site: Observatory, unix_s: NDArray, azimuth: NDArray, elevation: NDArray, roll: NDArray | float
+) -> NDArray:
     """The boresight's quaternions (samples, 4), from angles in radians. With no roll its x axis points down.
 
     UTC stands in for UT1, and the pole does not wander. Precession, nutation and the Earth's orbital velocity, which

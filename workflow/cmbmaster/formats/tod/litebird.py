@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
@@ -137,7 +137,7 @@ class LitebirdRecording:
         elapsed = self._start - self._time(value)
         return float(elapsed.sec if self._dated else elapsed)
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         row, angle = self._detectors[detector]
         with open_group(self.path) as root:
             values = self._pointing(root, row)
@@ -150,7 +150,7 @@ class LitebirdRecording:
                 values["flags"] |= self._expanded(root, kind if kind == "global_flags" else f"flags_{row:04d}")
         return values
 
-    def _pointing(self, root: Any, row: int) -> dict[str, Array]:
+    def _pointing(self, root: Any, row: int) -> dict[str, NDArray]:
         """litebird_sim measures its x axis from the east, and then uses that as a COSMO angle: the axis is −y."""
         if "pointings" not in root:
             values = angles_deg(self._interpolated(root[_BORESIGHT], root[f"rot_quaternion_{row:04d}"]))
@@ -158,7 +158,7 @@ class LitebirdRecording:
         colatitude, lon, psi = np.degrees(read_array(self.path, root["pointings"], row).astype(float)).T
         return {"lon": lon % 360, "lat": 90 - colatitude, "psi": psi}
 
-    def _interpolated(self, boresight: Any, detector: Any) -> Array:
+    def _interpolated(self, boresight: Any, detector: Any) -> NDArray:
         """The quaternions are stored at a lower rate than the samples. A detector's may change with time too."""
         from ducc0.pointingprovider import PointingProvider
 
@@ -174,7 +174,7 @@ class LitebirdRecording:
         first_s, unturned = max(first_s - rows.start / rate, 0.0), np.array([0.0, 0.0, 0.0, 1.0])
         return provider.get_rotated_quaternions(first_s, self._rate, unturned, self._length, rot_left=False)
 
-    def _plate_angle(self, root: Any) -> Array:
+    def _plate_angle(self, root: Any) -> NDArray:
         """In radians. Unless the file says otherwise, the plate starts anew in each observation."""
         if self._plate != _PLATE:
             return read_array(self.path, root[self._plate]).astype(float)
@@ -182,7 +182,7 @@ class LitebirdRecording:
         seconds = (0.0 if began is None else self._since(began)) + np.arange(self._length) / self._rate
         return (plate["start_angle_rad"] + plate["ang_speed_radpsec"] * seconds) % (2 * np.pi)
 
-    def _expanded(self, root: Any, name: str) -> Array:
+    def _expanded(self, root: Any, name: str) -> NDArray:
         """Flags are stored as the lengths of their runs, over the runs' values."""
         runs = read_array(self.path, root[name])
         if runs.ndim != 2 or len(runs) != 2 or runs[0].min() < 1 or runs[0].sum(dtype=np.int64) != self._length:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_equinox
 from cmbmaster.formats.doubts import doubt
@@ -46,7 +46,7 @@ def _packing(attributes: Mapping[str, Any]) -> tuple[float, float]:
     return given.get("scale_factor", given.get("bscale", 1)), given.get("add_offset", given.get("bzero", 0))
 
 
-def _flagged(values: Mapping[str, Array]) -> Array:
+def _flagged(values: Mapping[str, NDArray]) -> NDArray:
     return np.broadcast_to((values.get("flags", 0) != 0) | (values.get("good", 1) == 0), values["signal"].shape)
 
 
@@ -132,7 +132,7 @@ class NativeRecording:
             packed=any(_packing(own) != (1, 0) for key, own in attributes.items() if key in ("signal", *ANGLES)),
         )
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         where = f"{segment}/{detector}"
         with open_group(self.path) as root:
             arrays = self._arrays(self._members(root[where], where), where)
@@ -144,7 +144,7 @@ class NativeRecording:
                 values[key] = self._unpacked(key, _attributes(arrays[key]), values, where)
         return values
 
-    def _unpacked(self, key: str, attributes: dict[str, Any], values: dict[str, Array], where: str) -> Array:
+    def _unpacked(self, key: str, attributes: dict[str, Any], values: dict[str, NDArray], where: str) -> NDArray:
         """As netCDF and xarray store values: with a factor, an offset, and a number that stands for missing ones."""
         for name in ("_FillValue", "missing_value"):
             blank = attributes.get(name)
@@ -157,7 +157,7 @@ class NativeRecording:
         factor, offset = _packing(attributes)
         return values[key] if (factor, offset) == (1, 0) else values[key].astype(float) * factor + offset
 
-    def _check_chunks(self, key: str, array: Any, values: dict[str, Array]) -> None:
+    def _check_chunks(self, key: str, array: Any, values: dict[str, NDArray]) -> None:
         """Zarr reads a lost chunk as the fill value. It also omits chunks that hold only that value.
 
         So a missing chunk is believable under flags, or for an optional angle that is zero throughout.

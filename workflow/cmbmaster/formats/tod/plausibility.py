@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats import coordinates
 from cmbmaster.formats.doubts import doubt
@@ -104,7 +104,7 @@ def unused_plate(track: Track) -> str | None:
     return None if "hwp" in track.labels else next(found, None)
 
 
-def time_problems(times: Array, label: Label, rate_hz: float) -> dict[str, str]:
+def time_problems(times: NDArray, label: Label, rate_hz: float) -> dict[str, str]:
     """What speaks against even samples at `rate_hz`, as messages by kind: `jumps` and `rate`.
 
     `times` (samples,) are in the unit that `label` gives, or else in any usual one.

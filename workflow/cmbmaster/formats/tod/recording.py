@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import frame_name
 from cmbmaster.formats.doubts import doubt
@@ -78,7 +78,7 @@ class Recording(Protocol):
     convention: object
     tracks: dict[tuple[str, str], Track]  # by (segment, detector), in time order
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         """Those of QUANTITIES that the file has for one track, each (length,) in the file's own units."""
 
 

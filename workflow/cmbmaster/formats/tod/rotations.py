@@ -1,13 +1,12 @@
 """Pointing as quaternions (..., 4) in the order (x, y, z, w). Each takes the z axis to the line of sight."""
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 Y, Z = 1, 2
 
 
-def turn(axis: int, angle_rad: Array | float) -> Array:
+def turn(axis: int, angle_rad: NDArray | float) -> NDArray:
     """A right-handed rotation about one of the axes."""
     half = np.asarray(angle_rad, float) / 2
     quaternion = np.zeros((*half.shape, 4))
@@ -15,7 +14,7 @@ def turn(axis: int, angle_rad: Array | float) -> Array:
     return quaternion
 
 
-def product(first: Array, *others: Array) -> Array:
+def product(first: NDArray, *others: NDArray) -> NDArray:
     """The rotations composed as matrices are: the last acts first."""
     for other in others:
         (x, y, z, w), (a, b, c, d) = np.moveaxis(first, -1, 0), np.moveaxis(other, -1, 0)
@@ -29,18 +28,18 @@ def product(first: Array, *others: Array) -> Array:
     return first
 
 
-def euler(lon_rad: Array | float, colatitude_rad: Array | float, psi_rad: Array | float) -> Array:
+def euler(lon_rad: NDArray | float, colatitude_rad: NDArray | float, psi_rad: NDArray | float) -> NDArray:
     """Rz(lon) Ry(colatitude) Rz(psi)."""
     return product(turn(Z, lon_rad), turn(Y, colatitude_rad), turn(Z, psi_rad))
 
 
-def line_of_sight(quaternions: Array) -> Array:
+def line_of_sight(quaternions: NDArray) -> NDArray:
     """Where the z axis goes, as unit vectors (..., 3)."""
     x, y, z, w = np.moveaxis(quaternions, -1, 0)
     return np.stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)], axis=-1)
 
 
-def angles_deg(quaternions: Array) -> dict[str, Array]:
+def angles_deg(quaternions: NDArray) -> dict[str, NDArray]:
     """`lon`, `lat` and `psi`, which gives the x axis from the south towards the east."""
     x, y, z, w = np.moveaxis(quaternions, -1, 0)
     half_sum, half_difference = np.arctan2(z, w), np.arctan2(-x, y)

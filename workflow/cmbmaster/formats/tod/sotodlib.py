@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
@@ -53,7 +53,7 @@ class SotodlibRecording:
             self._observations[segment] = each
             self.tracks |= {(segment, name): track for name, track in each.tracks()}
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         return self._observations[segment].load(detector)
 
 
@@ -112,7 +112,7 @@ class _Observation:
             problem = "its focal_plane.gamma is missing. Give it one" if math.isnan(detector.gamma) else self._problem
             yield name, replace(self._track, efficiency=detector.efficiency, no_angles=problem)
 
-    def load(self, name: str) -> dict[str, Array]:
+    def load(self, name: str) -> dict[str, NDArray]:
         path, detector = self._path, self._focal_plane[name]
         flags = np.zeros(self._track.length, bool)
         with open_group(path) as root:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
@@ -33,7 +33,7 @@ def read_focal_plane(path: Path, root: Any, manager: AxisManager) -> dict[str, D
     """The detectors that have a place in it, and see T."""
     names = list(manager.rows)
 
-    def column(key: str, default: float | None = None) -> Array:
+    def column(key: str, default: float | None = None) -> NDArray:
         if default is not None and f"focal_plane.{key}" not in manager.fields:
             return np.full(len(names), default)
         field = manager.require(f"focal_plane.{key}", FIXED, remedy=_SAVE)
@@ -73,7 +73,7 @@ class Telescope:
         self.start_s, self.rate_hz = self._sampling(self._times.read(path, root).astype(float))
         self._site = None if equatorial else self._checked_site(root, manager, site)
 
-    def _sampling(self, times: Array) -> tuple[float, float]:
+    def _sampling(self, times: NDArray) -> tuple[float, float]:
         steps = np.diff(times)
         if not steps.size or not np.all(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)):
             raise InputError(f"{self._path}: its timestamps are not evenly spaced. Fill and flag gaps, or split it.")
@@ -96,7 +96,7 @@ class Telescope:
                 )
         return site
 
-    def angles(self, detector: Detector) -> dict[str, Array]:
+    def angles(self, detector: Detector) -> dict[str, NDArray]:
         """Its lon, lat and psi in degrees, and its azimuth and hwp if those are known."""
         xi, eta, gamma = detector.xi, detector.eta, np.nan_to_num(detector.gamma)
         boresight, azimuth_deg, plate = _motion(self)
@@ -108,7 +108,7 @@ class Telescope:
             values["hwp"] = np.degrees(plate - gamma)
         return values
 
-    def read_motion(self) -> tuple[Array, Array | None, Array | None]:
+    def read_motion(self) -> tuple[NDArray, NDArray | None, NDArray | None]:
         """The boresight's quaternions, the azimuth in degrees and the plate's angle in radians."""
         path = self._path
         with open_group(path) as root:

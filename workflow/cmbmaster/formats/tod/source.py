@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_theta, file_frame, in_hours
 from cmbmaster.formats.doubts import doubt, required
@@ -156,7 +156,7 @@ class FileSource:
             hwp_deg=values.get("hwp") if angles else None,
         )
 
-    def _doubt_pointing(self, path: Path, track: Track, degrees: dict[str, Array], good: Array) -> None:
+    def _doubt_pointing(self, path: Path, track: Track, degrees: dict[str, NDArray], good: NDArray) -> None:
         """Angles that state no unit, and keep within the range of another."""
         labels, lon = track.labels, degrees["lon"][good]
         lat = degrees["lat" if "lat" in labels else "colatitude"][good]
@@ -197,7 +197,7 @@ def _frame(recording: Recording, declared: str | None) -> str:
     return required(recording.path, "frame", frame, None, "equatorial, galactic or ecliptic")
 
 
-def _numbers(where: str, raw: dict[str, Array], length: int) -> tuple[dict[str, Array], Array]:
+def _numbers(where: str, raw: dict[str, NDArray], length: int) -> tuple[dict[str, NDArray], NDArray]:
     """Finite float64 copies, and the flags. A missing signal becomes 0; a missing angle, a neighbour's."""
     for key, array in raw.items():
         if array.dtype.kind not in "biuf" or array.shape != (length,):
@@ -218,7 +218,7 @@ def _numbers(where: str, raw: dict[str, Array], length: int) -> tuple[dict[str, 
     return values, flags
 
 
-def _check_latitude(where: str, lat: Array, flags: Array) -> None:
+def _check_latitude(where: str, lat: NDArray, flags: NDArray) -> None:
     latitude = np.where(flags, 0, np.abs(lat))
     if latitude.max() > 90 + 1e-5:  # π/2 in single precision is a little over
         sample = latitude.argmax()

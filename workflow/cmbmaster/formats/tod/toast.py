@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
@@ -80,13 +80,13 @@ class ToastRecording:
                     "or name another under `columns`."
                 )
 
-    def _sample_rate(self, times: Array) -> float:
+    def _sample_rate(self, times: NDArray) -> float:
         steps = np.diff(times)
         if not steps.size or not np.all(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)):
             raise InputError(f"{self.path}: the times are not evenly spaced. Fill and flag the gaps, or split it.")
         return float(f"{steps.size / (times[-1] - times[0]):.7g}")
 
-    def _detector_row(self, node: Any, detector: str) -> Array:
+    def _detector_row(self, node: Any, detector: str) -> NDArray:
         row = self._rows[detector]
         if is_array(node):
             return np.asarray(node[row])
@@ -101,7 +101,7 @@ class ToastRecording:
             ) from None
         return np.ravel(read_array(node, keep=np.arange(len(self._rows)) == row))
 
-    def load(self, segment: str, detector: str) -> dict[str, Array]:
+    def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         if detector not in self._focal_plane:
             raise InputError(f"{self.path}: {detector} is not in the focal plane. Save the observation again.")
         quaternion, gamma = self._focal_plane[detector]
@@ -121,7 +121,7 @@ class ToastRecording:
         return values
 
 
-def _focal_plane(root: Any) -> dict[str, tuple[Array, float]]:
+def _focal_plane(root: Any) -> dict[str, tuple[NDArray, float]]:
     """Each detector's quaternion, and the angle gamma of its x axis in radians."""
     table = root["instrument/focalplane"][:]
     quaternions = np.asarray(table["quat"], dtype=float)
@@ -144,7 +144,7 @@ def _efficiencies(root: Any) -> dict[str, float]:
     return {scalar(name): float(value) for name, value in zip(table["name"], values, strict=True)}
 
 
-def _pointing(boresight: Array, detector: Array) -> dict[str, Array]:
+def _pointing(boresight: NDArray, detector: NDArray) -> dict[str, NDArray]:
     """Degrees from quaternions (x, y, z, w), whose product is Rz(lon) Ry(90° - lat) Rz(psi)."""
     quaternions = product(boresight, np.asarray(detector, float))
     angles = angles_deg(quaternions)

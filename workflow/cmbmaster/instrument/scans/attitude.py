@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
 
 X, Y, Z = 0, 1, 2
-Turn = tuple[int, Array | float]  # a fixed axis, and a right-handed angle about it in radians
-Vector = Sequence[Array | float]
+Turn = tuple[int, NDArray | float]  # a fixed axis, and a right-handed angle about it in radians
+Vector = Sequence[NDArray | float]
 
 
 @dataclass(frozen=True)
@@ -24,13 +23,13 @@ class Attitude:
     """
 
     turns: tuple[Turn, ...]
-    lon_rad: Array | float
-    azimuth_deg: Array
-    flags: Array | None = None  # true where the samples are not to be used
+    lon_rad: NDArray | float
+    azimuth_deg: NDArray
+    flags: NDArray | None = None  # true where the samples are not to be used
     local: "Attitude | None" = None
 
 
-def pointing(attitude: Attitude, offset_deg: tuple[float, float], *, angles: bool) -> list[Array]:
+def pointing(attitude: Attitude, offset_deg: tuple[float, float], *, angles: bool) -> list[NDArray]:
     """A detector's longitude, latitude and, with `angles`, psi, in degrees.
 
     Each is (n,), as the attitude's angles are. `offset_deg` is along the telescope's x axis and across it.
@@ -51,19 +50,19 @@ def boresight_axes(turns: Sequence[Turn]) -> Sequence[Vector]:
     return _rotate([(1.0, 0.0, 0.0), (0.0, 1.0, 0.0)], turns)
 
 
-def turns_onto(sight: Array, axis: Array) -> tuple[tuple[Turn, ...], Array]:
+def turns_onto(sight: NDArray, axis: NDArray) -> tuple[tuple[Turn, ...], NDArray]:
     """The fewest `turns`, and the `lon_rad`, that give this line of sight and x axis (3, n)."""
     (x, y, z), (ax, ay, az) = sight, axis
     turns = (X, np.arctan2(az, x * ay - y * ax)), (Y, -np.arctan2(z, np.sqrt(x * x + y * y)))
     return turns, np.arctan2(y, x)
 
 
-def wrap(values: Array, period: float) -> Array:
+def wrap(values: NDArray, period: float) -> NDArray:
     """The remainder after division by `period`, several times quicker than numpy's."""
     return values - period * np.floor(values / period)
 
 
-def triangle(distance: Array, width: float) -> Array:
+def triangle(distance: NDArray, width: float) -> NDArray:
     """The position after travelling back and forth between -width/2 and width/2, from the former."""
     return width / 2 - np.abs(wrap(distance, 2 * width) - width)
 

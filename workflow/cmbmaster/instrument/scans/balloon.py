@@ -10,8 +10,8 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.scans.attitude import Attitude, X, Y, Z, triangle, wrap
 from cmbmaster.instrument.scans.source import Segment, segment_name
@@ -28,15 +28,15 @@ class _Target:
     ra: float
     dec: float
 
-    def azimuth(self, hour_angle: Array) -> Array:
+    def azimuth(self, hour_angle: NDArray) -> NDArray:
         north = np.cos(self.site_lat) * np.tan(self.dec) - np.sin(self.site_lat) * np.cos(hour_angle)
         return np.arctan2(-np.sin(hour_angle), north)
 
-    def elevation_deg(self, hour_angle: Array) -> Array:
+    def elevation_deg(self, hour_angle: NDArray) -> NDArray:
         mean, swing = np.sin(self.site_lat) * np.sin(self.dec), np.cos(self.site_lat) * np.cos(self.dec)
         return np.degrees(np.arcsin(np.clip(mean + swing * np.cos(hour_angle), -1, 1)))
 
-    def elevation_range_deg(self, start_s: Array, duration_s: float) -> tuple[Array, Array]:
+    def elevation_range_deg(self, start_s: NDArray, duration_s: float) -> tuple[NDArray, NDArray]:
         """The lowest and highest elevation in each interval: at its ends, unless it has a transit."""
         first, last = start_s / SIDEREAL_DAY_S, (start_s + duration_s) / SIDEREAL_DAY_S
         ends = np.abs(wrap(np.array([first, last]) + 0.5, 1.0) - 0.5)
@@ -87,7 +87,7 @@ def _next_start(target: _Target, time_s: float, duration_s: float, elevation_deg
     )
 
 
-def _attitude(target: _Target, elevation_deg: float, throw_deg: float, speed_deg_s: float, time_s: Array) -> Attitude:
+def _attitude(target: _Target, elevation_deg: float, throw_deg: float, speed_deg_s: float, time_s: NDArray) -> Attitude:
     hour_angle = 2 * np.pi * wrap(time_s / SIDEREAL_DAY_S, 1.0)
     azimuth = target.azimuth(hour_angle) + np.radians(triangle(speed_deg_s * time_s, throw_deg))
     turns = (

@@ -7,8 +7,8 @@ for each observation. Refraction, polar motion and diurnal aberration are left o
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.scans.attitude import Attitude, Turn, Vector, Y, Z, boresight_axes, turns_onto, wrap
 
 DAY_S = 86400.0
@@ -24,7 +24,7 @@ class Site:
     lat_deg: float
     lon_deg: float
 
-    def meridian(self, time_s: Array | float) -> Array:
+    def meridian(self, time_s: NDArray | float) -> NDArray:
         """The right ascension of date that is overhead, in radians."""
         turns = _TURNS_AT_J2000 + self.lon_deg / 360 + (np.asarray(time_s) - _J2000_S) / ROTATION_S
         return 2 * np.pi * wrap(turns, 1.0)
@@ -34,8 +34,8 @@ class Site:
 class Epoch:
     """What changes by under an arcsecond in a day."""
 
-    to_date: Array  # (3, 3), from ICRS to the equator of date
-    velocity: Array  # (3,) of the Earth in ICRS, over that of light
+    to_date: NDArray  # (3, 3), from ICRS to the equator of date
+    velocity: NDArray  # (3,) of the Earth in ICRS, over that of light
 
     @classmethod
     def at(cls, time_s: float) -> "Epoch":
@@ -51,12 +51,12 @@ class Epoch:
         x, y, z = self.to_date @ (direction + self.velocity)
         return float(np.arctan2(y, x)), float(np.arctan2(z, np.hypot(x, y)))
 
-    def in_icrs(self, vector: Vector) -> Array:
+    def in_icrs(self, vector: Vector) -> NDArray:
         """The coordinates (3, n) of a vector that is given on the equator of date."""
         return self.to_date.T @ np.stack(np.broadcast_arrays(*vector))
 
 
-def on_the_sky(local: Attitude, site: Site, epoch: Epoch, time_s: Array) -> tuple[tuple[Turn, ...], Array]:
+def on_the_sky(local: Attitude, site: Site, epoch: Epoch, time_s: NDArray) -> tuple[tuple[Turn, ...], NDArray]:
     """The `turns` and `lon_rad` in ICRS of an attitude whose frame has X north, Y west and Z at the zenith.
 
     The focal plane stays rigid: all of it takes the aberration of its centre.

@@ -12,8 +12,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.scans.attitude import Attitude, X, Y, wrap
 from cmbmaster.instrument.scans.earth import Epoch, Site, on_the_sky
@@ -65,7 +65,7 @@ class _Sweeps:
     def _epoch(self) -> Epoch:
         return Epoch.at(self.observation.start_s + self.observation.duration_s / 2)
 
-    def _azimuth_deg(self, time_s: Array) -> tuple[Array, Array]:
+    def _azimuth_deg(self, time_s: NDArray) -> tuple[NDArray, NDArray]:
         """The azimuth, and whether the telescope is turning round."""
         plan, speed = self.observation, self.speed_deg_s
         sweep_s = plan.throw_deg / speed
@@ -76,7 +76,7 @@ class _Sweeps:
         travelled = speed * since_s - self.acceleration_deg_s2 / 2 * braking_s**2
         return np.where(wrap(legs, 2.0) < 1, plan.az_min_deg + travelled, plan.az_max_deg - travelled), braking_s > 0
 
-    def attitude(self, time_s: Array) -> Attitude:
+    def attitude(self, time_s: NDArray) -> Attitude:
         azimuth_deg, turning = self._azimuth_deg(time_s)
         azimuth_deg, plan = wrap(azimuth_deg, 360.0), self.observation
         # Azimuth grows clockwise about the zenith: against longitude, and against the x axis before any turn.

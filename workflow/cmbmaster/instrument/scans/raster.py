@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.scans.attitude import Attitude, X, Y, Z, triangle
 from cmbmaster.instrument.scans.source import Segment, cut_into_segments
@@ -32,7 +32,7 @@ def raster_segments(settings: Mapping[str, Any]) -> dict[str, Segment]:
     return cut_into_segments("raster", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude)
 
 
-def _attitude(settings: Mapping[str, Any], rows: int, time_s: Array) -> Attitude:
+def _attitude(settings: Mapping[str, Any], rows: int, time_s: NDArray) -> Attitude:
     distance_deg = settings["speed_deg_s"] * time_s
     along_deg = triangle(distance_deg, settings["width_deg"])
     row = triangle(np.floor(distance_deg / settings["width_deg"]) + 0.5, rows)

@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.scans.attitude import Attitude, X, Y, wrap
 from cmbmaster.instrument.scans.source import Segment, cut_into_segments
 
@@ -24,8 +24,8 @@ def satellite_segments(settings: Mapping[str, Any]) -> dict[str, Segment]:
     return cut_into_segments("orbit", duration_s, settings["sample_rate_hz"], settings["segment_samples"], attitude)
 
 
-def _attitude(settings: Mapping[str, Any], time_s: Array) -> Attitude:
-    def phase(period_s: float) -> Array:
+def _attitude(settings: Mapping[str, Any], time_s: NDArray) -> Attitude:
+    def phase(period_s: float) -> NDArray:
         return 2 * np.pi * wrap(time_s / period_s, 1.0)
 
     spin = phase(settings["spin_period_s"])

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.samples import Samples
 from cmbmaster.instrument.scans.attitude import Attitude, pointing
@@ -23,7 +23,7 @@ class Segment:
 
     start_s: float
     length: int
-    attitude: Callable[[Array], Attitude]
+    attitude: Callable[[NDArray], Attitude]
     plan: tuple[float, ...] = ()
 
 
@@ -106,7 +106,7 @@ def segment_lengths(total: int, length: int) -> list[int]:
 
 
 def cut_into_segments(
-    part: str, duration_s: float, rate_hz: float, length: int, attitude: Callable[[Array], Attitude]
+    part: str, duration_s: float, rate_hz: float, length: int, attitude: Callable[[NDArray], Attitude]
 ) -> dict[str, Segment]:
     """An unbroken scan in segments of `length` samples, as `segment_lengths` cuts them.
 

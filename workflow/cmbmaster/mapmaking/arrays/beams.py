@@ -1,8 +1,8 @@
 """Skies through many beams, as sums of a few: an array's detectors all need theirs at once."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import vectors
 from cmbmaster.mapmaking.skies import Skies
@@ -13,7 +13,7 @@ TOLERANCE = 1e-5  # of each beam, against the mean beam at that ell
 _FAINTEST = 1e-3  # of its peak: where the mean beam is below this, the tolerance is against this
 
 
-def beam_basis(beams: Array) -> tuple[Array, Array]:
+def beam_basis(beams: NDArray) -> tuple[NDArray, NDArray]:
     """The factors (beam, k) and the functions (k, field, ell) whose products give `beams` (beam, field, ell)."""
     mean = np.abs(beams).mean(axis=0)
     scale = np.maximum(mean, _FAINTEST * mean.max())
@@ -38,7 +38,7 @@ class MixedSkies:
                 self._maps = aligned((*blocks.shape[:3], len(functions), WIDTH), zeroed=False)
             self._maps[:, :, :, number] = blocks
 
-    def scan(self, stream: Stream, pointing: Pointing, block: int, tod: Array) -> None:
+    def scan(self, stream: Stream, pointing: Pointing, block: int, tod: NDArray) -> None:
         """Overwrite `tod` (samples, WIDTH) with what a detector reads of one block of the skies."""
         factors = self._factors[stream.beam] * np.float32(stream.gain)
         vectors.scan(self._maps[block], pointing.run_pixels, pointing.run_ends, pointing.response, factors, tod)

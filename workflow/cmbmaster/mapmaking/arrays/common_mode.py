@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.mapmaking.arrays.channels import Channel, Member
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, aligned, load, store, zeros
@@ -26,7 +26,7 @@ class CommonMode:
         """The number of coefficients, in all groups."""
         return len(self.groups) * (self.order + 1) * (self.order + 2) // 2
 
-    def bases(self, members: Sequence[Member]) -> dict[Member, tuple[int, Array]]:
+    def bases(self, members: Sequence[Member]) -> dict[Member, tuple[int, NDArray]]:
         """Each detector's group, and the values of that group's orthonormal polynomials at its place."""
         groups = defaultdict(list)
         for each in members:
@@ -37,7 +37,7 @@ class CommonMode:
             for member, row in zip(group, self._orthonormal(group), strict=True)
         }
 
-    def _orthonormal(self, members: Sequence[Member]) -> Array:
+    def _orthonormal(self, members: Sequence[Member]) -> NDArray:
         places = np.array([each.mount.sight[1:] if each.mount and self.order else (0.0, 0.0) for each in members])
         places -= places.mean(axis=0)
         x, y = (places / max(np.abs(places).max(), 1e-3)).T
@@ -52,12 +52,12 @@ class CommonFit:
     A `slot` tells apart the kinds of channel, which have their own fits, and a `block` the sets of realisations.
     """
 
-    def __init__(self, bases: dict[Member, tuple[int, Array]], *, vectors: bool) -> None:
+    def __init__(self, bases: dict[Member, tuple[int, NDArray]], *, vectors: bool) -> None:
         self._bases, self._vectors = bases, vectors
-        self._grams: dict[Hashable, dict[bytes, Array]] = defaultdict(dict)  # of the detectors with the same flags
-        self._sums: dict[tuple[Hashable, Hashable], Array] = {}
+        self._grams: dict[Hashable, dict[bytes, NDArray]] = defaultdict(dict)  # of the detectors with the same flags
+        self._sums: dict[tuple[Hashable, Hashable], NDArray] = {}
 
-    def weigh(self, channel: Channel, slot: int) -> Array:
+    def weigh(self, channel: Channel, slot: int) -> NDArray:
         """Count a channel in. Returns the first sample and the end (n, 2) of each of its good stretches."""
         group, basis = self._bases[channel.member]
         good = np.concatenate([[False], channel.pointing.run_pixels >= 0, [False]])
@@ -66,7 +66,7 @@ class CommonFit:
         grams[edges.tobytes()] = grams.get(edges.tobytes(), 0) + channel.weight * np.outer(basis, basis)
         return edges.reshape(-1, 2)
 
-    def add(self, channel: Channel, slot: int, block: Hashable, stretches: Array, tod: Array) -> None:
+    def add(self, channel: Channel, slot: int, block: Hashable, stretches: NDArray, tod: NDArray) -> None:
         """Add samples (samples, lanes) in the `stretches` that `weigh` gave."""
         group, basis = self._bases[channel.member]
         if (key := ((group, slot), block)) not in self._sums:
@@ -83,7 +83,7 @@ class CommonFit:
             for sums in (each for (own, _), each in self._sums.items() if own == key):
                 _multiply(starts, inverses, sums)
 
-    def negative(self, channel: Channel, slot: int, block: Hashable) -> Array:
+    def negative(self, channel: Channel, slot: int, block: Hashable) -> NDArray:
         """Minus the fit (samples, lanes) at a channel's place."""
         group, basis = self._bases[channel.member]
         coefficients = self._sums[(group, slot), block]
@@ -93,7 +93,7 @@ class CommonFit:
         return tod
 
 
-def _inverses(grams: dict[bytes, Array]) -> tuple[Array, Array]:
+def _inverses(grams: dict[bytes, NDArray]) -> tuple[NDArray, NDArray]:
     """The samples (n,) from which on the same detectors are good, and the inverse (n, k, k) of their Gram matrix."""
     edges = [np.frombuffer(each, np.int64) for each in grams]
     starts, whole = np.unique(np.concatenate([[0], *edges])), sum(grams.values())
@@ -107,7 +107,7 @@ def _inverses(grams: dict[bytes, Array]) -> tuple[Array, Array]:
 
 
 @kernel
-def _add(tod: Array, stretches: Array, factors: Array, sums: Array) -> None:
+def _add(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> None:
     size = len(factors)
     for stretch in range(len(stretches)):
         for sample in range(stretches[stretch, 0], stretches[stretch, 1]):
@@ -118,7 +118,7 @@ def _add(tod: Array, stretches: Array, factors: Array, sums: Array) -> None:
 
 
 @kernel
-def _add_plainly(tod: Array, stretches: Array, factors: Array, sums: Array) -> None:
+def _add_plainly(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> None:
     for stretch in range(len(stretches)):
         for sample in range(stretches[stretch, 0], stretches[stretch, 1]):
             for term in range(len(factors)):
@@ -127,7 +127,7 @@ def _add_plainly(tod: Array, stretches: Array, factors: Array, sums: Array) -> N
 
 
 @kernel
-def _multiply(starts: Array, matrices: Array, sums: Array) -> None:
+def _multiply(starts: NDArray, matrices: NDArray, sums: NDArray) -> None:
     _, size, lanes = sums.shape
     product, interval = np.empty((size, lanes)), 0
     for sample in range(len(sums)):
@@ -144,7 +144,7 @@ def _multiply(starts: Array, matrices: Array, sums: Array) -> None:
 
 
 @kernel
-def _evaluate(coefficients: Array, basis: Array, tod: Array) -> None:
+def _evaluate(coefficients: NDArray, basis: NDArray, tod: NDArray) -> None:
     size = len(basis)
     for sample in range(len(tod)):
         value = zeros()

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing, to_runs
 from cmbmaster.mapmaking import kernels
@@ -52,7 +52,7 @@ class Demodulation:
 
 
 @lru_cache(maxsize=8)
-def _lowpass(cutoff: float) -> Array:
+def _lowpass(cutoff: float) -> NDArray:
     from scipy import signal
 
     count, beta = signal.kaiserord(_STOP_DB, 2 * cutoff)
@@ -65,7 +65,7 @@ class Demodulator:
     One sample in `step` is kept. The filter's half-length is lost at each end of the segment.
     """
 
-    def __init__(self, plate_deg: Array, cutoff: float) -> None:
+    def __init__(self, plate_deg: NDArray, cutoff: float) -> None:
         self.plate_deg, self._taps = plate_deg, _lowpass(cutoff)
         self.step = max(1, int(1 / (_KEPT_PER_CUTOFF * cutoff) + 1e-6))
         self._kept = np.arange(len(self._taps) // 2, len(plate_deg) - len(self._taps) // 2, self.step)
@@ -95,7 +95,7 @@ class Demodulator:
             *(replace(t, pointing=pointing.reading(each), weight=t.weight / 2, fields="QU") for each in responses),
         ]
 
-    def __call__(self, channel: Channel, tod: Array, *, vectors: bool) -> list[Array]:
+    def __call__(self, channel: Channel, tod: NDArray, *, vectors: bool) -> list[NDArray]:
         """The samples of the `channels`, from `tod` (samples, lanes), which may be overwritten."""
         if channel.pointing.has_gaps:
             kernels.fill_gaps(tod, channel.pointing.good)
@@ -109,7 +109,7 @@ class Demodulator:
         t, q, u = (self._filtered(each) for each in (centred, centred * carrier.real, centred * carrier.imag))
         return [t + tod[0], q, u]
 
-    def _filtered(self, tod: Array) -> Array:
+    def _filtered(self, tod: NDArray) -> NDArray:
         windows = np.lib.stride_tricks.sliding_window_view(tod, len(self._taps), axis=0)
         return np.einsum("slk,k->sl", windows[:: self.step], self._taps)  # type: ignore[no-any-return]
 
@@ -120,7 +120,15 @@ def _turn(channel: Channel) -> complex:
 
 @kernel
 def _demodulate(
-    tod: Array, carrier: Array, taps: Array, step: int, cos: np.float32, sin: np.float32, t: Array, q: Array, u: Array
+    tod: NDArray,
+    carrier: NDArray,
+    taps: NDArray,
+    step: int,
+    cos: np.float32,
+    sin: np.float32,
+    t: NDArray,
+    q: NDArray,
+    u: NDArray,
 ) -> None:
     """The first sample is taken off all, as the stop band would let a little of a large offset into Q and U."""
     offset, one = load(tod, 0), np.float32(1)

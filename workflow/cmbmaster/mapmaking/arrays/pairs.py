@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.runs import NO_RESPONSE
 from cmbmaster.mapmaking.arrays.channels import Channel, Member
@@ -58,7 +58,7 @@ class Pairing:
             Channel(a.member, a.pointing.reading(response), weight, maps, "QU", 2),
         ]
 
-    def __call__(self, tods: Sequence[Array]) -> list[Array]:
+    def __call__(self, tods: Sequence[NDArray]) -> list[NDArray]:
         """Their samples, in place."""
         a, b = map(np.ascontiguousarray, tods)
         _halves(a.reshape(-1), b.reshape(-1), a.dtype.type(0.5))
@@ -66,6 +66,6 @@ class Pairing:
 
 
 @kernel
-def _halves(a: Array, b: Array, half: float) -> None:
+def _halves(a: NDArray, b: NDArray, half: float) -> None:
     for index in range(len(a)):
         a[index], b[index] = half * (a[index] + b[index]), half * (a[index] - b[index])

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.instrument.atmosphere import Layer, Screens, screen_bytes
 from cmbmaster.instrument.recursive_noise import recursive_noise
 from cmbmaster.instrument.runs import Pointing
@@ -57,7 +57,7 @@ class Simulated:
                 keys = [self._seeds[lane].key("atmosphere", segment.name) for lane in block]
                 self._screens[block] = Screens(self._air[0], *view, self._air[1], keys)  # type: ignore[arg-type]
 
-    def samples(self, channel: Channel, block: range) -> Array:
+    def samples(self, channel: Channel, block: range) -> NDArray:
         stream, pointing = channel.member.stream, channel.pointing
         pixelised = self._skies is not None and self._skies.is_pixelised(stream)
         tod = aligned((len(pointing), WIDTH), zeroed=not pixelised)
@@ -76,7 +76,7 @@ class Simulated:
             self._add_narrow(stream, pointing, block, tod)
         return tod
 
-    def _add_narrow(self, stream: Stream, pointing: Pointing, block: range, tod: Array) -> None:
+    def _add_narrow(self, stream: Stream, pointing: Pointing, block: range, tod: NDArray) -> None:
         """All that is made a few realisations at a time."""
         for lanes in divided(block, LANES):
             raw, white = self._draws.draw(stream, FilterChain((), pointing), lanes)
@@ -86,7 +86,7 @@ class Simulated:
                 vectors.add_lanes(part, lanes.start - block.start, tod)
 
 
-def against_horizon(segment: Segment, first: Pointing) -> tuple[Array, Array]:
+def against_horizon(segment: Segment, first: Pointing) -> tuple[NDArray, NDArray]:
     """The members' elevations, and their azimuths less the boresight's. `first` is the pointing of the first."""
     sights = np.array([each.mount.sight for each in segment.members if each.mount])
     return segment.boresight().against_horizon(sights, first.good)
@@ -97,7 +97,7 @@ class Recorded:
 
     lanes, vectors = 1, False
 
-    def __init__(self, read: Callable[[Channel], Array], mock: Simulated | None = None) -> None:
+    def __init__(self, read: Callable[[Channel], NDArray], mock: Simulated | None = None) -> None:
         self._read, self._mock = read, mock
 
     @classmethod
@@ -112,5 +112,5 @@ class Recorded:
         if self._mock:
             self._mock.begin(segment, blocks)
 
-    def samples(self, channel: Channel, block: range) -> Array:
+    def samples(self, channel: Channel, block: range) -> NDArray:
         return np.where(channel.pointing.good, self._read(channel), np.float64(0))[:, None]

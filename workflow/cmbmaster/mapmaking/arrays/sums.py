@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cmbmaster.arrays import Array
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonFit, CommonMode
 from cmbmaster.mapmaking.arrays.units import ArrayStep, Unit, grouped, slots
@@ -15,7 +15,7 @@ from cmbmaster.mapmaking.kernels import divided
 from cmbmaster.numerics.simd import WIDTH
 
 HELD_BYTES = 600 << 20  # of fits and atmosphere. Beyond this a segment's realisations take turns
-Filtered = tuple[Channel, range, Array]  # with its block of realisations, and their samples
+Filtered = tuple[Channel, range, NDArray]  # with its block of realisations, and their samples
 
 
 class Source(Protocol):
@@ -30,11 +30,13 @@ class Source(Protocol):
     def begin(self, segment: Segment, blocks: Sequence[range]) -> None:
         """The next samples are those of this segment and of these blocks."""
 
-    def samples(self, channel: Channel, block: range) -> Array:
+    def samples(self, channel: Channel, block: range) -> NDArray:
         """A new array, which is the same whenever it is asked for."""
 
 
-def binned_sums(segments: Iterable[tuple[Segment, Sequence[ArrayStep]]], source: Source, shape: Sequence[int]) -> Array:
+def binned_sums(
+    segments: Iterable[tuple[Segment, Sequence[ArrayStep]]], source: Source, shape: Sequence[int]
+) -> NDArray:
     """(nmaps, npix, ncomp, lanes), of which `shape` is the first three, from segments with their filters."""
     nmaps, npix, ncomp = shape
     joint, alone = (BinnedMaps(identities(nmaps, npix, each), source.lanes) for each in (ncomp, 1))
@@ -81,7 +83,7 @@ class _Passes:
             unit = Unit.of(self._segment, members, self._fits, self._shared, vectors=self._source.vectors)
             yield unit.through(self._steps, 0, stop)
 
-    def _samples(self, unit: Unit, block: range) -> list[Array | None]:
+    def _samples(self, unit: Unit, block: range) -> list[NDArray | None]:
         return unit([self._source.samples(each, block) for each in unit.sources], block)
 
     def _plain(self) -> Iterator[Filtered]:
@@ -109,13 +111,13 @@ class _Passes:
             reached = slots(self._steps[number], unit.channels)
             rest = unit.through(self._steps, number + 1, len(self._steps))
             for block in self._blocks:
-                tods: list[Array | None] = [None] * len(unit.channels)
+                tods: list[NDArray | None] = [None] * len(unit.channels)
                 for index, slot in reached.items():
                     tods[index] = self._fits[number].negative(unit.channels[index], slot, block)
                 yield from _present(rest, block, rest(tods, block))
 
 
-def _present(unit: Unit, block: range, tods: Sequence[Array | None]) -> Iterator[Filtered]:
+def _present(unit: Unit, block: range, tods: Sequence[NDArray | None]) -> Iterator[Filtered]:
     return ((channel, block, tod) for channel, tod in zip(unit.channels, tods, strict=True) if tod is not None)
 
 

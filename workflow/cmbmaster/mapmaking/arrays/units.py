@@ -6,7 +6,8 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-from cmbmaster.arrays import Array
+from numpy.typing import NDArray
+
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonFit, CommonMode
@@ -107,7 +108,7 @@ class Unit:
             self._shared[key] = FilterChain(filters, channel.pointing, self._shared.get(key), keeps_gaps=False)
             yield self._shared[key]
 
-    def __call__(self, tods: list[Any], block: Hashable) -> list[Array | None]:
+    def __call__(self, tods: list[Any], block: Hashable) -> list[NDArray | None]:
         """The samples `tods` may be overwritten."""
         for operation in self._operations:
             tods = operation(tods, block)

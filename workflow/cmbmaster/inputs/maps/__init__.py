@@ -1,0 +1,1 @@
+"""Data that come as maps."""

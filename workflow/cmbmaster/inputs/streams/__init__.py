@@ -1,0 +1,1 @@
+"""Data that come as time-ordered samples, measured or mock."""

@@ -1,0 +1,175 @@
+"""How large a run is: foreseen from its config, and sharpened by the stores of its set-up."""
+
+import gzip
+import math
+import re
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.limits import scan_samples
+from cmbmaster.config.scans import BalloonScan, GroundScan, RasterScan, Scan
+from cmbmaster.errors import InputError
+from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.inputs.grids import pixelisation_from
+from cmbmaster.inputs.streams.scans import ground_extent
+from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.sphere.car import Car
+from cmbmaster.sphere.pixelisation import Pixelisation
+from cmbmaster.store.manifest import read_attributes, read_counts
+
+_SKY_DEG2 = 41253.0
+FILE_BYTES_PER_SAMPLE = 12  # three float32 columns
+_SORTING_BYTES = {"list": 4, "ring": 8, "nested": 32}
+_LONGEST_UNREAD_SEGMENT = 20_000_000
+
+
+@dataclass(frozen=True)
+class Size:
+    """The dimensions of a run, or of one share of its data, from which the costs of jobs follow."""
+
+    files: UserFiles
+    healpix_nside: int | None
+    sphere: int  # pixels of a whole map
+    ells: int
+    fields: int
+    maps: int
+    pairs: int
+    pixels: int  # observed
+    samples: float = 0  # of all detectors
+    runs: float = 0  # of samples in one pixel
+    longest: float = 0  # samples in a segment
+    streams: float = 0  # one for each detector in each segment
+    beam_mmax: int = 14
+    sorting_bytes: float = 0  # for each pixel of the sphere, to bring the user's maps into RING order
+    shares: int = 0  # that the data are cut into, if several
+    car: Car | None = None
+
+    @property
+    def nside(self) -> int:
+        """For CAR, that of HEALPix rings as long."""
+        return self.healpix_nside or (self.car.around // 4 if self.car else math.isqrt(self.sphere // 12) + 1)
+
+    @property
+    def area_deg2(self) -> float:
+        """Of a whole map."""
+        return float(self.car.row_areas.sum() * self.car.columns / (4 * math.pi)) * _SKY_DEG2 if self.car else _SKY_DEG2
+
+    @property
+    def map_values(self) -> int:
+        return self.maps * self.fields * self.pixels
+
+    @property
+    def spectrum_values(self) -> int:
+        return self.pairs * self.fields**2 * self.ells
+
+    @property
+    def matrix_bytes(self) -> int:
+        return 8 * self.ells**2 * (1 if self.fields == 1 else 5)
+
+    @property
+    def alm_bytes(self) -> int:
+        return 8 * self.fields * self.ells**2
+
+    @property
+    def band(self) -> float:
+        """The share of the sphere in the observed rings. The rest of a whole-sky array of zeros takes no memory."""
+        return min(1, 2 * math.sqrt(self.pixels / self.sphere))
+
+    @property
+    def rings(self) -> float:
+        """Transforms visit only the observed rings, about four times this many."""
+        return self.band * (self.car.rows / 4 if self.car else self.nside)
+
+    @property
+    def transform_s(self) -> float:
+        return (1 if self.fields == 1 else 4) * self.rings * (1e-10 * self.ells**2 + 1e-7 * self.nside)
+
+
+def foreseen_size(experiment: Experiment, files: UserFiles) -> Size:
+    """From the config and the lengths of the files alone."""
+    sky, grid = experiment.sky, _foreseen_grid(experiment, files)
+    sphere, car = grid.npix, grid if isinstance(grid, Car) else None
+    counts = experiment.lmax + 1, experiment.nfields, len(experiment.map_names), len(experiment.pairs)
+    whole = Size(files, sky.nside, sphere, *counts, pixels=sphere, car=car)
+    if experiment.data.simulate:
+        return _of_scan(whole, experiment.data.simulate.scan, len(experiment.detectors))
+    if not experiment.data.tod:
+        paths = files.paths([file for each in experiment.maps.values() for file in each.files])
+        return replace(whole, sorting_bytes=max(_SORTING_BYTES[_arrangement(path)] for path in paths))
+    lengths = [_bytes_in(path) / FILE_BYTES_PER_SAMPLE for path in files.paths(experiment.data.tod.file)]
+    total, longest = sum(lengths), min(max(lengths), _LONGEST_UNREAD_SEGMENT)
+    return replace(whole, pixels=int(min(sphere, total + 1)), samples=total, runs=total, longest=longest)
+
+
+def _foreseen_grid(experiment: Experiment, files: UserFiles) -> Pixelisation:
+    with suppress(InputError, OSError):  # the coverage says what is wrong with the first map, unless it is done
+        return pixelisation_from(experiment, files)
+    return Car.covering(2 * experiment.lmax, (0, 100), (-20, 20), poles=False)
+
+
+def sharpened(size: Size, store: Path) -> Size:
+    """With the true counts that a finished store of the sky, the coverage or the pointing has."""
+    with suppress(Exception):  # the job that reads a damaged store reports it
+        attrs = read_attributes(store) or {}
+        if "sampling" in attrs:
+            return replace(size, beam_mmax=max(each[0] for each in attrs["sampling"]))
+        if "car" in attrs:
+            size = replace(size, car=(car := Car(**attrs["car"])), sphere=car.npix)
+        size = replace(size, pixels=attrs["shapes"]["pixel"][0])
+        if "summary" in attrs:
+            return replace(size, **{key: attrs["summary"][key] for key in ("samples", "runs", "longest", "streams")})
+        lengths, runs = read_counts(store, "samples"), attrs.get("runs") or attrs["shapes"]["run_pixel"][0]
+        return replace(size, samples=sum(lengths), runs=runs, longest=max(lengths), streams=len(lengths))
+    return size
+
+
+def within(size: Size, share: Share) -> Size:
+    """The size of one share of the data. It is taken to see all the pixels."""
+    runs = size.runs * share.samples / max(size.samples, 1)
+    return replace(size, samples=share.samples, runs=min(runs, share.samples), streams=share.streams, shares=0)
+
+
+def _bytes_in(path: Path) -> int:
+    return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
+
+
+def _of_scan(whole: Size, scan: Scan, detectors: int) -> Size:
+    if isinstance(scan, GroundScan):
+        if not (extent := ground_extent(scan, whole.files, detectors)):
+            # Taken as long, since a run that is planned with siblings still keeps the realisations that it has.
+            return replace(whole, samples=_LONGEST_UNREAD_SEGMENT, longest=scan.segment_samples)
+        size = _swept(whole, extent.samples * detectors, scan.speed_deg_s / scan.sample_rate_hz, extent.area_deg2)
+        return replace(size, longest=extent.longest, streams=detectors * extent.segments)
+    samples = scan_samples(scan)
+    if isinstance(scan, BalloonScan):
+        speed, area = max(part.speed_deg_s for part in scan.parts.values()), 2 * scan.reach_deg * scan.throw_deg
+    elif isinstance(scan, RasterScan):
+        speed, area = scan.speed_deg_s, scan.width_deg * scan.height_deg
+    else:
+        speed, area = 360 / scan.spin_period_s, _SKY_DEG2
+    return replace(
+        _swept(whole, samples * detectors, speed / scan.sample_rate_hz, area),
+        longest=min(samples, scan.segment_samples * 3 // 2),
+        streams=detectors * max(1, samples // scan.segment_samples),
+    )
+
+
+def _swept(whole: Size, samples: int, step_deg: float, area_deg2: float) -> Size:
+    crossings = 1.3 * step_deg / math.sqrt(whole.area_deg2 / whole.sphere)
+    pixels = math.ceil(whole.sphere * min(1, area_deg2 / whole.area_deg2))
+    return replace(whole, pixels=pixels, samples=samples, runs=samples * min(1, crossings))
+
+
+@lru_cache(maxsize=256)
+def _arrangement(path: Path) -> str:
+    """How a FITS map holds its pixels: as a `list` of some, or all of them in `ring` or `nested` order."""
+    header = b""
+    with suppress(OSError, EOFError, zlib.error), (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        header = file.read(30_000)
+    if re.search(rb"INDXSCHM= 'EXPLICIT|OBJECT  = 'PARTIAL|TTYPE1  = 'PIXEL", header):
+        return "list"
+    return "ring" if b"ORDERING= 'RING" in header else "nested"

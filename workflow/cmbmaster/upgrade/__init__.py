@@ -1,0 +1,30 @@
+"""Corrections rerun just the runs whose numbers they change, where a new revision of a stage would rerun all."""
+
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+
+from cmbmaster.config.model import Config
+from cmbmaster.errors import InputError
+from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.upgrade import map_reading, method, tables
+from cmbmaster.upgrade.base import Correction
+
+ALL = {each.name: each for each in (*map_reading.CORRECTIONS, *tables.CORRECTIONS, *method.CORRECTIONS)}
+
+
+def applying(config: Config, files: UserFiles, earlier: Collection[str]) -> list[str]:
+    """The names of a run's corrections. `earlier` are those of its last run, which stand if a file is gone."""
+    whole = all(Path(path).exists() for found in files.found.values() for path in found["paths"])
+
+    def applies(correction: Correction) -> bool:
+        if correction.lasting and correction.name in earlier:
+            return True
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the stage that reads the file gives them, and its errors
+            try:
+                return correction.applies(config, files)
+            except (InputError, OSError):
+                return not whole and correction.name in earlier
+
+    return [name for name, correction in ALL.items() if applies(correction)]
