@@ -2,6 +2,10 @@
 
 Numba vectorises a loop over the batch only behind checks that cost more than the arithmetic. LLVM splits
 these vectors into whatever the processor has.
+
+A *vector* is such a value, and its *lanes* are its WIDTH numbers. A *quarter* is four neighbouring lanes. But for
+`aligned`, the public functions are Numba intrinsics: only a kernel can call them, and it leaves out the first
+argument. An `offset` counts elements of the flattened, C-contiguous array, and is not checked against its size.
 """
 
 import math
@@ -15,16 +19,21 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
-WIDTH = 16
+WIDTH = 16  # lanes in a vector, which then fills one cache line of 64 bytes
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # callers do not pass the first argument
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.float32, *, zeroed: bool = True) -> NDArray:
-    """A new array that starts on a cache line, so that none of its vectors straddles two."""
+    """Return a new array that starts on a cache line, so that none of its vectors straddles two.
+
+    The array holds zeros, or is left uninitialised if `zeroed` is false.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = (np.zeros if zeroed else np.empty)(size + 4 * WIDTH, np.uint8)
-    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % (4 * WIDTH))
+    line_bytes = 4 * WIDTH
+    allocate = np.zeros if zeroed else np.empty
+    raw = allocate(size + line_bytes, np.uint8)
+    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % line_bytes)
 
 
 class Vector(types.Type):
@@ -36,6 +45,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _Model(models.PrimitiveModel):
+    """Tells Numba that a `Vector` is held as one LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
@@ -44,29 +55,32 @@ _vector = Vector()
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a pointer to the vector that an intrinsic's first two arguments, an array and an offset, select."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    """Emit a vector whose lane i is lane `order[i]` of `vector`."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order))
 
 
 def _check(array: Any) -> None:
+    """Refuse, while a kernel is compiled, a type of array that cannot hold vectors."""
     if array.dtype != types.float32 or array.layout != "C":
         raise TypeError("vectors live in contiguous float32 arrays")
 
 
 @_intrinsic
 def zeros(_: Any) -> Any:
-    """A vector of zeros."""
+    """Return a vector of zeros."""
     return _vector(), lambda *_: ir.Constant(_VECTOR, None)
 
 
 @_intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
-    """The values from `offset` on in the flattened array."""
+    """Return the WIDTH values from `offset` on in the flattened array, as a vector."""
     _check(array)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -104,7 +118,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 @_intrinsic
 def add_scaled(_: Any, total: Any, factor: Any, values: Any) -> Any:
-    """total + factor · values."""
+    """Return total + factor · values, for two vectors and a float32 `factor`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[1], cgutils.int32_t(0))
@@ -117,7 +131,7 @@ def add_scaled(_: Any, total: Any, factor: Any, values: Any) -> Any:
 
 @_intrinsic
 def add_first(_: Any, total: Any, values: Any, count: Any) -> Any:
-    """total + the first `count` of the values, which may be none or all."""
+    """Return the vector `total` with `values` added in its first `count` lanes, which may be none or all."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         positions = ir.Constant(ir.VectorType(cgutils.int32_t, WIDTH), list(range(WIDTH)))
@@ -130,15 +144,19 @@ def add_first(_: Any, total: Any, values: Any, count: Any) -> Any:
 
 
 def _adding_to_doubles(array: Any, size: int) -> Callable[..., Any]:
-    """Code that folds a vector to `size` values, and adds a factor times these to an array."""
+    """Return a generator of code that folds a vector to `size` sums, and adds a factor times these to an array."""
     if array.dtype != types.float64 or array.layout != "C":
         raise TypeError("the sums live in a contiguous float64 array")
     doubles = ir.VectorType(ir.DoubleType(), size)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total = arguments[3]
-        for half in (half for half in (8, 4) if half >= size):
-            total = builder.fadd(*(_shuffled(builder, total, list(range(at, at + half))) for at in (0, half)))
+        for half in (8, 4):
+            if half >= size:
+                lower = _shuffled(builder, total, list(range(half)))
+                upper = _shuffled(builder, total, list(range(half, 2 * half)))
+                total = builder.fadd(lower, upper)
+
         first = builder.insert_element(ir.Constant(doubles, None), arguments[2], cgutils.int32_t(0))
         scaled = builder.fmul(_shuffled(builder, first, [0] * size), builder.fpext(total, doubles))
         address = builder.bitcast(_address(context, builder, signature, arguments), doubles.as_pointer())
@@ -156,7 +174,7 @@ def add_quarters(_: Any, array: Any, offset: Any, factor: Any, values: Any) -> A
 
 @_intrinsic
 def scale_quarters(_: Any, array: Any, offset: Any, values: Any) -> Any:
-    """Each quarter of the vector times one of the four values from `offset` on in the flattened array."""
+    """Return the vector `values` with its quarter i multiplied by element `offset` + i of the flattened array."""
     _check(array)
     four = ir.VectorType(ir.FloatType(), 4)
 
@@ -170,5 +188,5 @@ def scale_quarters(_: Any, array: Any, offset: Any, values: Any) -> Any:
 
 @_intrinsic
 def add_to_doubles(_: Any, array: Any, offset: Any, factor: Any, values: Any) -> Any:
-    """Add factor · the vector to WIDTH values of a contiguous float64 array, from `offset` on."""
+    """Add factor · values to WIDTH elements of a contiguous float64 array, from `offset` on."""
     return types.none(array, offset, types.float64, _vector), _adding_to_doubles(array, WIDTH)
