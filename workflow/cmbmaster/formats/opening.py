@@ -3,8 +3,8 @@
 The package for each format is imported only when such a file is opened.
 """
 
-import codecs
 import gzip
+import math
 import re
 import warnings
 import zlib
@@ -15,13 +15,11 @@ from typing import Any
 
 from cmbmaster.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"), "")
+_GZIP = b"\x1f\x8b"
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0\0")
+# Zero-width marks, DOS's end of file, and the nulls between the letters of UTF-16 that has no byte-order mark.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"), "")
 
 
 def existing(path: str | Path) -> Path:
@@ -43,42 +41,42 @@ def existing(path: str | Path) -> Path:
     return file
 
 
+def read_text(path: str | Path) -> str:
+    """The text of a file, which may be gzipped, with plain newlines and no invisible characters."""
+    return decode(path)[0]
+
+
 def decode(path: str | Path) -> tuple[str, bool]:
-    """A file's text with plain newlines, and whether its encoding is certain (Unicode) or assumed."""
+    """The text of a file, as `read_text` gives it, and whether it is Unicode rather than an assumed code page."""
+    from charset_normalizer import from_bytes
+
     data = existing(path).read_bytes()
-    try:
-        if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP):
+        try:
             data = gzip.decompress(data)
-        text, certain = _decode_bytes(data)
-    except (OSError, EOFError, zlib.error, UnicodeError) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from None
-    text = text.rstrip("\0")
-    if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{path} is a binary file, such as a spreadsheet or .npy. Save it as plain text.")
-    return re.sub(r"\r*\n|\r", "\n", text).translate(_INVISIBLE), certain
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from None
 
+    # The library's statistics of languages misjudge short files of numbers and symbols, such as "NET [µK√s]".
+    # A sample of one byte and no threshold turn them off, so that it takes the first encoding that is valid.
+    match = from_bytes(
+        data, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
+    ).best()
 
-def _decode_bytes(data: bytes) -> tuple[str, bool]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding), True
-    for encoding, high, low in (
-        ("utf-16-le", data[1:40:2], data[:40:2]),
-        ("utf-16-be", data[:40:2], data[1:40:2]),
-    ):
-        if high.count(0) > 0.8 * len(high) and all(low):
-            return data.decode(encoding), True
-    try:
-        return data.decode("utf-8"), True
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), False
+    text = str(match).rstrip("\0")
+    if match is None or _BINARY.search(text):
+        raise InputError(
+            f"{path} is a binary file, such as a spreadsheet or .npy, or has an unknown encoding. "
+            "Save it as plain text in UTF-8."
+        )
+    return re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)), match.encoding.startswith("utf")
 
 
 def is_fits(path: str | Path) -> bool:
     """Whether a file is FITS, gzipped or not, judged by its content whatever its name."""
     with existing(path).open("rb") as stream:
         start = stream.read(8)
-    if start.startswith(b"\x1f\x8b"):
+    if start.startswith(_GZIP):
         try:
             with gzip.open(path) as unzipped:
                 start = unzipped.read(8)
