@@ -1,13 +1,15 @@
 """The part of the validation that holds the data's maps against the model."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis.measuring import field_of, splits_of
+from cmbmaster.checks import realisations
 from cmbmaster.checks.aliasing import aliasing
 from cmbmaster.checks.base import Check
 from cmbmaster.checks.data_maps import Windowed, beyond_lmax, constant_regions, monopole_and_dipole
@@ -17,10 +19,14 @@ from cmbmaster.config.model import Config
 from cmbmaster.errors import InputWarning
 from cmbmaster.inputs.grids import Preparation
 from cmbmaster.job import Inputs
+from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.nulls import null_tests
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import among
-from cmbmaster.store.splits import read_noise_shape
+from cmbmaster.store.bandpowers import read_bandpowers
+from cmbmaster.store.manifest import read_attributes
+from cmbmaster.store.splits import read_noise_shape, read_split_nulls
 from cmbmaster.store.stores import Store
 from cmbmaster.store.variables import read_pixelisation
 from cmbmaster.store.windows import read_windows, temperature_kernel
@@ -165,3 +171,60 @@ def _white_variance(inputs: Inputs, config: Config, index: int) -> NDArray | Non
     noise = list(config.maps.values())[index].noise
     unknown = noise and (noise.spectrum or _is_prepared(config))
     return None if unknown else inputs["noise_model"].read("rms", index).astype(float) ** 2
+
+
+def checks_of_run(inputs: Inputs, config: Config, counts: Mapping[str, int]) -> list[Check]:
+    """Every check of a finished run, in the report's order. `inputs` are those of the rule `report`."""
+    checks = stored_checks(inputs["validated"])
+    for window in config.windows:
+        for binning in config.all_binnings:
+            checks += _checks_of_binning(inputs, window, binning, counts)
+    if config.maps:
+        silent = [
+            name for name, each in config.maps.items() if not (each.noise or each.splits or config.supplies("noise"))
+        ]
+    else:
+        sharing = {name for each in config.correlated_noise.values() for name in each.detectors or config.detectors}
+        sharing |= set(config.detectors) if config.atmosphere or config.sign_flips else set()
+        silent = [name for name, each in config.detectors.items() if not (each.noise or name in sharing)]
+    unsaid = [text for text in inputs.warnings() if text not in {check.message for check in checks}]
+    checks += realisations.noiseless("map" if config.maps else "detector", silent)
+    return checks + realisations.warning_checks(unsaid)
+
+
+def stored_checks(store: Store) -> list[Check]:
+    """The checks that a job made and kept in its store."""
+    return [Check(**fields) for fields in store.attrs["checks"]]
+
+
+def _checks_of_binning(inputs: Inputs, window: str, binning: str, counts: Mapping[str, int]) -> list[Check]:
+    solved = inputs.at("estimator", window=window, binning=binning)
+    store = inputs.at("bandpowers", window=window, binning=binning)
+    result = read_bandpowers(store.path)
+    differences, tests = None, []
+    if path := _current_beside(store, "differences.zarr"):
+        differences = read_bandpowers(path)
+        tests += null_tests(differences)
+    if of_splits := _current_beside(store, "split_nulls.zarr"):
+        tests += read_split_nulls(Store(of_splits))[1]
+    sky_of = inputs["fiducial"].attrs.get("sky_of", [0] * len(solved.attrs["maps"]))
+    nulls = tests if of_splits or len(set(sky_of)) < len(sky_of) else None
+    evidence = realisations.Evidence(
+        window, binning, result, counts, solved.attrs["condition"], _beyond_lmax(solved, result), nulls, differences
+    )
+    return realisations.run_checks(evidence) + stored_checks(store)
+
+
+def _current_beside(store: Store, name: str) -> Path | None:
+    """The path of a store that only some runs write beside `store`. None if it is absent, or left by other settings."""
+    path = store.path.with_name(name)
+    attributes = read_attributes(path) or {}
+    return path if attributes.get("fingerprint") == store.attrs["fingerprint"] else None
+
+
+def _beyond_lmax(solved: Store, result: Bandpowers) -> NDArray:
+    """The bias (band,) that power beyond lmax could cause, from the store of the rule `estimator`."""
+    pair_names, spectrum_names = solved.labels("pair"), solved.labels("spectrum")
+    pairs = [pair_names.index(f"{a} x {b}") for a, b in zip(result.map_a, result.map_b, strict=True)]
+    spectra = [spectrum_names.index(name) for name in result.spectrum]
+    return solved["beyond_lmax"][pairs, spectra, np.searchsorted(solved["ell_min"], result.ell_min)]
