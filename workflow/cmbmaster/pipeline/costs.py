@@ -66,17 +66,21 @@ def _camb(config: Config, size: Size) -> Cost:
     return Cost(2e-3 * ells, 5e4 * ells)
 
 
-def _mapping(config: Config, size: Size, kind: str, skies: float, lanes: int) -> Cost:
-    """Sending so many `skies` of one kind through the samples, `lanes` at a time."""
+def _mapping(config: Config, size: Size, kind: str, skies: int, lanes: int, draws_each: float = 1) -> Cost:
+    """Sending so many `skies` of one kind through the samples, `lanes` at a time.
+
+    Siblings take less than one draw of the noise each.
+    """
     sample_s = 1e-9 * size.fields + 3e-9 * sum(step.kind != "highpass" for step in config.filters)
     if config.draws_noise(kind):
-        sample_s += 8e-9
+        sample_s += 8e-9 * draws_each
     memory = 1.3 * lanes * lane_bytes(config, size.pixels) + 8 * size.fields * size.map_values + 400 * size.longest
-    memory += min(PREPARED_BYTES, size.runs * (16 + 20 * size.fields) + 30 * size.samples * (size.fields > 1))
     if config.is_array:  # its skies go through the filters sixteen at a time
         terms = sum(step.terms for step in config.filters if isinstance(step, CommonModeFilter))
         sample_s = (3 * sample_s + 4e-9 * terms) / min(16, lanes)
         memory += min(600e6, 4 * lanes * terms * size.longest) + 150e6 * bool(config.atmosphere)
+    else:  # the pointing and the filters are kept from one batch to the next
+        memory += min(PREPARED_BYTES, size.runs * (16 + 20 * size.fields) + 30 * size.samples * (size.fields > 1))
     if config.mapmaker.kind == "gls":
         sample_s += 8e-8 * size.fields * size.maps
         memory += min(_GLS_BYTES, 30 * size.runs + 20 * size.fields * size.samples) + 1000 * size.map_values
@@ -144,6 +148,17 @@ def _flip_groups_bytes(config: Config, size: Size) -> float:
     return groups * size.map_values * (8 + 4 * size.fields)
 
 
+def _solving(size: Size, bins: int) -> Cost:
+    """Building the bandpower windows of so many `bins`."""
+    windows_bytes = 8 * bins * size.spectrum_values * size.fields**2
+    return Cost(1e-10 * windows_bytes * size.ells, 4 * windows_bytes, windows_bytes / 2)
+
+
+def _bins(config: Config, binning: str) -> int:
+    """The number of bins that are solved for, guard bins included."""
+    return len(config.all_binnings[binning].edges_to(config.lmax)) + 1
+
+
 def _with_splits(config: Config, size: Size) -> Size:
     """The size of a run in which each split of a map counts as a map."""
     return replace(size, maps=sum(config.axes.splits))
@@ -193,8 +208,11 @@ def _coverage(job: Job, config: Config, size: Size) -> Cost:
 
 def _noise_model(job: Job, config: Config, size: Size) -> Cost:
     if config.maps:
-        whole_covariance = 100 * size.pixels * (size.fields == 3)
-        return _reading_maps(size, 1) + Cost(0, 16 * size.map_values + whole_covariance, 4 * size.map_values)
+        work = Cost(0, 16 * size.map_values, 4 * size.map_values)
+        if any(each.noise and each.noise.file for each in config.maps.values()):
+            whole_covariance = 100 * size.pixels * (size.fields == 3)
+            work += _reading_maps(size, 1) + Cost(memory_bytes=whole_covariance)
+        return work
     detectors = len(config.estimated_detectors)
     if size.shares or not detectors:
         return Cost(memory_bytes=4 * size.sphere + 20 * size.pixels)
@@ -237,7 +255,8 @@ def _realisations(job: Job, config: Config, size: Size) -> Cost:
 
 def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, lanes: int) -> Cost:
     if config.maps:
-        work = Cost(2e-8 * skies * size.map_values, 22 * (lanes + 1) * size.map_values)
+        value_bytes = 12 if kind == "noise" else 22
+        work = Cost(2e-8 * skies * size.map_values, value_bytes * (lanes + 1) * size.map_values)
         if any(map(config.supplies, SUPPLIED)):
             work += _reading_maps(size, skies * size.maps)
         if kind != "signal" and any(each.noise and each.noise.spectrum for each in config.maps.values()):
@@ -253,7 +272,7 @@ def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, la
     if job.task.jobs.request.siblings and config.maps_add_up and kind not in NOISELESS:
         # One draw usually gives six siblings, and their groups' maps are held together.
         groups = Cost(memory_bytes=min(300e6, 6 * skies * size.map_values))
-        return work + groups + _mapping(config, size, kind, 2 + skies / 4, lanes)
+        return work + groups + _mapping(config, size, kind, skies, lanes, draws_each=1 / 6)
     return work + _mapping(config, size, kind, skies, lanes)
 
 
@@ -300,7 +319,7 @@ def _data_spectra(job: Job, config: Config, size: Size) -> Cost:
     """The data's maps and splits are transformed one at a time, and the alm of all are kept."""
     count = sum(config.axes.splits)
     one_by_one = _measuring(config, replace(size, maps=1), [_window(job, config)], count, 1)
-    held = (count + 4) * size.alm_bytes + 32 * size.map_values + _flip_groups_bytes(config, size)
+    held = count * size.alm_bytes + 16 * size.map_values + _flip_groups_bytes(config, size)
     return one_by_one + Cost(memory_bytes=held)
 
 
@@ -332,23 +351,35 @@ def _gathering(job: Job, config: Config, size: Size) -> Cost:
     """Reading the spectra of all the realisations that the job takes."""
     count = sum(link.count or 0 for links in job.task.links.values() for link in links)
     values = count * size.spectrum_values
-    stored = 4 * values * (job.stage == "ensemble")
-    return _calibration(job, config, size) + Cost(3e-8 * values, 24 * size.fields * values, stored)
+    return Cost(3e-8 * values, 24 * values, 4 * values * (job.stage == "ensemble"))
 
 
-def _solving(job: Job, config: Config, size: Size) -> Cost:
-    """Holding the bandpower windows and the covariance of the finest binning, or of the job's own."""
-    names = [job.wildcards["binning"]] if "binning" in job.wildcards else config.all_binnings
-    bins = 1 + max(len(config.all_binnings[name].edges_to(config.lmax)) for name in names)
+def _transfer(job: Job, config: Config, size: Size) -> Cost:
+    return _gathering(job, config, size) + _calibration(job, config, size)
+
+
+def _fiducial(job: Job, config: Config, size: Size) -> Cost:
+    if config.fiducial.spectrum:
+        return _camb(config, size)
+    bins = size.ells // config.fiducial.width if config.fiducial.width else 26
+    fitted = _transfer(job, config, size) + _calibration(job, config, size)
+    return replace(fitted + _solving(size, bins), disk_bytes=0)
+
+
+def _estimator(job: Job, config: Config, size: Size) -> Cost:
+    bins = _bins(config, job.wildcards["binning"])
+    return _calibration(job, config, size) + _solving(size, bins)
+
+
+def _covariance(job: Job, config: Config, size: Size) -> Cost:
+    bins = _bins(config, job.wildcards["binning"])
     bands = bins * size.spectrum_values / size.ells
-    windows = 8 * bins * size.spectrum_values * size.fields**2
     realisations = job.task.jobs.request.count("signal_noise") * size.spectrum_values
-    seconds = 1e-10 * windows * size.ells + 2e-8 * bands**2
-    work = Cost(seconds, 4 * windows + 80 * bands**2 + 24 * realisations, windows / 2 + 16 * bands**2)
+    work = Cost(2e-8 * bands**2, 80 * bands**2 + 24 * realisations, 16 * bands**2)
     if config.covariance.is_modelled:
         terms = (size.maps * size.fields + 1) ** 2 * bins
         work += Cost(2e-10 * terms**2 * size.ells + 3e-10 * bands**3, min(TABLE_BYTES, 64 * terms * size.ells))
-    return _calibration(job, config, size) + work
+    return _estimator(job, config, size) + work
 
 
 def _figures(job: Job, config: Config, size: Size) -> Cost:
@@ -358,7 +389,8 @@ def _figures(job: Job, config: Config, size: Size) -> Cost:
 
 def _report(job: Job, config: Config, size: Size) -> Cost:
     pages = len(config.windows) * len(config.all_binnings)
-    return _DRAWING + Cost(2 * pages, _solving(job, config, size).memory_bytes, 5e5 * pages)
+    finest = _solving(size, max(_bins(config, name) for name in config.all_binnings))
+    return _DRAWING + Cost(2 * pages, pages * finest.memory_bytes / 4, 5e5 * pages)
 
 
 def _nothing(job: Job, config: Config, size: Size) -> Cost:
@@ -380,8 +412,11 @@ _STAGES: dict[str, Callable[[Job, Config, Size], Cost]] = {
     "data_spectra": _data_spectra,
     "split_noise": _split_noise,
     "validate": _validate,
-    **dict.fromkeys(("transfer", "noise_spectrum", "scattering", "fiducial", "ensemble"), _gathering),
-    **dict.fromkeys(("estimator", "covariance", "exports"), _solving),
+    **dict.fromkeys(("noise_spectrum", "ensemble"), _gathering),
+    **dict.fromkeys(("transfer", "scattering"), _transfer),
+    "fiducial": _fiducial,
+    "estimator": _estimator,
+    **dict.fromkeys(("covariance", "exports"), _covariance),
     "figures": _figures,
     "report": _report,
 }
