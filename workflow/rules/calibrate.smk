@@ -3,22 +3,21 @@ rule transfer:
     input:
         **declare(
             "transfer",
-            sky=uses(RUN / "setup/sky.zarr"),
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            signal=gathers(SPECTRA, count("signal"), kind="signal"),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
+            sky=uses(SKY),
+            coverage=uses(COVERAGE),
+            coupling=uses(COUPLING),
+            signal=gathers(REALISATION_SPECTRA, count("signal"), kind="signal"),
+            pointing=reads(POINTING),
             plugins=supplied(CONFIG.filters),
         ),
     output:
-        store=directory(RUN / "transfer/{window}.zarr"),
+        store=directory(TRANSFER),
     log:
         RUN / "logs/transfer~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         window="{window}",
@@ -26,7 +25,7 @@ rule transfer:
         solver=CONFIG.transfer,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule scattering:
@@ -34,21 +33,20 @@ rule scattering:
     input:
         **declare(
             "scattering",
-            sky=uses(RUN / "setup/sky.zarr"),
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            transfer=uses(RUN / "transfer/{window}.zarr"),
-            ranges=gathers(SPECTRA, count("ranges"), kind="ranges"),
-            tilted=gathers(SPECTRA, count("tilted"), kind="tilted"),
+            sky=uses(SKY),
+            coupling=uses(COUPLING),
+            transfer=uses(TRANSFER),
+            ranges=gathers(REALISATION_SPECTRA, count("ranges"), kind="ranges"),
+            tilted=gathers(REALISATION_SPECTRA, count("tilted"), kind="tilted"),
         ),
     output:
-        store=directory(RUN / "scattering/{window}.zarr"),
+        store=directory(SCATTERING),
     log:
         RUN / "logs/scattering~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -58,7 +56,7 @@ rule scattering:
         purify_b=by("window", CONFIG.windows, "purifies_any"),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule noise_spectrum:
@@ -66,31 +64,30 @@ rule noise_spectrum:
     input:
         **declare(
             "noise_spectrum",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            noise=gathers(SPECTRA, count("noise"), kind="noise"),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
+            coverage=uses(COVERAGE),
+            coupling=uses(COUPLING),
+            noise=gathers(REALISATION_SPECTRA, count("noise"), kind="noise"),
+            pointing=reads(POINTING),
         ),
     output:
-        store=directory(RUN / "noise/{window}.zarr"),
+        store=directory(NOISE_SPECTRUM),
     log:
         RUN / "logs/noise_spectrum~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         window="{window}",
         realisations=count("noise"),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
-FIDUCIAL = CONFIG.fiducial
-FITTED = not FIDUCIAL.spectrum
+FIT = CONFIG.fiducial
+FITTED = not FIT.spectrum
 
 
 rule fiducial:
@@ -98,38 +95,37 @@ rule fiducial:
     input:
         **declare(
             "fiducial",
-            data=uses(RUN / "spectra/{window}.zarr", window=FIDUCIAL.window, when=FITTED),
-            sky=uses_if(FITTED, RUN / "setup/sky.zarr"),
-            coverage=uses(RUN / "setup/coverage.zarr", when=FITTED),
-            coupling=uses(RUN / "coupling/{window}.zarr", window=FIDUCIAL.window, when=FITTED),
+            data=uses(DATA_SPECTRA, window=FIT.window, when=FITTED),
+            sky=uses_if(FITTED, SKY),
+            coverage=uses(COVERAGE, when=FITTED),
+            coupling=uses(COUPLING, window=FIT.window, when=FITTED),
             signal=gathers(
-                SPECTRA, count("signal", FIDUCIAL.realisations), kind="signal", window=FIDUCIAL.window, when=FITTED
+                REALISATION_SPECTRA, count("signal", FIT.realisations), kind="signal", window=FIT.window, when=FITTED
             ),
             noise=gathers(
-                SPECTRA, count("noise", FIDUCIAL.realisations), kind="noise", window=FIDUCIAL.window, when=FITTED
+                REALISATION_SPECTRA, count("noise", FIT.realisations), kind="noise", window=FIT.window, when=FITTED
             ),
-            pointing=reads(RUN / "setup/pointing.zarr", when=FITTED and TIME_ORDERED),
-            spectrum=supplied(FIDUCIAL),
+            pointing=reads(POINTING, when=FITTED),
+            spectrum=supplied(FIT),
             plugins=supplied(FITTED and CONFIG.filters),
         ),
     output:
-        store=directory(RUN / "fiducial.zarr"),
+        store=directory(FIDUCIAL),
     log:
         RUN / "logs/fiducial.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
-        fiducial=FIDUCIAL,
-        signal=count("signal", FIDUCIAL.realisations),
-        noise=count("noise", FIDUCIAL.realisations),
+        fiducial=FIT,
+        signal=count("signal", FIT.realisations),
+        noise=count("noise", FIT.realisations),
         solver=CONFIG.transfer,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule ensemble:
@@ -137,21 +133,20 @@ rule ensemble:
     input:
         **declare(
             "ensemble",
-            signal_noise=gathers(SPECTRA, count("signal_noise"), kind="signal_noise"),
+            signal_noise=gathers(REALISATION_SPECTRA, count("signal_noise"), kind="signal_noise"),
         ),
     output:
-        store=directory(RUN / "signal_noise/{window}.zarr"),
+        store=directory(ENSEMBLE),
     log:
         RUN / "logs/ensemble~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
         realisations=count("signal_noise"),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

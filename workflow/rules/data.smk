@@ -3,34 +3,30 @@ rule data_maps:
     input:
         **declare(
             "data_maps",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses_if(GLS or MOCK, RUN / "setup/noise_model.zarr", when=TIME_ORDERED),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            sky=reads(RUN / "setup/sky.zarr", when=MOCK),
-            validated=reads(RUN / "setup/validated.zarr", when=MOCK),
-            maps=supplied([each.files for each in MAPS]),
-            shares=summed("data.zarr", when=not GLS),
-            pointing_shares=all_pointing(),
+            coverage=uses(COVERAGE),
+            noise_model=uses_if(GLS or MOCK, NOISE_MODEL, when=TIME_ORDERED),
+            sky=reads(SKY, when=MOCK),
+            validated=reads(VALIDATED, when=MOCK),
+            maps=MAP_FILES,
             samples=supplied(SOURCE_OF_SAMPLES) if GLS else shares.supplied_unless_shared(SOURCE_OF_SAMPLES),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
+            **stream_inputs(summed(SHARE_DATA)),
         ),
     output:
-        store=directory(RUN / "maps/data.zarr"),
+        store=directory(DATA_MAPS),
         maps=[RUN / f"maps/{name}.fits" for name in CONFIG.map_names if TIME_ORDERED],
         hits=[RUN / f"maps/{name}_hits.fits" for name in CONFIG.map_names if TIME_ORDERED],
     log:
         RUN / "logs/data_maps.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         seed=CONFIG.seed,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule data_spectra:
@@ -38,19 +34,18 @@ rule data_spectra:
     input:
         **declare(
             "data_spectra",
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            maps=uses(RUN / "maps/data.zarr"),
+            coupling=uses(COUPLING),
+            maps=uses(DATA_MAPS),
         ),
     output:
-        store=directory(RUN / "spectra/{window}.zarr"),
+        store=directory(DATA_SPECTRA),
     log:
         RUN / "logs/data_spectra~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -60,7 +55,7 @@ rule data_spectra:
         flipped_groups=FLIPS.groups if FLIPS else 0,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule split_noise:
@@ -68,23 +63,22 @@ rule split_noise:
     input:
         **declare(
             "split_noise",
-            coupling=uses(RUN / "coupling/{window}.zarr", window=CONFIG.noise_window),
-            spectra=uses(RUN / "spectra/{window}.zarr", window=CONFIG.noise_window),
-            maps=uses(RUN / "maps/data.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            coverage=reads(RUN / "setup/coverage.zarr"),
+            coupling=uses(COUPLING, window=CONFIG.noise_window),
+            spectra=uses(DATA_SPECTRA, window=CONFIG.noise_window),
+            maps=uses(DATA_MAPS),
+            noise_model=uses(NOISE_MODEL),
+            coverage=reads(COVERAGE),
             mask=supplied(CONFIG.kspace),
         ),
     output:
-        store=directory(RUN / "setup/split_noise.zarr"),
+        store=directory(SPLIT_NOISE),
     log:
         RUN / "logs/split_noise.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         recipe=CONFIG.windows[CONFIG.noise_window],
@@ -93,4 +87,4 @@ rule split_noise:
         map_filters=CONFIG.map_filters,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

@@ -1,25 +1,31 @@
+# The unbinned results of one window, from which any binning is made.
+UNBINNED = dict(
+    coupling=uses(COUPLING),
+    transfer=uses(TRANSFER),
+    noise=uses(NOISE_SPECTRUM),
+    data=uses(DATA_SPECTRA),
+    sky=uses(SKY),
+    scattering=uses(SCATTERING),
+)
+COMPARES_MAPS = len(CONFIG.map_names) > 1 or CONFIG.has_splits
+
+
 rule estimator:
     """The binned kernel, its inverse and the estimate."""
     input:
         **declare(
             "estimator",
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            transfer=uses(RUN / "transfer/{window}.zarr"),
-            noise=uses(RUN / "noise/{window}.zarr"),
-            data=uses(RUN / "spectra/{window}.zarr"),
-            sky=uses(RUN / "setup/sky.zarr"),
-            scattering=uses(RUN / "scattering/{window}.zarr", when=CONFIG.count("ranges") or CONFIG.count("tilted")),
-            validated=reads(RUN / "setup/validated.zarr"),
+            **UNBINNED,
+            validated=reads(VALIDATED),
         ),
     output:
-        store=directory(RUN / "bandpowers/{window}/{binning}/estimator.zarr"),
+        store=directory(ESTIMATOR),
     log:
         RUN / "logs/estimator~{window}~{binning}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -27,7 +33,7 @@ rule estimator:
         bins=by("binning", CONFIG.all_binnings),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule instrument:
@@ -38,21 +44,20 @@ rule instrument:
             modes=supplied(CONFIG.covariance.instrument),
         ),
     output:
-        store=directory(RUN / "setup/instrument.zarr"),
+        store=directory(INSTRUMENT),
     log:
         RUN / "logs/instrument.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         errors=CONFIG.covariance.instrument,
         maps=CONFIG.map_names,
         lmax=CONFIG.lmax,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule products:
@@ -60,27 +65,26 @@ rule products:
     input:
         **declare(
             "products",
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            noise=uses(RUN / "noise/{window}.zarr"),
+            coupling=uses(COUPLING),
+            coverage=uses(COVERAGE),
+            noise_model=uses(NOISE_MODEL),
+            noise=uses(NOISE_SPECTRUM),
         ),
     output:
-        store=directory(RUN / "products/{window}.zarr"),
+        store=directory(PRODUCTS),
     log:
         RUN / "logs/products~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         recipe=by("window", CONFIG.windows),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule covariance:
@@ -88,31 +92,25 @@ rule covariance:
     input:
         **declare(
             "covariance",
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            transfer=uses(RUN / "transfer/{window}.zarr"),
-            noise=uses(RUN / "noise/{window}.zarr"),
-            data=uses(RUN / "spectra/{window}.zarr"),
-            sky=uses(RUN / "setup/sky.zarr"),
-            scattering=uses(RUN / "scattering/{window}.zarr", when=CONFIG.count("ranges") or CONFIG.count("tilted")),
-            fiducial=uses(RUN / "fiducial.zarr"),
-            ensemble=uses(RUN / "signal_noise/{window}.zarr"),
-            products=uses(RUN / "products/{window}.zarr", when=CONFIG.covariance.is_modelled),
-            instrument=uses(RUN / "setup/instrument.zarr", when=CONFIG.covariance.instrument),
-            validated=reads(RUN / "setup/validated.zarr"),
+            **UNBINNED,
+            fiducial=uses(FIDUCIAL),
+            ensemble=uses(ENSEMBLE),
+            products=uses(PRODUCTS),
+            instrument=uses(INSTRUMENT),
+            validated=reads(VALIDATED),
         ),
     output:
-        store=directory(RUN / "bandpowers/{window}/{binning}/bandpowers.zarr"),
-        table=RUN / "bandpowers/{window}/{binning}/bandpowers.csv",
-        sacc=RUN / "bandpowers/{window}/{binning}/bandpowers.sacc.fits",
-        cross_only=RUN / "bandpowers/{window}/{binning}/cross_only.csv" if len(CONFIG.map_names) > 1 else [],
-        null_tests=RUN / "bandpowers/{window}/{binning}/null_tests.csv" if COMPARED else [],
+        store=directory(BANDPOWERS),
+        table=BINNED / "bandpowers.csv",
+        sacc=BINNED / "bandpowers.sacc.fits",
+        cross_only=BINNED / "cross_only.csv" if len(CONFIG.map_names) > 1 else [],
+        null_tests=BINNED / "null_tests.csv" if COMPARES_MAPS else [],
     log:
         RUN / "logs/covariance~{window}~{binning}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -122,4 +120,4 @@ rule covariance:
         covariance=CONFIG.covariance,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

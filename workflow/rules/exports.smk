@@ -3,30 +3,29 @@ rule exports:
     input:
         **declare(
             "exports",
-            bandpowers=uses(RUN / "bandpowers/{window}/{binning}/bandpowers.zarr"),
-            coupling=reads(RUN / "coupling/{window}.zarr"),
-            transfer=reads(RUN / "transfer/{window}.zarr"),
-            noise=reads(RUN / "noise/{window}.zarr"),
-            scattering=reads(RUN / "scattering/{window}.zarr", when=CONFIG.count("ranges") or CONFIG.count("tilted")),
-            data=uses(RUN / "spectra/{window}.zarr"),
-            fiducial=reads(RUN / "fiducial.zarr"),
+            bandpowers=uses(BANDPOWERS),
+            coupling=reads(COUPLING),
+            transfer=reads(TRANSFER),
+            noise=reads(NOISE_SPECTRUM),
+            scattering=reads(SCATTERING),
+            data=uses(DATA_SPECTRA),
+            fiducial=reads(FIDUCIAL),
             bandpasses=supplied([each.bandpass for each in MAPS]),
         ),
     output:
-        store=directory(RUN / "bandpowers/{window}/{binning}/exports.zarr"),
-        mflike=RUN / "bandpowers/{window}/{binning}/mflike.sacc.fits",
+        store=directory(EXPORTS),
+        mflike=BINNED / "mflike.sacc.fits",
         bbpower=[
-            RUN / "bandpowers/{window}/{binning}" / f"{name}.sacc.fits"
+            BINNED / f"{name}.sacc.fits"
             for name in ("bbpower", "bbpower_noise", "bbpower_fiducial")
             if CONFIG.nfields == 3
         ],
     log:
         RUN / "logs/exports~{window}~{binning}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -35,4 +34,4 @@ rule exports:
         maps=CONFIG.maps,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

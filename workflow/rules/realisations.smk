@@ -1,30 +1,24 @@
+# The five kinds of realisation are one rule, with other inputs. The order of what a kind `uses` is in its fingerprint.
+
+# GLS weights the sky by the noise model.
+SKIES = dict(coverage=uses(COVERAGE), noise_model=uses_if(GLS, NOISE_MODEL, when=TIME_ORDERED), sky=uses(SKY))
+
+
+# Noiseless realisations, for the transfer function.
 rule signal:
-    """Noiseless realisations, for the transfer function."""
+    """The maps of a batch of realisations of one kind."""
     input:
-        **declare(
-            "signal",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses_if(GLS, RUN / "setup/noise_model.zarr", when=TIME_ORDERED),
-            sky=uses(RUN / "setup/sky.zarr"),
-            coupling=windows_of_realisations(),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            shares=summed("signal/{batch}.zarr", when=not GLS),
-            pointing_shares=all_pointing(),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
-            simulations=own_simulations("signal"),
-        ),
+        **declare("signal", **SKIES, **realisation_inputs("signal")),
     output:
         store=directory(RUN / "realisations/signal/{batch}.zarr"),
     log:
         RUN / "logs/signal~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
+    priority: LONG
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS if MAPS else 1
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         seed=CONFIG.seed,
@@ -32,7 +26,60 @@ rule signal:
         windows=CONFIG.windows,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
+
+
+# Noiseless realisations of one broad range of ell each, for the power that moves far in ell.
+use rule signal as ranges with:
+    input:
+        **declare("ranges", **SKIES, **realisation_inputs("ranges")),
+    output:
+        store=directory(RUN / "realisations/ranges/{batch}.zarr"),
+    log:
+        RUN / "logs/ranges~{batch}.log",
+
+
+# Noiseless realisations of a sky unlike the theory, which check the response.
+use rule signal as tilted with:
+    input:
+        **declare("tilted", **SKIES, **realisation_inputs("tilted")),
+    output:
+        store=directory(RUN / "realisations/tilted/{batch}.zarr"),
+    log:
+        RUN / "logs/tilted~{batch}.log",
+
+
+# Noise realisations, for the mean noise.
+use rule signal as noise with:
+    input:
+        **declare("noise", coverage=uses(COVERAGE), noise_model=uses(NOISE_MODEL), **realisation_inputs("noise")),
+    output:
+        store=directory(RUN / "realisations/noise/{batch}.zarr"),
+    log:
+        RUN / "logs/noise~{batch}.log",
+    params:
+        siblings=HAS_SIBLINGS,
+
+
+# Realisations of the fiducial sky with noise, for the covariance.
+use rule signal as signal_noise with:
+    input:
+        **declare(
+            "signal_noise",
+            coverage=uses(COVERAGE),
+            gls_weights=uses(NOISE_MODEL, when=GLS),
+            sky=uses(SKY),
+            noise_model=uses(NOISE_MODEL),
+            fiducial=uses(FIDUCIAL),
+            split_noise=uses(SPLIT_NOISE),
+            **realisation_inputs("signal_noise"),
+        ),
+    output:
+        store=directory(RUN / "realisations/signal_noise/{batch}.zarr"),
+    log:
+        RUN / "logs/signal_noise~{batch}.log",
+    params:
+        siblings=HAS_SIBLINGS,
 
 
 rule siblings:
@@ -40,186 +87,31 @@ rule siblings:
     input:
         **declare(
             "siblings",
-            coverage=reads(RUN / "setup/coverage.zarr"),
-            noise_model=uses_if(ESTIMATES_NOISE, RUN / "setup/noise_model.zarr"),
-            all_coverage=uses(RUN / "setup/coverage.zarr", when=shares.HAS_NO_PILOT),
-            all_noise=uses(RUN / "setup/noise_model.zarr", when=shares.HAS_NO_PILOT),
-            coupling=reads(RUN / "coupling/{window}.zarr", window=WINDOWS),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            pointing_shares=reads(RUN / "shares/{share}/pointing.zarr", share=shares.PILOT_SHARES, when=TIME_ORDERED),
-            validated=reads(RUN / "setup/validated.zarr"),
+            coverage=reads(COVERAGE),
+            noise_model=uses_if(ESTIMATES_NOISE, NOISE_MODEL),
+            all_coverage=uses(COVERAGE, when=shares.HAS_NO_PILOT),
+            all_noise=uses(NOISE_MODEL, when=shares.HAS_NO_PILOT),
+            coupling=reads(COUPLING, window=WINDOWS),
+            pointing=reads(POINTING),
+            pointing_shares=reads(SHARE_POINTING, share=shares.PILOT_SHARES),
+            validated=reads(VALIDATED),
             processing=supplied(CONFIG.time_filters, DETECTOR_NOISE),
         ),
     output:
-        store=directory(RUN / "setup/siblings.zarr"),
+        store=directory(SIBLINGS),
     log:
         RUN / "logs/siblings.log",
     priority: 2  # most of the realisations wait for it
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         pilot=shares.PILOT,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
-
-
-rule noise:
-    """Noise realisations, for the mean noise."""
-    input:
-        **declare(
-            "noise",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            coupling=windows_of_realisations(),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            shares=summed("noise/{batch}.zarr", when=not (GLS or FLIPS)),
-            pointing_shares=all_pointing(),
-            data=uses(RUN / "maps/data.zarr", when=FLIPS),
-            siblings=reads(RUN / "setup/siblings.zarr", when=has_families("noise")),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
-            simulations=own_simulations("noise"),
-        ),
-    output:
-        store=directory(RUN / "realisations/noise/{batch}.zarr"),
-    log:
-        RUN / "logs/noise~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
-    conda:
-        "../envs/cmbmaster.yaml"
-    threads: THREADS if MAPS else 1
-    resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
-    params:
-        experiment=EXPERIMENT,
-        seed=CONFIG.seed,
-        store_maps=STORE_MAPS,
-        windows=CONFIG.windows,
-        siblings=SIBLINGS,
-        command=PIPELINE.command,
-    shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
-
-
-rule signal_noise:
-    """Realisations of the fiducial sky with noise, for the covariance."""
-    input:
-        **declare(
-            "signal_noise",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            gls_weights=uses(RUN / "setup/noise_model.zarr", when=GLS),
-            sky=uses(RUN / "setup/sky.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            fiducial=uses(RUN / "fiducial.zarr"),
-            split_noise=uses(RUN / "setup/split_noise.zarr", when=CONFIG.has_splits),
-            coupling=windows_of_realisations(),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            shares=summed("signal_noise/{batch}.zarr", when=not GLS),
-            pointing_shares=all_pointing(),
-            data=uses(RUN / "maps/data.zarr", when=FLIPS),
-            siblings=reads(RUN / "setup/siblings.zarr", when=has_families("signal_noise")),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
-            simulations=own_simulations("signal_noise"),
-        ),
-    output:
-        store=directory(RUN / "realisations/signal_noise/{batch}.zarr"),
-    log:
-        RUN / "logs/signal_noise~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
-    conda:
-        "../envs/cmbmaster.yaml"
-    threads: THREADS if MAPS else 1
-    resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
-    params:
-        experiment=EXPERIMENT,
-        seed=CONFIG.seed,
-        store_maps=STORE_MAPS,
-        windows=CONFIG.windows,
-        siblings=SIBLINGS,
-        command=PIPELINE.command,
-    shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
-
-
-rule ranges:
-    """Noiseless realisations of one broad range of ell each, for the power that moves far in ell."""
-    input:
-        **declare(
-            "ranges",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses_if(GLS, RUN / "setup/noise_model.zarr", when=TIME_ORDERED),
-            sky=uses(RUN / "setup/sky.zarr"),
-            coupling=windows_of_realisations(),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            shares=summed("ranges/{batch}.zarr", when=not GLS),
-            pointing_shares=all_pointing(),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
-        ),
-    output:
-        store=directory(RUN / "realisations/ranges/{batch}.zarr"),
-    log:
-        RUN / "logs/ranges~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
-    conda:
-        "../envs/cmbmaster.yaml"
-    threads: THREADS if MAPS else 1
-    resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
-    params:
-        experiment=EXPERIMENT,
-        seed=CONFIG.seed,
-        store_maps=STORE_MAPS,
-        windows=CONFIG.windows,
-        command=PIPELINE.command,
-    shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
-
-
-rule tilted:
-    """Noiseless realisations of a sky unlike the theory, which check the response."""
-    input:
-        **declare(
-            "tilted",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses_if(GLS, RUN / "setup/noise_model.zarr", when=TIME_ORDERED),
-            sky=uses(RUN / "setup/sky.zarr"),
-            coupling=windows_of_realisations(),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            shares=summed("tilted/{batch}.zarr", when=not GLS),
-            pointing_shares=all_pointing(),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
-        ),
-    output:
-        store=directory(RUN / "realisations/tilted/{batch}.zarr"),
-    log:
-        RUN / "logs/tilted~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
-    conda:
-        "../envs/cmbmaster.yaml"
-    threads: THREADS if MAPS else 1
-    resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
-    params:
-        experiment=EXPERIMENT,
-        seed=CONFIG.seed,
-        store_maps=STORE_MAPS,
-        windows=CONFIG.windows,
-        command=PIPELINE.command,
-    shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule spectra:
@@ -227,20 +119,19 @@ rule spectra:
     input:
         **declare(
             "spectra",
-            coupling=uses(RUN / "coupling/{window}.zarr"),
-            maps=uses(RUN / "realisations/{kind}/{batch}.zarr"),
-            validated=reads(RUN / "setup/validated.zarr"),
+            coupling=uses(COUPLING),
+            maps=uses(REALISATION_MAPS),
+            validated=reads(VALIDATED),
         ),
     output:
-        store=directory(RUN / "realisations/spectra/{window}/{kind}/{batch}.zarr"),
+        store=directory(MEASURED_MAPS),
     log:
         RUN / "logs/spectra~{window}~{kind}~{batch}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS if MAPS else 1
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         axes=CONFIG.axes,
         window="{window}",
@@ -250,4 +141,4 @@ rule spectra:
         kind="{kind}",
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

@@ -3,18 +3,18 @@ rule figures:
     input:
         **declare(
             "figures",
-            sky=uses(RUN / "setup/sky.zarr"),
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            maps=uses(RUN / "maps/data.zarr"),
-            coupling=uses(RUN / "coupling/{window}.zarr", window=WINDOWS),
-            spectra=uses(RUN / "spectra/{window}.zarr", window=WINDOWS),
-            transfer=uses(RUN / "transfer/{window}.zarr", window=WINDOWS),
-            noise=uses(RUN / "noise/{window}.zarr", window=WINDOWS),
-            example=gathers(RUN / "realisations/signal/{batch}.zarr", count("signal", 1)),
+            sky=uses(SKY),
+            coverage=uses(COVERAGE),
+            noise_model=uses(NOISE_MODEL),
+            maps=uses(DATA_MAPS),
+            coupling=uses(COUPLING, window=WINDOWS),
+            spectra=uses(DATA_SPECTRA, window=WINDOWS),
+            transfer=uses(TRANSFER, window=WINDOWS),
+            noise=uses(NOISE_SPECTRUM, window=WINDOWS),
+            example=gathers(REALISATION_MAPS, count("signal", 1), kind="signal"),
         ),
     output:
-        store=directory(RUN / "figures/figures.zarr"),
+        store=directory(FIGURES),
         maps=[reported(f"figures/maps_{field}.png") for field in CONFIG.sky.fields],
         pseudo_spectra=reported("figures/pseudo_spectra.png"),
         transfer=reported("figures/transfer.png") if CONFIG.alters_signal else [],
@@ -23,17 +23,16 @@ rule figures:
     log:
         RUN / "logs/figures.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         windows=WINDOWS,
         nfields=CONFIG.nfields,
         has_example=CONFIG.alters_signal,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule report:
@@ -41,26 +40,21 @@ rule report:
     input:
         **declare(
             "report",
-            validated=uses(RUN / "setup/validated.zarr"),
-            figures=uses(RUN / "figures/figures.zarr"),
-            estimator=uses(RUN / "bandpowers/{window}/{binning}/estimator.zarr", window=WINDOWS, binning=BINNINGS),
-            bandpowers=uses(RUN / "bandpowers/{window}/{binning}/bandpowers.zarr", window=WINDOWS, binning=BINNINGS),
-            exports=reads(
-                RUN / "bandpowers/{window}/{binning}/exports.zarr",
-                window=WINDOWS,
-                binning=BINNINGS,
-                when=any(each.frequency_ghz or each.bandpass for each in MAPS),
-            ),
-            sky=reads(RUN / "setup/sky.zarr"),
-            coverage=reads(RUN / "setup/coverage.zarr"),
-            noise_model=reads(RUN / "setup/noise_model.zarr"),
-            maps=reads(RUN / "maps/data.zarr"),
-            fiducial=reads(RUN / "fiducial.zarr"),
-            instrument=reads(RUN / "setup/instrument.zarr", when=CONFIG.covariance.instrument),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            coupling=reads(RUN / "coupling/{window}.zarr", window=WINDOWS),
-            spectra=reads(RUN / "spectra/{window}.zarr", window=WINDOWS),
-            noise=reads(RUN / "noise/{window}.zarr", window=WINDOWS),
+            validated=uses(VALIDATED),
+            figures=uses(FIGURES),
+            estimator=uses(ESTIMATOR, window=WINDOWS, binning=BINNINGS),
+            bandpowers=uses(BANDPOWERS, window=WINDOWS, binning=BINNINGS),
+            exports=reads(EXPORTS, window=WINDOWS, binning=BINNINGS),
+            sky=reads(SKY),
+            coverage=reads(COVERAGE),
+            noise_model=reads(NOISE_MODEL),
+            maps=reads(DATA_MAPS),
+            fiducial=reads(FIDUCIAL),
+            instrument=reads(INSTRUMENT),
+            pointing=reads(POINTING),
+            coupling=reads(COUPLING, window=WINDOWS),
+            spectra=reads(DATA_SPECTRA, window=WINDOWS),
+            noise=reads(NOISE_SPECTRUM, window=WINDOWS),
         ),
     output:
         store=directory(RUN / "checks.zarr"),
@@ -70,13 +64,12 @@ rule report:
     log:
         RUN / "logs/report.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         config=CONFIG,
         counts=COUNTS,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

@@ -18,21 +18,20 @@ rule sky:
             beams=supplied(CONFIG.observers),
         ),
     output:
-        store=directory(RUN / "setup/sky.zarr"),
+        store=directory(SKY),
     log:
         RUN / "logs/sky.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         sky=CONFIG.sky,
         observers=CONFIG.observers,
         probes_the_response=CONFIG.alters_signal,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule pointing:
@@ -40,24 +39,23 @@ rule pointing:
     input:
         **declare(
             "pointing",
-            shares=summed("pointing.zarr"),
+            shares=summed(SHARE_POINTING),
             samples=shares.supplied_unless_shared(SOURCE_OF_POINTING),
         ),
     output:
-        store=directory(RUN / "setup/pointing.zarr"),
+        store=directory(POINTING),
     log:
         RUN / "logs/pointing.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         lineage=shares.LINEAGE,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule noise_model:
@@ -65,29 +63,28 @@ rule noise_model:
     input:
         **declare(
             "noise_model",
-            coverage=uses(RUN / "setup/coverage.zarr", when=MAPS),
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
+            coverage=uses(COVERAGE, when=MAPS),
+            pointing=reads(POINTING),
             noise=supplied(DETECTOR_NOISE, [each.noise for each in MAPS]),
             maps=supplied([each.files[0] for each in MAPS if each.noise and each.noise.variance]),
-            shares=reads(RUN / "shares/noise/{part}.zarr", part=shares.ESTIMATES, when=ESTIMATES_NOISE),
+            shares=reads(NOISE_ESTIMATES, part=shares.ESTIMATES),
             samples=shares.supplied_unless_shared(ESTIMATES_NOISE and SOURCE_OF_SAMPLES),
         ),
     output:
-        store=directory(RUN / "setup/noise_model.zarr"),
+        store=directory(NOISE_MODEL),
     log:
         RUN / "logs/noise_model.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         seed=CONFIG.seed,
         stretches=shares.STRETCHES,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule coverage:
@@ -95,26 +92,25 @@ rule coverage:
     input:
         **declare(
             "coverage",
-            pointing=reads(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            noise_model=uses_if(CONFIG.known_weights is None, RUN / "setup/noise_model.zarr", when=TIME_ORDERED),
-            shares=summed("coverage.zarr"),
-            maps=supplied([each.files for each in MAPS]),
+            pointing=reads(POINTING),
+            noise_model=uses_if(CONFIG.known_weights is None, NOISE_MODEL, when=TIME_ORDERED),
+            shares=summed(SHARE_COVERAGE),
+            maps=MAP_FILES,
         ),
     output:
-        store=directory(RUN / "setup/coverage.zarr"),
+        store=directory(COVERAGE),
     log:
         RUN / "logs/coverage.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         own_windows=CONFIG.has_own_windows,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule coupling:
@@ -122,25 +118,24 @@ rule coupling:
     input:
         **declare(
             "coupling",
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            factors=uses(RUN / "coupling/{window}.zarr", window=by("window", CONFIG.windows, "factors")),
+            coverage=uses(COVERAGE),
+            factors=uses(COUPLING, window=by("window", CONFIG.windows, "factors")),
             noise_model=uses_if(
                 any(each.noise and each.noise.file for each in MAPS),
-                RUN / "setup/noise_model.zarr",
+                NOISE_MODEL,
             ),
             masks=supplied_by("window", CONFIG.windows),
             templates=supplied(CONFIG.deprojections, CONFIG.deprojections and CONFIG.kspace),
         ),
     output:
-        store=directory(RUN / "coupling/{window}.zarr"),
+        store=directory(COUPLING),
     log:
         RUN / "logs/coupling~{window}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     threads: THREADS
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         sky=CONFIG.sky,
         window="{window}",
@@ -151,7 +146,7 @@ rule coupling:
         kspace=CONFIG.kspace if CONFIG.deprojections else None,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule validate:
@@ -159,35 +154,34 @@ rule validate:
     input:
         **declare(
             "validate",
-            sky=uses(RUN / "setup/sky.zarr"),
-            coverage=uses(RUN / "setup/coverage.zarr"),
-            noise_model=uses(RUN / "setup/noise_model.zarr"),
-            pointing=uses(RUN / "setup/pointing.zarr", when=TIME_ORDERED),
-            coupling=uses(RUN / "coupling/{window}.zarr", window=WINDOWS),
-            maps=uses(RUN / "maps/data.zarr", when=not MOCK),
-            spectra=uses(RUN / "spectra/{window}.zarr", window=WINDOWS, when=not MOCK),
-            fiducial=uses(RUN / "fiducial.zarr", when=CONFIG.fiducial.spectrum),
-            instrument=uses(RUN / "setup/instrument.zarr", when=CONFIG.covariance.instrument),
+            sky=uses(SKY),
+            coverage=uses(COVERAGE),
+            noise_model=uses(NOISE_MODEL),
+            pointing=uses(POINTING),
+            coupling=uses(COUPLING, window=WINDOWS),
+            maps=uses(DATA_MAPS, when=not MOCK),
+            spectra=uses(DATA_SPECTRA, window=WINDOWS, when=not MOCK),
+            fiducial=uses(FIDUCIAL, when=CONFIG.fiducial.spectrum),
+            instrument=uses(INSTRUMENT),
             pointing_shares=reads(
-                RUN / "shares/{share}/pointing.zarr",
+                SHARE_POINTING,
                 share=shares.FIRST_SHARE,
                 when=any(step.kind == "plugin" for step in CONFIG.filters),
             ),
             files=supplied(CONFIG),
         ),
     output:
-        store=directory(RUN / "setup/validated.zarr"),
+        store=directory(VALIDATED),
     log:
         RUN / "logs/validate.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         config=CONFIG,
         counts=COUNTS,
         corrected=of_request(lambda request: list(request.corrected)),
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

@@ -1,30 +1,37 @@
 # Large time-ordered data are cut into shares of consecutive segments. A job whose {share} is one number works on that
 # share. One with a range of numbers adds up the stores of its input `shares`.
 
+# What a job needs if it maps one share.
+OF_ONE_SHARE = dict(
+    pointing=reads(POINTING, when=shares.mapping()),
+    pointing_shares=uses(SHARE_POINTING, when=shares.mapping()),
+    coverage=uses(SHARE_COVERAGE, when=shares.mapping()),
+    noise_model=reads(NOISE_MODEL, when=shares.mapping()),
+)
+
 
 rule pointing_share:
     """The pointing of one share."""
     input:
         **declare(
             "pointing_share",
-            shares=uses(RUN / "shares/{share}/pointing.zarr", share=shares.PARTS),
+            shares=uses(SHARE_POINTING, share=shares.PARTS),
             samples=shares.supplied_to(shares.SHARE, SOURCE_OF_POINTING),
         ),
     output:
-        store=directory(RUN / "shares/{share}/pointing.zarr"),
+        store=directory(SHARE_POINTING),
     log:
         RUN / "logs/pointing_share~{share}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         share=shares.SHARE,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule noise_share:
@@ -32,19 +39,18 @@ rule noise_share:
     input:
         **declare(
             "noise_share",
-            pointing=reads(RUN / "setup/pointing.zarr"),
-            pointing_shares=reads(RUN / "shares/{share}/pointing.zarr", share=shares.STRETCH_SHARES),
+            pointing=reads(POINTING),
+            pointing_shares=reads(SHARE_POINTING, share=shares.STRETCH_SHARES),
             samples=shares.supplied_to(shares.STRETCH, SOURCE_OF_SAMPLES, DETECTOR_NOISE),
         ),
     output:
-        store=directory(RUN / "shares/noise/{part}.zarr"),
+        store=directory(NOISE_ESTIMATES),
     log:
         RUN / "logs/noise_share~{part}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         seed=CONFIG.seed,
@@ -52,7 +58,7 @@ rule noise_share:
         detectors=shares.ESTIMATED,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule coverage_share:
@@ -60,29 +66,26 @@ rule coverage_share:
     input:
         **declare(
             "coverage_share",
-            shares=uses(RUN / "shares/{share}/coverage.zarr", share=shares.PARTS),
-            pointing=reads(RUN / "setup/pointing.zarr", when=shares.mapping()),
-            pointing_shares=uses(RUN / "shares/{share}/pointing.zarr", when=shares.mapping()),
-            noise_model=uses_if(
-                ESTIMATES_NOISE, RUN / "setup/noise_model.zarr", when=shares.mapping(when=CONFIG.known_weights is None)
-            ),
+            shares=uses(SHARE_COVERAGE, share=shares.PARTS),
+            pointing=reads(POINTING, when=shares.mapping()),
+            pointing_shares=uses(SHARE_POINTING, when=shares.mapping()),
+            noise_model=uses_if(ESTIMATES_NOISE, NOISE_MODEL, when=shares.mapping(when=CONFIG.known_weights is None)),
         ),
     output:
-        store=directory(RUN / "shares/{share}/coverage.zarr"),
+        store=directory(SHARE_COVERAGE),
     log:
         RUN / "logs/coverage_share~{share}.log",
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         share=shares.SHARE,
         lineage=shares.LINEAGE,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule data_share:
@@ -90,71 +93,61 @@ rule data_share:
     input:
         **declare(
             "data_share",
-            shares=uses(RUN / "shares/{share}/data.zarr", share=shares.PARTS),
-            pointing=reads(RUN / "setup/pointing.zarr", when=shares.mapping()),
-            pointing_shares=uses(RUN / "shares/{share}/pointing.zarr", when=shares.mapping()),
-            coverage=uses(RUN / "shares/{share}/coverage.zarr", when=shares.mapping()),
-            noise_model=reads(RUN / "setup/noise_model.zarr", when=shares.mapping()),
-            sky=reads(RUN / "setup/sky.zarr", when=shares.mapping(when=MOCK)),
-            validated=reads(RUN / "setup/validated.zarr", when=MOCK),
+            shares=uses(SHARE_DATA, share=shares.PARTS),
+            **OF_ONE_SHARE,
+            sky=reads(SKY, when=shares.mapping(when=MOCK)),
+            validated=reads(VALIDATED, when=MOCK),
             samples=shares.supplied_to(shares.SHARE, SOURCE_OF_SAMPLES),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
+            processing=PROCESSING,
         ),
     output:
-        store=directory(RUN / "shares/{share}/data.zarr"),
+        store=directory(SHARE_DATA),
     log:
         RUN / "logs/data_share~{share}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
+    priority: LONG
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         share=shares.SHARE,
         seed=CONFIG.seed,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE
 
 
 rule realisation_share:
-    """The same for a batch of realisations."""
+    """The filtered and binned sums of a batch of realisations in one share."""
     input:
         **declare(
             "realisation_share",
-            shares=uses(RUN / "shares/{share}/{kind}/{batch}.zarr", share=shares.PARTS),
-            pointing=reads(RUN / "setup/pointing.zarr", when=shares.mapping()),
-            pointing_shares=uses(RUN / "shares/{share}/pointing.zarr", when=shares.mapping()),
-            coverage=uses(RUN / "shares/{share}/coverage.zarr", when=shares.mapping()),
-            noise_model=reads(RUN / "setup/noise_model.zarr", when=shares.mapping()),
-            estimates=uses(
-                RUN / "setup/noise_model.zarr", when=shares.mapping("noise", "signal_noise", when=ESTIMATES_NOISE)
-            ),
-            sky=uses(RUN / "setup/sky.zarr", when=shares.mapping("signal", "signal_noise", "ranges", "tilted")),
-            fiducial=uses(RUN / "fiducial.zarr", when=shares.mapping("signal_noise")),
-            siblings=reads(RUN / "setup/siblings.zarr", when=shares.mapping(when=shares.HAS_FAMILIES)),
-            validated=reads(RUN / "setup/validated.zarr"),
-            processing=supplied(CONFIG.filters, DETECTOR_NOISE),
+            shares=uses(SHARE_REALISATIONS, share=shares.PARTS),
+            **OF_ONE_SHARE,
+            estimates=uses(NOISE_MODEL, when=shares.mapping("noise", "signal_noise", when=ESTIMATES_NOISE)),
+            sky=uses(SKY, when=shares.mapping("signal", "signal_noise", "ranges", "tilted")),
+            fiducial=uses(FIDUCIAL, when=shares.mapping("signal_noise")),
+            siblings=reads(SIBLINGS, when=shares.mapping(when=shares.HAS_FAMILIES)),
+            validated=reads(VALIDATED),
+            processing=PROCESSING,
         ),
     output:
-        store=maps_folder(RUN / "shares/{share}/{kind}/{batch}.zarr"),
+        store=directory(SHARE_REALISATIONS) if STORE_MAPS else temp(directory(SHARE_REALISATIONS)),
     log:
         RUN / "logs/realisation_share~{share}~{kind}~{batch}.log",
-    priority: 1  # long jobs first, so that short ones fill the end
+    priority: LONG
     conda:
-        "../envs/cmbmaster.yaml"
+        ENVIRONMENT
     resources:
-        mem_mb=PIPELINE.mem_mb,
-        runtime=PIPELINE.runtime,
+        **RESOURCES,
     params:
         experiment=EXPERIMENT,
         share=shares.SHARE,
         kind="{kind}",
         seed=CONFIG.seed,
-        siblings=SIBLINGS,
+        siblings=HAS_SIBLINGS,
         plan=shares.PLANNED_ON,
         command=PIPELINE.command,
     shell:
-        "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
+        RUN_STAGE

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import ModuleType
@@ -44,6 +44,14 @@ class Stores:
     def __bool__(self) -> bool:
         return bool(self.when)
 
+    def unless(self, condition: Any) -> "Stores":
+        """This input, or an empty one if `condition` holds."""
+        return replace(self, when=False) if condition else self
+
+
+class _Absent(str):
+    """The path of a store that this run does not have."""
+
 
 @dataclass(frozen=True)
 class Supplied:
@@ -61,7 +69,12 @@ class Supplied:
         return [name for names in self.lists for name in names]
 
 
-def uses(path: Path, *, when: Any = True, **over: Any) -> Stores:
+def only_if(condition: Any, path: Path) -> str:
+    """The path of a store that only runs with this `condition` have. In other runs, an input of it is empty."""
+    return str(path) if condition else _Absent(path)
+
+
+def uses(path: Path | str, *, when: Any = True, **over: Any) -> Stores:
     """Stores that shape this job's numbers. Their order in the rule is part of its fingerprint.
 
     Each wildcard in `path` is the job's own, or is given in `over` as a value, a list of values, or by `by`.
@@ -70,14 +83,16 @@ def uses(path: Path, *, when: Any = True, **over: Any) -> Stores:
     return uses_if(True, path, when=when, **over)
 
 
-def reads(path: Path, *, when: Any = True, **over: Any) -> Stores:
+def reads(path: Path | str, *, when: Any = True, **over: Any) -> Stores:
     """Stores that must be there first, but whatever matters of them is in the settings or in the other inputs."""
     return uses_if(False, path, when=when, **over)
 
 
-def uses_if(shaping: Any, path: Path, *, when: Any = True, **over: Any) -> Stores:
+def uses_if(shaping: Any, path: Path | str, *, when: Any = True, **over: Any) -> Stores:
     """`uses` if `shaping` holds, and `reads` otherwise."""
-    return Stores(os.fspath(path), bool(shaping), when if isinstance(when, Deferred) else bool(when), over)
+    if isinstance(path, _Absent):
+        when = False
+    return Stores(str(path), bool(shaping), when if isinstance(when, Deferred) else bool(when), over)
 
 
 def gathers(path: Path, count: Deferred, *, when: Any = True, **over: Any) -> Stores:

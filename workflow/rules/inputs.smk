@@ -1,0 +1,47 @@
+# The inputs that several rules share, by the kind of data.
+
+# For data that are maps.
+MAP_FILES = supplied([each.files for each in MAPS])
+
+# For time-ordered data, measured or mock.
+MOCK = CONFIG.data.simulate
+GLS = CONFIG.mapmaker.kind == "gls"
+FLIPS = CONFIG.sign_flips
+HAS_SIBLINGS = of_request(lambda request: request.siblings)
+DETECTOR_NOISE = [each.noise for each in CONFIG.detectors.values()], CONFIG.correlated_noise
+SOURCE_OF_SAMPLES = (CONFIG.mock_spectrum, CONFIG.behaviours(actual=True)) if MOCK else CONFIG.data.tod
+SOURCE_OF_POINTING = MOCK.scan if MOCK else CONFIG.data.tod
+PROCESSING = supplied(CONFIG.filters, DETECTOR_NOISE)
+
+
+def summed(store, **wildcards):
+    """The shares' stores that a job on all the data adds up. No result depends on how the data are cut."""
+    return reads(store, share=shares.ALL_PARTS, **wildcards)
+
+
+def stream_inputs(sums):
+    """The inputs of a job that maps all the samples. Of data in shares it adds up `sums`, but GLS needs them whole."""
+    return dict(
+        pointing=reads(POINTING),
+        shares=sums.unless(GLS),
+        pointing_shares=reads(SHARE_POINTING, share=shares.EACH_SHARE, when=GLS),
+        processing=PROCESSING,
+    )
+
+
+def realisation_inputs(kind):
+    """The inputs that every kind has, after those that shape its own numbers."""
+    inputs = {}
+    # A job that keeps no maps measures them at once. The user's own simulations must cover every window.
+    needs_windows = not STORE_MAPS or any(map(CONFIG.supplies, SUPPLIED))
+    inputs["coupling"] = uses_if(not STORE_MAPS, COUPLING, window=WINDOWS, when=needs_windows)
+    inputs["validated"] = reads(VALIDATED)
+    # Noise from sign flips is made of the data's own sums, and of no share's.
+    inputs |= stream_inputs(summed(SHARE_REALISATIONS, kind=kind).unless(kind == "noise" and FLIPS))
+    if kind not in NOISELESS:
+        inputs["data"] = uses(DATA_MAPS, when=FLIPS)
+        inputs["siblings"] = reads(SIBLINGS, when=of_request(lambda request: request.has_families(kind)))
+    if kind in SUPPLIED:
+        lists = [patterns for each in MAPS for patterns in each.simulations.lists(CONFIG.source_of(kind))]
+        inputs["simulations"] = supplied(*lists, per_realisation=True)
+    return inputs
