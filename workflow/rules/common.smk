@@ -4,7 +4,7 @@ from pathlib import Path
 # The library beside these rules comes before any other. Rules that are loaded from a URL use the installed one.
 sys.path.insert(0, str(Path(workflow.snakefile).resolve().parents[1]))
 
-from cmbmaster.cli.paths import DEMO_CONFIG
+from cmbmaster.paths import DEMO_CONFIG
 from cmbmaster.config.experiment import NOISELESS, SUPPLIED
 from cmbmaster.pipeline import shares
 from cmbmaster.pipeline.declarations import (

@@ -22,7 +22,7 @@ from cmbmaster.pipeline.jobs import Jobs, upstream_of
 from cmbmaster.pipeline.reading import read_config
 from cmbmaster.pipeline.reading.sources import Sources, their_file
 from cmbmaster.pipeline.request import make_request
-from cmbmaster.pipeline.upgrades import announce_corrections
+from cmbmaster.pipeline.stored import announce_corrections
 from cmbmaster.stages.validate import check_set_up
 from cmbmaster.store.manifest import read_attributes
 from snakemake_logger_plugin_cmbmaster.progress import duration

@@ -4,8 +4,8 @@ import os
 import shlex
 from pathlib import Path
 
-from cmbmaster.cli.paths import DEMO_CONFIG, WORKFLOW
 from cmbmaster.errors import InputError
+from cmbmaster.paths import DEMO_CONFIG, WORKFLOW
 
 TEMPLATES = Path(__file__).parent / "templates"
 FILES = ("Snakefile", "config.yaml")

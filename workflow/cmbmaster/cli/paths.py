@@ -1,10 +1,5 @@
-"""Where the workflow is: round the library in a checkout, and inside it once installed."""
+"""The paths of the workflow, under the name from which users' Snakefiles import them."""
 
-from pathlib import Path
+from cmbmaster.paths import DEMO_CONFIG, SNAKEFILE, WORKFLOW
 
-_LIBRARY = Path(__file__).resolve().parents[1]
-_INSTALLED = (_LIBRARY / "workflow" / "Snakefile").is_file()
-
-WORKFLOW = _LIBRARY / "workflow" if _INSTALLED else _LIBRARY.parent
-SNAKEFILE = str(WORKFLOW / "Snakefile")
-DEMO_CONFIG = (WORKFLOW if _INSTALLED else WORKFLOW.parent) / "config" / "config.yaml"
+__all__ = ["DEMO_CONFIG", "SNAKEFILE", "WORKFLOW"]

@@ -1,4 +1,4 @@
-"""Which realisations go into which job."""
+"""Which realisations go into which job. A batch is a range of their numbers, named like 000000-000063."""
 
 import re
 from bisect import bisect_left, bisect_right
@@ -13,28 +13,36 @@ POOL = 64  # realisations in a job that measures many small batches
 
 
 def overlapping(batches: Sequence[str], realisations: range) -> list[str]:
-    """Those of some batches, which follow each other, that hold any of the `realisations`."""
+    """The names, among those of consecutive `batches`, of the batches that hold any of the `realisations`."""
     first = bisect_right(batches, realisations.start, key=lambda name: batch_range(name).stop)
-    return list(batches[first : bisect_left(batches, realisations.stop, key=lambda name: batch_range(name).start)])
+    stop = bisect_left(batches, realisations.stop, key=lambda name: batch_range(name).start)
+    return list(batches[first:stop])
 
 
 def stored_batches(folder: Path, fingerprint: str, before: int) -> list[range]:
-    """The batches in a folder that were made with the present settings, and start `before` some realisation."""
-    named = {path: batch_range(path.stem) for path in folder.glob("*.zarr") if re.fullmatch(r"\d{6}-\d{6}", path.stem)}
-    early = ((batch, read_attributes(path) or {}) for path, batch in named.items() if batch.start < before)
-    return [batch for batch, attributes in early if attributes.get("fingerprint") == fingerprint]
+    """The batches in a folder that have this `fingerprint`, and start `before` the realisation of that number."""
+    batches = []
+    for path in folder.glob("*.zarr"):
+        if not re.fullmatch(r"\d{6}-\d{6}", path.stem):
+            continue
+        batch = batch_range(path.stem)
+        if batch.start < before and (read_attributes(path) or {}).get("fingerprint") == fingerprint:
+            batches.append(batch)
+    return batches
 
 
 def tile(count: int, per_job: int, stored: Sequence[range]) -> list[range]:
-    """Batches that cover `count` realisations. Stored ones are kept, whatever their size."""
-    longest = {batch.start: batch for batch in sorted(stored, key=len)}
+    """Consecutive batches that cover `count` realisations. `stored` ones are kept, and new ones hold `per_job`."""
+    longest_from = {batch.start: batch for batch in sorted(stored, key=len)}
     batches: list[range] = []
     position = 0
     while position < count:
-        if position in longest:
-            batches.append(longest[position])
+        if position in longest_from:
+            batch = longest_from[position]
         else:
-            stop = min(position + per_job, count)
-            batches.append(range(position, next((at for at in range(position, stop) if at in longest), stop)))
-        position = batches[-1].stop
+            full = range(position, min(position + per_job, count))
+            next_stored = next((number for number in full if number in longest_from), full.stop)
+            batch = range(position, next_stored)
+        batches.append(batch)
+        position = batch.stop
     return batches

@@ -14,7 +14,14 @@ from cmbmaster.config.experiment import CONTROLLED, KINDS, NOISELESS, SUPPLIED
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import CommonModeFilter
 from cmbmaster.covariance.gaussian import TABLE_BYTES
-from cmbmaster.inputs.batch_sizes import PREPARED_BYTES, batch_size, lane_bytes, most_siblings, skies_per_realisation
+from cmbmaster.inputs.batch_sizes import (
+    PREPARED_BYTES,
+    batch_size,
+    lane_bytes,
+    lanes_within,
+    most_siblings,
+    skies_per_realisation,
+)
 from cmbmaster.inputs.streams.shares import FAN
 from cmbmaster.pipeline.jobs import Job
 from cmbmaster.pipeline.shares import ESTIMATED_TOGETHER, part_of
@@ -240,8 +247,10 @@ def _data_maps(job: Job, config: Config, size: Size) -> Cost:
 
 def _realisations(job: Job, config: Config, size: Size) -> Cost:
     kind = job.wildcards.get("kind", job.stage)
-    count, each = len(job.realisations), skies_per_realisation(config, kind)
-    skies, lanes = each * count, each * min(count, batch_size(config, kind, size.pixels))
+    count = len(job.realisations)
+    skies_each = skies_per_realisation(config, kind)
+    skies = skies_each * count
+    lanes = skies_each * min(count, batch_size(config, kind, size.pixels))
     if kind == "signal_noise":
         size = _with_splits(config, size)
     work = _making_maps(job, config, size, kind, skies, lanes)
@@ -307,11 +316,12 @@ def _products(job: Job, config: Config, size: Size) -> Cost:
 
 
 def _spectra(job: Job, config: Config, size: Size) -> Cost:
-    kind, count = job.wildcards["kind"], len(job.realisations)
+    kind = job.wildcards["kind"]
+    count = len(job.realisations)
     each = skies_per_realisation(config, kind) * (1 + (kind in CONTROLLED))
-    lanes = each * min(count, batch_size(config, kind, size.pixels))
     if kind == "signal_noise":
         size = _with_splits(config, size)
+    lanes = min(each * count, max(each, lanes_within(size.pixels * size.fields * (32 * size.maps + 12))))
     return _measuring(config, size, [_window(job, config)], each * count, lanes)
 
 
@@ -349,8 +359,7 @@ def _calibration(job: Job, config: Config, size: Size) -> Cost:
 
 def _gathering(job: Job, config: Config, size: Size) -> Cost:
     """Reading the spectra of all the realisations that the job takes."""
-    count = sum(link.count or 0 for links in job.task.links.values() for link in links)
-    values = count * size.spectrum_values
+    values = job.task.gathered * size.spectrum_values
     return Cost(3e-8 * values, 24 * values, 4 * values * (job.stage == "ensemble"))
 
 

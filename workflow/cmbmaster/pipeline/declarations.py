@@ -1,7 +1,5 @@
-"""The words in which a rule declares its inputs and settings."""
+"""The words in which a rule declares its inputs and settings. docs/stages.md shows them in use."""
 
-import importlib
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,11 +12,14 @@ from pydantic import BaseModel
 
 from cmbmaster.config.experiment import KINDS
 from cmbmaster.config.load import references
+from cmbmaster.pipeline.job_files import stage_module
 from cmbmaster.pipeline.request import Request
+
+Wildcards = Mapping[str, str]
 
 
 class NotInConfigError(LookupError):
-    """A path holds the name of a window or binning that the config does not have."""
+    """A path holds the name of a window, binning or share that the run does not have."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +29,36 @@ class Deferred:
     It is not callable, so that Snakemake neither evaluates it for every job nor records it.
     """
 
-    of: Callable[[Request, Mapping[str, str]], Any]
+    of: Callable[[Request, Wildcards], Any]
+
+
+def resolve(value: Any, request: Request, wildcards: Wildcards) -> Any:
+    """What a `Deferred` value is for the job with these wildcards. Any other value is returned as it is."""
+    if isinstance(value, Deferred):
+        return value.of(request, wildcards)
+    return value
 
 
 @dataclass(frozen=True)
 class Stores:
-    """An input that other rules of this workflow make."""
+    """An input that other rules of this workflow make. It is false if it is empty for every job of its rule.
+
+    Attributes
+    ----------
+    pattern
+        The stores' path, with wildcards.
+    shaping
+        Whether the stores' fingerprints go into that of the job which takes them.
+    when
+        Unless this holds, the input is empty.
+    over
+        Values for the wildcards that are not the job's own: one, or a list for a store each.
+    count
+        If given, the input is every `{batch}` that holds some of the first so many realisations.
+    """
 
     pattern: str
-    shaping: bool  # their fingerprints go into this job's
+    shaping: bool
     when: bool | Deferred
     over: Mapping[str, Any]
     count: Deferred | None = None
@@ -49,24 +71,35 @@ class Stores:
         return replace(self, when=False) if condition else self
 
 
-class _Absent(str):
-    """The path of a store that this run does not have."""
-
-
 @dataclass(frozen=True)
 class Supplied:
-    """An input that the user supplies."""
+    """An input that the user supplies. It is false if it names no file.
 
-    lists: list[list[str]]  # of names, as the config spells them
+    Attributes
+    ----------
+    lists
+        Lists of names of files and plugins, as the config spells them.
+    per_realisation
+        Whether each list has one file for each realisation, of which a job takes only its own.
+    chosen
+        For some patterns, the positions of the only matches that the job takes.
+    """
+
+    lists: list[list[str]]
     per_realisation: bool
-    chosen: Mapping[str, list[int]] = field(default_factory=dict)  # of some patterns' matches, if not all
+    chosen: Mapping[str, list[int]] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return any(self.lists)
 
     @property
     def names(self) -> list[str]:
+        """The names in all the lists."""
         return [name for names in self.lists for name in names]
+
+
+class _Absent(str):
+    """The path of a store that this run does not have."""
 
 
 def only_if(condition: Any, path: Path) -> str:
@@ -75,57 +108,69 @@ def only_if(condition: Any, path: Path) -> str:
 
 
 def uses(path: Path | str, *, when: Any = True, **over: Any) -> Stores:
-    """Stores that shape this job's numbers. Their order in the rule is part of its fingerprint.
+    """Declare stores that shape the job's numbers. Their order in the rule is part of its fingerprint.
 
     Each wildcard in `path` is the job's own, or is given in `over` as a value, a list of values, or by `by`.
-    Unless `when` holds, the input is empty. It may be `Deferred`.
+    Unless `when` holds, the input is empty. `when` may be `Deferred`.
     """
     return uses_if(True, path, when=when, **over)
 
 
 def reads(path: Path | str, *, when: Any = True, **over: Any) -> Stores:
-    """Stores that must be there first, but whatever matters of them is in the settings or in the other inputs."""
+    """Declare stores that must be there first, but stay out of the job's fingerprint.
+
+    Whatever matters of them must be in the job's settings or in its other inputs. The arguments are those of `uses`.
+    """
     return uses_if(False, path, when=when, **over)
 
 
 def uses_if(shaping: Any, path: Path | str, *, when: Any = True, **over: Any) -> Stores:
-    """`uses` if `shaping` holds, and `reads` otherwise."""
+    """Declare stores with `uses` if `shaping` holds, and with `reads` otherwise."""
     if isinstance(path, _Absent):
         when = False
-    return Stores(str(path), bool(shaping), when if isinstance(when, Deferred) else bool(when), over)
+    elif not isinstance(when, Deferred):
+        when = bool(when)
+    return Stores(str(path), bool(shaping), when, over)
 
 
-def gathers(path: Path, count: Deferred, *, when: Any = True, **over: Any) -> Stores:
-    """As `uses`, for each `{batch}` that holds some of the first `count` realisations."""
-    return Stores(os.fspath(path), True, bool(when), over, count)
+def gathers(path: Path | str, count: Deferred, *, when: Any = True, **over: Any) -> Stores:
+    """Declare that a job `uses` every `{batch}` that holds some of the first `count` realisations."""
+    return replace(uses(path, when=when, **over), count=count)
 
 
 def supplied(*parts: Any, per_realisation: bool = False) -> Supplied:
-    """The files and plugins that parts of the config name. With `per_realisation`, each part lists one for each."""
-    lists = [list(_names(part)) for part in parts] if per_realisation else [list(dict.fromkeys(_names(parts)))]
-    return Supplied(lists, per_realisation)
+    """Declare the files and plugins that some `parts` of the config name. The stage can open no others.
+
+    With `per_realisation`, each part lists one file for each realisation.
+    """
+    if per_realisation:
+        return Supplied([list(_names_in(part)) for part in parts], per_realisation=True)
+    return Supplied([list(dict.fromkeys(_names_in(parts)))], per_realisation=False)
 
 
-def _names(part: Any) -> Iterator[str]:
+def _names_in(part: Any) -> Iterator[str]:
     if isinstance(part, str):
         yield part
     elif isinstance(part, BaseModel):
         yield from (name for *_, name in references(part))
+    elif isinstance(part, Mapping):
+        yield from _names_in(part.values())
     elif isinstance(part, Iterable):
-        for each in part.values() if isinstance(part, Mapping) else part:
-            yield from _names(each)
+        for inner in part:
+            yield from _names_in(inner)
 
 
 def supplied_by(wildcard: str, parts: Mapping[str, Any]) -> Deferred:
-    """As `supplied`, for the one of `parts` that a wildcard names."""
+    """Declare the files of the one among some `parts` of the config that the job's `wildcard` names."""
     return by(wildcard, {name: supplied(part) for name, part in parts.items()})
 
 
 def by(wildcard: str, values: Mapping[str, Any], key: str | None = None) -> Deferred:
-    """The entry of `values` that one of the job's wildcards names, or that entry's `key`."""
+    """The entry of `values` that one of the job's wildcards names, or that entry's attribute `key`."""
 
-    def chosen(request: Request, wildcards: Mapping[str, str]) -> Any:
-        if (name := wildcards[wildcard]) not in values:
+    def chosen(request: Request, wildcards: Wildcards) -> Any:
+        name = wildcards[wildcard]
+        if name not in values:
             raise NotInConfigError(f"the config has no {wildcard} {name!r}; it has {', '.join(values)}")
         return values[name] if key is None else getattr(values[name], key)
 
@@ -133,7 +178,7 @@ def by(wildcard: str, values: Mapping[str, Any], key: str | None = None) -> Defe
 
 
 def of_request(value: Callable[[Request], Any]) -> Deferred:
-    """A value that depends on the user's files."""
+    """A value that is worked out from the request, once the user's files are there."""
     return Deferred(lambda request, wildcards: value(request))
 
 
@@ -148,7 +193,7 @@ Input = Stores | Supplied | Deferred
 
 @dataclass(eq=False)
 class Rule:
-    """What one rule declares. Paths are patterns, from the run's folder."""
+    """What one rule declares. Its `store`, other `files` and `log` are patterns, from the run's folder."""
 
     stage: str
     inputs: Mapping[str, Input]
@@ -159,8 +204,15 @@ class Rule:
 
     @cached_property
     def module(self) -> ModuleType:
-        return importlib.import_module(f"cmbmaster.stages.{self.stage}")
+        """The module in `cmbmaster.stages` that does the rule's work."""
+        return stage_module(self.stage)
+
+    @property
+    def stores(self) -> dict[str, Stores]:
+        """The inputs that other rules make, by name."""
+        return {name: given for name, given in self.inputs.items() if isinstance(given, Stores)}
 
     @property
     def is_batched(self) -> bool:
+        """Whether the rule has a job for each batch of realisations."""
         return "{batch}" in self.store

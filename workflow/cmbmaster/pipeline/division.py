@@ -1,4 +1,7 @@
-"""Finds a run's shares when it is planned. That reads the headers of large data, once for each set of files."""
+"""Cuts a run's time-ordered data into shares when it is planned.
+
+That reads the headers of large data, so it is done once for each set of files, and kept in the run's request.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -16,30 +19,38 @@ MOST_SEGMENTS = 10**6  # of a mock scan, which are listed whenever a run is plan
 
 
 def division_of(config: Config, files: UserFiles, checksums: Checksums, earlier: Mapping[str, Any]) -> Division:
-    """`earlier` is the folder's last request, whose shares stand if the files are the same or gone."""
-    if not (tod := config.data.tod):
-        return (
-            _divided(config, files, checksums) if config.data.simulate and _is_cut_mock(config, files) else Division()
-        )
-    paths, before = files.paths(tod.file), Division(**earlier.get("division", {}))
+    """The shares of a run's data: none for maps, or for few samples.
+
+    `earlier` is the folder's last request, whose shares stand if the files are the same or gone.
+    """
+    if config.data.simulate and _mock_may_be_cut(config, files):
+        return _divided(config, files, checksums)
+    tod = config.data.tod
+    if not tod:
+        return Division()
+
+    paths = files.paths(tod.file)
     named = as_json(tod, context=files.checksum), tod.file, [path.name for path in paths]
-    data = digest([*named, bool(config.estimated_detectors), list(config.detectors)])
-    key = f"{data} {digest(as_json([config.shares, default_samples(config)]))}"
+    data_digest = digest([*named, bool(config.estimated_detectors), list(config.detectors)])
+    key = f"{data_digest} {digest(as_json([config.shares, default_samples(config)]))}"
+    before = Division(**earlier.get("division", {}))
     if before.key == key:
         return before
     if not all(path.exists() for path in paths):
-        if not before.key.startswith(data):
+        if not before.key.startswith(data_digest):
             return Division()
         warnings.warn("shares: the data's files are gone, so the earlier shares are kept.", InputWarning, stacklevel=2)
         return before
-    most = foreseen_size(config, files).samples * FILE_BYTES_PER_SAMPLE  # compressed files have about a byte for each
-    if config.shares or most > LARGE_SAMPLES:
+
+    # Compressed files have about a byte for each sample.
+    most_samples = foreseen_size(config, files).samples * FILE_BYTES_PER_SAMPLE
+    if config.shares or most_samples > LARGE_SAMPLES:
         return _divided(config, files, checksums).model_copy(update={"key": key})
     return Division()
 
 
-def _is_cut_mock(config: Config, files: UserFiles) -> bool:
-    """Whether it may be, by a rough count of its samples."""
+def _mock_may_be_cut(config: Config, files: UserFiles) -> bool:
+    """Whether a mock scan may have several shares, by a rough count of its samples."""
     size = foreseen_size(config, files)
     if size.streams > MOST_SEGMENTS * len(config.detectors):
         message = f"data.simulate.scan: over {MOST_SEGMENTS:,} segments are not shared among jobs. Lengthen them."
@@ -50,5 +61,5 @@ def _is_cut_mock(config: Config, files: UserFiles) -> bool:
 
 def _divided(config: Config, files: UserFiles, checksums: Checksums) -> Division:
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the jobs give them
-        source = open_source(config, files)
-    return divide(config, config.shares, source, files, checksums.of)
+        samples = open_source(config, files)
+    return divide(config, config.shares, samples, files, checksums.of)

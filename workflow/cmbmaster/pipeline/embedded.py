@@ -24,13 +24,13 @@ from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 from snakemake_interface_executor_plugins.settings import CommonSettings
 from snakemake_interface_scheduler_plugins.registry import SchedulerPluginRegistry
 
-from cmbmaster.cli.paths import SNAKEFILE
+from cmbmaster.paths import SNAKEFILE
 from cmbmaster.pipeline.execute import run_stage
 from cmbmaster.pipeline.job_files import read_job_file
 from cmbmaster.pipeline.jobs import Jobs
 from cmbmaster.pipeline.request import Request
 from cmbmaster.pipeline.rules import HOST, Host, Stop
-from cmbmaster.pipeline.sharing import keeping_what_is_stored
+from cmbmaster.pipeline.stored import keeping_what_is_stored
 
 _SILENT = 100  # above every level of logging
 _ALL_AT_ONCE = 10_000  # cores, so that the executor is given every job that is ready
@@ -38,7 +38,19 @@ _ALL_AT_ONCE = 10_000  # cores, so that the executor is given every job that is 
 
 @dataclass
 class Progress:
-    """The stage of each job that ran, and their warnings. Those that are ready run in the `order` of their stores."""
+    """How far an embedded run has come.
+
+    Attributes
+    ----------
+    order
+        A sort key on the paths of stores, for the jobs that are ready together.
+    stages
+        The stage of each job that has run.
+    warnings
+        The warnings of those jobs.
+    jobs
+        All the run's jobs, once they are planned.
+    """
 
     order: Callable[[str], Any] = str
     stages: list[str] = field(default_factory=list)
@@ -50,12 +62,15 @@ _PROGRESS: ContextVar[Progress] = ContextVar("progress")
 
 
 class _Executor(AbstractExecutor):
+    """Runs each job at once, in this process."""
+
     def run_jobs(self, jobs: list[Any]) -> None:
         for job in sorted(jobs, key=lambda job: _PROGRESS.get().order(job.output[0])):
             self.run_job(job)
 
     def run_job(self, job: Any) -> None:
-        progress, call = _PROGRESS.get(), read_job_file(Path(job.input.job), Path(job.output.store))
+        progress = _PROGRESS.get()
+        call = read_job_file(Path(job.input.job), Path(job.output.store))
         try:
             progress.warnings += run_stage(call)
         except BaseException as error:
@@ -71,6 +86,7 @@ class _Executor(AbstractExecutor):
 
 
 def _register() -> str:
+    """Make our executor known to Snakemake, and return its name."""
     plugin = ModuleType("snakemake_executor_plugin_cmbmaster")
     common = CommonSettings(non_local_exec=False, implies_no_shared_fs=False, job_deploy_sources=False)
     vars(plugin).update(Executor=_Executor, common_settings=common)
@@ -80,8 +96,12 @@ def _register() -> str:
 
 @contextmanager
 def _opened(request: Request, workdir: Path | None) -> Iterator[tuple[WorkflowApi, Jobs]]:
-    host, path, on_terminate = Host(request), list(sys.path), signal.getsignal(signal.SIGTERM)
-    token, failure = HOST.set(host), None
+    """The workflow with its rules read, and their jobs. What Snakemake changes in this process is undone after."""
+    import_path = list(sys.path)
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    host = Host(request)
+    token = HOST.set(host)
+    failure = None
     with SnakemakeApi(OutputSettings(log_level_override=_SILENT, enable_file_logging=False)) as api:
         try:
             workflow = api.workflow(ResourceSettings(cores=_ALL_AT_ONCE), snakefile=Path(SNAKEFILE), workdir=workdir)
@@ -91,7 +111,7 @@ def _opened(request: Request, workdir: Path | None) -> Iterator[tuple[WorkflowAp
             failure = stop.__cause__
         finally:
             HOST.reset(token)
-            sys.path[:] = path
+            sys.path[:] = import_path
             signal.signal(signal.SIGTERM, on_terminate)
     if failure:
         raise failure
@@ -106,10 +126,12 @@ def jobs_of(request: Request) -> Jobs:
 
 def make(request: Request, stages: Collection[str], progress: Progress | None = None) -> Progress:
     """Bring the jobs of some stages up to date, under the working directory. A job's error is raised as it is."""
-    _PROGRESS.set(progress := progress or Progress())
+    progress = progress or Progress()
+    _PROGRESS.set(progress)
     with _opened(request, None) as (workflow, jobs):
         progress.jobs = jobs
-        if targets := frozenset(str(job.store) for job in jobs if job.stage in stages):
+        targets = frozenset(str(job.store) for job in jobs if job.stage in stages)
+        if targets:
             workflow.dag(DAGSettings(targets=targets)).execute_workflow(
                 executor=_register(),
                 execution_settings=ExecutionSettings(lock=False, keep_metadata=False),

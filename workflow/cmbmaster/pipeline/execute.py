@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.pipeline.job_files import Call, read_job_file
@@ -24,18 +25,26 @@ log = logging.getLogger("cmbmaster")
 def run_stage(call: Call) -> list[str]:
     """Run a job whose inputs are there, and return its warnings."""
     said = call.output.warnings
+    show = warnings.showwarning
+
+    def keep_or_show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        if category is InputWarning:
+            said.append(str(message))
+        else:
+            show(message, category, *rest)
+
     with warnings.catch_warnings():
-        show = warnings.showwarning
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = lambda message, category, *rest: (  # type: ignore[assignment]
-            said.append(str(message)) if category is InputWarning else show(message, category, *rest)
-        )
+        warnings.showwarning = keep_or_show  # type: ignore[assignment]
         call.module.run(call.inputs, call.settings, call.output)
     return list(dict.fromkeys(said))
 
 
 def _write(message: str, *, to_terminal: bool = False) -> None:
-    """The workflow repeats a job's warnings and errors. The terminal has them at once only if the log cannot."""
+    """Write a line into the job's log, or to the terminal if the log cannot take it. `to_terminal` writes to both.
+
+    The workflow repeats a job's warnings and errors from its log.
+    """
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.write(f"{message}\n")
@@ -62,7 +71,10 @@ def _run(job_file: Path, store: Path, began: float) -> None:
 
 
 def main(arguments: Sequence[str], began: float = 0.0) -> int:
-    """`arguments` are a job file and the store to make. `began` is the CPU time that went to earlier jobs."""
+    """Run one job, and return its exit status.
+
+    `arguments` are a job file and the store to make. `began` is the CPU time that this process gave to earlier jobs.
+    """
     job_file, store = map(Path, arguments)
     logging.basicConfig(stream=sys.stdout, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.raiseExceptions = False

@@ -18,11 +18,13 @@ TESTED = "9.27"
 
 
 def _reach(start: Any, names: str) -> Any:
-    """`a.b` of an object, or None if `a` is None."""
+    """The attribute of `start` that dotted `names` lead to, or None if one on the way is None."""
     found = start
     for name in names.split("."):
+        if found is None:
+            break
         try:
-            found = None if found is None else getattr(found, name)
+            found = getattr(found, name)
         except AttributeError:
             raise InputError(
                 f"this version of Snakemake has no {type(start).__name__}.{names}, which cmbmaster needs. "
@@ -39,7 +41,8 @@ class Invocation:
         self.config_files: list[Any] = _reach(workflow, "configfiles")
         self.config_settings = _reach(workflow, "config_settings")
         mode = _reach(workflow, "workflow_settings.exec_mode.name")
-        self.is_main, self.is_cluster_job = mode == "DEFAULT", mode == "REMOTE"
+        self.is_main = mode == "DEFAULT"
+        self.is_cluster_job = mode == "REMOTE"
         self.deployment = sorted(each.name for each in _reach(workflow, "deployment_settings.deployment_method"))
 
     def _executor(self, name: str) -> bool:
@@ -52,15 +55,17 @@ class Invocation:
 
     @property
     def executes(self) -> bool:
+        """Whether this is the main process of a run that really starts jobs."""
         return self.is_main and self.schedules and not self._executor("dryrun_exec")
 
     @property
     def submits(self) -> bool:
+        """Whether jobs go to a cluster."""
         return self.schedules and self._executor("non_local_exec")
 
     @property
     def submitted_paths(self) -> list[str]:
-        """Those that a cluster executor puts into its shell commands."""
+        """The paths that a cluster executor puts into its shell commands."""
         given = _reach(self.config_settings, "configfiles")
         return [
             os.getcwd(),
@@ -76,17 +81,18 @@ class Invocation:
 
     @property
     def forces_all(self) -> bool:
+        """Whether `--forceall` was given."""
         return bool(_reach(self._workflow, "dag_settings.forceall"))
 
     @property
     def forced(self) -> set[str]:
-        """The names of rules, and the paths from the working directory."""
+        """The rules and files that the command line forces: names, and paths from the working directory."""
         settings = _reach(self._workflow, "dag_settings")
         targets = _reach(settings, "targets") if _reach(settings, "forcetargets") else ()
         return {os.path.relpath(each) for each in (*_reach(settings, "forcerun"), *targets)}
 
     def name_of(self, rule: Any) -> str:
-        """Of one of a Snakefile's `rules`, after any renaming by `use rule`."""
+        """The name of one of a Snakefile's `rules`, after any renaming by `use rule`."""
         return str(_reach(rule, "rule.name"))
 
     def is_made(self, path: str) -> bool:

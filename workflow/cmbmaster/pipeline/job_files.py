@@ -23,17 +23,22 @@ from cmbmaster.job import Inputs, Output, StageSettings, Upstream, batch_range
 from cmbmaster.pipeline.batches import overlapping
 
 if TYPE_CHECKING:
-    from cmbmaster.pipeline.jobs import Task
+    from cmbmaster.pipeline.jobs import Link, Task
 
 SHARED = "detectors"  # the folder, beside those of the job files
 _MOST_WITHIN = 100  # detectors that a job file, or a store's record of its settings, lists itself
 _ELSEWHERE = "\0file"
 
 
+def stage_module(stage: str) -> ModuleType:
+    """The module that does the work of the rule of this name."""
+    return importlib.import_module(f"cmbmaster.stages.{stage}")
+
+
 def describe(task: "Task") -> dict[str, Any]:
     """The content of a task's job file."""
     jobs, rule = task.jobs, task.rule
-    files = jobs.request.files.only({name for each in task.supplied.values() for name in each.names})
+    files = jobs.request.files.only({name for supplied in task.supplied.values() for name in supplied.names})
     for supplied in task.supplied.values():
         files = files.narrowed(supplied.chosen)
     return {
@@ -41,19 +46,7 @@ def describe(task: "Task") -> dict[str, Any]:
         "fingerprint": task.fingerprint,
         "root": str(jobs.root),
         "settings": {key: _plain(task, value) for key, value in vars(task.settings).items()},
-        "stores": {
-            name: [
-                {
-                    "path": link.task.store,
-                    "fingerprint": link.task.fingerprint,
-                    "wildcards": link.task.wildcards,
-                    "batches": task.batches_of(link),
-                    "gathered": link.count is not None,
-                }
-                for link in links
-            ]
-            for name, links in task.links.items()
-        },
+        "stores": {name: [_plain_link(task, link) for link in links] for name, links in task.links.items()},
         "files": files.found,
         "folders": files.folders,
         "outputs": {name: [each.format(**task.wildcards) for each in paths] for name, paths in rule.files.items()},
@@ -62,26 +55,39 @@ def describe(task: "Task") -> dict[str, Any]:
     }
 
 
+def _plain_link(task: "Task", link: "Link") -> dict[str, Any]:
+    return {
+        "path": link.task.store,
+        "fingerprint": link.task.fingerprint,
+        "wildcards": link.task.wildcards,
+        "batches": task.batches_of(link),
+        "gathered": link.count is not None,
+    }
+
+
 def _plain(task: "Task", value: Any) -> Any:
-    """Most tasks have the same experiment, which is long if its detectors are many."""
+    """One of a task's settings as JSON. The experiment is converted once, as it is long if its detectors are many."""
     if isinstance(value, Experiment):  # it is kept with its JSON, so that no other takes its id
         return task.jobs.once(id(value), lambda: (value, as_json(value, exclude_unset=True)))[1]
     return as_json(value, exclude_unset=True)
 
 
 def _abridged(identity: Any, detectors: int) -> Any:
-    """For the record that every store keeps: a digest stands for whatever has an entry for each of many detectors."""
+    """An identity as stores record it: a digest stands for whatever has an entry for each of many detectors."""
     if detectors <= _MOST_WITHIN or not isinstance(identity, dict | list):
         return identity
     if len(identity) == detectors:
         return f"{detectors} entries with the digest {digest(identity)}"
-    return (
-        {key: _abridged(each, detectors) for key, each in identity.items()} if isinstance(identity, dict) else identity
-    )
+    if isinstance(identity, dict):
+        return {key: _abridged(part, detectors) for key, part in identity.items()}
+    return identity
 
 
 def set_apart(settings: Mapping[str, Any], shared: dict[int, tuple[str, Any]]) -> dict[str, Any]:
-    """A job file's `settings` without any long list of detectors. That is in `shared` by its id, with a file name."""
+    """A job file's `settings` with the name of a file in place of each long list of detectors.
+
+    Each such list is added to `shared` under its id, as the pair of that file's name and the list.
+    """
     kept = dict(settings)
     for key, value in settings.items():
         if key in ("experiment", "config"):
@@ -105,12 +111,14 @@ class Call:
 
 
 def read_job_file(path: Path, store: Path) -> Call:
-    """For the task's job that makes `store`."""
+    """The call of the job that makes `store`, from its task's job file."""
 
-    def whole(part: dict[str, Any]) -> Any:
-        return _read(path.parents[1] / SHARED / part[_ELSEWHERE]) if _ELSEWHERE in part else part
+    def with_lists_read(part: dict[str, Any]) -> Any:
+        if _ELSEWHERE in part:
+            return _read(path.parents[1] / SHARED / part[_ELSEWHERE])
+        return part
 
-    return call_of(_read(path, object_hook=whole), store, path.parent.name)
+    return call_of(_read(path, object_hook=with_lists_read), store, path.parent.name)
 
 
 def _read(path: Path, **options: Any) -> Any:
@@ -123,20 +131,16 @@ def _read(path: Path, **options: Any) -> Any:
 
 
 def call_of(content: Mapping[str, Any], store: Path, name: str = "") -> Call:
-    """From a job file's `content`, for the job that makes `store`. That store records the file's `name`."""
-    module, root = importlib.import_module(f"cmbmaster.stages.{content['stage']}"), Path(content["root"])
-    hints, files = get_type_hints(module.Settings), UserFiles(content["files"], content["folders"])
+    """The call of the job that makes `store`, from a job file's `content`. That store records the file's `name`."""
+    module = stage_module(content["stage"])
+    root = Path(content["root"])
+    files = UserFiles(content["files"], content["folders"])
+    hints = get_type_hints(module.Settings)
     settings = {key: _adapter(hints[key]).validate_python(value) for key, value in content["settings"].items()}
-    stores = {
-        key: [
-            Upstream(
-                root / each["path"].format(batch=batch), each["fingerprint"], {**each["wildcards"], "batch": batch}
-            )
-            for each in group
-            for batch in _batches(each, store.stem)
-        ]
-        for key, group in content["stores"].items()
-    }
+
+    stores: dict[str, list[Upstream]] = {}
+    for key, links in content["stores"].items():
+        stores[key] = [upstream for link in links for upstream in _upstream_stores(link, root, store.stem)]
     upstream = {each.path.relative_to(root).as_posix(): each.fingerprint for group in stores.values() for each in group}
     provenance = {
         "stage": content["stage"],
@@ -149,15 +153,22 @@ def call_of(content: Mapping[str, Any], store: Path, name: str = "") -> Call:
         "job_file": name,
     }
     outputs = {key: [root / each for each in paths] for key, paths in content["outputs"].items()}
-    return Call(
-        module, Inputs(stores, files), module.Settings(**settings), Output(store, outputs, provenance, files), root
-    )
+    output = Output(store, outputs, provenance, files)
+    return Call(module, Inputs(stores, files), module.Settings(**settings), output, root)
 
 
-def _batches(link: Mapping[str, Any], own: str) -> list[str]:
+def _upstream_stores(link: Mapping[str, Any], root: Path, own_batch: str) -> list[Upstream]:
+    """The stores that one job takes through a link of its job file."""
     if link["batches"] is None:
-        return [own]
-    return link["batches"] if link["gathered"] else overlapping(link["batches"], batch_range(own))
+        batches = [own_batch]
+    elif link["gathered"]:
+        batches = link["batches"]
+    else:
+        batches = overlapping(link["batches"], batch_range(own_batch))
+    return [
+        Upstream(root / link["path"].format(batch=batch), link["fingerprint"], {**link["wildcards"], "batch": batch})
+        for batch in batches
+    ]
 
 
 @cache

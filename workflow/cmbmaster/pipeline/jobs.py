@@ -17,7 +17,7 @@ from cmbmaster.config.load import as_json
 from cmbmaster.formats.user_files import digest
 from cmbmaster.job import StageSettings, batch_name, batch_range
 from cmbmaster.pipeline.batches import MANY_BATCHES, POOL, overlapping, stored_batches, tile
-from cmbmaster.pipeline.declarations import Deferred, Rule, Stores, Supplied
+from cmbmaster.pipeline.declarations import Rule, Stores, Supplied, Wildcards, resolve
 from cmbmaster.pipeline.request import Request
 from cmbmaster.stages.shares import ShareSettings
 from cmbmaster.store.manifest import read_attributes
@@ -25,14 +25,18 @@ from cmbmaster.store.manifest import read_attributes
 _WILDCARD = re.compile(r"\{(\w+)\}")
 
 
-def filled(pattern: str, wildcards: Mapping[str, str]) -> str:
-    """Wildcards that have no value stay."""
+def filled(pattern: str, wildcards: Wildcards) -> str:
+    """The `pattern` with the values of some wildcards put in. Wildcards that have no value stay."""
     return _WILDCARD.sub(lambda found: wildcards.get(found[1], found[0]), pattern)
 
 
 @dataclass(frozen=True)
 class Link:
-    """One task among an input's. With a `count`, it stands for the batches that hold so many realisations."""
+    """A task that makes (a part of) an input of another task.
+
+    If `shaping`, its fingerprint goes into the other's. With a `count`, the link stands for all the batches that hold
+    so many realisations.
+    """
 
     task: "Task"
     shaping: bool
@@ -45,111 +49,146 @@ class Task:
 
     jobs: "Jobs" = field(repr=False)
     rule: Rule
-    wildcards: Mapping[str, str]
+    wildcards: Wildcards
     _batches: dict[int, list[str]] = field(default_factory=dict, repr=False)
     _made: dict[str | None, "Job"] = field(default_factory=dict, repr=False)
 
-    def _value(self, value: Any) -> Any:
-        return value.of(self.jobs.request, self.wildcards) if isinstance(value, Deferred) else value
+    def _resolved(self, value: Any) -> Any:
+        return resolve(value, self.jobs.request, self.wildcards)
 
     @cached_property
     def settings(self) -> StageSettings:
-        given = self.rule.params.items()
-        values = {name: filled(v, self.wildcards) if isinstance(v, str) else self._value(v) for name, v in given}
+        """The stage's `Settings`, from the rule's params."""
+        values = {}
+        for name, param in self.rule.params.items():
+            values[name] = filled(param, self.wildcards) if isinstance(param, str) else self._resolved(param)
         return self.rule.module.Settings(**values)  # type: ignore[no-any-return]
 
-    def sources(self, stores: Stores) -> list["Task"]:
-        """The tasks that make one of its inputs."""
-        if not self._value(stores.when):
+    def makers_of(self, stores: Stores) -> list["Task"]:
+        """The tasks that make one of this task's inputs."""
+        if not self._resolved(stores.when):
             return []
-        choices = {name: self._value(each) for name, each in stores.over.items()}
-        lists = [[each] if isinstance(each, str) else each for each in choices.values()]
-        chosen = ({**self.wildcards, **dict(zip(choices, each, strict=True))} for each in product(*lists))
-        return list(dict.fromkeys(self.jobs.maker_of(filled(stores.pattern, each)) for each in chosen))
+        choices = []
+        for given in stores.over.values():
+            values = self._resolved(given)
+            choices.append([values] if isinstance(values, str) else values)
+
+        makers = []
+        for values in product(*choices):
+            wildcards = {**self.wildcards, **dict(zip(stores.over, values, strict=True))}
+            makers.append(self.jobs.maker_of(filled(stores.pattern, wildcards)))
+        return list(dict.fromkeys(makers))
 
     @cached_property
     def links(self) -> dict[str, list[Link]]:
-        """Its inputs that other rules make, by name."""
+        """The task's inputs that other rules make, by name."""
         links = {}
-        for name, each in self.rule.inputs.items():
-            if isinstance(each, Stores):
-                count = self._value(each.count)
-                links[name] = [] if count == 0 else [Link(task, each.shaping, count) for task in self.sources(each)]
+        for name, stores in self.rule.stores.items():
+            count = self._resolved(stores.count)
+            makers = [] if count == 0 else self.makers_of(stores)
+            links[name] = [Link(task, stores.shaping, count) for task in makers]
         return links
+
+    @property
+    def all_links(self) -> list[Link]:
+        """The links of all the task's inputs, in the rule's order."""
+        return [link for links in self.links.values() for link in links]
+
+    @property
+    def gathered(self) -> int:
+        """The number of realisations that the task gathers, over all its inputs."""
+        return sum(link.count or 0 for link in self.all_links)
 
     @cached_property
     def supplied(self) -> dict[str, Supplied]:
-        """Its inputs that the user supplies, by name."""
-        return {name: self._value(each) for name, each in self.rule.inputs.items() if not isinstance(each, Stores)}
+        """The task's inputs that the user supplies, by name."""
+        inputs = self.rule.inputs.items()
+        return {name: self._resolved(given) for name, given in inputs if not isinstance(given, Stores)}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """As JSON. Defaults are left out, so that a new key changes no fingerprint."""
+        """The settings and corrections that go into the fingerprint, as JSON.
+
+        Defaults are left out, so that a new key changes no fingerprint. A file's checksum stands for its name.
+        """
         request, settings = self.jobs.request, self.settings
-        plain = partial(as_json, exclude_defaults=True, context=request.files.checksum)
-        identity: dict[str, Any] = plain(settings.identity())
+        as_plain = partial(as_json, exclude_defaults=True, context=request.files.checksum)
+        identity: dict[str, Any] = as_plain(settings.identity())
         if isinstance(settings, ShareSettings) and settings.share:
-            identity["common"] = self.jobs.once(self.kin, lambda: digest(plain(settings.common_identity())))
-        if corrected := [name for name in request.corrected if self.rule.stage in upgrade.ALL[name].stages]:
-            identity["corrections"] = sorted(corrected)
+            identity["common"] = self.jobs.once(self.kin, lambda: digest(as_plain(settings.common_identity())))
+        corrections = [name for name in request.corrected if self.rule.stage in upgrade.ALL[name].stages]
+        if corrections:
+            identity["corrections"] = sorted(corrections)
         return identity
 
     @property
     def kin(self) -> tuple[str, ...]:
-        """The same for the tasks that differ only in their share."""
+        """A key that is equal for the tasks that differ only in their share of the data."""
         return self.rule.stage, *(value for name, value in self.wildcards.items() if name != "share")
 
     @cached_property
     def fingerprint(self) -> str:
-        used = (link.task.fingerprint for links in self.links.values() for link in links if link.shaping)
-        return digest([self.rule.stage, self.rule.module.REVISION, self.identity, list(dict.fromkeys(used))])
+        """A digest of all that the task's numbers depend on."""
+        used = dict.fromkeys(link.task.fingerprint for link in self.all_links if link.shaping)
+        return digest([self.rule.stage, self.rule.module.REVISION, self.identity, list(used)])
 
     @cached_property
     def store(self) -> str:
-        """Its `{batch}` is still open."""
+        """The path of the task's store from the run's folder, with any `{batch}` still open."""
         return filled(self.rule.store, self.wildcards)
 
     @cached_property
-    def _source(self) -> "Task | None":
-        """The task on whose batches this one works, if it does not draw realisations itself."""
-        links = (link for links in self.links.values() for link in links if "share" not in link.task.wildcards)
-        return next((link.task for link in links if link.task.rule.is_batched and link.count is None), None)
+    def _followed(self) -> "Task | None":
+        """The task on whose batches this one works, or None if it draws realisations itself."""
+        for link in self.all_links:
+            if link.task.rule.is_batched and link.count is None and "share" not in link.task.wildcards:
+                return link.task
+        return None
 
     @cached_property
     def total(self) -> int:
-        """The realisations in all of its batches."""
-        return self._source.total if self._source else self.jobs.request.count(self.rule.stage)
+        """The number of realisations in all of the task's batches."""
+        if self._followed:
+            return self._followed.total
+        return self.jobs.request.count(self.rule.stage)
 
     @cached_property
     def pools(self) -> bool:
-        """Whether each job takes several of its source's batches, as these are many and small."""
+        """Whether each job takes several batches of the task that it follows, as those are many and small."""
         per_job = self.jobs.config.monte_carlo.per_job
-        return self._source is not None and 2 * per_job <= POOL and self.total > MANY_BATCHES * per_job
+        return self._followed is not None and 2 * per_job <= POOL and self.total > MANY_BATCHES * per_job
 
     def batches(self, count: int) -> list[str]:
-        """Those that hold the first `count` realisations."""
-        if self._source and not self.pools:
-            return self._source.batches(count)
+        """The names of the batches that hold the first `count` realisations."""
+        if self._followed and not self.pools:
+            return self._followed.batches(count)
         if count not in self._batches:
             per_job = POOL if self.pools else self.jobs.config.monte_carlo.per_job
-            tiles = tile(self.total, per_job, self._stored(count + per_job))
+            tiles = tile(self.total, per_job, self._stored(before=count + per_job))
             self._batches[count] = [batch_name(batch) for batch in tiles if batch.start < count]
         return self._batches[count]
 
     def _stored(self, before: int) -> list[range]:
-        """Its own batches, or else those of its first share, which may have outlasted them."""
+        """The task's stored batches, or else those of its first share, which may have outlasted them."""
         own = stored_batches((self.jobs.root / self.store).parent, self.fingerprint, before)
         shares = self.links.get("shares")
-        return own or (shares[0].task._stored(before) if shares else [])
+        if shares and not own:
+            return shares[0].task._stored(before)
+        return own
 
     def batches_of(self, link: Link) -> list[str] | None:
-        """All that its jobs take of an input, or None if each takes the batch of its own name, or the only store."""
+        """All the batches that the task's jobs take of an input.
+
+        None means that each job takes the batch of its own name, or the input's only store.
+        """
         if link.count is None and not (self.pools and link.task.rule.is_batched):
             return None
         return link.task.batches(link.count or self.total)
 
     def job(self, batch: str | None = None) -> "Job":
-        batch = batch if self.rule.is_batched else None
+        """The task's job for a `batch`, or its only job if the rule has no batches."""
+        if not self.rule.is_batched:
+            batch = None
         if batch not in self._made:
             self._made[batch] = Job(self, batch)
         return self._made[batch]
@@ -172,10 +211,15 @@ class Job:
 
     @property
     def wildcards(self) -> dict[str, str]:
-        return {**self.task.wildcards, **({"batch": self.batch} if self.batch else {})}
+        """The task's wildcards, and the job's `batch` if it has one."""
+        wildcards = dict(self.task.wildcards)
+        if self.batch:
+            wildcards["batch"] = self.batch
+        return wildcards
 
     @property
     def realisations(self) -> range:
+        """The numbers of the realisations in the job's batch: none if it has no batch."""
         return batch_range(self.batch) if self.batch else range(0)
 
     @cached_property
@@ -184,8 +228,13 @@ class Job:
 
     @property
     def files(self) -> list[Path]:
-        """Its outputs besides the store."""
+        """The job's outputs besides its store."""
         return [self._path(pattern) for patterns in self.task.rule.files.values() for pattern in patterns]
+
+    @property
+    def outputs(self) -> list[Path]:
+        """The job's store and its other files."""
+        return [self.store, *self.files]
 
     @property
     def log(self) -> Path:
@@ -195,98 +244,120 @@ class Job:
         return self.task.jobs.root / filled(pattern, self.wildcards)
 
     def inputs(self, name: str) -> list["Job"]:
-        """The jobs that make one of its inputs."""
+        """The jobs that make the input of this `name`."""
         jobs: list[Job] = []
         for link in self.task.links[name]:
             batches = self.task.batches_of(link)
-            if batches is not None and link.count is None:
+            if batches is None:
+                jobs.append(link.task.job(self.batch))
+                continue
+            if link.count is None:  # this job pools some of them
                 batches = overlapping(batches, self.realisations)
-            jobs += [link.task.job(self.batch)] if batches is None else map(link.task.job, batches)
+            jobs += [link.task.job(batch) for batch in batches]
         return jobs
 
     @property
     def needs(self) -> list["Job"]:
+        """The jobs that make any of this job's inputs."""
         return list(dict.fromkeys(job for name in self.task.links for job in self.inputs(name)))
 
     def made_stores(self) -> dict[Path, dict[str, Any]]:
-        """The attributes of its store and of any further ones, or nothing if the job is not done."""
+        """The attributes of the job's store and of any further ones, by path. Empty if the job is not done."""
         attributes = read_attributes(self.store) or {}
-        if attributes.get("fingerprint") != self.fingerprint or not all(map(Path.exists, self.files)):
+        if attributes.get("fingerprint") != self.fingerprint or not all(path.exists() for path in self.files):
             return {}
-        further = [self.store.parent / name for name in attributes.get("further_stores", ())]
-        stores = {self.store: attributes, **{path: read_attributes(path) or {} for path in further}}
+        stores = {self.store: attributes}
+        for name in attributes.get("further_stores", ()):
+            path = self.store.parent / name
+            stores[path] = read_attributes(path) or {}
         return stores if all(stores.values()) else {}
 
     @property
     def is_done(self) -> bool:
+        """Whether all the job's outputs are there, with today's fingerprint."""
         return bool(self.made_stores())
 
 
 class Jobs:
-    """Those that the `rules` have for one `request`, with their results in `root`."""
+    """The jobs that some `rules` have for one `request`, with their results in `root`."""
 
     def __init__(self, rules: Mapping[str, Rule], request: Request, root: Path | None = None) -> None:
-        self.rules, self.request, self.config = rules, request, request.config
+        self.rules = rules
+        self.request = request
+        self.config = request.config
         self.root = root or Path("results", request.config.name)
-        self._tasks: dict[str, Task] = {}
+        self._by_store: dict[str, Task] = {}
         self._by_wildcards: dict[tuple[str, ...], Task] = {}
         self._known: dict[Hashable, Any] = {}
 
-    def once(self, key: Hashable, value: Callable[[], Any]) -> Any:
-        """For what many tasks have in common."""
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """The result of `compute`, which is called only the first time that any task asks for this `key`."""
         if key not in self._known:
-            self._known[key] = value()
+            self._known[key] = compute()
         return self._known[key]
 
     def maker_of(self, store: str) -> Task:
-        """The task whose store has this path from the run's folder, with its `{batch}` still open."""
-        if store not in self._tasks:
+        """The task whose store has this path from the run's folder, with any `{batch}` still open."""
+        if store not in self._by_store:
             rule, wildcards = self._match(store)
-            self._tasks[store] = Task(self, rule, wildcards)
-        return self._tasks[store]
+            self._by_store[store] = Task(self, rule, wildcards)
+        return self._by_store[store]
 
     def _match(self, store: str) -> tuple[Rule, dict[str, str]]:
+        """The rule that makes a store, and the values of its wildcards other than `batch`."""
         for rule in self.rules.values():
-            if found := re.fullmatch(re.sub(r"\\\{(\w+)\\\}", r"(?P<\1>[^/]+)", re.escape(rule.store)), store):
+            with_groups = re.sub(r"\\\{(\w+)\\\}", r"(?P<\1>[^/]+)", re.escape(rule.store))
+            if found := re.fullmatch(with_groups, store):
                 return rule, {name: value for name, value in found.groupdict().items() if name != "batch"}
         raise LookupError(f"no rule makes {store}")
 
     def job(self, stage: str, batch: str | None = None, **wildcards: str) -> Job:
-        if (key := (stage, *wildcards.values())) not in self._by_wildcards:
+        """The job of a stage that has these wildcards."""
+        key = (stage, *wildcards.values())
+        if key not in self._by_wildcards:
             self._by_wildcards[key] = self.maker_of(filled(self.rules[stage].store, wildcards))
         return self._by_wildcards[key].job(batch)
 
     def batches(self, kind: str) -> list[Job]:
         """The jobs that make the realisations of a kind."""
         count = self.request.count(kind)
-        return [self.job(kind, batch) for batch in self.job(kind).task.batches(count)] if count else []
+        if not count:
+            return []
+        return [self.job(kind, batch) for batch in self.job(kind).task.batches(count)]
 
     @cached_property
     def unbatched(self) -> list[Job]:
-        """The jobs of the rules whose outputs no other rule takes, and all that these need but for the batches."""
-        declared = (each for rule in self.rules.values() for each in rule.inputs.values() if isinstance(each, Stores))
-        taken = {
-            self._match(each.pattern)[0] for each in declared if each.count is None and "{batch}" not in each.pattern
-        }
-        names = {"window": list(self.config.windows), "binning": list(self.config.all_binnings)}
+        """The jobs at the end of the graph and all that they need, short of batches, each after those it needs."""
         tasks: dict[Task, None] = {}
 
         def visit(task: Task) -> None:
-            if task not in tasks:
-                for each in task.rule.inputs.values():
-                    for source in task.sources(each) if isinstance(each, Stores) and each.count is None else ():
-                        visit(source)
-                tasks[task] = None
+            if task in tasks:
+                return
+            for stores in task.rule.stores.values():
+                if stores.count is None:
+                    for maker in task.makers_of(stores):
+                        visit(maker)
+            tasks[task] = None
 
-        for rule in (rule for rule in self.rules.values() if rule not in taken and not rule.is_batched):
-            wildcards = _WILDCARD.findall(rule.store)
-            for values in product(*(names[name] for name in wildcards)):
-                visit(self.job(rule.stage, None, **dict(zip(wildcards, values, strict=True))).task)
+        choices = {"window": list(self.config.windows), "binning": list(self.config.all_binnings)}
+        for rule in self._last_rules():
+            names = _WILDCARD.findall(rule.store)
+            for values in product(*(choices[name] for name in names)):
+                visit(self.job(rule.stage, None, **dict(zip(names, values, strict=True))).task)
         return [task.job() for task in tasks]
+
+    def _last_rules(self) -> list[Rule]:
+        """The rules without batches whose stores no other rule takes."""
+        taken = set()
+        for rule in self.rules.values():
+            for stores in rule.stores.values():
+                if stores.count is None and "{batch}" not in stores.pattern:
+                    taken.add(self._match(stores.pattern)[0])
+        return [rule for rule in self.rules.values() if rule not in taken and not rule.is_batched]
 
     @property
     def results(self) -> list[Job]:
-        """Those whose outputs a user reads. The others run only if one of these needs them."""
+        """The jobs whose outputs a user reads. The others run only if one of these needs them."""
         return [job for job in self.unbatched if not getattr(job.task.rule.module, "INTERMEDIATE", False)]
 
     def __iter__(self) -> Iterator[Job]:
@@ -295,18 +366,23 @@ class Jobs:
 
 
 def upstream_of(jobs: Sequence[Job], *, pending: bool = False) -> list[Job]:
-    """Some jobs and all that they need. With `pending`, only those that are not done, and what these need."""
+    """Some `jobs` and all that they need, each after its needs.
+
+    With `pending`, the walk stops at jobs that are done, and leaves them out.
+    """
     seen: set[Job] = set()
-    found: list[Job] = []
+    ordered: list[Job] = []
 
     def visit(job: Job) -> None:
-        if job not in seen:
-            seen.add(job)
-            if not (pending and job.is_done):
-                for need in job.needs:
-                    visit(need)
-                found.append(job)
+        if job in seen:
+            return
+        seen.add(job)
+        if pending and job.is_done:
+            return
+        for need in job.needs:
+            visit(need)
+        ordered.append(job)
 
     for job in jobs:
         visit(job)
-    return found
+    return ordered

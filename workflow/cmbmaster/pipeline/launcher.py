@@ -11,24 +11,31 @@ import tempfile
 from contextlib import ExitStack, suppress
 from functools import cache
 
-from cmbmaster.cli.paths import WORKFLOW
+from cmbmaster.paths import WORKFLOW
 
 SCRIPT = WORKFLOW / "scripts" / "run_stage.py"
 
 
 @cache
 def start_dispatcher() -> "tuple[subprocess.Popen[bytes], str] | None":
-    """This process's one dispatcher and its socket. None if it cannot be had, or if CMBMASTER_WORKERS is 0."""
+    """Start this process's one dispatcher of jobs, and return it with the address of its socket.
+
+    Returns None if it cannot be had, or if CMBMASTER_WORKERS is 0.
+    """
     if os.environ.get("CMBMASTER_WORKERS") == "0":
         return None
     with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
         folder = tempfile.mkdtemp(prefix="cmbmaster-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        listener.bind(address := os.path.join(folder, "workers"))
+        address = os.path.join(folder, "workers")
+        listener.bind(address)
         listener.listen(socket.SOMAXCONN)
-        command, nowhere = [sys.executable, str(SCRIPT), "--dispatch", str(listener.fileno())], subprocess.DEVNULL
         process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, pass_fds=[listener.fileno()]
+            [sys.executable, str(SCRIPT), "--dispatch", str(listener.fileno())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            pass_fds=[listener.fileno()],
         )
         atexit.register(process.kill)  # if no job came
         return process, address
@@ -36,7 +43,7 @@ def start_dispatcher() -> "tuple[subprocess.Popen[bytes], str] | None":
 
 
 class Launcher:
-    """As text, the start of a job's shell command. Being no string, it stays out of Snakemake's records."""
+    """The start of a job's shell command, which `str` gives. Being no string, it stays out of Snakemake's records."""
 
     def __init__(self, python: str) -> None:
         self._words = [python, str(SCRIPT), "--terminal", "3"]
@@ -47,5 +54,6 @@ class Launcher:
     def use_workers(self, at_exit: ExitStack) -> None:
         """Hand jobs over from now on. `at_exit` ends the workers, and waits for them."""
         if dispatcher := start_dispatcher():
-            at_exit.enter_context(dispatcher[0])
-            self._words += ["--workers", dispatcher[1]]
+            process, address = dispatcher
+            at_exit.enter_context(process)
+            self._words += ["--workers", address]

@@ -16,7 +16,8 @@ def holding(root: Path, name: str, when_taken: Callable[[], None]) -> Iterator[b
     Yields False, with no lock, where the file system is read-only or has no locks.
     """
     with ExitStack() as stack:
-        held, byte = False, zlib.crc32(name.encode()) >> 1
+        held = False
+        byte = zlib.crc32(name.encode()) >> 1
         with suppress(OSError):
             root.mkdir(parents=True, exist_ok=True)
             file = os.open(root / ".lock", os.O_RDWR | os.O_CREAT, 0o666)

@@ -17,21 +17,31 @@ from cmbmaster.formats.user_files import find_files
 
 
 def made_files(config: Config, folders: Sequence[Path], is_made: Callable[[str], bool]) -> list[str]:
-    """Spelt as the rules that make them do."""
-    ours, made = Path("results", config.name).absolute(), []
-    for _, role, given in references(config):
-        name = f"{given.partition(':')[0].replace('.', '/')}.py" if role == "plugin" else given
+    """The config's files that some rule makes, each spelt as that rule spells it.
+
+    Files are looked for in each of `folders`. `is_made` tells whether any rule has a path as its output.
+    """
+    own_results = Path("results", config.name).absolute()
+    made = []
+    for _, role, name in references(config):
+        if role == "plugin":
+            module = name.partition(":")[0]
+            name = f"{module.replace('.', '/')}.py"
         paths = find_files(name, folders, pattern=role == "pattern")
-        if not paths and not (role == "pattern" and glob.escape(name) != name):
-            paths = [
-                path for path in (folder / Path(name).expanduser() for folder in folders) if _spelt(path, is_made)
-            ][:1]
-        made += [_spelt(path, is_made) for path in paths if not path.is_relative_to(ours)]
+        has_wildcards = role == "pattern" and glob.escape(name) != name
+        if not paths and not has_wildcards:  # it may be yet to be made
+            candidates = [folder / Path(name).expanduser() for folder in folders]
+            paths = [path for path in candidates if _as_output(path, is_made)][:1]
+        made += [_as_output(path, is_made) for path in paths if not path.is_relative_to(own_results)]
     return list(dict.fromkeys(filter(None, made)))
 
 
-def _spelt(path: Path, is_made: Callable[[str], bool]) -> str | None:
-    return next(filter(is_made, (os.path.relpath(path), os.path.abspath(path))), None)
+def _as_output(path: Path, is_made: Callable[[str], bool]) -> str | None:
+    """The relative or the absolute spelling of `path`, whichever a rule makes, or None."""
+    for spelling in (os.path.relpath(path), os.path.abspath(path)):
+        if is_made(spelling):
+            return spelling
+    return None
 
 
 def checkpoint_inputs(made: Sequence[str], marker: Path) -> list[str]:
@@ -41,10 +51,11 @@ def checkpoint_inputs(made: Sequence[str], marker: Path) -> list[str]:
     So the marker is there while all the files are, and otherwise one more input is newer than any result.
     """
     alarm = marker.with_name("wanted")
-    if missing := not all(map(os.path.exists, made)):
+    any_missing = not all(os.path.exists(path) for path in made)
+    if any_missing:
         marker.unlink(missing_ok=True)
-    if missing or not alarm.exists():
+    if any_missing or not alarm.exists():
         write_bytes(alarm, str(time.time_ns()).encode())
-    if not missing and not marker.exists():
+    if not any_missing and not marker.exists():
         marker.touch()
     return [*made, str(alarm)]

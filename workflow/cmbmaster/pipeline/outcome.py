@@ -37,11 +37,20 @@ def understood(jobs: Jobs) -> list[str]:
 def _listed(noun: str, names: Collection[str]) -> str:
     if len(names) > 4:
         return f"{len(names)} {noun}s"
-    return f"{noun}{'s' * (len(names) > 1)} {', '.join(names)}" if names else f"no {noun}s"
+    if not names:
+        return f"no {noun}s"
+    plural = "s" if len(names) > 1 else ""
+    return f"{noun}{plural} {', '.join(names)}"
+
+
+def _any_of(names: Collection[str]) -> str:
+    """The only name, or all in braces as a shell expands them."""
+    joined = ",".join(names)
+    return f"{{{joined}}}" if len(names) > 1 else joined
 
 
 def warnings_of(job: Job) -> list[str]:
-    """Those that a finished job left in its store."""
+    """The warnings that a finished job left in its store, as lines for the terminal."""
     return [f"Warning: {message}" for message in (read_attributes(job.store) or {}).get("warnings", ())]
 
 
@@ -73,16 +82,14 @@ def _unexplained(job: Job) -> str:
 def results_of(jobs: Jobs, workdir: Path, said: Collection[str] = ()) -> list[str]:
     """The failed checks that are not among the warnings already `said`, and where the results are."""
     root = workdir / jobs.root
-    if missing := sum(not job.is_done for job in jobs.results):
+    missing = sum(not job.is_done for job in jobs.results)
+    if missing:
         return [f"What was asked for is in {root}. {missing} more results remain: run without targets to make them."]
     checks = (read_attributes(root / layout.CHECKS) or {}).get("checks", ())
     failed = [Check(**check) for check in checks if check["passed"] is False]
     unsaid = [check for check in failed if {f"Warning: {check.message}", f"Warning: {check.text}"}.isdisjoint(said)]
     lines = [f"{len(failed)} of the report's {len(checks)} checks failed." if failed else "No check failed."]
     lines += [f"Failed check: {check.message}" for check in unsaid[:MOST_CHECKS]]
-    window, binning = (
-        f"{{{','.join(names)}}}" if len(names) > 1 else next(iter(names))
-        for names in (jobs.config.windows, jobs.config.all_binnings)
-    )
-    table = (root / layout.BANDPOWERS.format(window=window, binning=binning)).with_suffix(".csv")
+    stores = layout.BANDPOWERS.format(window=_any_of(jobs.config.windows), binning=_any_of(jobs.config.all_binnings))
+    table = (root / stores).with_suffix(".csv")
     return [*lines, f"Bandpowers: {table} (and .zarr); plot: {root / 'spectrum.png'}; report: {root / 'report.html'}"]

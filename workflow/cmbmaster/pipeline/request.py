@@ -24,12 +24,26 @@ from cmbmaster.pipeline.sizes import foreseen_size
 from cmbmaster.store import layout
 from cmbmaster.store.manifest import read_attributes
 
-_SAMPLES_WORTH_SHARING = 1e6  # fewer are drawn in a few milliseconds
+_SAMPLES_FOR_SIBLINGS = 1e6  # fewer are drawn in a few milliseconds. This shapes results: never refit it
 
 
 @dataclass(frozen=True)
 class Request:
-    """`corrected` holds the names of the corrections that apply, and `siblings` whether realisations share draws."""
+    """Everything from which a run's jobs follow.
+
+    Attributes
+    ----------
+    config
+        The config, with its files of bins and its focal plane's table read into it.
+    files
+        The files that the config names, with their checksums.
+    corrected
+        The names of the corrections that apply to this run.
+    siblings
+        Whether each draw of the noise gives several realisations.
+    division
+        The shares of large time-ordered data.
+    """
 
     config: Config
     files: UserFiles
@@ -43,13 +57,15 @@ class Request:
 
     def count(self, kind: str) -> int:
         """The number of realisations of a kind that the run needs."""
-        config, source = self.config, self.config.source_of(kind)
-        if not config.supplies(source):
+        config = self.config
+        files_kind = config.source_of(kind)
+        if not config.supplies(files_kind):
             return config.count(kind)
-        supplied = supplied_count(config, self.files, source)
-        if (count := config.count(kind, supplied)) > supplied:
+        supplied = supplied_count(config, self.files, files_kind)
+        count = config.count(kind, supplied)
+        if count > supplied:
             raise InputError(
-                f"monte_carlo.{kind} is {count}, but simulations.{source} matches {supplied} files. "
+                f"monte_carlo.{kind} is {count}, but simulations.{files_kind} matches {supplied} files. "
                 "Lower it, or leave it out to use them all."
             )
         return count
@@ -61,17 +77,20 @@ def make_request(config: Config, folders: Sequence[Path], checksum_cache: Path |
     earlier_files, earlier_corrections = earlier(config.name)
     # The focal plane's come first, so that observations which are also the data have the data's checksum.
     named = sorted(references(config), key=lambda each: each[0] != "focal_plane.file")
-    files = UserFiles.locate(named, folders, checksums := Checksums(checksum_cache), earlier_files)
-    request = Request(config, files, upgrade.applying(config, files, earlier_corrections), has_siblings(config, files))
+    checksums = Checksums(checksum_cache)
+    files = UserFiles.locate(named, folders, checksums, earlier_files)
+    corrected = upgrade.applying(config, files, earlier_corrections)
+    request = Request(config, files, corrected, has_siblings(config, files))
     _check_counts(request)
     return replace(request, division=division_of(config, files, checksums, _earlier_request(config.name)))
 
 
 def has_siblings(config: Config, files: UserFiles) -> bool:
     """Whether the noise realisations of a new folder would share draws."""
-    if (asked := config.monte_carlo.siblings) is not None:
+    asked = config.monte_carlo.siblings
+    if asked is not None:
         return asked and _has_noisy_streams(config)
-    return suits_siblings(config) and foreseen_size(config, files).samples >= _SAMPLES_WORTH_SHARING
+    return suits_siblings(config) and foreseen_size(config, files).samples >= _SAMPLES_FOR_SIBLINGS
 
 
 def suits_siblings(config: Config) -> bool:
@@ -90,7 +109,10 @@ def _earlier_request(name: str) -> dict[str, Any]:
 
 
 def earlier(name: str) -> tuple[dict[str, Any], list[str]]:
-    """The last run's files and corrections. Its request stands in for the validation's store, if that job failed."""
+    """The files and the corrections of the last run of this `name`.
+
+    They are in the validation's store, or in the saved request if that job failed.
+    """
     asked = _earlier_request(name)
     validated = read_attributes(Path("results", name, layout.VALIDATED)) or {}
     corrected = [*asked.get("corrections", ()), *validated.get("corrections", ())]
@@ -98,6 +120,7 @@ def earlier(name: str) -> tuple[dict[str, Any], list[str]]:
 
 
 def _check_counts(request: Request) -> None:
+    """Refuse numbers of realisations that are too few for what the run does with them."""
     config = request.config
     for kind, needed, use in (
         ("signal", config.alters_signal, "the transfer function"),
@@ -117,7 +140,9 @@ def _check_counts(request: Request) -> None:
             f"monte_carlo.signal_noise: {count} realisations are too few to correct a hybrid covariance. Use at "
             f"least {FEWEST_FOR_HYBRID}, and better {HYBRID_REALISATIONS}, or set covariance.kind: analytic."
         )
-    for name, binning in () if config.covariance.is_modelled else config.all_binnings.items():
+    if config.covariance.is_modelled:
+        return
+    for name, binning in config.all_binnings.items():
         nbins = len(binning.edges_to(config.lmax)) - 1
         if 0 < count < nbins + 3:
             raise InputError(
@@ -128,19 +153,28 @@ def _check_counts(request: Request) -> None:
 
 
 def request_of(name: str) -> Path:
-    """Only the run that holds the folder's lock writes this, so editing the config does not reach its jobs."""
+    """The path of the saved request of the run of this `name`.
+
+    Only the run that holds the folder's lock writes it, so editing the config does not reach that run's jobs.
+    """
     return Path("results", name, layout.REQUEST)
 
 
 def save_request(request: Request) -> None:
-    """For the jobs on a cluster, and for a later run whose files are gone."""
-    files, config = request.files, request.config.model_dump(mode="json", exclude_unset=True)
-    content = {"config": config, "inputs": files.found, "folders": files.folders, "corrections": request.corrected}
-    text = json.dumps({**content, "siblings": request.siblings, "division": request.division.model_dump()}, indent=1)
-    write_bytes(request_of(request.config.name), text.encode())
+    """Write the request into its run's folder, for the jobs on a cluster and for a later run whose files are gone."""
+    content = {
+        "config": request.config.model_dump(mode="json", exclude_unset=True),
+        "inputs": request.files.found,
+        "folders": request.files.folders,
+        "corrections": request.corrected,
+        "siblings": request.siblings,
+        "division": request.division.model_dump(),
+    }
+    write_bytes(request_of(request.config.name), json.dumps(content, indent=1).encode())
 
 
 def load_request(path: Path) -> Request:
+    """The request that `save_request` wrote."""
     try:
         saved = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""What each job costs, and so what it asks a scheduler for."""
+"""What each job asks a scheduler for: its expected cost, with margins."""
 
 import math
 from collections.abc import Hashable
@@ -9,23 +9,34 @@ from cmbmaster.pipeline.jobs import Job, Jobs
 from cmbmaster.pipeline.shares import part_of
 from cmbmaster.pipeline.sizes import Size, foreseen_size, sharpened
 
-MEMORY_MARGIN, TIME_MARGIN = 1.5, 4.0
-WRAPPER_MB, WRAPPER_MINUTES = 300, 10  # Snakemake starts twice in a cluster job, maybe from a slow file system
+MEMORY_MARGIN = 1.5
+TIME_MARGIN = 4.0
+# Snakemake starts twice in a cluster job, maybe from a slow file system.
+WRAPPER_MB = 300
+WRAPPER_MINUTES = 10
+_LIGHT = Cost(seconds=30, memory_bytes=1000 * 2**20)  # the most that is welcome on a login node
 
 
 def size_of(jobs: Jobs) -> Size:
-    """An estimate, which sharpens once the set-up is stored."""
+    """The size of a run: an estimate at first, and the true counts once its set-up is stored."""
     size = foreseen_size(jobs.config, jobs.request.files)
     if shares := jobs.request.division.shares:
-        samples, streams = sum(each.samples for each in shares), sum(each.streams for each in shares)
-        runs, longest = size.runs * samples / max(size.samples, 1), max(each.longest for each in shares)
-        size = replace(size, samples=samples, runs=runs, longest=longest, streams=streams, shares=len(shares))
-    for job in _telling(jobs):
-        size = sharpened(size, job.store) if job.is_done else size
+        samples = sum(share.samples for share in shares)
+        size = replace(
+            size,
+            samples=samples,
+            runs=size.runs * samples / max(size.samples, 1),
+            longest=max(share.longest for share in shares),
+            streams=sum(share.streams for share in shares),
+            shares=len(shares),
+        )
+    for job in _jobs_that_tell_the_size(jobs):
+        if job.is_done:
+            size = sharpened(size, job.store)
     return size
 
 
-def _telling(jobs: Jobs) -> list[Job]:
+def _jobs_that_tell_the_size(jobs: Jobs) -> list[Job]:
     return [jobs.job("sky"), jobs.job("coverage" if jobs.config.maps else "pointing")]
 
 
@@ -38,34 +49,41 @@ class Costs:
         self._known: dict[Hashable, Cost] = {}
 
     def finished(self, job: Job) -> None:
-        """Take note of a job that may have told the run's true size."""
-        if job in _telling(self._jobs):
-            self._size, self._known = None, {}
+        """Take note of a finished job, which may have told the run's true size."""
+        if job in _jobs_that_tell_the_size(self._jobs):
+            self._size = None
+            self._known = {}
 
     def of(self, job: Job) -> Cost:
+        """The expected cost of a job."""
         size = self._size = self._size or size_of(self._jobs)
-        share = part_of(self._jobs.request, job.wildcards) if "share" in job.wildcards else None
-        known, key = self._known, (job.task.kin, share and f"{share.samples:.1e}", len(job.realisations))
+        known = self._known  # `finished` may replace both from another thread
+        part = part_of(self._jobs.request, job.wildcards)
+        rounded_samples = f"{part.samples:.1e}" if part else None
+        key = (job.task.kin, rounded_samples, len(job.realisations))
         if key not in known:
             known[key] = cost(job, size)
         return known[key]
 
 
 def memory_mb(need: Cost, attempt: int = 1) -> int:
-    """The request, which doubles with each retry."""
-    return 100 * math.ceil((MEMORY_MARGIN * need.memory_bytes / 2**20 + WRAPPER_MB) / 100) << (attempt - 1)
+    """The memory to ask for a job, in whole hundreds of MB. It doubles with each further `attempt`."""
+    first = 100 * math.ceil((MEMORY_MARGIN * need.memory_bytes / 2**20 + WRAPPER_MB) / 100)
+    return first << (attempt - 1)
 
 
 def runtime_minutes(need: Cost, attempt: int = 1) -> int:
-    """The request, which doubles with each retry."""
-    return math.ceil(TIME_MARGIN * need.seconds / 60 + WRAPPER_MINUTES) << (attempt - 1)
+    """The time to ask for a job. It doubles with each further `attempt`."""
+    first = math.ceil(TIME_MARGIN * need.seconds / 60 + WRAPPER_MINUTES)
+    return first << (attempt - 1)
 
 
 def light_stages(jobs: Jobs) -> list[str]:
-    """Those that are better run where Snakemake runs than sent through a queue, and welcome on a login node."""
-    size, light = foreseen_size(jobs.config, jobs.request.files), dict[str, bool]()
+    """The stages that are better run where Snakemake runs than sent through a queue, as all their jobs are light."""
+    size = foreseen_size(jobs.config, jobs.request.files)
+    is_light: dict[str, bool] = {}
     for job in jobs.unbatched:
-        if light.setdefault(job.stage, getattr(job.task.rule.module, "OFTEN_LIGHT", False)):
+        if is_light.setdefault(job.stage, getattr(job.task.rule.module, "OFTEN_LIGHT", False)):
             need = cost(job, size)
-            light[job.stage] = need.seconds <= 30 and need.memory_bytes <= 1000 * 2**20
-    return [stage for stage, is_light in light.items() if is_light]
+            is_light[job.stage] = need.seconds <= _LIGHT.seconds and need.memory_bytes <= _LIGHT.memory_bytes
+    return [stage for stage, light in is_light.items() if light]

@@ -17,10 +17,10 @@ from typing import Any, NoReturn
 import snakemake
 
 from cmbmaster.atomic import write_bytes
-from cmbmaster.cli.paths import WORKFLOW
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.user_files import UserFiles, digest
+from cmbmaster.paths import WORKFLOW
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.costs import START, Cost
@@ -32,10 +32,9 @@ from cmbmaster.pipeline.launcher import Launcher
 from cmbmaster.pipeline.made_files import checkpoint_inputs, made_files
 from cmbmaster.pipeline.reading import read_config, run_name, sources_of
 from cmbmaster.pipeline.request import Request, earlier, load_request, make_request, request_of, save_request
-from cmbmaster.pipeline.sharing import keeping_what_is_stored
-from cmbmaster.pipeline.supervision import Supervisor, require_plain_paths
+from cmbmaster.pipeline.stored import announce_corrections, keeping_what_is_stored
+from cmbmaster.pipeline.supervision import Plan, Supervisor, require_plain_paths
 from cmbmaster.pipeline.triggers import JOB_FILE, Triggers
-from cmbmaster.pipeline.upgrades import announce_corrections
 from cmbmaster.store.manifest import DamagedStoreError, store_fault
 
 
@@ -66,7 +65,8 @@ class Pipeline:
         self._rules = self._host.rules if self._host else {}
         self._folders: list[Path] = []
         with self._guarded():
-            self._invocation = invocation = Invocation(workflow)
+            invocation = Invocation(workflow)
+            self._invocation = invocation
             if self._request is None:
                 sources = sources_of(config, invocation.config_files, invocation.config_settings, default_config)
                 self._folders = [Path.cwd(), *sources.folders]
@@ -74,14 +74,15 @@ class Pipeline:
                     self._request = load_request(saved)
             self._written = self._request.config if self._request else parse_config(read_config(sources, config))
             self.config = with_bins_read(with_focal_plane_read(self._written, self._folders), self._folders)
-        self.is_main, self.root = invocation.is_main, Path("results", self.config.name)
+        self.is_main = invocation.is_main
+        self.root = Path("results", self.config.name)
         self.scratch = Path(".snakemake", "cmbmaster", self.config.name)
         self._unfinished = self.scratch / "unfinished"
         self.command = Launcher("python" if "CONDA" in invocation.deployment else sys.executable)
-        self._names: dict[str, str] = {}
+        self._names: dict[str, str] = {}  # of the rules by their stages, after any renaming by a module
         self._made: list[str] | None = None
         self._supervisor: Supervisor | None = None
-        self._planned: tuple[Jobs, Triggers, resources.Costs] | None = None
+        self._planned: Plan | None = None
         self._last: tuple[Job, Mapping[str, Any]] | None = None
         self._is_under_way = False
 
@@ -95,8 +96,9 @@ class Pipeline:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", InputWarning)
                 yield
-            for warning in caught if self._invocation.is_main else ():
-                print(f"Warning: {warning.message}", file=sys.stderr)
+            if self._invocation.is_main:
+                for warning in caught:
+                    print(f"Warning: {warning.message}", file=sys.stderr)
         except Exception as error:
             self._stop(error)
 
@@ -110,12 +112,11 @@ class Pipeline:
 
     def declare(self, stage: str, **inputs: Input) -> dict[str, Callable[[Any], Any]]:
         """The inputs of the rule `stage`, each under its name, and its job file under the name `job`."""
-        inputs = {
-            name: replace(each, pattern=self._relative(each.pattern)) if isinstance(each, Stores) else each
-            for name, each in inputs.items()
-        }
+        for name, given in inputs.items():
+            if isinstance(given, Stores):
+                inputs[name] = replace(given, pattern=self._relative(given.pattern))
         self._rules[stage] = Rule(stage, inputs)
-        present = [name for name, each in inputs.items() if each]
+        present = [name for name, given in inputs.items() if given]
         return {name: self._input(stage, name) for name in (*present, JOB_FILE)}
 
     def _relative(self, path: str) -> str:
@@ -133,39 +134,47 @@ class Pipeline:
                 given = getattr(rules, stage)
                 outputs = {name: [each] if isinstance(each, str) else each for name, each in given.output.items()}
                 rule.files = {name: list(map(self._relative, paths)) for name, paths in outputs.items()}
-                rule.store, rule.log = rule.files.pop("store")[0], self._relative(given.log[0])
+                rule.store = rule.files.pop("store")[0]
+                rule.log = self._relative(given.log[0])
                 rule.params = {name: value for name, value in given.params.items() if name != "command"}
                 self._names[stage] = self._invocation.name_of(given)
             self._invocation.keep_local(self._light_rules())
 
     def results(self) -> list[str]:
-        """Everything that a user reads."""
+        """The paths of everything that a user reads, which are the inputs of the rule `all`."""
         jobs = Jobs(self._rules, Request(self.config, UserFiles({}, [])))
-        return [str(path) for job in jobs.results for path in (job.store, *job.files)]
+        return [str(path) for job in jobs.results for path in job.outputs]
 
     def _light_rules(self) -> list[str]:
-        """None while a file is still to be made, as its size is not known."""
+        """The names of the rules to keep off a cluster. There are none while a file's size is still unknown."""
         with suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
             if self.is_main and not self._host:
                 files = UserFiles.locate(references(self.config), self._folders, None, earlier(self.config.name)[0])
-                return [self._names[s] for s in resources.light_stages(Jobs(self._rules, Request(self.config, files)))]
+                jobs = Jobs(self._rules, Request(self.config, files))
+                return [self._names[stage] for stage in resources.light_stages(jobs)]
         return []
 
     def made_inputs(self, wildcards: Any) -> list[str]:
-        """Those of the checkpoint."""
+        """The inputs of the checkpoint `made_inputs`: the config's files that other rules make."""
         if self._made is None:
-            with self._guarded():
-                self._made = []
-                if self.is_main and not self._host:
-                    if self._invocation.executes:
-                        self._supervisor = Supervisor(self._unfinished, is_partial=self._invocation.is_partial)
-                    if made := made_files(self.config, self._folders, self._invocation.is_made):
-                        self._made = checkpoint_inputs(made, self.scratch / "made")
-                        if self._unfinished.exists():  # Snakemake looks for incomplete outputs before the checkpoint
-                            self._invocation.forget(map(Path, self.results()))
+            self._made = []
+            if self.is_main and not self._host:
+                with self._guarded():
+                    self._begin()
         return self._made
 
+    def _begin(self) -> None:
+        """Start to follow the run and look for files that other rules make, now that all rules are known."""
+        if self._invocation.executes:
+            self._supervisor = Supervisor(self._unfinished, is_partial=self._invocation.is_partial)
+        if made := made_files(self.config, self._folders, self._invocation.is_made):
+            self._made = checkpoint_inputs(made, self.scratch / "made")
+            if self._unfinished.exists():  # Snakemake looks for incomplete outputs before the checkpoint
+                self._invocation.forget(map(Path, self.results()))
+
     def _input(self, stage: str, name: str) -> Callable[[Any], Any]:
+        """The function from a job's wildcards to one of its inputs, which Snakemake calls."""
+
         def listed(wildcards: Any) -> Any:
             if self._planned is None and self.made_inputs(None):
                 self._checkpoints.made_inputs.get()
@@ -188,7 +197,8 @@ class Pipeline:
                 self._get_under_way(self._supervisor, jobs.request)
         return self._last[1]
 
-    def _plan(self) -> tuple[Jobs, Triggers, resources.Costs]:
+    def _plan(self) -> Plan:
+        """Find the user's files, and work out the jobs."""
         invocation = self._invocation
         self._require_same_focal_plane()
         with self._guarded():
@@ -209,15 +219,15 @@ class Pipeline:
             if self.is_main:
                 announce_corrections(jobs)
                 _require_whole([job for job in jobs.results if triggers.is_kept(job)])
-        self._planned = jobs, triggers, resources.Costs(jobs)
+        self._planned = Plan(jobs, triggers, resources.Costs(jobs))
         if self._supervisor:
-            self._supervisor.follow(*self._planned)
+            self._supervisor.follow(self._planned)
         if cut_short and self.is_main:
-            invocation.forget(path for job in jobs for path in (job.store, *job.files))
+            invocation.forget(path for job in jobs for path in job.outputs)
         return self._planned
 
     def _require_same_focal_plane(self) -> None:
-        """The rules were built from the table as it was before any other rule ran."""
+        """Stop if another rule has changed the focal plane's table, from which our rules were built."""
         if self._made and self._written.awaits_focal_plane:
             with self._guarded(), warnings.catch_warnings(action="ignore"):
                 now = with_focal_plane_read(self._written, self._folders).detectors
@@ -227,13 +237,15 @@ class Pipeline:
                 raise SystemExit(1)  # and not `_stop`, which would leave the folder locked
 
     def _forcing(self) -> Callable[[Job], bool] | None:
+        """A test of whether the command line forces a job, or None if it forces none."""
         if self._invocation.forces_all:
             return lambda job: True
         if forced := self._invocation.forced:
-            return lambda job: not forced.isdisjoint(map(str, (self._names[job.stage], job.store, *job.files)))
+            return lambda job: not forced.isdisjoint(map(str, (self._names[job.stage], *job.outputs)))
         return None
 
     def _get_under_way(self, supervisor: Supervisor, request: Request) -> None:
+        """Prepare for the first job, once it is known that one will run."""
         self._is_under_way = True
         if self._invocation.submits:
             require_plain_paths(self._invocation.submitted_paths)
@@ -243,21 +255,22 @@ class Pipeline:
             self.command.use_workers(supervisor.at_exit)
 
     def _cost(self, wildcards: Any, inputs: Any) -> Cost:
-        if self._planned and (task := self._planned[1].tasks.get(str(inputs.get(JOB_FILE)))):
-            return self._planned[2].of(task.job(wildcards.get("batch")))
+        if self._planned and (task := self._planned.triggers.tasks.get(str(inputs.get(JOB_FILE)))):
+            return self._planned.costs.of(task.job(wildcards.get("batch")))
         return START
 
     def mem_mb(self, wildcards: Any, input: Any, attempt: int) -> int:
-        """A rule's resource of this name. The job is known by its job file among the `input`."""
+        """The memory that a job asks for. The job is known by its job file among the `input`."""
         return resources.memory_mb(self._cost(wildcards, input), attempt)
 
     def runtime(self, wildcards: Any, input: Any, attempt: int) -> int:
-        """Likewise, in minutes."""
+        """The minutes that a job asks for. The job is known by its job file among the `input`."""
         return resources.runtime_minutes(self._cost(wildcards, input), attempt)
 
 
 def _require_whole(kept: list[Job]) -> None:
-    """Results that no job reads again are checked here, as far as that is cheap."""
-    for store in (store for job in kept for store in job.made_stores()):
-        if fault := store_fault(store):
-            raise DamagedStoreError(store, fault)
+    """Refuse kept results that lack a file, as no job will read them again and notice."""
+    for job in kept:
+        for store in job.made_stores():
+            if fault := store_fault(store):
+                raise DamagedStoreError(store, fault)

@@ -1,129 +1,152 @@
 """The jobs that work on shares of the data, as the rules name them.
 
-The wildcard `share` is a range of their numbers. A job with one number maps that share. A job with more adds up the
+The wildcard `share` is a range of shares' numbers. A job with one number maps that share. A job with more adds up the
 stores of at most `FAN` smaller ranges, so no sum grows with the data.
+
+The noise is estimated in stretches of the data. The wildcard `part` of those jobs is the number of a stretch, and the
+number of a set of detectors.
 """
 
-from collections.abc import Callable, Mapping
+import math
 from typing import Any
 
 from cmbmaster.config.experiment import NOISELESS
 from cmbmaster.inputs.streams.shares import FAN, Share
 from cmbmaster.job import batch_name, batch_range
-from cmbmaster.pipeline.declarations import Deferred, NotInConfigError, Supplied, of_request, supplied
+from cmbmaster.pipeline.declarations import (
+    Deferred,
+    NotInConfigError,
+    Supplied,
+    Wildcards,
+    of_request,
+    resolve,
+    supplied,
+)
 from cmbmaster.pipeline.request import Request
 
 ESTIMATED_TOGETHER = 16  # detectors in one job
-Wildcards = Mapping[str, str]
+_NO_FILES = Supplied([], per_realisation=False)
 
 
 def parts_of(numbers: range) -> list[str]:
-    """The ranges that these shares are added up from."""
+    """The names of the smaller ranges from which the shares of these `numbers` are added up."""
     size = 1
     while size * FAN < len(numbers):
         size *= FAN
     return [batch_name(numbers[first : first + size]) for first in range(0, len(numbers), size)]
 
 
-def _numbers(request: Request, wildcards: Wildcards) -> range:
-    numbers, count = batch_range(wildcards["share"]), len(request.division.shares)
-    if not 0 <= numbers.start < numbers.stop <= count:
-        raise NotInConfigError(f"the data have no share {wildcards['share']}; they have {count}")
-    return numbers
-
-
-def _share(request: Request, wildcards: Wildcards) -> Share | None:
-    return request.division.shares[numbers[0]] if len(numbers := _numbers(request, wildcards)) == 1 else None
-
-
-def _holding(request: Request, part: Share | None) -> list[str]:
-    """The single shares that hold some of a `part` of the data, or of all."""
-    shares = enumerate(request.division.shares)
-    return [batch_name(range(number, number + 1)) for number, each in shares if part is None or each.overlaps(part)]
-
-
-def _estimates(request: Request) -> list[str]:
-    """The wildcard `part` numbers a stretch of the data, and a set of detectors."""
-    sets = range(-(-len(request.config.estimated_detectors) // ESTIMATED_TOGETHER) * bool(request.division.shares))
-    return [f"{stretch:06d}-{number:06d}" for number in sets for stretch in range(len(request.division.stretches))]
-
-
-def _stretch(request: Request, wildcards: Wildcards) -> Share:
-    number, stretches = int(wildcards["part"].partition("-")[0]), request.division.stretches
-    if number >= len(stretches):
-        raise NotInConfigError(f"the noise estimate has no part {wildcards['part']}")
-    return stretches[number]
-
-
-def _estimated(request: Request, wildcards: Wildcards) -> list[str]:
-    first = int(wildcards["part"].partition("-")[2]) * ESTIMATED_TOGETHER
-    return request.config.estimated_detectors[first : first + ESTIMATED_TOGETHER]
-
-
 def part_of(request: Request, wildcards: Wildcards) -> Share | None:
     """The samples that a job with these wildcards works on, or None if it has all of them or adds up stores."""
     if "share" in wildcards:
-        return _share(request, wildcards)
+        return _own_share(request, wildcards)
     if "part" in wildcards:
-        return _stretch(request, wildcards)
+        return _own_stretch(request, wildcards)
     return None
 
 
 def mapping(*kinds: str, when: Any = True) -> Deferred:
-    """Whether a job maps one share, for realisations of one of these `kinds` if any are given, and `when` holds."""
+    """A condition: the job maps one share, `when` holds, and its realisations are of one of the `kinds`, if given."""
 
     def holds(request: Request, wildcards: Wildcards) -> bool:
         is_kind = not kinds or wildcards["kind"] in kinds
-        given = when.of(request, wildcards) if isinstance(when, Deferred) else when
-        return bool(given and is_kind and _share(request, wildcards))
+        return bool(resolve(when, request, wildcards) and is_kind and _own_share(request, wildcards))
 
     return Deferred(holds)
 
 
 def supplied_to(share: Deferred, *parts: Any) -> Deferred:
-    """As `supplied`, with only those files of the time-ordered data that hold a job's `share`."""
+    """Declare the files that `parts` of the config name, but of the data's files only those of the job's `share`."""
     named = supplied(*parts)
 
     def chosen(request: Request, wildcards: Wildcards) -> Supplied:
         own = share.of(request, wildcards)
-        return Supplied(named.lists, False, own.files) if own else Supplied([], False)
+        return Supplied(named.lists, per_realisation=False, chosen=own.files) if own else _NO_FILES
 
     return Deferred(chosen)
 
 
 def supplied_unless_shared(*parts: Any) -> Deferred | Supplied:
-    """As `supplied`, for a job that leaves the reading to those of the shares if there are any."""
-    if not (named := supplied(*parts)):
+    """Declare the files that `parts` of the config name, unless the data are in shares, whose jobs then read them."""
+    named = supplied(*parts)
+    if not named:
         return named
-    return of_request(lambda request: Supplied([], False) if request.division.shares else named)
+    return of_request(lambda request: _NO_FILES if request.division.shares else named)
 
 
-def _division(value: Callable[[Any], Any]) -> Deferred:
-    return of_request(lambda request: value(request.division))
+def _own_numbers(request: Request, wildcards: Wildcards) -> range:
+    numbers = batch_range(wildcards["share"])
+    count = len(request.division.shares)
+    if not 0 <= numbers.start < numbers.stop <= count:
+        raise NotInConfigError(f"the data have no share {wildcards['share']}; they have {count}")
+    return numbers
+
+
+def _own_share(request: Request, wildcards: Wildcards) -> Share | None:
+    numbers = _own_numbers(request, wildcards)
+    return request.division.shares[numbers[0]] if len(numbers) == 1 else None
 
 
 def _own_parts(request: Request, wildcards: Wildcards) -> list[str]:
-    return [] if _share(request, wildcards) else parts_of(_numbers(request, wildcards))
+    numbers = _own_numbers(request, wildcards)
+    return parts_of(numbers) if len(numbers) > 1 else []
 
 
-# Of a job with the wildcard `share`.
-SHARE, PARTS = Deferred(_share), Deferred(_own_parts)
-HAS_FAMILIES = Deferred(lambda request, names: names["kind"] not in NOISELESS and request.has_families(names["kind"]))
+def _has_families(request: Request, wildcards: Wildcards) -> bool:
+    return wildcards["kind"] not in NOISELESS and request.has_families(wildcards["kind"])
 
-# Of all the data: what a job on them adds up, each single share, and a digest of their contents.
-ALL_PARTS = _division(lambda division: parts_of(range(len(division.shares))))
+
+def _holding(request: Request, part: Share | None) -> list[str]:
+    """The names of the single shares that hold some of a `part` of the data, or of all shares for None."""
+    shares = enumerate(request.division.shares)
+    return [batch_name(range(number, number + 1)) for number, share in shares if part is None or share.overlaps(part)]
+
+
+def _lineage(request: Request) -> Any:
+    shares = request.division.shares
+    return shares[-1].lineage if shares else None
+
+
+def _estimates(request: Request) -> list[str]:
+    if not request.division.shares:
+        return []
+    sets = range(math.ceil(len(request.config.estimated_detectors) / ESTIMATED_TOGETHER))
+    stretches = range(len(request.division.stretches))
+    return [f"{stretch:06d}-{number:06d}" for number in sets for stretch in stretches]
+
+
+def _own_stretch(request: Request, wildcards: Wildcards) -> Share:
+    number = int(wildcards["part"].partition("-")[0])
+    if number >= len(request.division.stretches):
+        raise NotInConfigError(f"the noise estimate has no part {wildcards['part']}")
+    return request.division.stretches[number]
+
+
+def _own_detectors(request: Request, wildcards: Wildcards) -> list[str]:
+    first = int(wildcards["part"].partition("-")[2]) * ESTIMATED_TOGETHER
+    return request.config.estimated_detectors[first : first + ESTIMATED_TOGETHER]
+
+
+# For a job with the wildcard `share`.
+SHARE = Deferred(_own_share)  # None if the job adds up others
+PARTS = Deferred(_own_parts)  # the ranges that it adds up
+HAS_FAMILIES = Deferred(_has_families)  # whether its realisations are siblings
+
+# For a job on all the data.
+ALL_PARTS = of_request(lambda request: parts_of(range(len(request.division.shares))))  # the ranges that it adds up
 EACH_SHARE = of_request(lambda request: _holding(request, None))
 FIRST_SHARE = of_request(lambda request: _holding(request, None)[:1])
-LINEAGE = _division(lambda division: division.shares[-1].lineage if division.shares else None)
+LINEAGE = of_request(_lineage)  # a digest of the contents of all the shares
 
-# Of the data that the siblings are planned on.
-PILOT = _division(lambda division: division.pilot)
-HAS_NO_PILOT = _division(lambda division: division.pilot is None)
+# The siblings of large data are planned on a pilot: their first segments.
+PILOT = of_request(lambda request: request.division.pilot)
+HAS_NO_PILOT = of_request(lambda request: request.division.pilot is None)
 PILOT_SHARES = of_request(lambda request: _holding(request, request.division.pilot))
-PLANNED_ON = _division(lambda division: (division.pilot or division.shares[-1]).lineage)
+PLANNED_ON = of_request(lambda request: (request.division.pilot or request.division.shares[-1]).lineage)
 
-# Of the noise estimate: the stretches that one job goes through, or else the parts that have jobs, and each part's own.
-STRETCHES = _division(lambda division: [] if division.shares else division.stretches)
+# For the noise estimate. One job goes through all the STRETCHES, or else each of the ESTIMATES has a job.
+STRETCHES = of_request(lambda request: [] if request.division.shares else request.division.stretches)
 ESTIMATES = of_request(_estimates)
-STRETCH, ESTIMATED = Deferred(_stretch), Deferred(_estimated)
-STRETCH_SHARES = Deferred(lambda request, wildcards: _holding(request, _stretch(request, wildcards)))
+STRETCH = Deferred(_own_stretch)
+ESTIMATED = Deferred(_own_detectors)
+STRETCH_SHARES = Deferred(lambda request, wildcards: _holding(request, _own_stretch(request, wildcards)))

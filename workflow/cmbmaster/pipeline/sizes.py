@@ -31,7 +31,6 @@ _LONGEST_UNREAD_SEGMENT = 20_000_000
 class Size:
     """The dimensions of a run, or of one share of its data, from which the costs of jobs follow."""
 
-    files: UserFiles
     healpix_nside: int | None
     sphere: int  # pixels of a whole map
     ells: int
@@ -50,59 +49,79 @@ class Size:
 
     @property
     def nside(self) -> int:
-        """For CAR, that of HEALPix rings as long."""
-        return self.healpix_nside or (self.car.around // 4 if self.car else math.isqrt(self.sphere // 12) + 1)
+        """HEALPix's nside, or for CAR that of HEALPix rings as long."""
+        if self.car:
+            return self.car.around // 4
+        return self.healpix_nside or math.isqrt(self.sphere // 12) + 1
 
     @property
     def area_deg2(self) -> float:
-        """Of a whole map."""
-        return float(self.car.row_areas.sum() * self.car.columns / (4 * math.pi)) * _SKY_DEG2 if self.car else _SKY_DEG2
+        """The area of a whole map."""
+        if self.car:
+            return float(self.car.row_areas.sum() * self.car.columns / (4 * math.pi)) * _SKY_DEG2
+        return _SKY_DEG2
 
     @property
     def map_values(self) -> int:
+        """The number of values in one realisation's maps."""
         return self.maps * self.fields * self.pixels
 
     @property
     def spectrum_values(self) -> int:
+        """The number of values in one realisation's pseudo-spectra."""
         return self.pairs * self.fields**2 * self.ells
 
     @property
     def matrix_bytes(self) -> int:
+        """The size of one pair's coupling matrices."""
         return 8 * self.ells**2 * (1 if self.fields == 1 else 5)
 
     @property
     def alm_bytes(self) -> int:
+        """The size of one map's harmonic coefficients."""
         return 8 * self.fields * self.ells**2
 
     @property
     def band(self) -> float:
-        """The share of the sphere in the observed rings. The rest of a whole-sky array of zeros takes no memory."""
+        """The fraction of the sphere in the observed rings. The rest of a whole map of zeros takes no memory."""
         return min(1, 2 * math.sqrt(self.pixels / self.sphere))
 
     @property
     def rings(self) -> float:
-        """Transforms visit only the observed rings, about four times this many."""
+        """A quarter of the number of observed rings, which are all that transforms visit."""
         return self.band * (self.car.rows / 4 if self.car else self.nside)
 
     @property
     def transform_s(self) -> float:
+        """The time of one map's harmonic transform."""
         return (1 if self.fields == 1 else 4) * self.rings * (1e-10 * self.ells**2 + 1e-7 * self.nside)
 
 
 def foreseen_size(experiment: Experiment, files: UserFiles) -> Size:
-    """From the config and the lengths of the files alone."""
-    sky, grid = experiment.sky, _foreseen_grid(experiment, files)
-    sphere, car = grid.npix, grid if isinstance(grid, Car) else None
-    counts = experiment.lmax + 1, experiment.nfields, len(experiment.map_names), len(experiment.pairs)
-    whole = Size(files, sky.nside, sphere, *counts, pixels=sphere, car=car)
+    """The size of a run, from its config and the lengths of its files alone.
+
+    The count of `samples` also decides whether a new folder has siblings and shares, so keep its values.
+    """
+    grid = _foreseen_grid(experiment, files)
+    whole = Size(
+        healpix_nside=experiment.sky.nside,
+        sphere=grid.npix,
+        ells=experiment.lmax + 1,
+        fields=experiment.nfields,
+        maps=len(experiment.map_names),
+        pairs=len(experiment.pairs),
+        pixels=grid.npix,
+        car=grid if isinstance(grid, Car) else None,
+    )
     if experiment.data.simulate:
-        return _of_scan(whole, experiment.data.simulate.scan, len(experiment.detectors))
+        return _of_scan(whole, experiment.data.simulate.scan, len(experiment.detectors), files)
     if not experiment.data.tod:
         paths = files.paths([file for each in experiment.maps.values() for file in each.files])
         return replace(whole, sorting_bytes=max(_SORTING_BYTES[_arrangement(path)] for path in paths))
     lengths = [_bytes_in(path) / FILE_BYTES_PER_SAMPLE for path in files.paths(experiment.data.tod.file)]
-    total, longest = sum(lengths), min(max(lengths), _LONGEST_UNREAD_SEGMENT)
-    return replace(whole, pixels=int(min(sphere, total + 1)), samples=total, runs=total, longest=longest)
+    total = sum(lengths)
+    longest = min(max(lengths), _LONGEST_UNREAD_SEGMENT)
+    return replace(whole, pixels=int(min(grid.npix, total + 1)), samples=total, runs=total, longest=longest)
 
 
 def _foreseen_grid(experiment: Experiment, files: UserFiles) -> Pixelisation:
@@ -112,17 +131,19 @@ def _foreseen_grid(experiment: Experiment, files: UserFiles) -> Pixelisation:
 
 
 def sharpened(size: Size, store: Path) -> Size:
-    """With the true counts that a finished store of the sky, the coverage or the pointing has."""
+    """A `size` with the true counts that a finished store of the sky, the coverage or the pointing has."""
     with suppress(Exception):  # the job that reads a damaged store reports it
         attrs = read_attributes(store) or {}
         if "sampling" in attrs:
             return replace(size, beam_mmax=max(each[0] for each in attrs["sampling"]))
         if "car" in attrs:
-            size = replace(size, car=(car := Car(**attrs["car"])), sphere=car.npix)
+            car = Car(**attrs["car"])
+            size = replace(size, car=car, sphere=car.npix)
         size = replace(size, pixels=attrs["shapes"]["pixel"][0])
         if "summary" in attrs:
             return replace(size, **{key: attrs["summary"][key] for key in ("samples", "runs", "longest", "streams")})
-        lengths, runs = read_counts(store, "samples"), attrs.get("runs") or attrs["shapes"]["run_pixel"][0]
+        lengths = read_counts(store, "samples")
+        runs = attrs.get("runs") or attrs["shapes"]["run_pixel"][0]
         return replace(size, samples=sum(lengths), runs=runs, longest=max(lengths), streams=len(lengths))
     return size
 
@@ -137,20 +158,25 @@ def _bytes_in(path: Path) -> int:
     return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
 
 
-def _of_scan(whole: Size, scan: Scan, detectors: int) -> Size:
+def _of_scan(whole: Size, scan: Scan, detectors: int, files: UserFiles) -> Size:
+    """The size of a mock scan by so many `detectors`, on the pixels of `whole`."""
     if isinstance(scan, GroundScan):
-        if not (extent := ground_extent(scan, whole.files, detectors)):
+        extent = ground_extent(scan, files, detectors)
+        if not extent:
             # Taken as long, since a run that is planned with siblings still keeps the realisations that it has.
             return replace(whole, samples=_LONGEST_UNREAD_SEGMENT, longest=scan.segment_samples)
         size = _swept(whole, extent.samples * detectors, scan.speed_deg_s / scan.sample_rate_hz, extent.area_deg2)
         return replace(size, longest=extent.longest, streams=detectors * extent.segments)
     samples = scan_samples(scan)
     if isinstance(scan, BalloonScan):
-        speed, area = max(part.speed_deg_s for part in scan.parts.values()), 2 * scan.reach_deg * scan.throw_deg
+        speed = max(part.speed_deg_s for part in scan.parts.values())
+        area = 2 * scan.reach_deg * scan.throw_deg
     elif isinstance(scan, RasterScan):
-        speed, area = scan.speed_deg_s, scan.width_deg * scan.height_deg
+        speed = scan.speed_deg_s
+        area = scan.width_deg * scan.height_deg
     else:
-        speed, area = 360 / scan.spin_period_s, _SKY_DEG2
+        speed = 360 / scan.spin_period_s
+        area = _SKY_DEG2
     return replace(
         _swept(whole, samples * detectors, speed / scan.sample_rate_hz, area),
         longest=min(samples, scan.segment_samples * 3 // 2),
@@ -159,6 +185,7 @@ def _of_scan(whole: Size, scan: Scan, detectors: int) -> Size:
 
 
 def _swept(whole: Size, samples: int, step_deg: float, area_deg2: float) -> Size:
+    """The size of a scan that covers an area with samples `step_deg` apart."""
     crossings = 1.3 * step_deg / math.sqrt(whole.area_deg2 / whole.sphere)
     pixels = math.ceil(whole.sphere * min(1, area_deg2 / whole.area_deg2))
     return replace(whole, pixels=pixels, samples=samples, runs=samples * min(1, crossings))
@@ -168,7 +195,8 @@ def _swept(whole: Size, samples: int, step_deg: float, area_deg2: float) -> Size
 def _arrangement(path: Path) -> str:
     """How a FITS map holds its pixels: as a `list` of some, or all of them in `ring` or `nested` order."""
     header = b""
-    with suppress(OSError, EOFError, zlib.error), (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+    opener = gzip.open if path.suffix == ".gz" else open
+    with suppress(OSError, EOFError, zlib.error), opener(path, "rb") as file:
         header = file.read(30_000)
     if re.search(rb"INDXSCHM= 'EXPLICIT|OBJECT  = 'PARTIAL|TTYPE1  = 'PIXEL", header):
         return "list"

@@ -7,6 +7,7 @@ import re
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from snakemake.logging import logger
 from snakemake_interface_logger_plugins.common import LogEvent
@@ -20,16 +21,27 @@ from cmbmaster.pipeline.resources import Costs
 from cmbmaster.pipeline.triggers import Triggers
 
 _FULL_DISK = re.compile(r"\[Errno (27|28|122)\]")
+_UNSAFE_UNQUOTED = re.compile(r"[^\w@%+=:,./~-]")
+_UNSAFE_IN_QUOTES = re.compile(r"""["'`$\\\n]""")
 _UNPLANNED = (
     "Error: the run ended before the files that its config names were all there, so any results may be out of date. "
     "Ask Snakemake for those files, to see why."
 )
 
 
+class Plan(NamedTuple):
+    """A run's jobs, which of them will run, and what they cost."""
+
+    jobs: Jobs
+    triggers: Triggers
+    costs: Costs
+
+
 def require_plain_paths(paths: list[str]) -> None:
-    """Snakemake's cluster executors put these into shell commands without quoting them fully."""
+    """Refuse paths that Snakemake's cluster executors would put into shell commands without quoting them fully."""
     for path in paths:
-        if found := re.search(r"[^\w@%+=:,./~-]" if path == sys.executable else r"""["'`$\\\n]""", path):
+        unsafe = _UNSAFE_UNQUOTED if path == sys.executable else _UNSAFE_IN_QUOTES
+        if found := unsafe.search(path):
             raise InputError(
                 f"the path {path} holds {found[0]!r}, which Snakemake would hand to the cluster's shell. "
                 "Move or rename it, or run without a cluster."
@@ -37,13 +49,20 @@ def require_plain_paths(paths: list[str]) -> None:
 
 
 class Supervisor(logging.Filter):
-    """Holds the run's lock until Python exits. The file `unfinished` is there while a job may be cut short."""
+    """Follows Snakemake's log, holds the run's lock until Python exits, and then says how the run ended.
+
+    The file `unfinished` is there while a job may be cut short. `is_partial` says that the command line leaves out
+    some jobs on purpose.
+    """
 
     def __init__(self, unfinished: Path, *, is_partial: bool) -> None:
         super().__init__()
-        self.at_exit, self._workdir, self._unfinished = ExitStack(), Path.cwd(), unfinished
-        self._held, self._is_partial = False, is_partial
-        self._planned: tuple[Jobs, Triggers, Costs] | None = None
+        self.at_exit = ExitStack()
+        self._workdir = Path.cwd()
+        self._unfinished = unfinished
+        self._is_partial = is_partial
+        self._held = False
+        self._planned: Plan | None = None
         self._started: dict[int, Job] = {}
         self._failed: dict[Job, None] = {}
         self._said: set[str] = set()
@@ -51,10 +70,11 @@ class Supervisor(logging.Filter):
         logger.addFilter(self)
         atexit.register(self._conclude)
 
-    def follow(self, jobs: Jobs, triggers: Triggers, costs: Costs) -> None:
+    def follow(self, plan: Plan) -> None:
         """Take the run's lock, once its jobs are known."""
-        self._held = self.at_exit.enter_context(holding(jobs.root, "run", lambda: self._refuse(jobs.root)))
-        self._planned = jobs, triggers, costs
+        root = plan.jobs.root
+        self._held = self.at_exit.enter_context(holding(root, "run", lambda: self._refuse(root)))
+        self._planned = plan
 
     def _refuse(self, root: Path) -> None:
         raise InputError(
@@ -63,7 +83,8 @@ class Supervisor(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         """See each record of Snakemake's log before its handlers do."""
-        event, fields = getattr(record, "event", None), vars(record)
+        event = getattr(record, "event", None)
+        fields = vars(record)
         if event == LogEvent.ERROR:
             self._error = "disk" if _FULL_DISK.search(record.getMessage()) else fields.get("exception", "")
             return self._error != "disk"  # that comes as a traceback
@@ -79,7 +100,7 @@ class Supervisor(logging.Filter):
         return True
 
     def _on_start(self, number: int, outputs: list[str]) -> None:
-        if self._planned and outputs and (job := self._planned[1].pending.get(outputs[0])):
+        if self._planned and outputs and (job := self._planned.triggers.pending.get(outputs[0])):
             jobs, triggers, costs = self._planned
             if not self._started:
                 work = {store: costs.of(each).seconds for store, each in triggers.pending.items()}
@@ -90,12 +111,14 @@ class Supervisor(logging.Filter):
         self._error = None
         if self._planned and (job := self._started.get(number)):
             self._failed.pop(job, None)
-            self._planned[2].finished(job)
-            for line in (line for line in outcome.warnings_of(job) if line not in self._said):
-                self._said.add(line)
-                logger.warning(line)
+            self._planned.costs.finished(job)
+            for line in outcome.warnings_of(job):
+                if line not in self._said:
+                    self._said.add(line)
+                    logger.warning(line)
 
     def _conclude(self) -> None:
+        """Print the last lines, and release the lock and the workers."""
         # Snakemake reports success if it cannot make an input, but finds old results.
         unplanned = self._planned is None and self._error is None and not self._is_partial
         with suppress(OSError, InputError):
@@ -126,7 +149,8 @@ class Supervisor(logging.Filter):
             return []
         jobs, triggers, _ = self._planned
         with suppress(OSError):
-            for folder in {job.store.parent for job in (*jobs.results, *triggers.pending.values())} | {jobs.root}:
+            folders = {job.store.parent for job in (*jobs.results, *triggers.pending.values())}
+            for folder in {jobs.root, *folders}:
                 sweep(folder)
             triggers.sweep()
             self._unfinished.unlink(missing_ok=True)

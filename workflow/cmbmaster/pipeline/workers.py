@@ -28,7 +28,8 @@ def hand_over(address: str, arguments: Sequence[str]) -> int | None:
                 return None
         except OSError:
             return None
-        return (line.recv(1) or b"\1")[0]  # nothing comes from a worker that was killed
+        status = line.recv(1)
+    return status[0] if status else 1  # nothing comes from a worker that was killed
 
 
 def dispatch(listener: socket.socket, run: Callable[[Sequence[str], float], int]) -> None:
@@ -37,7 +38,9 @@ def dispatch(listener: socket.socket, run: Callable[[Sequence[str], float], int]
     idle: dict[socket.socket, int] = {}  # each with its number of modules: the one that has imported most goes first
     while True:
         ready = select.select([0, *(each.fileno() for each in (listener, *workers))], [], [])[0]
-        for worker in (each for each in list(workers) if each.fileno() in ready):
+        for worker in list(workers):
+            if worker.fileno() not in ready:
+                continue
             if said := _received(worker):
                 idle[worker] = int(said)
             else:
@@ -48,11 +51,15 @@ def dispatch(listener: socket.socket, run: Callable[[Sequence[str], float], int]
             break
         if listener.fileno() in ready:
             with listener.accept()[0] as line, suppress(OSError):
-                worker = max(idle, key=idle.__getitem__) if idle else _fork(workers, [listener, line], run)
-                idle.pop(worker, None)
+                if idle:
+                    worker = max(idle, key=idle.__getitem__)
+                    del idle[worker]
+                else:
+                    worker = _fork(workers, [listener, line], run)
                 socket.send_fds(worker, [b"."], [line.fileno()])
     with suppress(OSError):  # Snakemake may have had no time to
-        os.unlink(address := listener.getsockname())
+        address = listener.getsockname()
+        os.unlink(address)
         os.rmdir(os.path.dirname(address))
     listener.close()
     for worker in workers:
@@ -70,6 +77,7 @@ def _received(worker: socket.socket) -> bytes:
 def _fork(
     workers: dict[socket.socket, int], others: Sequence[socket.socket], run: Callable[[Sequence[str], float], int]
 ) -> socket.socket:
+    """Start a worker, add it to `workers`, and return the socket to it. The worker closes the `others`."""
     ours, theirs = socket.socketpair()
     if pid := os.fork():
         theirs.close()
@@ -84,12 +92,14 @@ def _fork(
 
 
 def _work(dispatcher: socket.socket, run: Callable[[Sequence[str], float], int]) -> None:
+    """A worker's life: take on each job's log, folder and environment, and run it. A failed or large job ends it."""
     nowhere = os.open(os.devnull, os.O_WRONLY)
     while descriptors := socket.recv_fds(dispatcher, 1, 1)[1]:
         with socket.socket(fileno=descriptors[0]) as line:
-            for number, each in enumerate(socket.recv_fds(line, 1, 2)[1], 1):
-                os.dup2(each, number)
-                os.close(each)
+            _, output_and_errors, *_ = socket.recv_fds(line, 1, 2)
+            for number, descriptor in enumerate(output_and_errors, start=1):
+                os.dup2(descriptor, number)
+                os.close(descriptor)
             with line.makefile("rb") as stream:
                 arguments, folder, environment = json.loads(stream.readline())
             line.sendall(b".")
@@ -101,7 +111,8 @@ def _work(dispatcher: socket.socket, run: Callable[[Sequence[str], float], int])
             status = run(arguments, time.process_time())
             for number in (1, 2):
                 os.dup2(nowhere, number)
-            if stays := status == 0 and _resident_mb() < RETIRE_MB:
+            stays = status == 0 and _resident_mb() < RETIRE_MB
+            if stays:
                 with suppress(OSError):
                     dispatcher.sendall(b"%d" % len(sys.modules))
             line.sendall(bytes([status]))

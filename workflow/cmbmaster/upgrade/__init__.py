@@ -1,4 +1,7 @@
-"""Corrections rerun just the runs whose numbers they change, where a new revision of a stage would rerun all."""
+"""The corrections of past releases' faults.
+
+A correction reruns just the runs whose numbers it changes, where a new revision of a stage would rerun all.
+"""
 
 import warnings
 from collections.abc import Collection
@@ -14,8 +17,11 @@ ALL = {each.name: each for each in (*map_reading.CORRECTIONS, *tables.CORRECTION
 
 
 def applying(config: Config, files: UserFiles, earlier: Collection[str]) -> list[str]:
-    """The names of a run's corrections. `earlier` are those of its last run, which stand if a file is gone."""
-    whole = all(Path(path).exists() for found in files.found.values() for path in found["paths"])
+    """The names of the corrections that apply to a run.
+
+    `earlier` are the names of those that applied to its last run, which stand if a file is gone.
+    """
+    all_there = all(Path(path).exists() for found in files.found.values() for path in found["paths"])
 
     def applies(correction: Correction) -> bool:
         if correction.lasting and correction.name in earlier:
@@ -25,6 +31,6 @@ def applying(config: Config, files: UserFiles, earlier: Collection[str]) -> list
             try:
                 return correction.applies(config, files)
             except (InputError, OSError):
-                return not whole and correction.name in earlier
+                return not all_there and correction.name in earlier
 
     return [name for name, correction in ALL.items() if applies(correction)]

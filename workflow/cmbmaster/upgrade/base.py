@@ -11,12 +11,23 @@ from cmbmaster.formats.user_files import UserFiles
 class Correction:
     """A fault of an earlier release that changed the numbers of only some runs.
 
-    Its `name` enters the fingerprints of its `stages`, in the runs to which it applies and in no others. So a
-    name is never changed or taken out. `applies` may read the headers of the run's files, and is kept quick.
+    Attributes
+    ----------
+    name
+        Enters the fingerprints of the `stages`, in the runs to which the correction applies and in no others. So a
+        name is never changed or taken out.
+    stages
+        The first stages whose numbers change, with their `_share` stages. Those after them follow.
+    reason
+        A sentence that tells the user what was wrong.
+    applies
+        Whether the fault reached a run. It may read the headers of the run's files, and is kept quick.
+    lasting
+        Whether the correction stays once it has applied, because it is judged from results that it then replaces.
     """
 
     name: str
-    stages: tuple[str, ...]  # the first whose numbers change; those after them follow. Name their `_share` stages too
-    reason: str  # a sentence for the user: what was wrong
+    stages: tuple[str, ...]
+    reason: str
     applies: Callable[[Config, UserFiles], bool]
-    lasting: bool = False  # it was judged from results that it then replaces, so it stays once it has applied
+    lasting: bool = False

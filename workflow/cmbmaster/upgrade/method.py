@@ -24,7 +24,7 @@ def _independence_assumed(config: Config, _: UserFiles) -> bool:
 
 
 def _fiducial_inflated(config: Config, _: UserFiles) -> bool:
-    """Any fiducial near the estimate is as good as another, so one that release 1.0 stored is kept if it is near."""
+    """Whether release 1.0 stored a fiducial far above the estimate. One near it is as good as another, and is kept."""
     if config.fiducial.spectrum:
         return False
     pattern = layout.BANDPOWERS.format(window=config.fiducial.window, binning="*")
@@ -41,16 +41,21 @@ def _fiducial_inflated(config: Config, _: UserFiles) -> bool:
 
 
 def _steep_noise_with_joined_ends(config: Config, _: UserFiles) -> bool:
-    """Estimates of gentler noise are within a small part of their error of today's, so they are kept."""
+    """Whether release 1.0 stored an estimate of steep noise. Those of gentler noise are right, and are kept."""
+    if not config.estimated_detectors:
+        return False
     path = Path("results", config.name, layout.NOISE_MODEL)
-    attributes = read_attributes(path) if config.estimated_detectors else None
+    attributes = read_attributes(path)
     if not attributes or attributes.get("ends_apart"):
         return False
     from cmbmaster.mapmaking.drift import is_steep
     from cmbmaster.store.stores import Store
 
-    fits = attributes.get("estimates", {}).values()
-    return any(is_steep(fit["slope"], Store(path)[fit["array"]][1:].max() / fit["net_uk_sqrt_s"] ** 2) for fit in fits)
+    for fit in attributes.get("estimates", {}).values():
+        peak_over_white = Store(path)[fit["array"]][1:].max() / fit["net_uk_sqrt_s"] ** 2
+        if is_steep(fit["slope"], peak_over_white):
+            return True
+    return False
 
 
 def _weights_of_the_first_map(config: Config, _: UserFiles) -> bool:
