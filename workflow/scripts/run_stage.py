@@ -1,4 +1,8 @@
-"""Runs one job of the workflow: `run_stage.py [--terminal DESCRIPTOR] [--workers SOCKET] JOB_FILE STORE`."""
+"""Runs one job of the workflow: `run_stage.py [--terminal DESCRIPTOR] [--workers SOCKET] JOB_FILE STORE`.
+
+With `--workers` the job is handed to a waiting process, if one answers. `run_stage.py --dispatch DESCRIPTOR` starts
+the process that deals jobs to those workers. The library is imported late, once the threads' limits are set.
+"""
 
 import io
 import os
@@ -7,6 +11,7 @@ import sys
 
 
 def main(arguments: list[str]) -> int:
+    """Do what the command's `arguments` ask, and return the exit status."""
     # Outputs appear whole or not at all, so Ctrl-C may end a job at once, even inside compiled code.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if arguments[0] == "--terminal":  # until now errors went to the log, as does Python's traceback of an early Ctrl-C
@@ -23,7 +28,8 @@ def main(arguments: list[str]) -> int:
     from cmbmaster.pipeline import workers
 
     if arguments[0] == "--workers":
-        if (status := workers.hand_over(arguments[1], arguments[2:])) is not None:
+        status = workers.hand_over(arguments[1], arguments[2:])
+        if status is not None:
             return status
         arguments = arguments[2:]
     # The log is unbuffered, so that a full disk leaves nothing to fail at exit.

@@ -19,64 +19,92 @@ _SHOWN = ("Nothing to be done", "Complete log", "Terminating processes", "Will e
 
 
 class LogHandler(LogHandlerBase):
-    """A dry run is left to Snakemake's own handler. So is the wording of all but a run's jobs."""
+    """Turns Snakemake's records of jobs into a display of progress, and passes on the few others that matter.
 
-    has_filter, has_formatter, writes_to_file, needs_rulegraph = True, False, False, False
+    A dry run is left to Snakemake's own handler.
+    """
+
+    has_filter = True
+    has_formatter = False
+    writes_to_file = False
+    needs_rulegraph = False
 
     def __post_init__(self) -> None:
-        self._work, self._running, self._warnings = Work(), False, 0
+        self._work = Work()
         self._display = display_on(sys.stderr, self._work)
-        self._ours: set[int] = set()
+        self._has_started = False
+        self._warnings = 0  # since the jobs started
+        self._our_jobs: set[int] = set()  # Snakemake's numbers for cmbmaster's jobs, as against those of users' rules
 
     @property
     def writes_to_stream(self) -> bool:
         return not self.common_settings.dryrun
 
     def emit(self, record: logging.LogRecord) -> None:
+        if not self.writes_to_stream:
+            return
         try:
-            if self.writes_to_stream and (text := self._text_of(record)):
+            text = None if self._follow_progress(record) else self._text_of(record)
+            if text:
                 self._display.say(text)
         except OSError:
             self.handleError(record)
 
-    def _text_of(self, record: logging.LogRecord) -> str | None:
-        event, fields, message = getattr(record, "event", None), vars(record), record.getMessage()
-        if "expected_seconds" in fields:
-            self._work.expected |= fields["expected_seconds"]
-            return message
+    def close(self) -> None:
+        self._display.close()
+        super().close()
+
+    def _follow_progress(self, record: logging.LogRecord) -> bool:
+        """Note what a record tells of the run's progress, and return whether that is all it tells."""
+        event, fields = getattr(record, "event", None), vars(record)
         if event == LogEvent.WORKFLOW_STARTED:
-            self._running = True
+            self._has_started = True
         elif event == LogEvent.RUN_INFO and "stats" in fields:
             self._work.total = fields["stats"]["total"]
         elif event == LogEvent.JOB_INFO:
-            self._on_start(fields["jobid"], fields["rule_name"], next(iter(fields["output"]), ""))
+            output = next(iter(fields["output"]), "")
+            if output in self._work.expected:
+                self._our_jobs.add(fields["jobid"])
+            self._work.start(fields["jobid"], fields["rule_name"], output)
+            self._display.update()
         elif event == LogEvent.JOB_FINISHED:
             self._work.finish(fields["job_id"])
         elif event == LogEvent.PROGRESS:
             self._work.done, self._work.total = fields["done"], fields["total"]
             self._display.update()
-        elif event == LogEvent.JOB_ERROR:
-            self._work.fail(fields["jobid"])
-            return f"A {fields['rule_name']} job failed." if fields["jobid"] in self._ours else self.format(record)
-        elif record.levelno == logging.WARNING:
-            self._warnings += self._running
-            more = "There are more warnings, in the report and in the complete log."
-            return message if self._warnings <= MOST_WARNINGS else more * (self._warnings == MOST_WARNINGS + 1)
-        elif record.levelno > logging.WARNING:
-            return None if any(words in message for words in _SAID_BETTER) else self.format(record)
-        elif message.startswith(_SHOWN):
-            self._display.close() if message.startswith("Complete log") else None
+        else:
+            return False
+        return True
+
+    def _text_of(self, record: logging.LogRecord) -> str | None:
+        """What to show of a record, if anything."""
+        fields, message = vars(record), record.getMessage()
+        if "expected_seconds" in fields:  # the workflow's opening lines bring the time that it expects of each job
+            self._work.expected |= fields["expected_seconds"]
             return message
-        elif not self._running and not message.startswith("Assuming unrestricted"):
+        if getattr(record, "event", None) == LogEvent.JOB_ERROR:
+            self._work.fail(fields["jobid"])
+            if fields["jobid"] in self._our_jobs:
+                return f"A {fields['rule_name']} job failed."  # the run's last line says why
+            return self.format(record)
+        if record.levelno == logging.WARNING:
+            return self._warning(message)
+        if record.levelno > logging.WARNING:
+            return None if any(words in message for words in _SAID_BETTER) else self.format(record)
+        if message.startswith("Complete log"):
+            self._display.close()
+        if message.startswith(_SHOWN):
+            return message
+        if not self._has_started and not message.startswith("Assuming unrestricted"):
             return self.format(record)
         return None
 
-    def _on_start(self, number: int, rule: str, output: str) -> None:
-        if output in self._work.expected:
-            self._ours.add(number)
-        self._work.start(number, rule, output)
-        self._display.update()
-
-    def close(self) -> None:
-        self._display.close()
-        super().close()
+    def _warning(self, message: str) -> str | None:
+        """A warning's `message`, unless the jobs have already given too many to read."""
+        if self._has_started:
+            self._warnings += 1
+        if self._warnings <= MOST_WARNINGS:
+            return message
+        if self._warnings == MOST_WARNINGS + 1:
+            return "There are more warnings, in the report and in the complete log."
+        return None

@@ -23,7 +23,17 @@ def duration(seconds: float) -> str:
 
 @dataclass
 class Work:
-    """`expected` has the seconds of each unfinished job, by its first output. Finished ones tell the machine's pace."""
+    """The jobs of a run, and the time that they will still take. Finished jobs tell this machine's pace.
+
+    Attributes
+    ----------
+    clock
+        Returns the time in seconds.
+    expected
+        The seconds that each unfinished job is expected to take, by its first output.
+    done, total
+        The numbers of jobs.
+    """
 
     clock: Callable[[], float] = time.monotonic
     expected: dict[str, float] = field(default_factory=dict)
@@ -31,23 +41,26 @@ class Work:
     total: int = 0
     _running: dict[int, tuple[str, str, float]] = field(default_factory=dict)  # rule, output, start
     _taken: Counter[str] = field(default_factory=Counter)  # seconds, by rule
-    _foreseen: Counter[str] = field(default_factory=Counter)
-    _at_once: int = 1
+    _foreseen: Counter[str] = field(default_factory=Counter)  # what was expected of those same jobs
+    _at_once: int = 1  # the most jobs that have run at one time
     _began: float | None = None
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def start(self, number: int, rule: str, output: str) -> None:
-        """The job with Snakemake's `number` has started, and will make `output`."""
+        """Note that the job with Snakemake's `number` has started, and will make `output`."""
         with self._lock:
             self._running[number] = rule, output, self.clock()
             self._at_once = max(self._at_once, len(self._running))
-            self._began = self.clock() if self._began is None else self._began
+            if self._began is None:
+                self._began = self.clock()
 
     def fail(self, number: int) -> None:
+        """Note that the job with Snakemake's `number` has failed."""
         with self._lock:
             self._running.pop(number, None)
 
     def finish(self, number: int) -> None:
+        """Note that the job with Snakemake's `number` is done, and how long it took."""
         with self._lock:
             rule, output, start = self._running.pop(number, ("", "", 0.0))
             if output in self.expected:
@@ -56,27 +69,33 @@ class Work:
 
     @property
     def elapsed(self) -> float:
+        """The seconds since the first job started."""
         return 0 if self._began is None else self.clock() - self._began
 
     @property
     def rules(self) -> list[str]:
-        """Those with a job running."""
+        """The names of the rules that have a job running."""
         with self._lock:
             return sorted({rule for rule, *_ in self._running.values()})
 
     def seconds_left(self) -> float:
-        """Wall time, if as many jobs run at once as have so far."""
+        """The wall time that remains, if as many jobs run at once as have so far."""
         with self._lock:
             pace = (self._taken.total() + _PRIOR_S) / (self._foreseen.total() + _PRIOR_S)
-            waiting, rest = sum(self.expected.values()), []
+            unstarted = sum(self.expected.values())
+            left_of_running = []
             for rule, output, start in self._running.values():
-                own = (self._taken[rule] + pace * _PRIOR_S) / (self._foreseen[rule] + _PRIOR_S)
-                expected, spent = self.expected.get(output, 0), self.clock() - start
-                waiting -= expected
-                rest.append(max(own * expected - spent, 0.1 * spent))  # a job that is late is not about to end
-            return max([(pace * waiting + sum(rest)) / self._at_once, *rest])
+                rules_pace = (self._taken[rule] + pace * _PRIOR_S) / (self._foreseen[rule] + _PRIOR_S)
+                expected = self.expected.get(output, 0)
+                spent = self.clock() - start
+                unstarted -= expected
+                # A job that is late is not about to end.
+                left_of_running.append(max(rules_pace * expected - spent, 0.1 * spent))
+            if_evenly_spread = (pace * unstarted + sum(left_of_running)) / self._at_once
+            return max([if_evenly_spread, *left_of_running])
 
     def status(self) -> str:
+        """How far the run has come, as one line."""
         if self.done == self.total:
             return f"{self.done} jobs in {duration(self.elapsed)}"
         running = f" ({', '.join(self.rules[:3])})" if self.rules else ""
@@ -84,19 +103,25 @@ class Work:
 
 
 class Lines:
-    """A line at each tenth of the jobs, and after silences that double in length."""
+    """Shows progress as a line at each tenth of the jobs, and after silences that double in length."""
 
     def __init__(self, stream: TextIO, work: Work) -> None:
-        self._stream, self._work, self._closed = stream, work, threading.Event()
+        self._stream = stream
+        self._work = work
+        self._closed = threading.Event()
         self._ticker: threading.Thread | None = None
-        self._step, self._due, self._silence = 0, _FIRST_SILENCE_S, _FIRST_SILENCE_S
+        self._step = 0  # the tenths of the jobs that were done at the last line
+        self._silence = _FIRST_SILENCE_S
+        self._due = _FIRST_SILENCE_S  # the elapsed time at which a line is shown even if no step is reached
         self._lock = threading.RLock()
 
     def say(self, text: str) -> None:
+        """Print a message between the lines of progress."""
         with self._lock:
             print(text, file=self._stream, flush=True)
 
     def update(self) -> None:
+        """Show the progress if that is due, and from now on look again every second."""
         if self._ticker is None:
             self._ticker = threading.Thread(target=self._tick, daemon=True)
             self._ticker.start()
@@ -111,17 +136,23 @@ class Lines:
     def _show(self) -> None:
         work = self._work
         step = _STEPS * work.done // max(1, work.total)
-        if not self._closed.is_set() and (step > self._step or work.elapsed > self._due):
-            self._silence *= 1 if step > self._step else 2
-            self._step, self._due = step, work.elapsed + self._silence
-            self.say(work.status())
+        if self._closed.is_set():
+            return
+        if step <= self._step:
+            if work.elapsed <= self._due:
+                return
+            self._silence *= 2
+        self._step = step
+        self._due = work.elapsed + self._silence
+        self.say(work.status())
 
     def close(self) -> None:
+        """Show no more progress."""
         self._closed.set()
 
 
 class Bar(Lines):
-    """Filled by time, not by jobs, as these differ so much in length."""
+    """Shows progress as a bar that is filled by time, not by jobs, since jobs differ so much in length."""
 
     _bar: Any = None
 
@@ -141,8 +172,8 @@ class Bar(Lines):
             self._bar = tqdm(total=1.0, file=self._stream, bar_format=layout, nrows=24)
         self._bar.ncols = (os.get_terminal_size(self._stream.fileno()).columns or 80) - 1
         work = self._work
-        share = 1.0 if work.done == work.total else work.elapsed / (work.elapsed + work.seconds_left() + 1)
-        self._bar.n = max(self._bar.n, share)
+        filled = 1.0 if work.done == work.total else work.elapsed / (work.elapsed + work.seconds_left() + 1)
+        self._bar.n = max(self._bar.n, filled)  # the bar never runs backwards
         self._bar.set_description_str(work.status())
 
     def close(self) -> None:
@@ -154,5 +185,7 @@ class Bar(Lines):
 
 
 def display_on(stream: TextIO, work: Work) -> Lines:
-    """A bar if the stream is a terminal, and otherwise lines."""
-    return (Bar if stream.isatty() else Lines)(stream, work)
+    """The display of the `work`: a bar if the `stream` is a terminal, and otherwise lines."""
+    if stream.isatty():
+        return Bar(stream, work)
+    return Lines(stream, work)

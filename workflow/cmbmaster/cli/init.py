@@ -13,7 +13,8 @@ FILES = ("Snakefile", "config.yaml")
 
 def init(folder: Path) -> None:
     """Write the Snakefile and the config into `folder`, unless either is there."""
-    if taken := [str(folder / name) for name in FILES if os.path.lexists(folder / name)]:
+    taken = [str(folder / name) for name in FILES if os.path.lexists(folder / name)]
+    if taken:
         raise InputError(f"init would overwrite {' and '.join(taken)}. Move what is there, or name another folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
