@@ -1,6 +1,7 @@
 """Imports run one way, and Monte Carlo jobs start without the heavy packages."""
 
 import ast
+import graphlib
 import os
 import subprocess
 import sys
@@ -45,3 +46,25 @@ def test_monte_carlo_jobs_import_nothing_heavy(stage, also):
     environment = {**os.environ, "PYTHONPATH": str(PACKAGE.parent)}
     loaded = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
     assert not {"healpy", "matplotlib", "astropy", "pandas", "snakemake", *also} & set(loaded.stdout.split())
+
+
+def run_time_nodes(node):
+    """Every node below one of a syntax tree, but for those that only type checkers see."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield child
+            yield from run_time_nodes(child)
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = graphlib.TopologicalSorter()
+    for module, path in paths.items():
+        for node in run_time_nodes(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module in paths:
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph.add(module, *(name if name in paths else node.module for name in names))
+    assert len(list(graph.static_order())) > 200  # a cycle raises an error that names it
