@@ -17,8 +17,8 @@ import zarr
 from pipeline.revision_studies import QUICK, SLOW
 from support import run_here
 
-# These name paths, versions or times. Chunks' counts and checksums follow from the arrays.
-UNCOMPARED = {"versions", "inputs", "folders", "config", "metadata_checksums", "checksum"}
+# These name paths, versions or the scratch file that started the job, or are checksums of metadata that does.
+UNCOMPARED = {"versions", "inputs", "folders", "config", "job_file", "metadata_checksum"}
 
 
 def run(study, folder):
