@@ -1,14 +1,15 @@
 """What a stage is handed: the inputs, the settings and the outputs that its rule declares."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.doubts import folded
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.store.stores import Store, Writer, write_store
@@ -16,25 +17,27 @@ from cmbmaster.store.stores import Store, Writer, write_store
 
 @dataclass(frozen=True)
 class StageSettings:
-    """A subclass has one field for each of its rule's `params`."""
+    """The base of each stage's `Settings`, which has one field for each of its rule's `params`."""
 
     def identity(self) -> dict[str, Any]:
-        """What goes into the fingerprint. A stage may leave out what its numbers do not depend on, or its inputs fix.
+        """Return what goes into the job's fingerprint: by default, every field.
 
-        Released stages must keep these keys and their order, or users' stored results would be made again.
+        A stage may leave out what its numbers do not depend on, or what its inputs fix. Released stages must keep
+        these keys and their order, or users' stored results would be made again.
         """
         return dict(vars(self))
 
 
 @dataclass(frozen=True)
 class Upstream:
-    """A store that another job made, and the fingerprint that it must have."""
+    """A store that another job made, the fingerprint that it must have, and that job's wildcards."""
 
     path: Path
     fingerprint: str
     wildcards: Mapping[str, str]
 
     def open(self) -> Store:
+        """Open the store, and refuse it if its fingerprint is not the expected one."""
         store = Store(self.path)
         if store.attrs.get("fingerprint") != self.fingerprint:
             raise InputError(
@@ -45,48 +48,87 @@ class Upstream:
 
 
 class Inputs:
-    """A rule's input stores by their names in the rule, and the user's `files` that it names."""
+    """The inputs of a job. `inputs[name]` opens the one store of the input that its rule calls `name`.
+
+    Attributes
+    ----------
+    declared
+        The stores of each input, unopened. An input that this run does not need has none.
+    files
+        The user's files that the rule names. The job can open no others.
+    """
 
     def __init__(self, stores: Mapping[str, Sequence[Upstream]], files: UserFiles) -> None:
-        self.declared, self.files = stores, files
+        self.declared = stores
+        self.files = files
         self._open: dict[Path, Store] = {}
 
     def __getitem__(self, name: str) -> Store:
         return self.at(name)
 
+    def has(self, name: str) -> bool:
+        """Return whether the input `name` has any store in this run."""
+        return bool(self.declared[name])
+
     def get(self, name: str) -> Store | None:
-        """None if this run has no such input."""
-        return self.at(name) if self.declared[name] else None
+        """Return the one store of the input `name`, or None if it has none in this run."""
+        return self.at(name) if self.has(name) else None
 
     def at(self, name: str, **wildcards: str) -> Store:
-        """The one store among an input's that has these wildcards."""
-        (found,) = (each for each in self.declared[name] if wildcards.items() <= each.wildcards.items())
-        if found.path not in self._open:
-            self._open[found.path] = found.open()
-        return self._open[found.path]
+        """Return the one store of the input `name` that has these wildcards."""
+        (match,) = (store for store in self.declared[name] if wildcards.items() <= store.wildcards.items())
+        if match.path not in self._open:
+            self._open[match.path] = match.open()
+        return self._open[match.path]
 
     def every(self, name: str) -> list[Store]:
-        """All of an input's stores, in order."""
-        return [each.open() for each in self.declared[name]]
+        """Return all the stores of the input `name`, in order."""
+        return [upstream.open() for upstream in self.declared[name]]
 
     def by_window(self, name: str) -> dict[str, Store]:
-        """An input that has one store for each window."""
-        windows = [each.wildcards["window"] for each in self.declared[name]]
+        """Return the stores of an input that has one for each window, by the window's name."""
+        windows = [upstream.wildcards["window"] for upstream in self.declared[name]]
         return {window: self.at(name, window=window) for window in windows}
 
     def batches(self, name: str) -> Iterator[tuple[range, Store]]:
-        """The realisation numbers and the store of each batch, in order."""
-        return ((batch_range(each.wildcards["batch"]), each.open()) for each in self.declared[name])
+        """Yield the realisation numbers and the store of each batch of the input `name`, in order."""
+        for upstream in self.declared[name]:
+            yield batch_range(upstream.wildcards["batch"]), upstream.open()
+
+    def shares(self) -> list[Store]:
+        """Return the stores of the input `shares`, which the job is to add up, and give their warnings again."""
+        stores = self.every("shares")
+        for message in _warnings_in(stores):
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return stores
 
     def warnings(self) -> list[str]:
-        """Those that the jobs of all the inputs gave."""
-        stores = {each.path: each for group in self.declared.values() for each in group}
-        return list(dict.fromkeys(text for each in stores.values() for text in each.open().attrs.get("warnings", ())))
+        """Return the warnings that the jobs of all the inputs gave, each once."""
+        distinct = {upstream.path: upstream for group in self.declared.values() for upstream in group}
+        return _warnings_in(upstream.open() for upstream in distinct.values())
+
+
+def _warnings_in(stores: Iterable[Store]) -> list[str]:
+    return list(dict.fromkeys(message for store in stores for message in store.attrs.get("warnings", ())))
 
 
 @dataclass(frozen=True)
 class Output:
-    """A rule's outputs: its `store`, which is written last and so vouches for the rest, and other `files` by name."""
+    """The outputs of a job.
+
+    Attributes
+    ----------
+    store
+        The path of its store, which is written last and so vouches for the other outputs.
+    files
+        The paths of the other outputs, by their names in the rule.
+    provenance
+        What the store records of how it was made.
+    user_files
+        The files that the job read, which must not have changed when the store is written.
+    warnings
+        The warnings that the job has given so far. The store records them.
+    """
 
     store: Path
     files: Mapping[str, Sequence[Path]]
@@ -97,17 +139,17 @@ class Output:
 
     @cached_property
     def realisations(self) -> range:
-        """The numbers of those that a job with a `{batch}` makes."""
+        """The numbers of the realisations that a job with a `{batch}` makes."""
         return batch_range(self.store.stem)
 
     def file(self, name: str) -> Path:
-        """The output of this name, which must be one file."""
+        """Return the path of the output `name`, which must be one file."""
         (path,) = self.files[name]
         return path
 
     @contextmanager
     def write(self, beside: str | None = None) -> Iterator[Writer]:
-        """Write the store, or first a further one of the name `beside`, which only some runs turn out to have."""
+        """Write the job's store, or first a further one of the name `beside`, which only some runs turn out to have."""
         path = self.store.with_name(beside) if beside else self.store
         with write_store(path, self.provenance) as writer:
             yield writer
@@ -116,15 +158,15 @@ class Output:
             if beside:
                 self._further_stores.append(path)
             elif self._further_stores:  # so that deleting one of them brings it back
-                writer.attrs["further_stores"] = [os.path.relpath(each, path.parent) for each in self._further_stores]
+                writer.attrs["further_stores"] = [os.path.relpath(other, path.parent) for other in self._further_stores]
 
 
 def batch_name(realisations: range) -> str:
-    """Such as 000000-000063, in which both ends are included."""
+    """Return the name of a batch of realisations, such as 000000-000063, in which both ends are included."""
     return f"{realisations.start:06d}-{realisations.stop - 1:06d}"
 
 
 def batch_range(name: str) -> range:
-    """The inverse of `batch_name`."""
+    """Return the numbers of the realisations in the batch of this `name`, such as 000000-000063."""
     first, last = name.split("-")
     return range(int(first), int(last) + 1)

@@ -137,13 +137,9 @@ rule coupling:
     resources:
         **RESOURCES,
     params:
-        sky=CONFIG.sky,
+        experiment=EXPERIMENT,
         window="{window}",
         recipe=by("window", CONFIG.windows),
-        axes=CONFIG.axes,
-        noises=[each.noise for each in MAPS],
-        deprojections=CONFIG.deprojections,
-        kspace=CONFIG.kspace if CONFIG.deprojections else None,
         command=PIPELINE.command,
     shell:
         RUN_STAGE

@@ -1,7 +1,7 @@
 """How many realisations are held in memory at once.
 
 These numbers set the order of float32 sums and the size of siblings' families, so they shape results: they depend
-neither on the machine nor on the model of costs.
+neither on the machine nor on the model of costs. A lane is the room that one sky takes in the map-maker's arrays.
 """
 
 from cmbmaster.config.experiment import PER_FIELD, Experiment
@@ -13,42 +13,61 @@ GROUP_BYTES = 300 << 20  # of the maps that sibling realisations are added up fr
 
 
 def skies_per_realisation(experiment: Experiment, kind: str) -> int:
+    """Return the number of skies in one realisation of a `kind`: one, or one for each of T, E and B."""
     return experiment.nfields if kind in PER_FIELD else 1
 
 
 def lane_bytes(experiment: Experiment, npix: int) -> int:
-    """What one sky costs while it is mapped: its sums, its maps and a copy for each beam."""
-    beams = {(str(each.beam), each.needs_positions) for each in experiment.detectors.values()}
-    held = min(2, len(beams)) if experiment.maps_add_up else len(beams)  # they then take turns
-    held = min(4, len(beams)) + 1 if experiment.is_array else held  # or are sums of a few
-    return npix * experiment.nfields * (32 * len(experiment.map_names) + 12 * max(1, held))
+    """Return the memory of one sky of `npix` pixels while it is mapped: its sums, its maps and its smoothed copies."""
+    beams = len({(str(detector.beam), detector.needs_positions) for detector in experiment.detectors.values()})
+    if experiment.is_array:
+        copies = min(4, beams) + 1  # each beam's sky is a sum of a few
+    elif experiment.maps_add_up:
+        copies = min(2, beams)  # the beams take turns
+    else:
+        copies = beams
+    return npix * experiment.nfields * (32 * len(experiment.map_names) + 12 * max(1, copies))
+
+
+def _group_bytes(experiment: Experiment, npix: int) -> int:
+    """Return the memory of the float32 maps of one group of streams in one draw."""
+    return 4 * npix * experiment.nfields * len(experiment.map_names)
 
 
 def most_siblings(experiment: Experiment, npix: int) -> int:
-    """The groups whose maps fit into memory, for eight draws. Where each sibling is mapped anew, few are of use."""
-    fitting = GROUP_BYTES // (8 * 4 * npix * experiment.nfields * len(experiment.map_names))
-    return max(1, min(fitting, MAX_SIZE if experiment.maps_add_up else SMALL_SIZE))
+    """Return the largest family: the number of groups of streams whose maps fit into memory for eight draws."""
+    fitting = GROUP_BYTES // (8 * _group_bytes(experiment, npix))
+    useful = MAX_SIZE if experiment.maps_add_up else SMALL_SIZE  # few are of use where each is mapped anew
+    return max(1, min(fitting, useful))
 
 
 def families_at_once(experiment: Experiment, npix: int, size: int) -> int:
-    """How many draws of `size` groups are made and held together."""
-    fitting = GROUP_BYTES // (size * 4 * npix * experiment.nfields * len(experiment.map_names))
-    return max(1, min(fitting - fitting % 4 or fitting, lanes_within(lane_bytes(experiment, npix), 16)))
+    """Return how many draws of `size` groups are made and held together."""
+    fitting = GROUP_BYTES // (size * _group_bytes(experiment, npix))
+    if fitting > 4:
+        fitting -= fitting % 4
+    return max(1, min(fitting, lanes_within(lane_bytes(experiment, npix), 16)))
 
 
 def batch_size(experiment: Experiment, kind: str, npix: int) -> int:
-    """The realisations that are mapped at once. It never depends on the machine, so that results do not either."""
-    if kind != "noise" and any(each.needs_positions for each in experiment.detectors.values()):
+    """Return how many realisations of a `kind` are mapped at once, on `npix` pixels."""
+    if kind != "noise" and any(detector.needs_positions for detector in experiment.detectors.values()):
         return 1  # each convolved sky is large
     if kind == "signal_noise" and experiment.has_splits:
         npix *= max(experiment.axes.splits)
-    most = 96 if experiment.is_array else 32  # each batch expands an array's boresight anew
-    lanes = lanes_within(lane_bytes(experiment, npix), 16 if experiment.mapmaker.kind == "gls" else most)
+
+    if experiment.mapmaker.kind == "gls":
+        most = 16
+    elif experiment.is_array:
+        most = 96  # each batch expands an array's boresight anew
+    else:
+        most = 32
+    lanes = lanes_within(lane_bytes(experiment, npix), most)
     return max(1, lanes // skies_per_realisation(experiment, kind))
 
 
 def lanes_within(bytes_each: int, most: int = 32) -> int:
-    """How many skies of this size fit into a batch."""
+    """Return how many skies of `bytes_each` fit into a batch, up to `most`."""
     lanes = min(most, BATCH_BYTES // bytes_each)
     for multiple in (16, 4):  # the widths of the spline kernels and of the FFTs
         if lanes > multiple:

@@ -1,9 +1,11 @@
-"""A run's pixels, masks on them, and what is done to CAR maps before any window."""
+"""A run's pixels, masks and files on them, and what is done to CAR maps before any window."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from cmbmaster.config.processing import KspaceFilter
 from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.inputs import source_for
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.frames import rotate_mask
@@ -23,28 +26,11 @@ from cmbmaster.store.variables import read_pixelisation
 
 
 def pixelisation_from(experiment: Experiment, files: UserFiles) -> Pixelisation:
-    """That which the config gives, or else the first map's."""
-    if experiment.sky.has_pixels:
-        return experiment.sky.pixelisation
-    name, first = next(iter(experiment.maps.items()))
-    return pixelisation_like(experiment, name, files.path(first.files[0]))
-
-
-def pixelisation_like(experiment: Experiment, name: str, path: Path) -> Pixelisation:
-    """That which the config gives, or else that of a file laid out like the map `name`."""
-    if experiment.sky.has_pixels:
-        return experiment.sky.pixelisation
-    from cmbmaster.formats.maps.image_sky import ImageLayout
-    from cmbmaster.inputs.maps.files import user_layout
-
-    with about(f"data.maps.{name}"), warnings.catch_warnings(action="ignore", category=InputWarning):
-        layout = user_layout(experiment, name, path)
-    assert isinstance(layout, ImageLayout)
-    return replace(layout.car, averaged=experiment.sky.pixel_window)
+    return source_for(experiment).pixelisation(files)  # FORWARD: pixelisation_from -> source_for(...).pixelisation
 
 
 def pixelisation_of(sky: Sky, coverage: Store) -> Pixelisation:
-    """The same, once the `coverage` has recorded it. It must resolve lmax."""
+    """Return the config's pixelisation, or else the CAR grid of the `coverage`, which must resolve lmax."""
     if sky.has_pixels:
         return sky.pixelisation
     car = read_pixelisation(coverage)
@@ -57,8 +43,15 @@ def pixelisation_of(sky: Sky, coverage: Store) -> Pixelisation:
     return replace(car, averaged=sky.pixel_window)
 
 
+def usable_pixels(coverage: Store, index: int, *, polarised: bool) -> NDArray:
+    """Return which pixels of the `coverage` have data in one map's T or, if `polarised`, in its Q and U."""
+    if polarised and "usable_polarisation" in coverage:
+        return coverage.read("usable_polarisation", index)
+    return coverage.read("usable", index)
+
+
 def frames_between(frame: str | None, file: object, run_frame: str | None) -> tuple[str, str]:
-    """From a file's frame to the run's. What is not stated is taken to be the same as the other."""
+    """Return the frames to rotate a `file` from and to. If only one of the two is stated, both are taken to be that."""
     if frame and not run_frame:
         message = f"{file} is {frame}, and the maps, which state no frame, are taken to be so too."
         warnings.warn(f"{message} Set sky.frame to say what they are.", InputWarning, stacklevel=2)
@@ -75,7 +68,17 @@ def read_mask(
     hdu: int | str | None = None,
     frame: str | None = None,
 ) -> NDArray:
-    """A HEALPix, CAR or CEA mask as weights (npix,) on the `grid`. `frames` is `frames_between` for its frame."""
+    """Read a HEALPix, CAR or CEA mask, and return it as weights (npix,) on the `grid`.
+
+    Parameters
+    ----------
+    frames
+        Given the frame that the mask states, if any, returns those to rotate from and to, as `frames_between` does.
+    fields
+        The run's fields, "T" or "TQU".
+    column, hdu, frame
+        The config's keys for this file.
+    """
     from cmbmaster.formats.maps import read_weight_map
     from cmbmaster.formats.maps.image_weights import mask_weights
     from cmbmaster.formats.maps.images import holds_images, map_images, one_plane
@@ -85,6 +88,7 @@ def read_mask(
         with map_images(path) as images:
             plane = one_plane(images, column, hdu)
             return mask_weights(plane, grid, frames(plane.image.frame(frame)))
+
     nside = grid.nside if isinstance(grid, Healpix) else None
     mask = read_weight_map(path, nside=nside, column=column, frame=frame, hdu=hdu, fields=fields)
     if not isinstance(grid, Car):
@@ -95,46 +99,87 @@ def read_mask(
     return from_healpix(mask.values[0], Healpix(mask.nside or 0), grid, frames(mask.frame))
 
 
+def write_on(grid: Pixelisation, path: Path, values: NDArray, pixels: NDArray, **options: Any) -> None:
+    """Write `values` (component, pixel) at some `pixels` as a FITS image or a HEALPix table, as suits the `grid`."""
+    from cmbmaster.formats.maps.image_sky import write_image
+    from cmbmaster.formats.maps.sky import write_map
+
+    if isinstance(grid, Car):
+        write_image(path, values, pixels, grid, **options)
+    else:
+        assert isinstance(grid, Healpix)
+        write_map(path, values, pixels, grid.nside, **options)
+
+
+def needs_preparation(sky: Sky, kspace: KspaceFilter | None) -> bool:
+    """Return whether a run's maps go through a `Preparation` that changes them."""
+    return sky.is_car and bool(sky.pixel_window or kspace)
+
+
 class Preparation:
-    """The `PlaneFilter` of a run, for the data and for every realisation alike. It leaves HEALPix maps as they are.
+    """Divides the pixel window out of CAR maps and applies any kspace filter, to the data and realisations alike.
 
     Each map is filtered over the pixels of the `coverage` where its data are usable.
+
+    Attributes
+    ----------
+    filter
+        The filter, or None if the maps are left as they are, as HEALPix maps always are.
     """
 
     def __init__(self, sky: Sky, kspace: KspaceFilter | None, files: UserFiles, coverage: Store) -> None:
-        self._coverage, self.filter = coverage, None
-        if sky.is_car and (sky.pixel_window or kspace):
-            car, mask = pixelisation_of(sky, coverage), None
-            assert isinstance(car, Car)
-            if kspace and (given := kspace.mask):
-                with about("filters.mask"):
-                    path, options = files.path(given.file), given.model_dump(exclude={"file"})
-                    mask = read_mask(path, car, lambda x: frames_between(x, path, coverage.attrs["frame"]), **options)
-                mask = (mask / mask.max()).astype(np.float32)
-            lx, ly = (kspace.lx, kspace.ly) if kspace else (0, 0)
-            self.filter = PlaneFilter(car, sky.pixel_window, lx, ly, mask)
-            self._pixels = coverage["pixel"]
+        self._coverage = coverage
+        self.filter: PlaneFilter | None = None
+        if not needs_preparation(sky, kspace):
+            return
+        car = pixelisation_of(sky, coverage)
+        assert isinstance(car, Car)
+        self._pixels = coverage["pixel"]
+        if kspace:
+            mask = _kspace_mask(kspace, car, files, coverage.attrs["frame"])
+            self.filter = PlaneFilter(car, sky.pixel_window, kspace.lx, kspace.ly, mask)
+        else:
+            self.filter = PlaneFilter(car, sky.pixel_window, 0, 0, None)
 
     @classmethod
     def of(cls, experiment: Experiment, files: UserFiles, coverage: Store) -> "Preparation":
+        """Return the preparation of an experiment's maps."""
         return cls(experiment.sky, experiment.kspace, files, coverage)
 
     def __call__(self, values: NDArray, index: int) -> NDArray:
-        """Of `values` (..., component, pixel of the coverage) of the map `index`: T, Q and U, or all three."""
+        """Prepare `values` (..., component, pixel of the coverage) like the map `index`: T, Q and U, or all three."""
         if self.filter is None:
             return values
-        names = ["usable", *["usable_polarisation" if "usable_polarisation" in self._coverage else "usable"] * 2]
-        chosen = names[1:] if values.shape[-2] == 2 else names[: values.shape[-2]]
-        return self.filter(values, self._pixels, np.array([self._coverage.read(name, index) for name in chosen]))
+        components = {1: "T", 2: "QU", 3: "TQU"}[values.shape[-2]]
+        usable = [usable_pixels(self._coverage, index, polarised=component != "T") for component in components]
+        return self.filter(values, self._pixels, np.array(usable))
 
     def treats_alike(self, a: int, b: int) -> bool:
-        """Whether these two maps have the same usable pixels."""
+        """Return whether the maps of these two indices have the same usable pixels."""
         names = [name for name in ("usable", "usable_polarisation") if name in self._coverage]
         return all(np.array_equal(self._coverage.read(name, a), self._coverage.read(name, b)) for name in names)
 
     def of_all(self, maps: NDArray, splits: list[int]) -> NDArray:
-        """Of `maps` (..., map, component, pixel), in place. The differences of their `splits` may follow them."""
-        owners = [*range(len(splits)), *(index for index, count in enumerate(splits) for _ in range(count - 1))]
-        for row, index in enumerate(owners[: maps.shape[-3]] if self.filter else ()):
+        """Prepare `maps` (..., map, component, pixel) in place, and return them.
+
+        `splits` has the number of splits of each map. Their differences may follow the maps along the same axis.
+        """
+        if self.filter is None:
+            return maps
+        owners = list(range(len(splits)))
+        for index, count in enumerate(splits):
+            owners += [index] * (count - 1)
+        for row, index in enumerate(owners[: maps.shape[-3]]):
             maps[..., row, :, :] = self(maps[..., row, :, :], index)
         return maps
+
+
+def _kspace_mask(kspace: KspaceFilter, car: Car, files: UserFiles, run_frame: str | None) -> NDArray | None:
+    """Return the filter's own mask (npix,), with a peak of 1, or None if it has none."""
+    if not kspace.mask:
+        return None
+    with about("filters.mask"):
+        path = files.path(kspace.mask.file)
+        frames = partial(frames_between, file=path, run_frame=run_frame)
+        mask = read_mask(path, car, frames, **kspace.mask.model_dump(exclude={"file"}))
+    return (mask / mask.max()).astype(np.float32)

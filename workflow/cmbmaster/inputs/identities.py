@@ -1,88 +1,110 @@
-"""Parts of the experiment that go into the fingerprints of several stages. Their form is released: keep it."""
+"""Parts of the experiment that go into the fingerprints of several stages.
+
+Their keys, and the order of these, are released. Any change would make users' stored results again.
+"""
 
 from typing import Any
 
-from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.experiment import NOISELESS, Experiment
 from cmbmaster.config.processing import KspaceFilter
-from cmbmaster.config.scans import GroundScan, Scan
+from cmbmaster.config.scans import GroundScan
 from cmbmaster.config.sky import Sky
 from cmbmaster.inputs.streams.shares import Share
 
 
+def _grid(sky: Sky) -> dict[str, Any]:
+    if sky.is_car:
+        return {"car": sky.car}
+    return {"nside": sky.nside}
+
+
 def resolution(sky: Sky) -> dict[str, Any]:
-    """What a sky's synthesis depends on, besides its spectrum."""
+    """Return what the synthesis of a sky depends on, besides its spectrum."""
     return {**_grid(sky), "lmax": sky.band_limit, "fields": sky.fields, "pixel_window": sky.pixel_window}
 
 
-def _grid(sky: Sky) -> dict[str, Any]:
-    return {"car": sky.car} if sky.is_car else {"nside": sky.nside}
-
-
-def preparation(sky: Sky, kspace: KspaceFilter | None) -> dict[str, Any]:
-    """What is done to whole CAR maps."""
-    return {"pixel_window": sky.pixel_window, "kspace": kspace} if sky.is_car else {}
-
-
 def pixels(sky: Sky) -> dict[str, Any]:
-    """What a map's pixels mean."""
+    """Return what the pixels of a map mean."""
     return {**_grid(sky), "frame": sky.frame, "fields": sky.fields}
 
 
+def preparation(sky: Sky, kspace: KspaceFilter | None) -> dict[str, Any]:
+    """Return what is done to whole CAR maps. For HEALPix it is empty."""
+    if not sky.is_car:
+        return {}
+    return {"pixel_window": sky.pixel_window, "kspace": kspace}
+
+
+def processing(experiment: Experiment) -> dict[str, Any]:
+    """Return what is done to time-ordered data, and to whole maps."""
+    whole = preparation(experiment.sky, experiment.kspace)
+    return {"filters": experiment.time_filters, "mapmaker": experiment.mapmaker, **whole}
+
+
+def realisations(experiment: Experiment, kind: str, seed: int) -> dict[str, Any]:
+    """Return what a `kind` of realisation depends on, for every kind of data."""
+    identity = {**processing(experiment), "seed": seed}
+    if kind not in NOISELESS:
+        identity |= systematics(experiment)
+    return identity
+
+
 def geometry(experiment: Experiment, share: Share | None = None) -> dict[str, Any]:
-    """What decides the pixel and the polarisation response of every sample, or of those in a `share`."""
-    simulate = experiment.data.simulate
-    source = [_scan(simulate.scan), simulate.hwp_hz] if simulate else experiment.data.tod
+    """Return what decides the pixel and the polarisation response of every sample, or of those in a `share`."""
+    detectors = experiment.detectors.items()
     return {
         **pixels(experiment.sky),
-        "source": source_of(experiment, share) if share else source,
-        "detectors": {name: [d.offset_deg, d.angle_deg, d.efficiency] for name, d in experiment.detectors.items()},
+        "source": origin_of_share(experiment, share) if share else _origin(experiment),
+        "detectors": {name: [d.offset_deg, d.angle_deg, d.efficiency] for name, d in detectors},
         "fast_lengths": experiment.cuts_to_fast_lengths,
     }
 
 
-def source_of(experiment: Experiment, share: Share) -> list[Any]:
-    """Where a share's samples come from. Its digest stands for the keys that say how much data there is."""
-    if simulate := experiment.data.simulate:
-        scan = simulate.scan.model_dump(mode="json", exclude={"parts", "field", "schedule", "passes", "duration_days"})
-        return [scan, simulate.hwp_hz and [simulate.hwp_hz, share.elapsed], share.digest]
+def _origin(experiment: Experiment) -> Any:
+    """Return where all the samples come from: the user's files, or a mock scan."""
+    mock = experiment.data.simulate
+    if not mock:
+        return experiment.data.tod
+    if isinstance(mock.scan, GroundScan):
+        return [mock.scan, mock.hwp_hz]  # a model is entered with its files' checksums in place of their names
+    return [mock.scan.model_dump(mode="json"), mock.hwp_hz]  # these scans were released with every key listed
+
+
+def origin_of_share(experiment: Experiment, share: Share) -> list[Any]:
+    """Return where the samples of a `share` come from. Its digest stands for the keys on how much data there is."""
+    mock = experiment.data.simulate
+    if mock:
+        scan = mock.scan.model_dump(mode="json", exclude={"parts", "field", "schedule", "passes", "duration_days"})
+        plate = [mock.hwp_hz, share.elapsed] if mock.hwp_hz else mock.hwp_hz
+        return [scan, plate, share.digest]
     assert experiment.data.tod is not None
     return [experiment.data.tod.model_dump(mode="json", exclude={"file"}, exclude_defaults=True), share.digest]
 
 
 def layout(experiment: Experiment) -> dict[str, Any]:
-    """What an array needs of the pointing's store. Other runs can read it in any form."""
+    """Return what an array needs of the pointing's store. Other runs can read that store in any form."""
     return {"boresight": True} if experiment.is_array else {}
 
 
 def noise(experiment: Experiment) -> dict[str, Any]:
-    """The models of the noise in time-ordered data."""
-    identity = {
+    """Return the models of the noise in time-ordered data."""
+    identity: dict[str, Any] = {
         "noise": {name: detector.noise for name, detector in experiment.detectors.items()},
         "correlated": experiment.correlated_noise,
     }
-    air = {"atmosphere": [experiment.atmosphere, experiment.typical_fwhm_arcmin]} if experiment.atmosphere else {}
-    return identity | air
+    if experiment.atmosphere:
+        identity["atmosphere"] = [experiment.atmosphere, experiment.typical_fwhm_arcmin]
+    return identity
 
 
 def systematics(experiment: Experiment) -> dict[str, Any]:
-    """What else is added to noisy realisations."""
+    """Return what is added to noisy realisations besides the noise: glitches, pickup and the plate's signal."""
     detectors = experiment.detectors.values()
-    return {"systematics": [(each.glitches, each.pickup, *each.hwp_signal) for each in detectors]}
-
-
-def _scan(scan: Scan) -> Any:
-    """A model is entered with its files' checksums in place of their names. The released scans list every key."""
-    return scan if isinstance(scan, GroundScan) else scan.model_dump(mode="json")
-
-
-def processing(experiment: Experiment) -> dict[str, Any]:
-    """What is done to time-ordered data, and to whole maps."""
-    whole = preparation(experiment.sky, experiment.kspace)
-    return {"filters": experiment.time_filters, "mapmaker": experiment.mapmaker, **whole}
+    return {"systematics": [(detector.glitches, detector.pickup, *detector.hwp_signal) for detector in detectors]}
 
 
 def mock_data(experiment: Experiment, seed: int) -> dict[str, Any]:
-    """What is put into the mock data."""
+    """Return what is put into the mock data."""
     return {
         **resolution(experiment.sky),
         "seed": seed,
@@ -90,3 +112,10 @@ def mock_data(experiment: Experiment, seed: int) -> dict[str, Any]:
         "detectors": experiment.behaviours(actual=True),
         "gains": experiment.mock_gains,
     }
+
+
+def noise_estimate(experiment: Experiment, seed: int) -> dict[str, Any]:
+    """Return what an estimate of the noise depends on, besides the `geometry` and the `noise`."""
+    if experiment.data.simulate:
+        return mock_data(experiment, seed)
+    return {"seed": seed}

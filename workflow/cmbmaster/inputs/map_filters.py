@@ -1,28 +1,25 @@
 """The config's filters on maps, and the templates that a window's store keeps for them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.config.processing import (
-    DeprojectFilter,
-    KspaceFilter,
-    MapFilter,
-    MultipoleFilter,
-    StripesFilter,
-    Template,
-)
+from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.processing import MapFilter, MultipoleFilter, StripesFilter, Template
 from cmbmaster.config.sky import Sky
-from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs.grids import Preparation
+from cmbmaster.errors import InputError
+from cmbmaster.inputs.grids import Preparation, frames_between
 from cmbmaster.job import Inputs
 from cmbmaster.mapmaking import map_filters
 from cmbmaster.spectra.windows import Window, joint_pixels
 from cmbmaster.sphere.car import Car
 from cmbmaster.store.stores import Store, Writer
+
+if TYPE_CHECKING:
+    from cmbmaster.formats.maps.templates import TemplateMap
 
 
 def filters_over(
@@ -31,7 +28,17 @@ def filters_over(
     polarisation_window: Window | None = None,
     templates: Sequence[NDArray] = (),
 ) -> list[map_filters.MapFilter]:
-    """The filters of a `Field` with these windows. `templates` are those that `read_templates` gives for its map."""
+    """Return the filters that act on one map within its windows, in order.
+
+    Parameters
+    ----------
+    window, polarisation_window
+        The map's window, and that of its Q and U if they have another.
+    steps
+        The config's filters on maps.
+    templates
+        What `read_templates` gives for the map. These are removed last.
+    """
     filters: list[map_filters.MapFilter] = []
     for step in steps:
         if isinstance(step, StripesFilter):
@@ -45,83 +52,101 @@ def filters_over(
 
 
 def template_numbers(store: Store, name: str) -> tuple[int, ...]:
-    """Which of the templates in a window's `store` are removed from the map `name`. Maps with the same are alike."""
+    """Return the numbers of the templates in a window's `store` that are removed from the map `name`."""
     return tuple(number for number, maps in enumerate(store.attrs.get("template_maps", ())) if name in maps)
 
 
 def read_templates(store: Store, name: str, t: Window, qu: Window) -> list[NDArray]:
-    """The templates (component, npix) in a window's `store` of the map `name`, whose windows are `t` and `qu`."""
-    if not (numbers := template_numbers(store, name)):
+    """Return the map `name`'s templates (component, pixel) from a window's `store`, within its windows `t` and `qu`."""
+    numbers = template_numbers(store, name)
+    if not numbers:
         return []
     inside = np.searchsorted(store["template_pixel"], joint_pixels(t, qu))
     return [store[f"template_{number}"][:, inside] for number in numbers]
 
 
 def put_templates(
-    store: Writer,
-    steps: Sequence[DeprojectFilter],
-    windows: Mapping[str, tuple[Window, Window]],
-    inputs: Inputs,
-    sky: Sky,
-    kspace: KspaceFilter | None,
+    store: Writer, inputs: Inputs, experiment: Experiment, windows: Mapping[str, tuple[Window, Window]]
 ) -> None:
-    """Read and check the templates, and keep them where some windows have weight.
+    """Read and check the templates that are deprojected, and write them to a window's `store`, where it has weight.
 
-    `windows` has those of T and of Q and U for each map, by name. `inputs` are those of the rule `coupling`.
+    Parameters
+    ----------
+    inputs
+        Those of the rule `coupling`.
+    windows
+        The window of T and that of Q and U for each map, by name.
     """
-    if not steps:
+    if not experiment.deprojections:
         return
-    pixels = joint_pixels(*(each for both in windows.values() for each in both))
+    names = list(windows)
+    all_windows = [window for both in windows.values() for window in both]
+    pixels = joint_pixels(*all_windows)
     store.put("template_pixel", "template_pixel", pixels)
-    coverage, files = inputs["coverage"], inputs.files
-    prepared = Preparation(sky, kspace, files, coverage)
-    given = [(template, step.maps or list(windows)) for step in steps for template in step.templates]
-    for number, (template, maps) in enumerate(given):
-        values = _read(template, [windows[name] for name in maps], files, sky, coverage.attrs["frame"])
-        if prepared.filter:  # as it has been in the maps
-            covered, indices = coverage["pixel"], [list(windows).index(name) for name in maps]
-            if kspace and not all(prepared.treats_alike(indices[0], index) for index in indices):
+
+    coverage = inputs["coverage"]
+    prepare = Preparation.of(experiment, inputs.files, coverage)
+    uses = []
+    for step in experiment.deprojections:
+        uses += [(template, step.maps or names) for template in step.templates]
+
+    for number, (template, maps) in enumerate(uses):
+        path = inputs.files.path(template.file)
+        values = _read(path, template, [windows[name] for name in maps], experiment.sky, coverage.attrs["frame"])
+        if prepare.filter:  # what the maps hold of the template has been through this
+            indices = [names.index(name) for name in maps]
+            if experiment.kspace and not all(prepare.treats_alike(indices[0], index) for index in indices):
                 raise InputError(
                     f"{template.file} is for maps that have different pixels, which kspace filters differently. List "
                     "it once for each, with `maps`."
                 )
-            values[:, covered] = prepared(values[:, covered], indices[0])
+            covered = coverage["pixel"]
+            values[:, covered] = prepare(values[:, covered], indices[0])
         values = values[:, pixels]
         values /= np.nanmax(np.abs(values))  # any unit then fits in single precision
         store.put(f"template_{number}", f"template_{number}_component template_pixel", values.astype(np.float32))
-    store.attrs["template_maps"] = [maps for _, maps in given]
+    store.attrs["template_maps"] = [maps for _, maps in uses]
 
 
 def _read(
-    template: Template, windows: Sequence[tuple[Window, Window]], files: UserFiles, sky: Sky, frame: str | None
+    path: Path, template: Template, windows: Sequence[tuple[Window, Window]], sky: Sky, frame: str | None
 ) -> NDArray:
+    """Read a template (component, npix), which must have the run's pixels and `frame`, and cover the `windows`."""
     from cmbmaster.formats.maps.image_sky import read_image_template
     from cmbmaster.formats.maps.images import holds_images
     from cmbmaster.formats.maps.templates import read_template
 
-    path, grid = files.path(template.file), windows[0][0].pixelisation
+    grid = windows[0][0].pixelisation
     if holds_images(path) != sky.is_car:
         raise InputError(f"{path} is not pixelised like the maps, which are at {grid}. Give it on their grid.")
     options = {"polarised": sky.fields == "TQU", **template.model_dump(exclude={"file"})}
     read = read_image_template(path, grid, **options) if isinstance(grid, Car) else read_template(path, **options)
+
     if read.nside != sky.nside:
         raise InputError(
             f"{path} has nside {read.nside} and sky.nside is {sky.nside}. Give the template at the maps' nside, "
             "smoothed as they are."
         )
-    if frame and read.frame not in (None, frame):
-        raise InputError(f"{path} is {read.frame} and the run is {frame}. Rotate the template to the maps' frame.")
-    if read.frame and not frame:
-        message = f"{path} is {read.frame}, and the maps, which state no frame, are taken to be so too."
-        warnings.warn(f"{message} Set sky.frame to say what they are.", InputWarning, stacklevel=2)
-    for both in windows:
-        under = [row[both[field != "T"].pixels] for field, row in zip(read.fields, read.values, strict=True)]
-        for field, values in zip(read.fields, under, strict=True):
-            if count := np.count_nonzero(np.isnan(values)):
-                raise InputError(
-                    f"the {field} of {path} is NaN or UNSEEN in {count} pixels of the window. Mask them in the window, "
-                    "or fill them in."
-                )
-        if not any(values.any() for values in under):
-            raise InputError(f"{path} is zero all over the window. Check its frame and its `columns`, or remove it.")
+    own_frame, run_frame = frames_between(read.frame, path, frame)
+    if own_frame != run_frame:
+        raise InputError(f"{path} is {own_frame} and the run is {run_frame}. Rotate the template to the maps' frame.")
+    for t, qu in windows:
+        _require_usable(path, read, t, qu)
     return read.values
+
+
+def _require_usable(path: Path, template: "TemplateMap", t: Window, qu: Window) -> None:
+    """Refuse a `template` that is missing anywhere under a map's windows `t` and `qu`, or zero all over them."""
+    has_signal = False
+    for field, row in zip(template.fields, template.values, strict=True):
+        window = t if field == "T" else qu
+        values = row[window.pixels]
+        missing = np.count_nonzero(np.isnan(values))
+        if missing:
+            raise InputError(
+                f"the {field} of {path} is NaN or UNSEEN in {missing} pixels of the window. Mask them in the window, "
+                "or fill them in."
+            )
+        has_signal |= bool(values.any())
+    if not has_signal:
+        raise InputError(f"{path} is zero all over the window. Check its frame and its `columns`, or remove it.")

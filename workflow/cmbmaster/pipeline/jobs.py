@@ -15,11 +15,11 @@ from typing import Any
 from cmbmaster import upgrade
 from cmbmaster.config.load import as_json
 from cmbmaster.formats.user_files import digest
+from cmbmaster.inputs.streams.shares import ShareSettings
 from cmbmaster.job import StageSettings, batch_name, batch_range
 from cmbmaster.pipeline.batches import MANY_BATCHES, POOL, overlapping, stored_batches, tile
 from cmbmaster.pipeline.declarations import Rule, Stores, Supplied, Wildcards, resolve
 from cmbmaster.pipeline.request import Request
-from cmbmaster.stages.shares import ShareSettings
 from cmbmaster.store.manifest import read_attributes
 
 _WILDCARD = re.compile(r"\{(\w+)\}")

@@ -1,14 +1,16 @@
 """The windows of each map, their moments, and the coupling matrix of each pair."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cmbmaster.checks.base import warn_of
+from cmbmaster.checks.rectangles import sharp_border
 from cmbmaster.config.analysis import WindowRecipe
-from cmbmaster.config.data import MapNoise
-from cmbmaster.config.experiment import SpectrumAxes
-from cmbmaster.config.processing import DeprojectFilter, KspaceFilter
+from cmbmaster.config.experiment import Experiment, SpectrumAxes
 from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, about
 from cmbmaster.inputs import identities
@@ -27,66 +29,85 @@ REVISION = 1
 
 @dataclass(frozen=True)
 class Settings(StageSettings):
-    sky: Sky
+    experiment: Experiment
     window: str
     recipe: WindowRecipe
-    axes: SpectrumAxes
-    noises: list[MapNoise | None]  # of the user's maps
-    deprojections: list[DeprojectFilter]
-    kspace: KspaceFilter | None = None  # the templates pass through it
 
     def identity(self) -> dict[str, Any]:
-        templates = {"templates": self.deprojections} if self.deprojections else {}
-        templates |= identities.preparation(self.sky, self.kspace if self.deprojections else None)
-        return {"window": self.recipe, "lmax": self.sky.band_limit, "iterations": self.sky.iterations} | templates
+        sky = self.experiment.sky
+        identity = {"window": self.recipe, "lmax": sky.band_limit, "iterations": sky.iterations}
+        kspace = None
+        if self.experiment.deprojections:
+            identity["templates"] = self.experiment.deprojections
+            kspace = self.experiment.kspace  # only the templates pass through it here
+        return identity | identities.preparation(sky, kspace)
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    recipe, axes = settings.recipe, settings.axes
-    windows, numbers = WindowBuilder(inputs, settings.sky, axes.maps, settings.noises).build(settings.window, recipe)
-    of_maps = [(t, qu, recipe.purifies(label)) for (t, qu), label in zip(numbers, axes.maps, strict=True)]
+    experiment, recipe = settings.experiment, settings.recipe
+    axes = experiment.axes
+    key = f"windows.{settings.window}"
+    builder = WindowBuilder(inputs, experiment, partial(_check_border, experiment.sky))
+    windows, numbers = builder.build(settings.window, recipe)
+
+    # Maps that are analysed alike have one field, so that their pairs have one coupling matrix.
+    uses = [(t, qu, recipe.purifies(name)) for (t, qu), name in zip(numbers, axes.maps, strict=True)]
     fields: dict[tuple[int, int, bool], WindowedField] = {}
-    for label, (t, qu, pure) in zip(axes.maps, of_maps, strict=True):
-        if (t, qu, pure) not in fields:
-            with about(f"windows.{settings.window}{recipe.key_for(label, polarised=True)}"):
-                fields[t, qu, pure] = _field(settings, windows[t], windows[qu], pure)
-    with about(f"windows.{settings.window}"):
+    for name, (t, qu, purify_b) in zip(axes.maps, uses, strict=True):
+        if (t, qu, purify_b) not in fields:
+            with about(key + recipe.key_for(name, polarised=True)):
+                fields[t, qu, purify_b] = _field(experiment, windows[t], windows[qu], purify_b=purify_b)
+    pairs = [(fields[uses[a]], fields[uses[b]]) for a, b in axes.pairs]
+    with about(key):
         fractions = _mode_fractions(axes, windows, numbers)
-    pairs = [(fields[of_maps[a]], fields[of_maps[b]]) for a, b in axes.pairs]
-    by_label = {label: (windows[t], windows[qu]) for label, (t, qu) in zip(axes.maps, numbers, strict=True)}
+
+    by_map = {name: (windows[t], windows[qu]) for name, (t, qu) in zip(axes.maps, numbers, strict=True)}
     with output.write() as store:
-        with about(f"filters.templates with windows.{settings.window}"):
-            put_templates(store, settings.deprojections, by_label, inputs, settings.sky, settings.kspace)
+        with about(f"filters.templates with {key}"):
+            put_templates(store, inputs, experiment, by_map)
         put_couplings(store, couplings_of(pairs, flat_sky=recipe.coupling == "flat"), fractions)
-        put_windows(store, windows, of_maps)
+        put_windows(store, windows, uses)
         put_pixelisation(store, windows[0].pixelisation)
 
 
-def _field(settings: Settings, t: Window, qu: Window, pure: bool) -> WindowedField:
-    if pure and not is_apodised(qu):
+def _check_border(sky: Sky, key: str, window: Window, observed: NDArray) -> None:
+    if sky.is_car and sky.pixel_window:
+        warn_of([sharp_border(key, window, observed)])
+
+
+def _field(experiment: Experiment, t: Window, qu: Window, *, purify_b: bool) -> WindowedField:
+    if purify_b and not is_apodised(qu):
         raise InputError(
             "purify_b needs weights and slopes that fall to zero at every edge. "
             "Set apodise_deg, and any holes' taper_arcmin, to six pixels or more."
         )
-    polarised = settings.axes.nfields == 3
-    options = {"polarised": polarised, "polarisation_window": qu if polarised else None, "purify_b": pure}
-    return WindowedField(t, settings.axes.lmax, iterations=settings.sky.iterations, **options)  # type: ignore[arg-type]
+    polarised = experiment.nfields == 3
+    return WindowedField(
+        t,
+        experiment.lmax,
+        iterations=experiment.sky.iterations,
+        polarised=polarised,
+        polarisation_window=qu if polarised else None,
+        purify_b=purify_b,
+    )
 
 
-def _mode_fractions(axes: SpectrumAxes, windows: list[Window], numbers: list[tuple[int, int]]) -> np.ndarray:
-    """(pair, spectrum). Windows that have no pixel in common are refused."""
+def _mode_fractions(axes: SpectrumAxes, windows: list[Window], numbers: list[tuple[int, int]]) -> NDArray:
+    """Return the fraction of the sky's modes (pair, spectrum) that each spectrum has, and refuse any that has none."""
     known: dict[frozenset[int], float] = {}
     fractions = np.empty((len(axes.pairs), axes.nfields, axes.nfields))
-    for pair, x, y in np.ndindex(fractions.shape):
+    for pair, field_a, field_b in np.ndindex(fractions.shape):
         a, b = axes.pairs[pair]
-        first, second = numbers[a][x > 0], numbers[b][y > 0]
-        if (key := frozenset((first, second))) not in known:
-            known[key] = shared_mode_fraction(windows[first], windows[second])
-        if not known[key]:
-            sides = (f"{axes.maps[i]}'s {'Q and U' if field else 'T'}" for i, field in ((a, x), (b, y)))
+        first = numbers[a][field_a > 0]
+        second = numbers[b][field_b > 0]
+        both = frozenset((first, second))
+        if both not in known:
+            known[both] = shared_mode_fraction(windows[first], windows[second])
+        if not known[both]:
+            parts = "T", "Q and U", "Q and U"
             raise InputError(
-                f"the windows of {' and of '.join(sides)} have no pixel in common, so they have no cross-spectrum. "
-                "Check their frames, or analyse them in separate runs."
+                f"the windows of {axes.maps[a]}'s {parts[field_a]} and of {axes.maps[b]}'s {parts[field_b]} have no "
+                "pixel in common, so they have no cross-spectrum. Check their frames, or analyse them in separate runs."
             )
-        fractions[pair, x, y] = known[key]
+        fractions[pair, field_a, field_b] = known[both]
     return fractions.reshape(len(axes.pairs), -1)

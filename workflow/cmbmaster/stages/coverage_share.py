@@ -4,23 +4,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from cmbmaster.inputs import identities
-from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.streams.shares import Share, ShareSettings, add_up
 from cmbmaster.job import Inputs, Output
-from cmbmaster.stages import coverage, shares
-from cmbmaster.store.sums import put_sum
+from cmbmaster.stages import coverage
 
 REVISION = coverage.REVISION
 INTERMEDIATE = True
 
 
 @dataclass(frozen=True)
-class Settings(shares.ShareSettings):
+class Settings(ShareSettings):
     lineage: str  # of the last share
 
     def own_identity(self, share: Share) -> dict[str, Any]:
-        """Splits in time count the segments before a share, or all."""
-        times = {split.time for split in self.experiment.splits.values()} - {None}
-        return {"order": share.lineage if times <= {"even", "odd"} else self.lineage} if times else {}
+        times = {split.time for split in self.experiment.splits.values() if split.time}
+        if not times:
+            return {}
+        if times <= {"even", "odd"}:  # these count the segments before the share
+            return {"order": share.lineage}
+        return {"order": self.lineage}  # halves count all segments
 
     def common_identity(self) -> dict[str, Any]:
         experiment = self.experiment
@@ -30,20 +32,10 @@ class Settings(shares.ShareSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     if not settings.share:
-        shares.add_up(inputs, output)
+        add_up(inputs, output)
         return
-    from cmbmaster.inputs.streams.binning import weighted_streams, weights_of
 
-    timeline, weights = (
-        shares.timeline_of(inputs, settings.experiment),
-        coverage.detector_weights(settings.experiment, inputs),
-    )
-    streams = weighted_streams(timeline, weights)
+    from cmbmaster.inputs.streams.coverage import put_coverage_sums
+
     with output.write() as store:
-        store.put("pixel", "pixel", timeline.pointing.pixels)
-        store.put("weight", "observer", weights)
-        if streams:
-            found = weights_of(timeline, streams, range(len(streams)))
-            put_sum(store, "matrices", "map component component_2 pixel", found.matrices.transpose(0, 2, 3, 1))
-            put_sum(store, "hits", "map pixel", found.hits)
-            put_sum(store, "totals", "map observer", found.totals)
+        put_coverage_sums(store, inputs, settings.experiment)

@@ -3,34 +3,37 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.inputs import identities
-from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs import identities, source_for
+from cmbmaster.inputs.streams.shares import Share, ShareSettings, add_up
 from cmbmaster.job import Inputs, Output
-from cmbmaster.stages import data_maps, shares
-from cmbmaster.store.sums import put_sum
+from cmbmaster.stages import data_maps
 
 REVISION = data_maps.REVISION
 INTERMEDIATE = True
 
 
 @dataclass(frozen=True)
-class Settings(shares.ShareSettings):
+class Settings(ShareSettings):
     seed: int
 
     def own_identity(self, share: Share) -> dict[str, Any]:
-        return {"order": share.lineage} if self.experiment.sign_flips else {}
+        if self.experiment.sign_flips:  # a segment's group follows from its place among all
+            return {"order": share.lineage}
+        return {}
 
     def common_identity(self) -> dict[str, Any]:
-        identity = data_maps.Settings(self.experiment, self.seed).identity()
-        return identity | (identities.noise(self.experiment) if self.experiment.data.simulate else {})
+        identity = source_for(self.experiment).data_identity(self.seed)
+        if self.experiment.data.simulate:
+            identity |= identities.noise(self.experiment)
+        return identity
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     if not settings.share:
-        shares.add_up(inputs, output)
+        add_up(inputs, output)
         return
+
+    from cmbmaster.inputs.streams.samples import put_data_sums
+
     with output.write() as store:
-        store.put("pixel", "pixel", inputs["coverage"]["pixel"])
-        if inputs["coverage"].shape("pixel")[0]:
-            for name, values in data_maps.sums_of(inputs, settings.experiment, settings.seed, settings.share):
-                put_sum(store, name, data_maps.dims_of(name), values)
+        put_data_sums(store, inputs, settings.experiment, settings.seed, settings.share)

@@ -5,9 +5,11 @@ from typing import Any
 
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.inputs import identities
+from cmbmaster.inputs.streams.noise import estimates_in, put_estimates
 from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.stages import noise_model, shares
+from cmbmaster.stages import noise_model
 
 REVISION = noise_model.REVISION
 INTERMEDIATE = True
@@ -21,19 +23,18 @@ class Settings(StageSettings):
     detectors: list[str]
 
     def identity(self) -> dict[str, Any]:
-        experiment = self.experiment
-        mock = identities.mock_data(experiment, self.seed) if experiment.data.simulate else {"seed": self.seed}
-        own = {"estimated": self.detectors, "first": self.stretch.first}
-        return (
-            identities.geometry(experiment, self.stretch) | {"noise": identities.noise(experiment), "mock": mock} | own
-        )
+        return {
+            **identities.geometry(self.experiment, self.stretch),
+            "noise": identities.noise(self.experiment),
+            "mock": identities.noise_estimate(self.experiment, self.seed),
+            "estimated": self.detectors,
+            "first": self.stretch.first,
+        }
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    from cmbmaster.inputs.streams.noise_estimates import estimates_in, put_estimates
-
     stretch = settings.stretch
-    timeline = shares.timeline_of(inputs, settings.experiment, stretch.segments)
-    found = estimates_in(timeline, settings.detectors, settings.seed, stretch.first, stretch)
+    timeline = Timeline.of_job(inputs, settings.experiment, stretch.segments)
+    estimates = estimates_in(timeline, settings.detectors, settings.seed, stretch.first, stretch)
     with output.write() as store:
-        put_estimates(store, found)
+        put_estimates(store, estimates)

@@ -1,9 +1,12 @@
-"""Noiseless realisations of one broad range of ell each, for the power that moves far in ell."""
+"""Noiseless realisations of one broad range of ell each.
+
+They measure the power that the processing moves far in ell, which a transfer function cannot describe.
+"""
 
 from cmbmaster.stages import realisations
 
 REVISION = 1
-run = realisations.simulate
+run = realisations.run
 
 
 class Settings(realisations.RealisationSettings):

@@ -7,12 +7,10 @@ import numpy as np
 
 from cmbmaster.config.experiment import NOISELESS
 from cmbmaster.inputs import identities
-from cmbmaster.inputs.batch_sizes import batch_size
-from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.simulator import Simulator
+from cmbmaster.inputs.source import Batch
+from cmbmaster.inputs.streams.shares import Share, ShareSettings, add_up
 from cmbmaster.job import Inputs, Output
-from cmbmaster.numerics.heap import reusing_memory
-from cmbmaster.stages import shares
-from cmbmaster.stages.simulator import Simulator, digest_of, families_of, siblings_in
 from cmbmaster.store.sums import ROWS, declare_sum
 
 REVISION = 1  # raise it with that of any kind of realisation
@@ -21,7 +19,7 @@ _DIMS = "realisation sky map component pixel"
 
 
 @dataclass(frozen=True)
-class Settings(shares.ShareSettings):
+class Settings(ShareSettings):
     kind: str
     seed: int
     siblings: bool
@@ -29,10 +27,13 @@ class Settings(shares.ShareSettings):
 
     @property
     def has_siblings(self) -> bool:
+        """Whether the realisations of this kind are siblings."""
         return self.siblings and self.kind not in NOISELESS
 
     def own_identity(self, share: Share) -> dict[str, Any]:
-        return {"siblings": [self.plan, share.lineage]} if self.has_siblings else {}
+        if self.has_siblings:
+            return {"siblings": [self.plan, share.lineage]}
+        return {}
 
     def common_identity(self) -> dict[str, Any]:
         experiment = self.experiment
@@ -44,25 +45,21 @@ class Settings(shares.ShareSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     if not settings.share:
-        shares.add_up(inputs, output)
+        add_up(inputs, output)
         return
-    experiment, kind, pixels = settings.experiment, settings.kind, inputs["coverage"]["pixel"]
-    families = families_of(inputs, kind) if settings.has_siblings else []
-    siblings = siblings_in(output, families)
-    with reusing_memory(), output.write() as store:
+
+    pixels = inputs["coverage"]["pixel"]
+    batch = Batch.of_job(inputs, output, settings.kind, settings.seed, has_siblings=settings.has_siblings, whole=False)
+    count = len(batch.siblings)
+    with output.write() as store:
         store.put("pixel", "pixel", pixels)
-        store.attrs["draws"] = [digest_of(siblings)]
+        store.attrs["draws"] = [batch.digest]
         if not len(pixels):
             return
-        simulator = Simulator(
-            inputs, experiment, kind, settings.seed, siblings, shared=settings.has_siblings, whole=False
-        )
-        step, array = batch_size(experiment, kind, len(pixels)), None
-        for first in range(0, len(siblings), step):
-            sums = simulator.run(siblings[first : first + step])[0]
-            if array is None:
+        simulator = Simulator(inputs, settings.experiment, batch)
+        for step in simulator.steps():
+            if step.first == 0:
                 declare_sum(store, "sums", _DIMS)
-                array = store.create(
-                    "sums", _DIMS, (len(siblings), *sums.shape[1:]), np.float32, min(ROWS, step, len(siblings))
-                )
-            array[first : first + step] = sums
+                rows_per_chunk = min(ROWS, simulator.at_once, count)
+                sums = store.create("sums", _DIMS, (count, *step.maps.shape[1:]), np.float32, rows_per_chunk)
+            sums[step.first : step.first + simulator.at_once] = step.maps

@@ -1,9 +1,12 @@
-"""Realisations of the fiducial sky with noise, for the covariance."""
+"""Realisations of the fiducial sky with noise.
+
+They are analysed as the data are, and the scatter of their bandpowers gives the covariance.
+"""
 
 from cmbmaster.stages import realisations
 
 REVISION = 1
-run = realisations.simulate
+run = realisations.run
 
 
 class Settings(realisations.RealisationSettings):

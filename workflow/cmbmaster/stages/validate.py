@@ -10,14 +10,11 @@ from cmbmaster.analysis.inspection import expected_sky, inspect_maps, inspect_mo
 from cmbmaster.checks.base import warn_of
 from cmbmaster.config.load import references, warn_about
 from cmbmaster.config.model import Config
-from cmbmaster.config.processing import PluginFilter
-from cmbmaster.errors import InputError, InputWarning, about
-from cmbmaster.inputs.streams.flips import require_enough_segments
-from cmbmaster.inputs.streams.timeline import Timeline, matches
+from cmbmaster.errors import InputWarning, about
+from cmbmaster.inputs import source_for
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.bins import Bins, require_resolved
 from cmbmaster.spectra.components import reported_spectra
-from cmbmaster.stages import shares
 from cmbmaster.store.windows import scalar_kernels
 
 REVISION = 3
@@ -56,49 +53,11 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
 def check_set_up(inputs: Inputs, config: Config) -> None:
     """The checks that need no map of the data."""
     warn_about(config)
-    couplings = inputs.by_window("coupling")
-    if config.maps:
-        from cmbmaster.inputs.maps.headers import check_map_files
-
-        readers = inputs["coverage"], inputs["noise_model"], *couplings.values()
-        given = {message for store in readers for message in store.attrs.get("warnings", ())}
-        check_map_files(config, inputs.files, given, inputs["coverage"], couplings)
-    for name, each in config.maps.items():
-        if each.bandpass and inputs.files.path(each.bandpass.file).exists():
-            from cmbmaster.inputs.maps.passbands import passband_of
-
-            passband_of(name, each, inputs.files)
-    if config.has_pure_skies:
-        from cmbmaster.inputs.maps.pure_skies import check_pure_skies
-
-        check_pure_skies(config, inputs.files, inputs["sky"], inputs["coverage"], couplings)
-    for window, store in couplings.items():
+    source_for(config).check_set_up(inputs, config)
+    for window, store in inputs.by_window("coupling").items():
         for coupling, (name, binning) in ((k, b) for k in scalar_kernels(store) for b in config.all_binnings.items()):
             with about(f"binnings.{name} with windows.{window}"):
                 require_resolved(coupling, Bins.covering(binning.edges_to(config.lmax), config.lmax))
-    if config.sign_flips:
-        require_enough_segments(Timeline(config, inputs["pointing"], inputs.files))
-    if config.time_filters:
-        timeline = shares.timeline_of(inputs, config)
-        timeline.require_usable_filters()
-        if any(step.kind == "plugin" for step in config.filters):
-            _check_plugins(timeline)
-
-
-def _check_plugins(timeline: Timeline) -> None:
-    from cmbmaster.inputs.streams.processing import stream_filter
-
-    streams = timeline.pointing.streams
-    for step in (step for step in timeline.experiment.time_filters if streams and isinstance(step, PluginFilter)):
-        first = next((index for index, (segment, _) in enumerate(streams) if matches(segment, step.segments)), 0)
-        plugin, pointing = stream_filter(step, timeline.files), timeline.pointing.read(first)
-        a, b = np.random.default_rng(0).normal(size=(2, len(pointing)))
-        of_a, of_b, of_both = plugin.prepare(pointing)(np.stack([a, b, a - 2 * b], axis=1)).T  # type: ignore[union-attr]
-        if not np.allclose(of_a - 2 * of_b, of_both, atol=1e-4 * np.abs(of_both).max()):
-            raise InputError(
-                "filters: a plugin is not linear, so no transfer function describes it. "
-                "Apply it to the data beforehand, or flag what it removes."
-            )
 
 
 def _compare_with_theory(inputs: Inputs, config: Config, window: str) -> None:

@@ -1,12 +1,13 @@
 """What the headers of a run's maps, masks and simulations tell, before anything is simulated."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.data import MapNoise
 from cmbmaster.config.experiment import SUPPLIED, Experiment
 from cmbmaster.config.model import Config
@@ -19,19 +20,24 @@ from cmbmaster.formats.maps.images import images_among, map_hdus, one_plane
 from cmbmaster.formats.maps.keywords import frame_of
 from cmbmaster.formats.maps.variance import variance_layout
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs.maps.files import Layout, any_layout
-from cmbmaster.inputs.maps.own_simulations import check_lists, read_simulation, simulations, used_count
-from cmbmaster.inputs.maps.splits import check_shared_files
-from cmbmaster.store.stores import Store
+from cmbmaster.inputs.maps.files import Layout, any_layout, passband_of
+from cmbmaster.inputs.maps.noise import variance_options
+from cmbmaster.inputs.maps.own_simulations import key_of, read_simulation, simulations, used_simulations
+from cmbmaster.inputs.maps.simulation_lists import check_lists
+from cmbmaster.inputs.maps.splits import check_repeated_splits
+from cmbmaster.job import Inputs
+
+_BEAM_KEYWORDS = ("FWHM", "BEAMFWHM", "BEAMSIZE", "BMAJ")
+_ARCMIN_PER_UNIT = np.array([1 / 60, 1, 60, 60 * 180 / np.pi])  # arcseconds, arcminutes, degrees and radians
 
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """The messages of the InputWarnings within, which are not shown."""
+    """Hold back the InputWarnings of a block. Once it has ended, the list has their messages, each once."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield messages
-    messages += dict.fromkeys(str(each.message) for each in caught if each.category is InputWarning)
+    messages += dict.fromkeys(str(warning.message) for warning in caught if warning.category is InputWarning)
 
 
 def _headers(path: Path) -> Sequence[MapTable]:
@@ -39,103 +45,141 @@ def _headers(path: Path) -> Sequence[MapTable]:
         return tables
 
 
-def check_map_files(
-    config: Config, files: UserFiles, given: Collection[str], coverage: Store, couplings: Mapping[str, Store]
-) -> None:
-    """`given` are the warnings that the stages which read the files gave: all, unless an earlier release ran them."""
+def check_map_files(inputs: Inputs, config: Config) -> None:
+    """Refuse or doubt the files of a run's maps, given the `inputs` of the rule `validate`."""
+    files = inputs.files
+    coverage = inputs["coverage"]
+    couplings = inputs.by_window("coupling")
+
+    # The jobs that read the files have given most of these warnings, unless an earlier release ran them.
+    said: set[str] = set()
+    for store in (coverage, inputs["noise_model"], *couplings.values()):
+        said.update(store.attrs.get("warnings", ()))
     with collected() as messages:
         check_headers(config, files)
     for message in messages:
-        if message not in given:
+        if message not in said:
             doubt(message)
+
     if config.has_splits:
-        check_shared_files(config, coverage.attrs["digests"])
+        check_repeated_splits(config, coverage.attrs["digests"])
     for kind in filter(config.supplies, SUPPLIED):
         for name in config.maps:
-            if used_count(config, files, kind) and simulations(config, files, name, kind)[0].exists():
+            paths = used_simulations(config, files, name, kind)
+            if paths and paths[0].exists():
                 read_simulation(config, files, name, kind, 0, coverage, couplings)
+    for name, given in config.maps.items():
+        if given.bandpass and files.path(given.bandpass.file).exists():
+            passband_of(name, given, files)
 
 
 def check_headers(config: Config, files: UserFiles) -> None:
-    """Of every file that is still there."""
+    """Refuse or doubt the headers of each map, noise map, mask and simulation whose file is still there."""
     frame: str | None = config.sky.frame
     layouts = {}
-    for name, each in config.maps.items():
-        if (path := files.path(each.files[0])).exists():
+    for name, given in config.maps.items():
+        path = files.path(given.files[0])
+        if path.exists():
             with about(f"data.maps.{name}"):
                 layouts[name] = any_layout(config, name, _headers(path), frame)
             frame = frame or layouts[name].frame
             _check_beam(config, name, layouts[name].columns[0].table)
-        if each.noise and (file := each.noise.hits or each.noise.variance) and files.path(file).exists():
+        if given.noise:
             with about(f"data.maps.{name}.noise"):
-                _check_noise(config, each.noise, _headers(files.path(file)))
-    for name, window in ((name + key, part) for name, w in config.windows.items() for key, part in w.parts.items()):
-        if window.file and (path := files.path(window.file)).exists():
-            with about(f"windows.{name}"):
-                if images := images_among(tables := _headers(path)):
-                    one_plane(images, window.column, window.hdu).image.frame(window.frame)
-                else:
-                    frame_of(find_column(tables, "mask", window.column, window.hdu).table, window.frame)
+                _check_noise(config, files, given.noise)
+
+    for name, window in config.windows.items():
+        for key, recipe in window.parts.items():
+            with about(f"windows.{name}{key}"):
+                _check_mask(files, recipe)
+
+    listed = []
     for kind in filter(config.supplies, SUPPLIED):
         for name in config.maps:
-            paths = simulations(config, files, name, kind)[: used_count(config, files, kind)]
-            with about(f"data.maps.{name}.simulations.{kind}"):
-                _check_simulations(config, name, map(_headers, filter(Path.exists, paths)), layouts.get(name), frame)
-    if all(
-        path.exists() for kind in SUPPLIED for name in config.maps for path in simulations(config, files, name, kind)
-    ):
+            listed += simulations(config, files, name, kind)
+            paths = [path for path in used_simulations(config, files, name, kind) if path.exists()]
+            with about(key_of(name, kind)):
+                _check_simulations(config, name, paths, layouts.get(name), frame)
+    if all(path.exists() for path in listed):
         check_lists(config, files)
 
 
-def check_split_headers(config: Experiment, files: UserFiles) -> None:
+def check_split_headers(experiment: Experiment, files: UserFiles) -> None:
     """Refuse splits with another nside or frame before any is read, and doubt those whose U may differ in sign."""
-    for name, each in config.maps.items():
-        conventions, frames = {}, {}
-        for path in map(files.path, each.splits or ()):
+    for name, given in experiment.maps.items():
+        by_convention = {}
+        by_frame = {}
+        for path in map(files.path, given.splits or ()):
             with about(f"data.maps.{name}.splits"):
-                layout = any_layout(config, name, _headers(path))
-            conventions[layout.convention], frames[layout.frame] = path, path
-        if len(stated := [f"{path} is {frame}" for frame, path in frames.items() if frame]) > 1:
+                layout = any_layout(experiment, name, _headers(path))
+            by_convention[layout.convention] = path
+            by_frame[layout.frame] = path
+
+        stated = [f"{path} is {frame}" for frame, path in by_frame.items() if frame]
+        if len(stated) > 1:
             raise InputError(f"data.maps.{name}.splits: {' and '.join(stated)}. Give splits in one frame.")
-        if {None, "IAU"} <= conventions.keys():
+        if None in by_convention and "IAU" in by_convention:
             doubt(
-                f"{conventions['IAU']} says that U is IAU, and {conventions[None]}, which says nothing, is taken as "
-                f"COSMO. If both are IAU, set data.maps.{name}.convention: IAU."
+                f"{by_convention['IAU']} says that U is IAU, and {by_convention[None]}, which says nothing, is taken "
+                f"as COSMO. If both are IAU, set data.maps.{name}.convention: IAU."
             )
 
 
-def _check_noise(config: Config, noise: MapNoise, tables: Sequence[MapTable]) -> None:
-    options, images = noise.model_dump(include={"column", "units", "quantity", "hdu"}), images_among(tables)
+def _check_noise(config: Config, files: UserFiles, noise: MapNoise) -> None:
+    """Look in the headers of a map of hits or of variances for what would be read."""
+    file = noise.hits or noise.variance
+    if not file or not files.path(file).exists():
+        return
+    tables = _headers(files.path(file))
+    images = images_among(tables)
     if images and noise.hits:
         one_plane(images, noise.column, noise.hdu)
     elif images:
-        image_variance_layout(images, relative=True, **options)
+        image_variance_layout(images, relative=True, **variance_options(noise))
     elif noise.hits:
         find_column(tables, "hits", noise.column, noise.hdu)
     else:
-        variance_layout(tables, polarised=config.nfields == 3, **options)
+        variance_layout(tables, polarised=config.nfields == 3, **variance_options(noise))
+
+
+def _check_mask(files: UserFiles, recipe: WindowRecipe) -> None:
+    """Look in the headers of a window's mask for its column and its frame."""
+    if not recipe.file or not files.path(recipe.file).exists():
+        return
+    tables = _headers(files.path(recipe.file))
+    images = images_among(tables)
+    if images:
+        one_plane(images, recipe.column, recipe.hdu).image.frame(recipe.frame)
+    else:
+        frame_of(find_column(tables, "mask", recipe.column, recipe.hdu).table, recipe.frame)
 
 
 def _check_beam(config: Config, name: str, table: MapTable) -> None:
-    """Headers give a beam's width in degrees, arcminutes or radians, and seldom say which."""
+    """Doubt a map's beam if the header has a width that fits it in no unit. Headers seldom say which unit is meant."""
+    keyword = next((keyword for keyword in _BEAM_KEYWORDS if (table.value(keyword) or 0) > 0), None)
+    if keyword is None:
+        return
+    width = table.value(keyword)
+
     beam = config.maps[name].beam
-    for key in ("FWHM", "BEAMFWHM", "BEAMSIZE", "BMAJ"):
-        if (width := table.value(key) or 0) > 0:
-            arcmin = width * np.array([1 / 60, 1, 60, 60 * 180 / np.pi])
-            if not beam or (beam.fwhm_arcmin and not (np.abs(arcmin / beam.fwhm_arcmin - 1) < 0.1).any()):
-                given = f"a beam of {beam.fwhm_arcmin:g} arcmin" if beam else "no beam"
-                doubt(
-                    f"{table.path} has {key} = {width:g}, but the config gives it {given}. Check data.maps.{name}.beam."
-                )
-            return
+    if not beam:
+        given = "no beam"
+    elif beam.fwhm_arcmin and not (np.abs(width * _ARCMIN_PER_UNIT / beam.fwhm_arcmin - 1) < 0.1).any():
+        given = f"a beam of {beam.fwhm_arcmin:g} arcmin"
+    else:
+        return
+    doubt(f"{table.path} has {keyword} = {width:g}, but the config gives it {given}. Check data.maps.{name}.beam.")
 
 
 def _check_simulations(
-    config: Config, name: str, headers: Iterator[Sequence[MapTable]], like: Layout | None, frame: str | None
+    config: Config, name: str, paths: Sequence[Path], of_map: Layout | None, frame: str | None
 ) -> None:
-    """Each is read by its own header. A warning that many of them draw is given for the first."""
+    """Hold the header of each simulation of the map `name` against the layout `of_map`, and the run's `frame`.
+
+    A warning that many of the files draw is given only for the first.
+    """
     doubts: dict[str, str] = {}
-    for tables in headers:
+    for tables in map(_headers, paths):
         path = tables[0].path
         with collected() as messages:
             layout = any_layout(config, name, tables)
@@ -146,7 +190,7 @@ def _check_simulations(
             frame = frame or layout.frame
             if config.maps[name].beam:
                 _check_beam(config, name, layout.columns[0].table)
-            if like and {like.convention, layout.convention} == {None, "IAU"}:
+            if of_map and {of_map.convention, layout.convention} == {None, "IAU"}:
                 doubt(
                     f"of {path} and its map one says that U is IAU, and the other, which says nothing, is taken as "
                     f"COSMO. If both are IAU, set data.maps.{name}.convention: IAU."

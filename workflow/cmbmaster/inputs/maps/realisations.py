@@ -1,71 +1,146 @@
-"""What a realisation of the user's maps holds besides a sky of ours: noise, or their own simulations."""
+"""Realisations of the user's maps: a sky of ours through each map's beam, with noise, or the user's own simulations."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.config.experiment import NOISELESS, Experiment
-from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.maps.own_simulations import files_per_realisation, read_simulation
+from cmbmaster.inputs.maps.splits import splits_of
+from cmbmaster.inputs.skies import SimulatedSky, by_realisation
+from cmbmaster.inputs.source import Batch, Realisations
 from cmbmaster.instrument.map_noise import ColouredNoise, CutOutNoise
+from cmbmaster.instrument.siblings import Sibling
+from cmbmaster.instrument.split_noise import SplitNoise
+from cmbmaster.job import Inputs
+from cmbmaster.mapmaking.skies import Skies
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.sky.theory import spectrum_root
 from cmbmaster.sphere.transforms import Patch
+from cmbmaster.store.splits import read_noise_shape
 from cmbmaster.store.stores import Store
 
+NoiseDraw = Callable[[Seed], NDArray]  # gives one map's noise (component, pixel), in µK
 
-class MapRealisations:
-    """Of one `kind`, on the `patch` that the maps cover. `couplings` are the windows' stores, by name."""
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        files: UserFiles,
-        kind: str,
-        patch: Patch,
-        coverage: Store,
-        noise_model: Store | None,
-        couplings: Mapping[str, Store],
-    ) -> None:
-        self._experiment, self._files, self._kind, self.patch = experiment, files, kind, patch
-        self._stores, self._noise_model = (coverage, couplings), noise_model
+class MapRealisations(Realisations):
+    """The realisations of one `batch` of the user's maps, from the `inputs` of the rule that makes them."""
 
-    def draw(self, seeds: Sequence[Seed]) -> NDArray:
-        """Maps (realisation, sky, map, component, pixel). Only the user's pure skies are more than one."""
-        experiment, kind = self._experiment, self._kind
-        source = experiment.source_of(kind)
-        nskies = files_per_realisation(experiment, source) if experiment.supplies(source) else 1
-        shape = len(seeds), nskies, len(experiment.maps), experiment.nfields, len(self.patch.pixels)
-        maps = np.zeros(shape, np.float32)
-        for index, (name, each) in enumerate(experiment.maps.items()):
-            for row, seed in zip(maps[:, :, index], seeds, strict=True):
-                if experiment.supplies(source):
-                    for number, sky in enumerate(row, start=nskies * seed.realisation):
-                        sky[:] = read_simulation(experiment, self._files, name, source, number, *self._stores)
-                elif kind not in NOISELESS and each.known_noise:
-                    row[:] = self._noises[index](seed)
+    def __init__(self, inputs: Inputs, experiment: Experiment, batch: Batch, sky: SimulatedSky) -> None:
+        self._inputs = inputs
+        self._experiment = experiment
+        self._batch = batch
+        self._sky = sky
+        self._patch = sky.patch.at_centres  # noise has no pixel window
+        self._split_noise = None
+        if batch.kind == "signal_noise" and experiment.has_splits:
+            self._split_noise = _NoiseOfSplits(experiment, inputs["split_noise"], inputs["noise_model"], self._patch)
+
+    def maps(self, siblings: Sequence[Sibling], skies: Skies | None) -> NDArray:
+        experiment = self._experiment
+        kind = self._batch.kind
+        seeds = self._batch.seeds(siblings)
+        read_kind = experiment.source_of(kind)
+        maps = self._own_simulations(read_kind, seeds) if experiment.supplies(read_kind) else self._noise(seeds)
+
+        if skies and not experiment.supplies(kind):
+            maps = maps + self._through_beams(skies, seeds)
+        if self._split_noise:
+            maps = self._split_noise.added_to(maps, seeds)
+        return maps
+
+    def _zeros(self, count: int, nskies: int) -> NDArray:
+        experiment = self._experiment
+        return np.zeros((count, nskies, len(experiment.maps), experiment.nfields, len(self._patch.pixels)), np.float32)
+
+    def _own_simulations(self, kind: str, seeds: Sequence[Seed]) -> NDArray:
+        """Read the user's files of one `kind`. Only pure skies have more than one sky in a realisation."""
+        experiment = self._experiment
+        inputs = self._inputs
+        stores = inputs["coverage"], inputs.by_window("coupling")
+        nskies = files_per_realisation(experiment, kind)
+        maps = self._zeros(len(seeds), nskies)
+        for index, name in enumerate(experiment.maps):
+            for row, seed in enumerate(seeds):
+                for sky in range(nskies):
+                    number = nskies * seed.realisation + sky
+                    maps[row, sky, index] = read_simulation(experiment, inputs.files, name, kind, number, *stores)
+        return maps
+
+    def _noise(self, seeds: Sequence[Seed]) -> NDArray:
+        """Draw the noise that the config gives each map. It is zero in noiseless kinds and for maps in splits."""
+        maps = self._zeros(len(seeds), 1)
+        if self._batch.kind in NOISELESS:
+            return maps
+        for index, draw in self._noise_draws.items():
+            for row, seed in enumerate(seeds):
+                maps[row, 0, index] = draw(seed)
         return maps
 
     @cached_property
-    def _noises(self) -> list[Callable[[Seed], NDArray]]:
-        assert self._noise_model is not None
-        return [self._noise(self._noise_model, index, name) for index, name in enumerate(self._experiment.maps)]
+    def _noise_draws(self) -> dict[int, NoiseDraw]:
+        """What draws the noise of each map whose noise is known, by the map's index."""
+        maps = enumerate(self._experiment.maps.items())
+        return {index: self._noise_draw(index, name) for index, (name, given) in maps if given.known_noise}
 
-    def _noise(self, store: Store, index: int, name: str) -> Callable[[Seed], NDArray]:
+    def _noise_draw(self, index: int, name: str) -> NoiseDraw:
+        store = self._inputs["noise_model"]
         if f"longer_cl_{index}" in store:
-            kind = CutOutNoise if self._experiment.sky.is_car else ColouredNoise
-            coloured = kind(store[f"longer_cl_{index}"], store[f"white_cl_{index}"], self.patch)
+            generator = CutOutNoise if self._experiment.sky.is_car else ColouredNoise
+            coloured = generator(store[f"longer_cl_{index}"], store[f"white_cl_{index}"], self._patch)
             return lambda seed: coloured.draw(seed.rng("noise", name))
-        if "cl" in store and (cl := store.read("cl", index)).any():
-            model = SkyModel.correlated(spectrum_root(cl))
-            return lambda seed: self.patch.synthesise(model.draw([seed], "noise", name), self._experiment.lmax)[0]
-        rms, mixing = np.nan_to_num(store.read("rms", index)), store.get(f"mixing_{index}")
+        if "cl" in store and store.read("cl", index).any():
+            model = SkyModel.correlated(spectrum_root(store.read("cl", index)))
+            return lambda seed: self._patch.synthesise(model.draw([seed], "noise", name), self._experiment.lmax)[0]
+        return partial(_white_noise, name, np.nan_to_num(store.read("rms", index)), store.get(f"mixing_{index}"))
 
-        def white(seed: Seed) -> NDArray:
-            unit = seed.rng("noise", name).standard_normal(rms.shape, np.float32)
-            return rms * (unit if mixing is None else np.einsum("ijp,jp->ip", mixing, unit))
+    def _through_beams(self, skies: Skies, seeds: Sequence[Seed]) -> NDArray:
+        """Return what each map sees of the `skies`. A fiducial that was fitted to several frequencies has one each."""
+        sky_of = self._experiment.sky_of
+        model = self._sky.model
+        assert model is not None
+        seen = [skies] * len(sky_of)
+        if self._batch.kind == "signal_noise" and model.nskies > 1:
+            by_frequency = [replace(self._sky, model=model.only(sky)).draw(seeds) for sky in range(model.nskies)]
+            seen = [by_frequency[sky] for sky in sky_of]
+        smoothed = np.stack([sky.smoothed(beam) for sky, beam in zip(seen, self._sky.beam_of, strict=True)])
+        return by_realisation(smoothed, len(seeds))
 
-        return white
+
+def _white_noise(name: str, rms: NDArray, mixing: NDArray | None, seed: Seed) -> NDArray:
+    """Draw noise of this `rms` (component, pixel). `mixing` (component, component, pixel) correlates T, Q and U."""
+    unit = seed.rng("noise", name).standard_normal(rms.shape, np.float32)
+    if mixing is not None:
+        unit = np.einsum("ijp,jp->ip", mixing, unit)
+    return rms * unit
+
+
+class _NoiseOfSplits:
+    """Draws the noise that the stage `split_noise` measured, from that stage's store `model`, on the `patch`."""
+
+    def __init__(self, experiment: Experiment, model: Store, noise_model: Store, patch: Patch) -> None:
+        self._splits = splits_of(experiment.axes)
+        self._names = experiment.map_names
+        self._noises = []
+        for number, group in enumerate(self._splits.groups):
+            shapes = [read_noise_shape(noise_model, index) for index in group]
+            fractions = model["shares"][group, : self._splits.counts[group[0]]]
+            self._noises.append(SplitNoise(model[f"white_{number}"], model[f"root_{number}"], shapes, fractions, patch))
+
+    def added_to(self, maps: NDArray, seeds: Sequence[Seed]) -> NDArray:
+        """Return `maps` (realisation, 1, map, component, pixel) with noise, followed by their splits' differences."""
+        splits = self._splits
+        count = maps.shape[2]
+        result = np.empty((*maps.shape[:2], sum(splits.counts), *maps.shape[3:]), np.float32)
+        result[:, :, :count] = maps
+        for row, seed in zip(result[:, 0], seeds, strict=True):
+            means, differences = row[:count], row[count:]
+            for group, noise in zip(splits.groups, self._noises, strict=True):
+                for index, drawn in zip(group, noise.draw(seed, self._names[group[0]]), strict=True):
+                    means[index] += drawn[0]
+                    differences[splits.differences(index)] = drawn[1:]
+        return result

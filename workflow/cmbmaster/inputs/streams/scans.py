@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
@@ -19,17 +20,20 @@ from cmbmaster.instrument.scans.ground import Schedule
 from cmbmaster.instrument.scans.passes import field_schedule
 
 
-def open_source(experiment: Experiment, files: UserFiles, share: Share | None = None) -> SampleSource:
-    """The pointing and signal of time-ordered data. Only the headers of files are read here.
+def open_samples(experiment: Experiment, files: UserFiles, share: Share | None = None) -> SampleSource:
+    """Return what reads the pointing and the signal of time-ordered data. Only the headers of files are read here.
 
-    For a `share`, `files` are only those that hold it.
+    For a `share`, the `files` are only those that hold it.
     """
-    if simulate := experiment.data.simulate:
+    mock = experiment.data.simulate
+    if mock:
         offsets = {name: detector.offset_deg for name, detector in experiment.detectors.items()}
-        scan, frame = simulate.scan, experiment.sky.frame or "equatorial"
-        schedule = ground_schedule(scan, files, len(offsets)) if isinstance(scan, GroundScan) else None
+        schedule = None
+        if isinstance(mock.scan, GroundScan):
+            schedule = ground_schedule(mock.scan, files, len(offsets))
         with about("data.simulate.scan"):
-            return make_scan(scan.model_dump(mode="json"), offsets, frame, schedule)
+            return make_scan(mock.scan.model_dump(mode="json"), offsets, experiment.sky.frame or "equatorial", schedule)
+
     from cmbmaster.formats.tod import open_tod
 
     assert experiment.data.tod is not None
@@ -37,37 +41,50 @@ def open_source(experiment: Experiment, files: UserFiles, share: Share | None = 
     if share:
         settings |= {"labels": share.labels, "sample_rate_hz": share.sample_rate_hz}
     with about("data.tod"):
-        source = open_tod(files.paths(experiment.data.tod.file), detectors=list(experiment.detectors), **settings)
-    streams = ((segment, name) for segment in source.segments for name in source.detectors(segment))
-    lengths = ((f"{name} in {at}", source.length(at, name)) for at, name in streams if name in experiment.detectors)
-    require_source_within_limits(source.sample_rate_hz, len(source.segments), lengths)
-    return source
+        samples = open_tod(files.paths(experiment.data.tod.file), detectors=list(experiment.detectors), **settings)
+    require_source_within_limits(samples.sample_rate_hz, len(samples.segments), stream_lengths(experiment, samples))
+    return samples
+
+
+open_source = open_samples  # FORWARD: open_source -> open_samples
+
+
+def stream_lengths(experiment: Experiment, samples: SampleSource) -> Iterator[tuple[str, int]]:
+    """Yield a label, and the number of samples as saved, for each stream of the experiment's detectors."""
+    for segment in samples.segments:
+        for name in samples.detectors(segment):
+            if name in experiment.detectors:
+                yield f"{name} in {segment}", samples.length(segment, name)
 
 
 def ground_schedule(scan: GroundScan, files: UserFiles, detectors: int) -> Schedule:
-    """The passes over a ground scan's field, or the scans in its file."""
+    """Return the scans in a ground scan's file, or else the passes over its field. So many `detectors` observe."""
     if scan.schedule:
         with about("data.simulate.scan.schedule"):
             schedule = _of_patches(read_schedule(files.path(scan.schedule.file)), scan.schedule.patches)
     else:
         with about("data.simulate.scan"):
             schedule = field_schedule(scan.model_dump(mode="json")["field"])
-    require_ground_within_limits(scan, [each.duration_s for each in schedule.observations], detectors)
+    require_ground_within_limits(scan, [observation.duration_s for observation in schedule.observations], detectors)
     return schedule
 
 
 def _of_patches(schedule: Schedule, globs: list[str] | None) -> Schedule:
-    names, chosen = list(dict.fromkeys(each.name for each in schedule.observations)), set()
+    """Return the part of a `schedule` whose patches match any of the patterns."""
+    names = list(dict.fromkeys(observation.name for observation in schedule.observations))
+    chosen = set()
     for glob in globs or ["*"]:
-        if not (found := {name for name in names if name == glob or fnmatchcase(name, glob)}):
+        matching = {name for name in names if name == glob or fnmatchcase(name, glob)}
+        if not matching:
             raise InputError(f"no patch matches {glob!r}. Choose `patches` from names like {', '.join(names[:3])}.")
-        chosen |= found
-    return replace(schedule, observations=tuple(each for each in schedule.observations if each.name in chosen))
+        chosen |= matching
+    kept = tuple(observation for observation in schedule.observations if observation.name in chosen)
+    return replace(schedule, observations=kept)
 
 
 @dataclass(frozen=True)
 class Extent:
-    """About how much a ground scan gives each detector."""
+    """About how much data a ground scan gives each detector."""
 
     samples: int
     longest: int  # samples in a segment
@@ -76,20 +93,20 @@ class Extent:
 
 
 def ground_extent(scan: GroundScan, files: UserFiles, detectors: int) -> Extent | None:
-    """For planning, so it leaves the warnings to the job. None if the schedule's file is not there."""
+    """Return the extent of a ground scan for planning, or None if its schedule's file is not there."""
     if scan.schedule and not files.path(scan.schedule.file).exists():
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the job gives them
         observations = ground_schedule(scan, files, detectors).observations
-    lengths = [round(each.duration_s * scan.sample_rate_hz) for each in observations]
-    areas = [
-        each.throw_deg * math.cos(math.radians(each.elevation_deg)) * 360 * each.duration_s / ROTATION_S
-        for each in observations
-    ]
+
+    lengths = [round(observation.duration_s * scan.sample_rate_hz) for observation in observations]
+    areas = []
+    for observation in observations:
+        width_deg = observation.throw_deg * math.cos(math.radians(observation.elevation_deg))
+        areas.append(width_deg * 360 * observation.duration_s / ROTATION_S)
     return Extent(
-        sum(lengths),
-        min(max(lengths), scan.segment_samples * 3 // 2),
-        sum(max(1, round(length / scan.segment_samples)) for length in lengths),
-        sum(areas) if scan.schedule else 2 * max(areas),
+        samples=sum(lengths),
+        longest=min(max(lengths), scan.segment_samples * 3 // 2),
+        segments=sum(max(1, round(length / scan.segment_samples)) for length in lengths),
+        area_deg2=sum(areas) if scan.schedule else 2 * max(areas),  # passes over one field overlap
     )

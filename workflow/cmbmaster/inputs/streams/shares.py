@@ -1,4 +1,4 @@
-"""How time-ordered data are cut among jobs: into shares of consecutive segments."""
+"""How time-ordered data are cut among jobs, into shares of consecutive segments, and what those jobs have in common."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,8 @@ from cmbmaster.config.base import Model
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.instrument.samples import SampleSource
+from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.store.sums import Sums
 
 FAN = 32  # the most stores that one job adds up
 LARGE_SAMPLES = 1 << 28  # of all detectors: a few minutes of any job
@@ -24,11 +26,24 @@ _PILOT_SEGMENTS = 16
 
 
 class Share(Model):
-    """Consecutive segments.
+    """Consecutive segments of time-ordered data.
 
-    `first` is the place of the first among all, and `elapsed` the samples of one detector before it. `files` says which
-    of the matches of each pattern hold them, and `labels` what comes before the segments' names in each of those.
-    `digest` stands for their contents, and `lineage` for those of all segments up to their last.
+    Attributes
+    ----------
+    segments
+        Their names.
+    first
+        The place of the first among all the segments.
+    elapsed
+        The samples of one detector before the first.
+    samples, streams, longest
+        The samples of all detectors, the number of streams, and the samples in the longest of these.
+    files
+        For each pattern in `data.tod.file`, which of its matches hold the segments.
+    labels
+        What comes before the segments' names, for each of those files.
+    digest, lineage
+        Digests of the contents of these segments, and of all segments up to the last of them.
     """
 
     segments: list[str]
@@ -44,14 +59,25 @@ class Share(Model):
     lineage: str
 
     def overlaps(self, other: "Share") -> bool:
+        """Return whether this share and the `other` have a segment in common."""
         return self.first < other.first + len(other.segments) and other.first < self.first + len(self.segments)
 
 
 class Division(Model):
-    """A run's cuts, for the config and files that `key` stands for. There are no `shares` if one would hold all.
+    """The cuts of a run's time-ordered data.
 
-    The other two depend on the data alone, never on the key `shares`, so that no result does. Noise is estimated in
-    each of the `stretches`. The siblings of large data are planned on their `pilot`.
+    The `stretches` and the `pilot` depend on the data alone, never on the config's `shares`, so that no result does.
+
+    Attributes
+    ----------
+    key
+        Stands for the config and the files that were cut.
+    shares
+        What each job works on. There are none if one share would hold all the data.
+    stretches
+        The parts in each of which noise is estimated.
+    pilot
+        The first part of large data, on which their siblings are planned.
     """
 
     key: str = ""
@@ -61,17 +87,38 @@ class Division(Model):
 
 
 @dataclass(frozen=True)
-class _Entry:
-    name: str
-    length: int
-    samples: int
-    streams: int
-    digest: str
-    paths: tuple[Path, ...] = ()
+class ShareSettings(StageSettings):
+    """The settings of a job that works on one `share` or, without one, adds up the stores of its input `shares`.
+
+    A share's fingerprint holds nothing of the other shares that its numbers do not depend on, so that more
+    observations leave it alone.
+    """
+
+    experiment: Experiment
+    share: Share | None
+
+    def identity(self) -> dict[str, Any]:
+        return self.own_identity(self.share) if self.share else {}
+
+    def own_identity(self, share: Share) -> dict[str, Any]:
+        """Return what the numbers of one share depend on, besides its `common_identity` and its inputs."""
+        return {}
+
+    def common_identity(self) -> dict[str, Any]:
+        """Return what all shares depend on alike. With many detectors it is long, so it is worked out only once."""
+        raise NotImplementedError
+
+
+def add_up(inputs: Inputs, output: Output) -> None:
+    """Write the sum of the stores of the input `shares`: the work of a job that has no share of its own."""
+    with output.write() as store:
+        sums = Sums(inputs.shares())
+        sums.write(store)
+        store.attrs["draws"] = sorted({draws for part in sums.stores for draws in part.attrs.get("draws", ())})
 
 
 def default_samples(experiment: Experiment) -> int:
-    """The size of a share, unless that would give too many."""
+    """Return the samples in a share by default, unless that would give over `MOST_SHARES`."""
     return max(LARGE_SAMPLES, _SAMPLES_PER_PIXEL * experiment.sky.pixelisation.npix)
 
 
@@ -82,81 +129,133 @@ def divide(
     files: UserFiles,
     checksum: Callable[[Path], str],
 ) -> Division:
-    """`checksum` gives that of one of the files."""
-    entries = list(_entries(experiment, source, checksum))
-    samples, lengths = [each.samples for each in entries], [each.length for each in entries]
-    elapsed, lineage = [0, *accumulate(lengths)], list(accumulate((each.digest for each in entries), _chained))
-    tod = experiment.data.tod
-    places = {
-        path: (name, number) for name in (tod.file if tod else ()) for number, path in enumerate(files.paths([name]))
-    }
-    order, labels = {path: number for number, path in enumerate(places)}, getattr(source, "labels", {})
+    """Cut an experiment's time-ordered data, of which only the headers are read.
 
-    def share(start: int, stop: int) -> Share:
-        own = entries[start:stop]
-        paths = sorted({path for each in own for path in each.paths}, key=order.__getitem__)
-        held = {
-            name: [places[path][1] for path in paths if places[path][0] == name] for name in (tod.file if tod else ())
-        }
-        return Share(
-            segments=[each.name for each in own],
-            first=start,
-            elapsed=elapsed[start],
-            samples=sum(each.samples for each in own),
-            streams=sum(each.streams for each in own),
-            longest=max(each.length for each in own),
-            sample_rate_hz=source.sample_rate_hz,
-            files=held,
-            labels=[labels[path] for path in paths if labels],
-            digest=digest([source.sample_rate_hz, *(each.digest for each in own)]),
-            lineage=lineage[stop - 1],
-        )
+    Parameters
+    ----------
+    asked
+        The config's `shares`.
+    source
+        The experiment's samples.
+    checksum
+        Gives the checksum of one of the `files`.
+    """
+    cutter = _Cutter(experiment, source, files, checksum)
+    samples = [segment.samples for segment in cutter.segments]
 
-    cuts, is_large = _cuts(samples, asked, default_samples(experiment)), sum(samples) > LARGE_SAMPLES
-    stretches = _packed(lengths, STRETCH_SAMPLES) if is_large else [0, len(entries)]
-    if len(stretches) > 2 and 2 * (elapsed[-1] - elapsed[stretches[-2]]) < STRETCH_SAMPLES:
-        del stretches[-2]  # a short one would have too few hits
-    pilot = max(_PILOT_SEGMENTS, bisect_left(list(accumulate(samples)), LARGE_SAMPLES) + 1)
-    return Division(
-        shares=[share(*each) for each in pairwise(cuts)] if len(cuts) > 2 else [],
-        stretches=[share(*each) for each in pairwise(stretches)] if experiment.estimated_detectors else [],
-        pilot=share(0, pilot) if pilot < len(entries) else None,
-    )
+    shares = []
+    cuts = _cuts(samples, asked, default_samples(experiment))
+    if len(cuts) > 2:
+        shares = [cutter.share(start, stop) for start, stop in pairwise(cuts)]
+
+    stretches = []
+    if experiment.estimated_detectors:
+        stretches = [cutter.share(start, stop) for start, stop in pairwise(_stretch_cuts(cutter.segments))]
+
+    pilot = None
+    pilot_stop = max(_PILOT_SEGMENTS, bisect_left(list(accumulate(samples)), LARGE_SAMPLES) + 1)
+    if pilot_stop < len(samples):
+        pilot = cutter.share(0, pilot_stop)
+    return Division(shares=shares, stretches=stretches, pilot=pilot)
 
 
-def _chained(before: str, own: str) -> str:
-    return digest([before, own])
+@dataclass(frozen=True)
+class _Segment:
+    name: str
+    length: int  # of its longest stream
+    samples: int
+    streams: int
+    digest: str
+    paths: tuple[Path, ...] = ()
 
 
-def _entries(experiment: Experiment, source: Any, checksum: Callable[[Path], str]) -> Iterator[_Entry]:
+def _segments(experiment: Experiment, source: Any, checksum: Callable[[Path], str]) -> Iterator[_Segment]:
     for name in source.segments:
         if experiment.data.simulate:
-            segment, count = source.schedule[name], len(experiment.detectors)
-            plan = [
-                name,
-                segment.length,
-                round(segment.start_s, 3),
-                *(round(each, 3 if each > 1e6 else 7) for each in segment.plan),
-            ]
-            yield _Entry(name, segment.length, segment.length * count, count, digest(plan))
+            planned = source.schedule[name]
+            count = len(experiment.detectors)
+            numbers = [round(number, 3 if number > 1e6 else 7) for number in planned.plan]
+            contents = digest([name, planned.length, round(planned.start_s, 3), *numbers])
+            yield _Segment(name, planned.length, planned.length * count, count, contents)
         else:
-            lengths, paths = [source.length(name, each) for each in source.detectors(name)], source.paths(name)
-            yield _Entry(name, max(lengths), sum(lengths), len(lengths), digest([name, *map(checksum, paths)]), paths)
+            lengths = [source.length(name, detector) for detector in source.detectors(name)]
+            paths = source.paths(name)
+            contents = digest([name, *map(checksum, paths)])
+            yield _Segment(name, max(lengths), sum(lengths), len(lengths), contents, paths)
+
+
+class _Cutter:
+    """Describes any run of an experiment's segments as a `Share`."""
+
+    def __init__(
+        self, experiment: Experiment, source: SampleSource, files: UserFiles, checksum: Callable[[Path], str]
+    ) -> None:
+        self.segments = list(_segments(experiment, source, checksum))
+        self._elapsed = [0, *accumulate(segment.length for segment in self.segments)]
+        digests = (segment.digest for segment in self.segments)
+        self._lineages = list(accumulate(digests, lambda before, own: digest([before, own])))
+        self._sample_rate_hz = source.sample_rate_hz
+        self._labels = getattr(source, "labels", {})
+
+        self._patterns = experiment.data.tod.file if experiment.data.tod else []
+        self._matches = {
+            path: (pattern, number) for pattern in self._patterns for number, path in enumerate(files.paths([pattern]))
+        }
+        self._order = {path: number for number, path in enumerate(self._matches)}
+
+    def share(self, start: int, stop: int) -> Share:
+        """Return the share of the segments from `start` up to `stop`."""
+        segments = self.segments[start:stop]
+        paths = sorted({path for segment in segments for path in segment.paths}, key=self._order.__getitem__)
+        files: dict[str, list[int]] = {pattern: [] for pattern in self._patterns}
+        for path in paths:
+            pattern, number = self._matches[path]
+            files[pattern].append(number)
+
+        return Share(
+            segments=[segment.name for segment in segments],
+            first=start,
+            elapsed=self._elapsed[start],
+            samples=sum(segment.samples for segment in segments),
+            streams=sum(segment.streams for segment in segments),
+            longest=max(segment.length for segment in segments),
+            sample_rate_hz=self._sample_rate_hz,
+            files=files,
+            labels=[self._labels[path] for path in paths] if self._labels else [],
+            digest=digest([self._sample_rate_hz, *(segment.digest for segment in segments)]),
+            lineage=self._lineages[stop - 1],
+        )
 
 
 def _cuts(samples: Sequence[int], asked: Shares | None, default: int) -> list[int]:
-    """The first segment of each share, and the end. Later segments move none of them but the last."""
+    """Return the first segment of each share, and the end. Later segments move none of these but the last."""
     if asked and asked.segments:
         return [*range(0, len(samples), asked.segments), len(samples)]
     if asked and asked.samples:
         return _packed(samples, asked.samples)
-    while len(cuts := _packed(samples, default)) > MOST_SHARES + 1:
+
+    cuts = _packed(samples, default)
+    while len(cuts) > MOST_SHARES + 1:
         default *= 4
+        cuts = _packed(samples, default)
+    return cuts
+
+
+def _stretch_cuts(segments: Sequence[_Segment]) -> list[int]:
+    """Return the first segment of each stretch, and the end."""
+    if sum(segment.samples for segment in segments) <= LARGE_SAMPLES:
+        return [0, len(segments)]
+    lengths = [segment.length for segment in segments]
+    cuts = _packed(lengths, STRETCH_SAMPLES)
+    if len(cuts) > 2 and 2 * sum(lengths[cuts[-2] :]) < STRETCH_SAMPLES:
+        del cuts[-2]  # a short last stretch would have too few hits
     return cuts
 
 
 def _packed(sizes: Sequence[int], most: float) -> list[int]:
-    cuts, held = [0], 0
+    """Return the start of each run of `sizes` that adds up to no more than `most`, and the end."""
+    cuts = [0]
+    held = 0
     for index, size in enumerate(sizes):
         if held and held + size > most:
             cuts.append(index)

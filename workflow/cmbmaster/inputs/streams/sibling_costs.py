@@ -10,19 +10,25 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import NotchFilter, PassFilter
 
 # Seconds for one sample.
-_PERIODIC_MOCK_S, _PERIODIC_FILE_S, _DRAWN_S = 6e-9, 9e-9, 1.5e-8
+_PERIODIC_MOCK_S = 6e-9
+_PERIODIC_FILE_S = 9e-9
+_DRAWN_S = 1.5e-8
 _FILTER_S = {"highpass": 0.0, "polynomial": 2e-9, "azimuth_template": 2e-9, "lowpass": 1e-8, "notch": 1e-8}
 _OTHER_FILTER_S = 3e-8
+
 # Seconds for one value of a stored map, and for one ring of a transform: its Legendre functions and its FFT.
-_STORED_VALUE_S, _LEGENDRE_S, _RING_FFT_S = 2e-8, 1e-10, 1e-7
+_STORED_VALUE_S = 2e-8
+_LEGENDRE_S = 1e-10
+_RING_FFT_S = 1e-7
 
 
 def draw_cost(experiment: Experiment, samples: float, windows: int, npix: int) -> float:
-    """The time to draw and map the noise of all `samples`, over the time of one more sibling.
+    """Return the time to draw and map the noise of all `samples`, over the time of one more sibling.
 
     A sibling's maps of `npix` pixels are stored, and measured through each of so many `windows`.
     """
-    nmaps, nfields = len(experiment.map_names), experiment.nfields
+    nmaps = len(experiment.map_names)
+    nfields = experiment.nfields
     draw = samples * _noise_sample_s(experiment)
     measuring = nmaps * windows * _transform_s(experiment, npix)
     if nfields == nmaps == 1:
@@ -34,7 +40,7 @@ def draw_cost(experiment: Experiment, samples: float, windows: int, npix: int) -
 
 
 def _noise_sample_s(experiment: Experiment) -> float:
-    """The time to draw, filter and bin the noise of one sample."""
+    """Return the time to draw, filter and bin the noise of one sample."""
     filters = experiment.time_filters
     shared = _DRAWN_S * len(experiment.correlated_noise) / max(1, len(experiment.detectors))
     if experiment.has_fourier_filter and all(isinstance(step, PassFilter | NotchFilter) for step in filters):
@@ -44,7 +50,7 @@ def _noise_sample_s(experiment: Experiment) -> float:
 
 
 def _transform_s(experiment: Experiment, npix: int) -> float:
-    """The time of one map's transform, which visits only the rings of a round patch of `npix` pixels."""
+    """Return the time of one map's transform, which visits only the rings of a round patch of `npix` pixels."""
     whole_sky = experiment.sky.pixelisation.npix
     nside = experiment.sky.nside or math.isqrt(whole_sky // 12) + 1
     rings = min(1, 2 * math.sqrt(npix / whole_sky)) * nside

@@ -8,17 +8,18 @@ from cmbmaster.config.data import Split
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.job import Inputs
 from cmbmaster.store.reduced_pointing import PointingReader
 from cmbmaster.store.stores import Store
 
 
 def matches(segment: str, globs: Sequence[str] | None) -> bool:
-    """Whether a segment's name matches any of the patterns. With None, all do."""
+    """Return whether a segment's name matches any of the patterns. With None for these, every name does."""
     return globs is None or any(fnmatchcase(segment, glob) for glob in globs)
 
 
 class Timeline:
-    """A stream is one detector in one segment. Lists over streams are in the order of `pointing.streams`.
+    """The streams of a run, or of a part of it. Lists over streams are in the order of `pointing.streams`.
 
     Parameters
     ----------
@@ -27,7 +28,16 @@ class Timeline:
     shares
         The stores of the shares to read instead.
     only
-        The segments to read of those. `segments` lists all of the run's in any case.
+        The segments to read of those.
+
+    Attributes
+    ----------
+    pointing
+        Lists the streams as (segment, detector), and reads the pointing of each.
+    segments
+        The names of all the run's segments, in time order, whichever of them are read.
+    longest
+        The samples in the longest stream.
     """
 
     def __init__(
@@ -38,13 +48,21 @@ class Timeline:
         shares: Sequence[Store] = (),
         only: Sequence[str] | None = None,
     ) -> None:
-        self.experiment, self.files, self._is_summary = experiment, files, "summary" in pointing.attrs and not shares
+        self.experiment = experiment
+        self.files = files
         self.pointing = PointingReader(*(shares or [pointing]), pixelisation=experiment.sky.pixelisation, segments=only)
         self.segments = list(dict.fromkeys(pointing.labels("segment")))
         self.frame: str = pointing.attrs["frame"]
-        self.longest = int(
-            pointing.attrs["summary"]["longest"] if self._is_summary else self.pointing.lengths.max(initial=0)
-        )
+        self._is_summary = "summary" in pointing.attrs and not shares
+        if self._is_summary:
+            self.longest = int(pointing.attrs["summary"]["longest"])
+        else:
+            self.longest = int(self.pointing.lengths.max(initial=0))
+
+    @classmethod
+    def of_job(cls, inputs: Inputs, experiment: Experiment, only: Sequence[str] | None = None) -> "Timeline":
+        """Return the timeline of a job's input `pointing_shares` or, if that has no stores, of `pointing`."""
+        return cls(experiment, inputs["pointing"], inputs.files, inputs.every("pointing_shares"), only)
 
     def require_match(self, key: str, globs: Sequence[str] | None) -> None:
         """Refuse a pattern of the config's `key` that matches no segment."""
@@ -55,54 +73,83 @@ class Timeline:
 
     def require_usable_filters(self) -> None:
         """Refuse a filter that reaches no segment, or whose frequency the samples do not hold."""
+        nyquist = self.pointing.sample_rate_hz / 2
         for index, step in enumerate(self.experiment.time_filters):
             self.require_match(f"filters.{index}.segments", step.segments)
             frequency = getattr(step, "cutoff_hz", None) or getattr(step, "frequency_hz", 0)
-            if frequency > (nyquist := self.pointing.sample_rate_hz / 2):
+            if frequency > nyquist:
                 raise InputError(f"filters.{index}: {frequency} Hz is above the Nyquist {nyquist:g} Hz. Lower it.")
 
     @cached_property
     def positions(self) -> dict[str, int]:
-        """Each segment's place in time."""
+        """Each segment's place in time, by its name."""
         return {segment: position for position, segment in enumerate(self.segments)}
 
+    @cached_property
+    def members(self) -> list[tuple[int, ...]]:
+        """For each stream, the indices of the maps that it goes into. The first is always 0, the coadd."""
+        return self._members(self.pointing.streams)
+
+    def segments_in_maps(self) -> list[int]:
+        """Return the number of segments in each map."""
+        splits = self.experiment.splits.values()
+        in_splits = [sum(self._holds(split, segment) for segment in self.segments) for split in splits]
+        return [len(self.segments), *in_splits]
+
+    def independent(self, a: int, b: int) -> bool:
+        """Return whether the maps of these two indices have neither samples nor correlated noise in common."""
+        experiment = self.experiment
+        streams = self.pointing.streams
+        if self._is_summary:  # it lists no detectors, so all are taken to be in one segment of each sort
+            unlike = {self._splits_of(segment): segment for segment in self.segments}
+            streams = [(segment, name) for segment in unlike.values() for name in experiment.detectors]
+
+        in_a: set[tuple[str, ...]] = set()
+        in_b: set[tuple[str, ...]] = set()
+        for (segment, name), maps in zip(streams, self._members(streams), strict=True):
+            noises = self._noises_in(segment, name)
+            if a in maps:
+                in_a |= noises
+            if b in maps:
+                in_b |= noises
+        return in_a.isdisjoint(in_b)
+
+    def _noises_in(self, segment: str, detector: str) -> set[tuple[str, ...]]:
+        """Return a label for each independent draw of noise that reaches one stream."""
+        noises: set[tuple[str, ...]] = {(segment, detector)}
+        for label, correlated in self.experiment.correlated_noise.items():
+            if not correlated.detectors or detector in correlated.detectors:
+                noises.add((segment, "shared", label))
+        if self.experiment.joins_detectors:
+            noises.add((segment, "shared", ""))
+        return noises
+
     def _holds(self, split: Split, segment: str) -> bool:
-        position, half = self.positions[segment], len(self.segments) / 2
-        times = {"first_half": position < half, "second_half": position >= half, "even": position % 2 == 0}
-        return (split.time is None or times.get(split.time, position % 2 == 1)) and matches(segment, split.segments)
+        """Return whether a `split` holds a `segment`, for any of its detectors."""
+        position = self.positions[segment]
+        half = len(self.segments) / 2
+        in_time = {
+            None: True,
+            "first_half": position < half,
+            "second_half": position >= half,
+            "even": position % 2 == 0,
+            "odd": position % 2 == 1,
+        }
+        return in_time[split.time] and matches(segment, split.segments)
 
     def _splits_of(self, segment: str) -> tuple[bool, ...]:
         return tuple(self._holds(split, segment) for split in self.experiment.splits.values())
 
-    def segments_in_maps(self) -> list[int]:
-        """How many each map has."""
-        return [len(self.segments), *map(sum, zip(*map(self._splits_of, self.segments), strict=True))]
-
     def _members(self, streams: Iterable[tuple[str, str]]) -> list[tuple[int, ...]]:
-        named = [split.detectors and set(split.detectors) for split in self.experiment.splits.values()]
-        members, in_time = [], dict[str, tuple[bool, ...]]()
+        named = [set(split.detectors or ()) for split in self.experiment.splits.values()]
+        splits_of: dict[str, tuple[bool, ...]] = {}
+        members = []
         for segment, detector in streams:
-            held = in_time[segment] if segment in in_time else in_time.setdefault(segment, self._splits_of(segment))
-            inside = (holds and detector in (names or [detector]) for holds, names in zip(held, named, strict=True))
-            members.append((0, *(index for index, is_in in enumerate(inside, 1) if is_in)))
+            if segment not in splits_of:
+                splits_of[segment] = self._splits_of(segment)
+            maps = [0]
+            for index, (holds, names) in enumerate(zip(splits_of[segment], named, strict=True), 1):
+                if holds and (not names or detector in names):
+                    maps.append(index)
+            members.append(tuple(maps))
         return members
-
-    @cached_property
-    def members(self) -> list[tuple[int, ...]]:
-        """The maps that each stream goes into."""
-        return self._members(self.pointing.streams)
-
-    def independent(self, a: int, b: int) -> bool:
-        """Whether two maps share neither samples nor correlated noise. A summary takes all detectors to be present."""
-        experiment, streams = self.experiment, self.pointing.streams
-        if self._is_summary:
-            unlike = {self._splits_of(segment): segment for segment in self.segments}.values()
-            streams = [(segment, name) for segment in unlike for name in experiment.detectors]
-        sources: list[set[tuple[str, ...]]] = [set(), set()]
-        for (segment, name), maps in zip(streams, self._members(streams), strict=True):
-            shared = [label for label, c in experiment.correlated_noise.items() if name in (c.detectors or [name])]
-            shared += [""] * experiment.joins_detectors
-            for found, index in zip(sources, (a, b), strict=True):
-                if index in maps:
-                    found |= {(segment, name), *((segment, "shared", label) for label in shared)}
-        return sources[0].isdisjoint(sources[1])
