@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 import yaml
 
-from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.store.stores import Store
 from support import ROOT, merged, request_for, spectrum_file
 
@@ -74,7 +74,7 @@ def opened(folder, path):
 def write_files(mock, folder, sky, *, plate_hz=0.0, drift_uk=0.0, dtype=np.float64, noise_uk=0.0):
     """A file for each segment of a mock's scan, with what its detectors read of a map, and flags of their own."""
     request, rng = request_for(mock, folder), np.random.default_rng(0)
-    source = open_source(request.config, request.files)
+    source = open_samples(request.config, request.files)
     for number, segment in enumerate(source.segments):
         with h5py.File(Path(folder) / f"day{number}.h5", "w") as file:
             file.attrs.update(sample_rate_hz=source.sample_rate_hz, frame="equatorial", units="uK")

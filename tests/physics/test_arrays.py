@@ -8,7 +8,7 @@ from scipy import stats
 
 from arrays import array_config, horns, opened, small_example, write_files
 from cmbmaster.errors import InputError
-from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.store.pointing_summary import extent_of
 from support import FALSE_ALARM, assert_consistent, merged, request_for, run_here, spectrum_file, threshold
 from surveys import EDGES, analysed, chance_of_bias, survey, unbinned
@@ -144,7 +144,7 @@ def test_each_detector_is_binned_wherever_it_looks_within_a_car_rectangle(tmp_pa
     config = array_config(tmp_path, sky={"nside": None, "car": car})
     assert "sky.car: over 10% of some segments fall outside" in run_here(config, tmp_path, until=["coverage"])[1][0]
     request, coverage, hits = request_for(config, tmp_path), opened(tmp_path, "setup/coverage"), 0
-    source, grid = open_source(request.config, request.files), request.config.sky.pixelisation
+    source, grid = open_samples(request.config, request.files), request.config.sky.pixelisation
     for samples in (source.read(segment, name) for segment in source.segments for name in config["detectors"]):
         pixels = grid.pixels_at(samples.lon_deg, samples.lat_deg)[~samples.flags]
         hits += np.bincount(pixels[pixels >= 0], minlength=grid.npix)

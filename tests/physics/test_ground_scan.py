@@ -10,7 +10,7 @@ import yaml
 from cmbmaster.cli import main
 from cmbmaster.config.load import parse_config
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.pipeline import resources
 from cmbmaster.store.reduced_pointing import PointingReader
 from cmbmaster.store.stores import Store
@@ -51,7 +51,7 @@ def scheduled(tmp_path, monkeypatch):
 
 def source_of(config, folder):
     request = request_for(config, folder)
-    return open_source(request.config, request.files)
+    return open_samples(request.config, request.files)
 
 
 def test_turnarounds_give_no_hits_and_part_the_sweeps(scheduled, tmp_path):

@@ -13,10 +13,11 @@ from cmbmaster.checks.realisations import sibling_worth
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.scans import SatelliteScan
 from cmbmaster.errors import InputWarning
+from cmbmaster.inputs import batch_sizes
+from cmbmaster.inputs.streams import siblings
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.likelihood.forms import Gaussian
-from cmbmaster.pipeline import request, sizes
-from cmbmaster.stages import siblings
+from cmbmaster.pipeline import request
 from cmbmaster.store.stores import Store
 from support import FALSE_ALARM, assert_consistent, bias_in_sigma, merged, result_of, run_here, threshold
 from surveys import EDGES, SCAN, survey
@@ -33,7 +34,7 @@ SHORT = {**SCAN, "segment_samples": 2400, "duration_days": 0.25, "year_days": 0.
 def dear_draws():
     """So few samples are drawn too quickly to be worth sharing."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(siblings, "_draw_cost", lambda *_: 10)
+        patch.setattr(siblings, "draw_cost", lambda *_: 10)
         yield
 
 
@@ -168,7 +169,7 @@ def test_many_beams_stay_on_the_fast_path_and_give_the_maps_of_one_pass(tmp_path
     config = study(tmp_path, {"signal": 2, "noise": 2, "signal_noise": 8, "siblings": False}, detectors=detectors)
     config["data"]["simulate"]["scan"]["segment_samples"] = 21600
     caplog.set_level("INFO")
-    monkeypatch.setattr(sizes, "BATCH_BYTES", 4 * 60 * 12 * 32**2)  # room for four skies of two beams
+    monkeypatch.setattr(batch_sizes, "BATCH_BYTES", 4 * 60 * 12 * 32**2)  # room for four skies of two beams
     maps = []
     for name in ("in_turn", "at_once"):
         caplog.clear()
