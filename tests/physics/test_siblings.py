@@ -147,7 +147,7 @@ def test_a_folder_of_independent_realisations_keeps_them_unless_siblings_are_ask
     config = study(tmp_path, {"signal": 4, "noise": 20, "signal_noise": 0})
     unset = merged(config, {"monte_carlo": {"siblings": None}})
     assert "siblings" not in run_here(unset, tmp_path)[0]  # so few samples are drawn as release 1.0 drew them
-    monkeypatch.setattr(request, "_SAMPLES_WORTH_SHARING", 0)
+    monkeypatch.setattr(request, "_SAMPLES_FOR_SIBLINGS", 0)
     assert run_here(unset, tmp_path)[0] == []
     shutil.rmtree(tmp_path / "results/survey/realisations")
     assert run_here(unset, tmp_path)[0] == []
@@ -156,7 +156,7 @@ def test_a_folder_of_independent_realisations_keeps_them_unless_siblings_are_ask
 
 
 def test_siblings_are_kept_once_the_data_are_deleted(tmp_path, monkeypatch):
-    monkeypatch.setattr(request, "_SAMPLES_WORTH_SHARING", 1)
+    monkeypatch.setattr(request, "_SAMPLES_FOR_SIBLINGS", 1)
     config = study(tmp_path, {"signal": 4, "noise": 20, "signal_noise": 0, "siblings": None}, **flags(tmp_path))
     assert "siblings" in run_here(config, tmp_path)[0]
     (tmp_path / "flight.h5").unlink()

@@ -1,5 +1,8 @@
 """A kind of data that the package does not know goes through the stages as they are."""
 
+import subprocess
+import sys
+
 import numpy as np
 
 from cmbmaster.inputs.description import Wording
@@ -7,7 +10,7 @@ from cmbmaster.inputs.skies import by_realisation
 from cmbmaster.inputs.source import Depth, Realisations, Source
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import Patch
-from support import assert_consistent, bias_in_sigma, result_of, run_here, spectrum_file, to_cl, toy_spectra
+from support import ROOT, assert_consistent, bias_in_sigma, result_of, run_here, spectrum_file, to_cl, toy_spectra
 
 NSIDE, LMAX = 16, 32
 NPIX = 12 * NSIDE**2
@@ -110,3 +113,9 @@ def test_a_third_kind_of_source_needs_no_change_to_a_stage(tmp_path, monkeypatch
     assert_consistent(bias_in_sigma(result))
     assert np.all(result.error < (1 - GAIN**2) * result.theory / 2)  # so the gain, if left in, would have shown
     assert run_here(config, tmp_path)[0] == []
+
+
+def test_runs_can_be_planned_with_either_source_without_a_heavy_import():
+    code = "import sys, cmbmaster.inputs.maps.source, cmbmaster.inputs.streams.source; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "workflow", text=True).split()
+    assert not {"numba", "healpy", "pandas", "astropy", "zarr", "scipy.special", "matplotlib"} & set(loaded)

@@ -57,7 +57,7 @@ class Observed(Protocol):
         """
 
     def put_noise_model(self, store: Writer, inputs: Inputs, seed: int, stretches: Sequence["Share"]) -> None:
-        """Write the store of the rule `noise_model`. Noise that is estimated from samples is so in each stretch."""
+        """Write the store of the rule `noise_model`. Samples' noise is estimated in each of the `stretches`."""
 
     def depth(self, inputs: Inputs) -> "Depth":
         """Return how deeply each pixel is observed, for the windows of the rule `coupling`."""

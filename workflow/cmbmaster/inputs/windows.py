@@ -112,8 +112,9 @@ class WindowBuilder:
         """Return what each part of a `recipe` serves, by the part's key."""
         uses: dict[str, list[_Use]] = {}
         for index, name in enumerate(self._map_names):
-            for polarised in (False, True) if self._fields == "TQU" else (False,):
-                uses.setdefault(recipe.key_for(name, polarised=polarised), []).append(_Use(index, polarised))
+            uses.setdefault(recipe.key_for(name, polarised=False), []).append(_Use(index, False))
+            if self._fields == "TQU":
+                uses.setdefault(recipe.key_for(name, polarised=True), []).append(_Use(index, True))
         return uses
 
     def _on_grid(self, values: NDArray) -> NDArray:

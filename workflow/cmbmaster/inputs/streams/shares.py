@@ -125,7 +125,7 @@ def default_samples(experiment: Experiment) -> int:
 def divide(
     experiment: Experiment,
     asked: Shares | None,
-    source: SampleSource,
+    reader: SampleSource,
     files: UserFiles,
     checksum: Callable[[Path], str],
 ) -> Division:
@@ -135,12 +135,12 @@ def divide(
     ----------
     asked
         The config's `shares`.
-    source
-        The experiment's samples.
+    reader
+        What `open_samples` gives for the experiment.
     checksum
         Gives the checksum of one of the `files`.
     """
-    cutter = _Cutter(experiment, source, files, checksum)
+    cutter = _Cutter(experiment, reader, files, checksum)
     samples = [segment.samples for segment in cutter.segments]
 
     shares = []
@@ -169,17 +169,17 @@ class _Segment:
     paths: tuple[Path, ...] = ()
 
 
-def _segments(experiment: Experiment, source: Any, checksum: Callable[[Path], str]) -> Iterator[_Segment]:
-    for name in source.segments:
+def _segments(experiment: Experiment, reader: Any, checksum: Callable[[Path], str]) -> Iterator[_Segment]:
+    for name in reader.segments:
         if experiment.data.simulate:
-            planned = source.schedule[name]
+            planned = reader.schedule[name]
             count = len(experiment.detectors)
             numbers = [round(number, 3 if number > 1e6 else 7) for number in planned.plan]
             contents = digest([name, planned.length, round(planned.start_s, 3), *numbers])
             yield _Segment(name, planned.length, planned.length * count, count, contents)
         else:
-            lengths = [source.length(name, detector) for detector in source.detectors(name)]
-            paths = source.paths(name)
+            lengths = [reader.length(name, detector) for detector in reader.detectors(name)]
+            paths = reader.paths(name)
             contents = digest([name, *map(checksum, paths)])
             yield _Segment(name, max(lengths), sum(lengths), len(lengths), contents, paths)
 
@@ -188,14 +188,14 @@ class _Cutter:
     """Describes any run of an experiment's segments as a `Share`."""
 
     def __init__(
-        self, experiment: Experiment, source: SampleSource, files: UserFiles, checksum: Callable[[Path], str]
+        self, experiment: Experiment, reader: SampleSource, files: UserFiles, checksum: Callable[[Path], str]
     ) -> None:
-        self.segments = list(_segments(experiment, source, checksum))
+        self.segments = list(_segments(experiment, reader, checksum))
         self._elapsed = [0, *accumulate(segment.length for segment in self.segments)]
         digests = (segment.digest for segment in self.segments)
         self._lineages = list(accumulate(digests, lambda before, own: digest([before, own])))
-        self._sample_rate_hz = source.sample_rate_hz
-        self._labels = getattr(source, "labels", {})
+        self._sample_rate_hz = reader.sample_rate_hz
+        self._labels = getattr(reader, "labels", {})
 
         self._patterns = experiment.data.tod.file if experiment.data.tod else []
         self._matches = {
