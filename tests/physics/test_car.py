@@ -176,13 +176,15 @@ def test_each_covariance_of_splits_has_the_scatter_of_independent_releases(tmp_p
     field = cmbmaster.Field(data, mask, splits=True, hits=ivar)
     workspace = cmbmaster.Workspace(field, lmax=LMAX, theory=THEORY)
     draws = np.array([workspace.bandpowers(EDGES, maps=release(), covariance=None).Dl for _ in range(300)])
-    assert_errors_match(library := workspace.bandpowers(EDGES), draws)
+    library = workspace.bandpowers(EDGES)
+    assert_errors_match(library, draws)
     assert_consistent((draws.mean(axis=0) - library.theory) / library.error * np.sqrt(len(draws)))
 
     config = config_for(tmp_path, {"m": in_splits(tmp_path, "m", data, noise=noise)}, mask, LMAX, EDGES)
     config["monte_carlo"] = {"fiducial": "theory", "signal_noise": 300}
     for kind in ("analytic", "monte_carlo", "hybrid"):
-        assert_errors_match(result := result_of(merged(config, {"covariance": {"kind": kind}}), tmp_path), draws)
+        result = result_of(merged(config, {"covariance": {"kind": kind}}), tmp_path)
+        assert_errors_match(result, draws)
     assert_consistent(pulls_of(result, THEORY))
     assert not run_here(merged(config, {"name": "again"}), tmp_path, until=["validate"])[1]
 
@@ -212,10 +214,12 @@ def test_known_noise_is_subtracted_though_the_pixel_window_colours_it(tmp_path, 
         alm = random_alm(rng, 169, {"TT": red, "EE": 2 * red, "BB": 2 * red, "TE": 0 * red})
         return at_centres(alm, SHAPE, WCS) + factors * rms * rng.normal(size=(3, *SHAPE))
 
-    config = with_own_skies(tmp_path, draws := [draw() for _ in range(count)], monte_carlo={"noise": count})
+    draws = [draw() for _ in range(count)]
+    config = with_own_skies(tmp_path, draws, monte_carlo={"noise": count})
     config["data"]["maps"]["m"]["noise"] = {kind: noise[kind]}
     nothing = {name: 0 * cl for name, cl in THEORY.items()}
-    assert_consistent(pulls_of(result := result_of(config, tmp_path), nothing))
+    result = result_of(config, tmp_path)
+    assert_consistent(pulls_of(result, nothing))
     if kind != "spectrum":
         workspace = cmbmaster.Workspace(cmbmaster.Field(draws[0], taper(SHAPE, WCS), rms_uk=rms), lmax=LMAX)
         left = np.mean([workspace.bandpowers(EDGES, maps=each, covariance=None).Dl for each in draws], axis=0)

@@ -166,6 +166,7 @@ def test_a_polarised_run_is_unbiased(tmp_path):
     field = {"dec_deg": -25, "radius_deg": 34, "days": 4, "elevations_deg": [40, 50], "boresight_deg": [0, 45, 20, 65]}
     detector = {"beam": {"fwhm_arcmin": 150}, "noise": {"net_uk_sqrt_s": 4, "knee_hz": 0.03}}
     other = spectrum_file(tmp_path / "other.txt", tilt=0.2, bb=5)
+    edges = [14, 28, 42, 56]
     config = on_the_ground(
         tmp_path,
         {"field": field, "sample_rate_hz": 0.7, "speed_deg_s": 1.5, "acceleration_deg_s2": 0.2},
@@ -173,7 +174,7 @@ def test_a_polarised_run_is_unbiased(tmp_path):
         detectors={"A": detector | {"offset_deg": [2, 1]}, "B": detector | {"offset_deg": [-1, -2], "angle_deg": 90}},
         correlated_noise={"air": {"noise": {"net_uk_sqrt_s": 2, "knee_hz": 0.05, "slope": 2}}},
         windows={"w": {"disc": place, "apodise_deg": 10}},
-        binnings={"b": {"edges": (edges := [14, 28, 42, 56])}},
+        binnings={"b": {"edges": edges}},
         monte_carlo={"signal": 64, "noise": 64, "signal_noise": 256, "per_job": 256, "fiducial": {"spectrum": other}},
     )
     config["data"]["simulate"]["actual"] = {"spectrum": other}
