@@ -1,4 +1,4 @@
-"""What users are told, without a traceback."""
+"""The error and the warning by which users are told of bad input, without a traceback, and tools for their messages."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -14,14 +14,16 @@ class InputWarning(UserWarning):
 
 
 def some(names: Collection[str], most: int = 6) -> str:
-    """The first few `names`, for a message that must stay short with thousands."""
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(islice(names, most)) + rest
+    """Return the first `most` of the `names` as "a, b and 998 more", for a message that must stay short."""
+    listed = ", ".join(islice(names, most))
+    if len(names) > most:
+        return f"{listed} and {len(names) - most:,} more"
+    return listed
 
 
 @contextmanager
 def about(key: str) -> Iterator[None]:
-    """Name the config key in the messages of code that does not know it."""
+    """Start the message of any `InputError` in the block with a config `key`, for code that does not know the key."""
     try:
         yield
     except InputError as error:

@@ -1,6 +1,8 @@
 """Gaussian draws: the Box-Muller transform of SplitMix64 (Steele, Lea & Flood 2014), written so that it vectorises.
 
-NumPy's generators draw one number at a time, which would be a third of the cost of a realisation.
+NumPy's generators draw one number at a time, which would be a third of the cost of a realisation. Here draw i is a
+function of key + i · STRIDE alone, so any stretch of a key's series can be made by itself. The logarithm, the sine and
+the cosine are polynomials, since calls to the C library would stop the loops from vectorising.
 """
 
 import numpy as np
@@ -10,11 +12,12 @@ from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.simd import WIDTH
 
 STRIDE = 0x9E3779B97F4A7C15  # of the state, from one draw to the next
-_BLOCK = 1024
+_BLOCK = 1024  # draws at a time, whose intermediate values stay in the processor's cache
 
 
 @inline
 def _mix(state: np.uint64) -> np.uint64:
+    """Return 64 random bits for a `state`: SplitMix64's output function."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
@@ -22,8 +25,9 @@ def _mix(state: np.uint64) -> np.uint64:
 
 @inline
 def _minus_log(count: np.int32) -> np.float32:
-    """-ln((count + 1/2) / 2^31), from the exponent and the series of artanh in the mantissa."""
+    """Return -ln((count + 1/2) / 2^31), from the exponent and the series of artanh in the mantissa."""
     f = np.float32
+    # 0x3F3504F3 is the float32 √½. Measuring from it puts the mantissa between √½ and √2, where the series is short.
     bits = np.int32(f(f(count) + f(0.5)).view(np.int32) - np.int32(0x3F3504F3))
     mantissa = np.int32((bits & np.int32(0x7FFFFF)) + np.int32(0x3F3504F3)).view(np.float32)
     s = (mantissa - f(1)) / (mantissa + f(1))
@@ -34,7 +38,7 @@ def _minus_log(count: np.int32) -> np.float32:
 
 @inline
 def _phasor(turn: np.int32) -> tuple[np.float32, np.float32]:
-    """The cosine and sine of 2π · turn / 2^32, from the series of the half angle."""
+    """Return the cosine and sine of 2π · turn / 2^32, from the series of the half angle."""
     f = np.float32
     half = f(turn) * f(np.pi / 2**32)
     x = half * half
@@ -47,7 +51,10 @@ def _phasor(turn: np.int32) -> tuple[np.float32, np.float32]:
 
 @kernel
 def fill(key: np.uint64, amplitude: NDArray, out: NDArray) -> None:
-    """Write real and imaginary parts in turn to `out` (2 n,), for `amplitude` (n,). Both are float32."""
+    """Write the first n complex Gaussians of the series of a `key` to `out`.
+
+    Their mean squares are `amplitude`² (n,). `out` (2 n,) takes real and imaginary parts in turn. Both are float32.
+    """
     # One loop would be a single chain of dependent steps; three short ones keep the processor busy.
     counts, turns, radii = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.float32)
     for start in range(0, len(amplitude), _BLOCK):
@@ -64,10 +71,16 @@ def fill(key: np.uint64, amplitude: NDArray, out: NDArray) -> None:
 
 @inline
 def fill_lanes(states: NDArray, words: NDArray, radii: NDArray, out: NDArray) -> None:
-    """Write the next 2 n draws of unit variance of each lane to the float32 `out` (2 n WIDTH,).
+    """Write the next 2 n real Gaussians of unit variance for each of WIDTH lanes, which have a key each.
 
-    `states` (n WIDTH,) start as key + row · STRIDE and are advanced. Row i of `out` takes the real part of `fill`'s
-    draw i, and row n + i its imaginary part. `words` (2 n WIDTH,), int32, and `radii` (n WIDTH,) are for scratch.
+    Parameters
+    ----------
+    states
+        (n WIDTH,), uint64: they start as key + row · STRIDE, and are advanced for the next call.
+    words, radii
+        Scratch space: int32 (2 n WIDTH,) and float32 (n WIDTH,).
+    out
+        (2 n WIDTH,), float32: row i takes the real part of `fill`'s draw i, and row n + i its imaginary part.
     """
     size = len(states)
     counts, turns, real, imaginary = words[:size], words[size:], out[:size], out[size:]

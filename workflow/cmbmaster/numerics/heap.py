@@ -4,7 +4,10 @@ import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the options' numbers in malloc.h
+# The numbers of two options of mallopt, from malloc.h.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+
 _USUAL_BYTES = 32 << 20  # where glibc's own threshold ends up in a process with large arrays
 _REUSED_BYTES = 256 << 20
 
@@ -21,6 +24,7 @@ def reusing_memory() -> Iterator[None]:
         return
 
     def keep(size: int) -> None:
+        """Take blocks of up to `size` bytes from the heap, and leave them there when they are freed."""
         libc.mallopt(_MMAP_THRESHOLD, size)
         libc.mallopt(_TRIM_THRESHOLD, 2 * size)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cmbmaster.numerics.narrow_band import LENGTH_PER_MODE, THINNING, NarrowConvolution
+from cmbmaster.numerics.resampling import LENGTH_PER_MODE, THINNING, NarrowConvolution
 
 
 @pytest.mark.parametrize("highest", [3, 300])
