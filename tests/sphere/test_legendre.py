@@ -2,7 +2,8 @@ import ducc0
 import numpy as np
 import pytest
 
-from cmbmaster.sphere.legendre import MAX_DEGREE, LegendreTable, table_bytes
+from cmbmaster.spectra.batched import LegendreTable, table_bytes
+from cmbmaster.sphere.legendre import MAX_DEGREE
 
 
 @pytest.mark.parametrize("ell", [0, 70, MAX_DEGREE])

@@ -1,28 +1,22 @@
-"""Tables of normalised associated Legendre functions, so that a batch is transformed by matrix products."""
+"""Where the spherical harmonics matter, and the values from which the batched transforms compute them.
 
-from dataclasses import dataclass
+At each order m, Y_lm(θ, 0) follows from its value at the lowest degree by a recurrence in ell, which `ring_kernels`
+runs. Near the poles that first value is too small for a float64, though the function grows to matter at higher ell.
+So the recurrence works on *lifted* values, which are multiplied by LIFT.
+"""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 MAX_DEGREE = 3000  # starting values reach exp(-ell / e), which LIFT keeps in range up to here
 LIFT = 2.0**900
-_ORDERS_PER_BLOCK = 32
-NEGLIGIBLE = 1e-12  # set to zero, since subnormal numbers would slow the products
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The functions for a run of m, as float32 (m, degree, ring), at the degrees and rings that matter."""
-
-    orders: slice
-    degrees: slice
-    rings: slice
-    values: NDArray
+NEGLIGIBLE = 1e-12  # smaller harmonics are set to zero, since subnormal numbers would slow the products
 
 
 def highest_order(ell: NDArray | int, sin_theta: NDArray | float) -> NDArray:
-    """The m above which Y_lm is under 1e-9: it dies away like an Airy function past m = ell sin θ.
+    """Return the m above which Y_lm is under 1e-9: it dies away like an Airy function past m = ell sin θ.
 
     `ell` and `sin_theta` are broadcast together.
     """
@@ -30,46 +24,39 @@ def highest_order(ell: NDArray | int, sin_theta: NDArray | float) -> NDArray:
 
 
 def mostly_mirrored(theta: NDArray) -> bool:
-    """Whether the plain transform is the quicker, as it does a ring and its mirror image for the price of one."""
-    return bool(4 * min(np.sum(theta < np.pi / 2), np.sum(theta > np.pi / 2)) >= len(theta))
+    """Return whether each hemisphere has a quarter or more of the rings at colatitudes `theta`, in radians.
 
-
-def _layout(theta: NDArray, degrees: NDArray) -> list[tuple[slice, slice, slice]]:
-    """The orders, degrees and rings of each block."""
-    by_ring = highest_order(degrees[-1], np.sin(theta))
-    by_degree = highest_order(degrees, np.sin(theta).max())
-    end = int(by_ring.max()) + 1
-    layout = []
-    for m in range(0, end, _ORDERS_PER_BLOCK):
-        rings = np.flatnonzero(by_ring >= m)
-        rows = slice(int(np.searchsorted(by_degree, m)), len(degrees))
-        layout.append((slice(m, min(m + _ORDERS_PER_BLOCK, end)), rows, slice(rings[0], rings[-1] + 1)))
-    return layout
-
-
-def table_bytes(theta: NDArray, degrees: NDArray) -> int:
-    """The size of the `LegendreTable` that these arguments would give."""
-    return sum(4 * int(np.prod([axis.stop - axis.start for axis in b])) for b in _layout(theta, degrees))
+    ducc0's transform is then quicker than a batched one, as it does a ring and its mirror image for the price of one.
+    """
+    northern = np.sum(theta < np.pi / 2)
+    southern = np.sum(theta > np.pi / 2)
+    return bool(4 * min(northern, southern) >= len(theta))
 
 
 def lifted_diagonal(m: NDArray, theta: NDArray) -> NDArray:
-    """LIFT times Y_mm(θ, 0) without its sign, as (m, θ), for increasing `m` and for `theta` in radians."""
+    """Return LIFT times |Y_mm(θ, 0)|, as (m, θ), for increasing orders `m` and colatitudes `theta` in radians."""
     k = np.arange(1, m[-1] + 1)
     log_norm = np.cumsum(np.log(np.concatenate([[1 / (4 * np.pi)], 1 + 0.5 / k]))) / 2
     return np.exp(log_norm[m, None] + np.outer(m, np.log(np.sin(theta))) + np.log(LIFT))
 
 
-class LegendreTable:
-    """Y_lm(θ, 0), up to the sign (-1)^m, at colatitudes `theta` (nrings,) in radians and increasing `degrees`."""
+def lifted_first_degrees(orders: int, spin: int, theta: NDArray) -> NDArray:
+    """Return LIFT times the harmonics of a `spin` at longitude 0 and at their lowest degree, max(m, |spin|).
 
-    def __init__(self, theta: NDArray, degrees: NDArray) -> None:
-        from cmbmaster.sphere.ring_kernels import tabulate  # Numba is slow to import
+    The result is (m, θ), for every m below `orders` and for colatitudes `theta` in radians. For spins other than 0 it
+    includes the factors that turn the sum and the difference of the two signs of spin into the gradient and the curl.
+    """
+    m = np.arange(orders)
+    ell = np.maximum(m, abs(spin))
 
-        self.blocks = []
-        for orders, rows, rings in _layout(theta, degrees):
-            m, cosine = np.arange(orders.start, orders.stop), np.cos(theta[rings])
-            values = np.zeros((len(m), rows.stop - rows.start, len(cosine)), np.float32)
-            for order, diagonal, table in zip(m.tolist(), lifted_diagonal(m, theta[rings]), values, strict=True):
-                tabulate(order, degrees[rows].astype(np.int64), cosine, diagonal, table)
-            self.blocks.append(Block(orders, rows, rings, values))
-        self.nbytes = sum(block.values.nbytes for block in self.blocks)
+    # At its lowest degree a harmonic is one term: a constant times sin^a(θ/2) cos^b(θ/2).
+    a = np.abs(m + spin)
+    b = np.abs(m - spin)
+    log_factorial = np.array([math.lgamma(k + 1) for k in range(2 * ell[-1] + 1)])
+    log_norm = (np.log((2 * ell + 1) / (4 * np.pi)) + log_factorial[2 * ell] - log_factorial[a] - log_factorial[b]) / 2
+    logs = log_norm[:, None] + np.outer(a, np.log(np.sin(theta / 2))) + np.outer(b, np.log(np.cos(theta / 2)))
+
+    factor = (-1.0) ** np.maximum(m, -spin)
+    if spin != 0:
+        factor *= -0.5 * (-1) ** min(spin, 0)
+    return factor[:, None] * np.exp(logs + np.log(LIFT))

@@ -30,8 +30,9 @@ class Rings:
 
 
 def unit_vectors(lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
-    """Those (..., 3) towards some positions."""
-    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
+    """Return unit vectors (..., 3) towards some longitudes and latitudes (...), which are in degrees."""
+    lon = np.radians(lon_deg)
+    lat = np.radians(lat_deg)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
@@ -64,70 +65,80 @@ class Pixelisation(ABC):
 
     @abstractmethod
     def rings(self) -> Rings:
-        """Every ring that has pixels, all the way round."""
+        """Return every ring that has pixels, each taken all the way round the sphere."""
 
     @abstractmethod
     def centres(self, pixels: NDArray) -> NDArray:
-        """Unit vectors (n, 3) to the pixels' centres."""
+        """Return unit vectors (n, 3) to the centres of some `pixels` (n,)."""
 
     @abstractmethod
     def pixels_at(self, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
-        """The pixels that hold some positions, in the shape of `lon_deg` and `lat_deg`; -1 where there is none."""
+        """Return the pixels that hold some positions, in the shape of the arguments, with -1 where there is none."""
 
     @abstractmethod
     def pixels_towards(self, vectors: NDArray) -> NDArray:
-        """The pixels (...) in the directions of `vectors` (..., 3), which may have any length."""
+        """Return the pixels (...) in the directions of `vectors` (..., 3), which may have any length."""
 
     @abstractmethod
     def neighbours(self, pixels: NDArray) -> NDArray:
-        """The pixels (n, 8) that touch each one, with -1 where there are fewer."""
+        """Return the pixels (n, 8) that touch each of `pixels` (n,), with -1 where there are fewer than eight."""
 
     @abstractmethod
     def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> NDArray:
-        """The sorted pixels whose centres lie within an arc of a position."""
+        """Return the sorted pixels whose centres lie within an arc of `radius_rad` of a position."""
 
     @abstractmethod
     def pixel_window(self, lmax: int) -> NDArray:
-        """What averaging over pixels multiplies the alm of spin 0 and of spin 2 by, (2, lmax + 1)."""
+        """Return the factors (2, lmax + 1) by which averaging over pixels scales the alm of spin 0 and of spin 2."""
 
     @property
     def pixel_rad(self) -> float:
-        """The side of a square with the largest pixel's area."""
+        """The side, in radians, of a square with the largest pixel's area."""
         return math.sqrt(self.pixel_area)
 
     @property
     def pixel_arcmin(self) -> float:
-        """`pixel_rad` in arcminutes."""
+        """The side, in arcminutes, of a square with the largest pixel's area."""
         return 60 * math.degrees(self.pixel_rad)
 
     @property
     def has_equal_areas(self) -> bool:
-        """Whether noise that is even in the pixels is even on the sky."""
+        """Whether all pixels have one area, so that noise which is even in the pixels is even on the sky."""
         return False
 
     def relative_sides(self, pixels: NDArray) -> NDArray | float:
-        """The roots (n,) of the pixels' areas over the largest. Noise has the depth of its rms times these."""
-        return 1.0 if self.has_equal_areas else np.sqrt(self.areas(pixels) / self.pixel_area).astype(np.float32)
+        """Return the root (n,) of each pixel's area over the largest area, or the number 1 if all areas are equal.
+
+        The depth of white noise, as in µK arcmin, is proportional to its rms in a pixel times this.
+        """
+        if self.has_equal_areas:
+            return 1.0
+        return np.sqrt(self.areas(pixels) / self.pixel_area).astype(np.float32)
 
     def border(self) -> tuple[NDArray, NDArray]:
-        """The pixels (n,) beside sky that has none, and unit vectors (n, 3) to where the next would be."""
+        """Return the pixels (n,) at the edge of the grid, and unit vectors (n, 3) to where the next ones would lie.
+
+        Both are empty if the grid covers the sphere.
+        """
         return np.empty(0, np.int64), np.empty((0, 3))
 
     def areas(self, pixels: NDArray) -> NDArray:
-        """The pixels' areas (n,) in steradians. The array may be read-only."""
+        """Return the areas (n,) of some `pixels` in steradians. The result may be read-only."""
         rings = self.rings()
         return rings.area[np.searchsorted(rings.ringstart.astype(np.int64), pixels, side="right") - 1]
 
     def sky_fraction(self, pixels: NDArray) -> float:
-        """The fraction of the sphere that distinct pixels cover."""
+        """Return the fraction of the sphere that some distinct `pixels` cover."""
         return float(self.areas(pixels).sum() / (4 * np.pi))
 
     def rings_of(self, pixels: NDArray) -> tuple[Rings, NDArray]:
-        """The rings that hold the sorted `pixels`, and where each pixel (n,) is stored in those rings."""
+        """Return the rings that hold the sorted `pixels`, and each pixel's position (n,) in those rings end to end."""
         sky = self.rings()
         starts = sky.ringstart.astype(np.int64)
         counts = np.diff(np.searchsorted(pixels, starts), append=len(pixels))
         used = counts > 0
+
+        # Leaving out the empty rings moves each of the others forward, with its pixels.
         nphi = sky.nphi[used]
         packed = np.cumsum(nphi) - nphi
         positions = pixels - np.repeat(starts[used] - packed.astype(np.int64), counts[used])

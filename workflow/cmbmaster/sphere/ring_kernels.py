@@ -1,4 +1,8 @@
-"""Compiled loops of the transforms that take a batch of maps at once."""
+"""Compiled loops of the transforms that take a batch of maps at once.
+
+They are apart from those transforms so that importing the transforms does not import Numba. Complex arrays arrive as
+float32 views, in which real and imaginary parts alternate: those are called *interleaved*.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +13,10 @@ from cmbmaster.sphere.legendre import LIFT, NEGLIGIBLE
 
 @kernel
 def tabulate(m: int, degrees: NDArray, cosine: NDArray, current: NDArray, table: NDArray) -> None:
-    """Write Y_lm(θ, 0) without the sign (-1)^m to `table` (degree, ring), at those of `degrees` that reach m.
+    """Write Y_lm(θ, 0) of one order `m`, without the sign (-1)^m, to `table` (degree, ring).
 
-    `current` (ring,) is from `lifted_diagonal`, and is overwritten. The recurrence in ell runs in float64.
+    Rows are those of the increasing `degrees`, and any below m are left alone. `cosine` (ring,) is cos θ. `current`
+    (ring,) is from `legendre.lifted_diagonal`, and is overwritten. The recurrence in ell runs in float64.
     """
     older, step, wanted = np.zeros(len(cosine)), 0.0, 0
     while wanted < len(degrees) and degrees[wanted] < m:
@@ -29,7 +34,10 @@ def tabulate(m: int, degrees: NDArray, cosine: NDArray, current: NDArray, table:
 
 @kernel
 def separate(alm: NDArray, first: int, parts: NDArray) -> None:
-    """Copy the real parts of the interleaved `alm` (batch, 2 nalm) from `first` on, and after them the imaginary."""
+    """Copy the interleaved `alm` (batch, 2 nalm), from coefficient `first` on, to `parts` (2 batch, degree).
+
+    The rows of `parts` take the batch's real parts, and then its imaginary ones.
+    """
     for sky in range(len(alm)):
         source, real, imaginary = alm[sky, 2 * first :], parts[sky], parts[len(alm) + sky]
         for index in range(len(real)):
@@ -38,9 +46,10 @@ def separate(alm: NDArray, first: int, parts: NDArray) -> None:
 
 @kernel
 def fold(modes: NDArray, ring: int, phases: NDArray, length: int, folded: NDArray) -> None:
-    """Add each m of `modes` (m, ring, 2 batch), and -m, to the frequency that it has on a ring of `length` pixels.
+    """Add each m of one `ring` of `modes`, and -m, to the frequency that it aliases to on a ring of `length` pixels.
 
-    `modes` hold the batch's real parts and then its imaginary ones. In `folded` (frequency, 2 batch) they alternate.
+    `modes` (m, ring, 2 batch) hold the batch's real parts and then its imaginary ones, and are multiplied by the
+    complex `phases` (m,). `folded` (frequency, 2 batch) is interleaved.
     """
     batch = folded.shape[1] // 2
     for m in range(len(phases)):
@@ -55,7 +64,10 @@ def fold(modes: NDArray, ring: int, phases: NDArray, length: int, folded: NDArra
 
 @kernel
 def unfold(sums: NDArray, length: int, phases: NDArray, modes: NDArray, ring: int) -> None:
-    """The transpose of `fold`: write a ring's Fourier `sums` at every m, and 0 beyond its `phases`."""
+    """Write the interleaved Fourier `sums` (frequency, 2 batch) of a `ring` of `length` pixels to every m of `modes`.
+
+    They are multiplied by the complex `phases` (m,), and higher m get 0. This is the transpose of `fold`.
+    """
     batch = sums.shape[1] // 2
     modes[len(phases) :, ring] = 0
     for m in range(len(phases)):
@@ -69,7 +81,11 @@ def unfold(sums: NDArray, length: int, phases: NDArray, modes: NDArray, ring: in
 
 @kernel
 def tabulate_spin(m: int, spin: int, cosine: NDArray, current: NDArray, table: NDArray) -> None:
-    """As `tabulate`, for any `spin` and every degree from the lowest, at which the lifted values are `current`."""
+    """Write the harmonics of one order `m` and any `spin`, at longitude 0, to `table` (degree, ring).
+
+    Rows are every degree from the lowest, max(m, |spin|). `cosine` (ring,) is cos θ. `current` (ring,) is from
+    `legendre.lifted_first_degrees`, and is overwritten.
+    """
     older, step = np.zeros(len(cosine)), 0.0
     for index in range(len(table)):
         row, ell = table[index], max(m, abs(spin)) + index
@@ -85,9 +101,10 @@ def tabulate_spin(m: int, spin: int, cosine: NDArray, current: NDArray, table: N
 
 @kernel
 def gather(sums: NDArray, count: int, first: int, alm: NDArray) -> None:
-    """Write `count` degrees of `sums` (n, real and then imaginary parts, degree) to the interleaved alm (batch, n, ·).
+    """Write `count` degrees of `sums` to the interleaved `alm` (batch, n, 2 nalm), from coefficient `first` on.
 
-    With two rows, their sum is the gradient, and their difference times -i the curl.
+    `sums` is (n, 2 batch, degree), with the real parts before the imaginary ones. If n is 2 its rows are the two signs
+    of spin: their sum is the gradient, and their difference times -i the curl.
     """
     for sky in range(len(alm)):
         real, imaginary, out = sums[0, sky], sums[0, len(alm) + sky], alm[sky, 0, 2 * first :]
