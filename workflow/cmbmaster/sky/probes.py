@@ -1,15 +1,23 @@
-"""The noiseless skies that measure the response, and those that check it.
+"""The noiseless skies that measure how the processing responds to the sky, and those that check the result.
 
-With polarisation each realisation has a pure T, a pure E and a pure B sky, and the cross-spectrum of the maps of
-two of them is the response to TE, TB or EB. In even realisations they share all their phases, so that those
-spectra are smooth and nowhere zero. In odd ones T and E are correlated as in the theory.
+Probes
+    A *probe* is a Gaussian sky with the theory's auto-spectra. Its mean pseudo-spectrum after filters and map-making
+    gives the transfer function (Hivon et al. 2002, section 3.2). With polarisation each realisation is three skies, of
+    pure T, pure E and pure B, and the cross-spectrum of the maps of two of them is the response to TE, TB or EB. In
+    even realisations the three have the same phases, so that those spectra are smooth and nowhere zero. In odd ones T
+    and E are correlated as in the theory.
+Ranges
+    The probe cut into a few broad *ranges* of ell, each of which is processed by itself. They show how much power the
+    processing moves far in ell, which a transfer function cannot describe. See `spectra.ranges`.
+Tilted skies
+    A *tilted* sky has the theory's spectra times powers of ell. Nothing is fitted to those skies, so recovering their
+    spectra shows that the response holds for a sky unlike the probe.
 
-An argument `cl` is the theory's C_ell (theory spectrum, lmax + 1) in µK².
+An argument `cl` is the theory's C_ell (theory spectrum, lmax + 1) in µK², in the order of `components.THEORY`.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,65 +27,103 @@ from cmbmaster.sky.realisations import ALL_ALM, SkyModel
 from cmbmaster.spectra.components import THEORY, dl_factor
 from cmbmaster.spectra.ranges import range_profiles
 
+_FLOOR = 1e-6  # of a probe's Dl, relative to its peak
+_TILTS = {"T": -0.25, "E": 0.25, "B": -0.5}  # the power of ell that multiplies the alm of each field
+
 
 def probe_amplitudes(cl: NDArray) -> NDArray:
-    """√C_ell (nfields, lmax + 1) in µK. B takes EE if the theory has no B modes, and a floor keeps every ell probed."""
-    rows = [0] if len(cl) == 1 else [THEORY.index(name) for name in ("TT", "EE", "BB" if cl[-1].any() else "EE")]
+    """Return the probe's √C_ell (nfields, lmax + 1) in µK, for the theory `cl`.
+
+    The B probe takes the theory's EE if that has no B modes. A floor keeps every multipole from 2 on probed.
+    """
+    if len(cl) == 1:
+        names = ["TT"]
+    elif cl[THEORY.index("BB")].any():
+        names = ["TT", "EE", "BB"]
+    else:
+        names = ["TT", "EE", "EE"]
+    rows = [THEORY.index(name) for name in names]
+
     factor = dl_factor(np.arange(2, cl.shape[1]))
     dl = cl[rows, 2:] * factor
-    floor = 1e-6 * np.where(dl.any(axis=1), dl.max(axis=1), dl.max())[:, None]
-    return np.pad(np.sqrt(np.maximum(dl, floor) / factor), ((0, 0), (2, 0)))
+    peaks = np.where(dl.any(axis=1), dl.max(axis=1), dl.max())
+    amplitudes = np.sqrt(np.maximum(dl, _FLOOR * peaks[:, None]) / factor)
+    return np.pad(amplitudes, ((0, 0), (2, 0)))
 
 
 def te_correlation(cl: NDArray) -> NDArray:
-    """The correlation coefficient (lmax + 1,) of T and E in a polarised theory."""
+    """Return the correlation coefficient TE / √(TT EE), (lmax + 1,), of a polarised theory `cl`."""
     t, e, _ = probe_amplitudes(cl)
     return np.clip(cl[THEORY.index("TE")] / np.where(t > 0, t * e, np.inf), -1, 1)
 
 
-def _sharing_phases(amplitudes: NDArray) -> NDArray:
-    return np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :]
-
-
 def probe_skies(cl: NDArray) -> SkyModel:
-    """The skies of the signal realisations: one to a realisation for temperature, and otherwise three."""
+    """Return the model that draws the `signal` realisations: one sky each for temperature, and otherwise three."""
     amplitudes = probe_amplitudes(cl)
-    shared = _sharing_phases(amplitudes)
+    even = _pure_skies_in_phase(amplitudes)
     if len(amplitudes) == 1:
-        return SkyModel(shared)
-    correlation, partly = te_correlation(cl), np.concatenate([shared, np.zeros_like(shared)], axis=2)
-    partly[1, 1] = amplitudes[1] * np.array([correlation, np.sqrt(1 - correlation**2)])
-    return _InTurn([shared, partly], same_phases=False)
+        return SkyModel(even)
+
+    # In odd realisations the E sky takes part of its power from a second unit field, which T and B do not have.
+    correlation = te_correlation(cl)
+    odd = np.concatenate([even, np.zeros_like(even)], axis=2)
+    odd[1, 1] = amplitudes[1] * np.array([correlation, np.sqrt(1 - correlation**2)])
+    return _RootsInTurn([even, odd], same_phases=False)
 
 
 def range_skies(cl: NDArray, count: int) -> SkyModel:
-    """Each `count` realisations in a row are one draw of the probe, split into that many ranges of ell."""
-    shared = _sharing_phases(probe_amplitudes(cl))
-    return _InTurn([shared * np.sqrt(each) for each in range_profiles(count, cl.shape[1] - 1)], same_phases=True)
+    """Return the model that draws the `ranges` realisations.
+
+    Each `count` realisations in a row are one draw of the probe, cut into that many ranges of ell.
+    """
+    root = _pure_skies_in_phase(probe_amplitudes(cl))
+    profiles = range_profiles(count, cl.shape[1] - 1)
+    return _RootsInTurn([root * np.sqrt(profile) for profile in profiles], same_phases=True)
 
 
 def tilted_spectra(cl: NDArray) -> NDArray:
-    """A sky unlike the theory, to check the response on: redder in T and in B, and bluer in E."""
+    """Return the spectra of the tilted sky, shaped like `cl`: redder than the theory in T and B, and bluer in E.
+
+    With x about (ell + lmax/12) / (lmax/2), TT, EE and BB are multiplied by x^-½, x^½ and 1/x.
+    """
     nell = cl.shape[1]
     x = (np.arange(nell) + nell / 12) / (nell / 2)
-    slopes = {"T": -0.25, "E": 0.25, "B": -0.5}
-    return cl * np.array([x ** (slopes[name[0]] + slopes[name[1]]) for name in THEORY[: len(cl)]])
+    tilts = [x ** (_TILTS[name[0]] + _TILTS[name[1]]) for name in THEORY[: len(cl)]]
+    return cl * np.array(tilts)
 
 
-class _InTurn(SkyModel):
-    """Realisations take these roots in turn. With `same_phases` those of one round share their random draws."""
+def _pure_skies_in_phase(amplitudes: NDArray) -> NDArray:
+    """Return the `SkyModel` root (sky, field, 1, ell) in which sky i has only field i, and all have the same phases."""
+    return np.eye(len(amplitudes))[:, :, None, None] * amplitudes[:, None, :]
+
+
+class _RootsInTurn(SkyModel):
+    """A sky model whose realisations take several `roots` in turn.
+
+    With `same_phases`, the realisations of one round through the roots are made from the same random numbers.
+    """
 
     def __init__(self, roots: Sequence[NDArray], *, same_phases: bool) -> None:
         super().__init__(roots[0])
-        self._roots, self._round = roots, len(roots) if same_phases else 1
-        self._model = lru_cache(len(roots) if self.nfields == 1 else 0)(lambda turn: SkyModel(roots[turn]))
+        self._roots = roots
+        self._same_phases = same_phases
+        self._models: dict[int, SkyModel] = {}
 
     def through(self, bl: NDArray) -> SkyModel:
-        return _InTurn([root * bl[:, None] for root in self._roots], same_phases=self._round > 1)
+        return _RootsInTurn([root * bl[:, None] for root in self._roots], same_phases=self._same_phases)
 
     def draw(self, seeds: Sequence[Seed], *purpose: str, part: slice = ALL_ALM) -> NDArray:
         skies = []
         for seed in seeds:
-            model = self._model(seed.realisation % len(self._roots))
-            skies.append(model.draw([replace(seed, realisation=seed.realisation // self._round)], *purpose, part=part))
+            round_number, turn = divmod(seed.realisation, len(self._roots))
+            phases = replace(seed, realisation=round_number) if self._same_phases else seed
+            skies.append(self._model(turn).draw([phases], *purpose, part=part))
         return np.concatenate(skies)
+
+    def _model(self, turn: int) -> SkyModel:
+        """Return the model of one root. Only those of temperature are kept, as polarised ones take more memory."""
+        if self.nfields > 1:
+            return SkyModel(self._roots[turn])
+        if turn not in self._models:
+            self._models[turn] = SkyModel(self._roots[turn])
+        return self._models[turn]
