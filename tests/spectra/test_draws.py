@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from cmbmaster.instrument.siblings import siblings_of
-from cmbmaster.spectra.averages import Average
-from cmbmaster.spectra.draws import Draws
+from cmbmaster.spectra.averages import Average, Draws
 from cmbmaster.store.draws import draws_of, put_draws, rows_of
 from cmbmaster.store.stores import Store, write_store
 from support import threshold

@@ -52,9 +52,11 @@ def test_splits_of_unequal_depth_scatter_as_their_measured_shares_say(variances)
     splits, noise = Splits((n,), (0,)), variances.sum() / n**2
     held = mean_and_differences(unit((n, 1), lmax) * np.sqrt(variances)[:, None, None])
     found = split_spectra([held], [(0, 0)], splits, lmax)
-    np.testing.assert_allclose(found.shares[0], variances / variances.sum(), atol=threshold(n) * 2 / lmax)
+    np.testing.assert_allclose(found.noise_fractions[0], variances / variances.sum(), atol=threshold(n) * 2 / lmax)
     modes = 2 * np.arange(lmax + 1) + 1
-    pulls = found.cross[0, 0] / np.sqrt(2 * noise**2 * cross_factors(found.shares, [(0, 0)], splits)[0] / modes)
+    pulls = found.cross[0, 0] / np.sqrt(
+        2 * noise**2 * cross_factors(found.noise_fractions, [(0, 0)], splits)[0] / modes
+    )
     assert abs(np.mean(pulls[2:] ** 2) - 1) < threshold(1) * np.sqrt(2 / lmax)
     assert_consistent(found.nulls[:, 0, 2:].mean(axis=1) / found.nulls[:, 0, 2:].std(axis=1) * np.sqrt(lmax))
 
@@ -90,7 +92,7 @@ def test_drawn_noise_has_the_pseudo_spectra_that_it_was_fitted_to():
     for draw in range(draws):
         alms = [field.transform(each) for each in noise.draw(Seed(1, "test", draw), "a")]
         found.append(split_spectra(alms, pairs, Splits((2, 2), (0, 0)), lmax))
-    np.testing.assert_allclose(np.mean([each.shares for each in found], axis=0), shares, atol=0.02)
+    np.testing.assert_allclose(np.mean([each.noise_fractions for each in found], axis=0), shares, atol=0.02)
     measured = np.array([joint_spectra(each.noise, pairs, [0, 1]) for each in found])
     scale = np.sqrt(np.einsum("iil,jjl->ijl", wanted, wanted))
     offsets = ((measured - wanted) / scale)[..., 3:].reshape(draws, 6, 6, 3, 10).mean(axis=-1)

@@ -1,4 +1,8 @@
-"""The binning operators P and Q."""
+"""Bins of multipoles, with the operators P and Q of Hivon et al. (2002, eqs. 20 and 21).
+
+A window mixes neighbouring multipoles, so it can tell bins apart only if they are wide enough. `condition` measures
+that.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,43 +19,55 @@ MAX_CONDITION = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Bins [lo, hi) that cover 2 to lmax: the user's, and a guard bin at either end where needed.
+    """Bins that cover ell 2 to lmax: the user's, and a guard bin at either end where those stop short.
 
-    `edges` is (bin + 1,), `reported` is (bin,), and `flat` is what is constant across a bin: "Dl" or "Cl".
+    A guard bin is solved for but not reported, so that the power there does not leak into the user's bins.
+
+    Attributes
+    ----------
+    edges
+        (bin + 1,): a bin runs from one edge to just before the next.
+    reported
+        (bin,): false for the guard bins.
+    flat
+        Which of "Dl" and "Cl" is taken to be constant across a bin.
     """
 
     edges: NDArray
-    reported: NDArray  # false for the guard bins
+    reported: NDArray
     flat: str = "Dl"
 
     @classmethod
     def covering(cls, edges: Sequence[int], lmax: int, flat: str = "Dl") -> "Bins":
-        """The bins that report those between `edges`, which increase from 2 or more to lmax + 1 or less."""
+        """Return the user's bins with guard bins added. Their `edges` increase from 2 or more to lmax + 1 or less."""
         given = np.asarray(edges)
-        usable = given.ndim == 1 and len(given) > 1 and np.all(given == np.round(given))
-        if not (usable and np.all(np.diff(given) > 0) and given[0] >= 2 and given[-1] <= lmax + 1):
+        are_integers = given.ndim == 1 and len(given) > 1 and np.all(given == np.round(given))
+        if not (are_integers and np.all(np.diff(given) > 0) and given[0] >= 2 and given[-1] <= lmax + 1):
             raise InputError(f"edges must be two or more increasing integers from 2 to lmax + 1 = {lmax + 1}")
         if flat not in ("Dl", "Cl"):
             raise InputError(f"flat must be 'Dl' or 'Cl', not {flat!r}")
-        every = np.union1d(given.astype(int), [2, lmax + 1])
-        return cls(every, (every[:-1] >= given[0]) & (every[1:] <= given[-1]), flat)
+
+        all_edges = np.union1d(given.astype(int), [2, lmax + 1])
+        reported = (all_edges[:-1] >= given[0]) & (all_edges[1:] <= given[-1])
+        return cls(all_edges, reported, flat)
 
     def __len__(self) -> int:
+        """Return the number of bins, guard bins included."""
         return len(self.edges) - 1
 
     @property
     def centres(self) -> NDArray:
-        """The middle multipole of each bin."""
+        """The middle multipole (bin,) of each bin."""
         return (self.edges[:-1] + self.edges[1:] - 1) / 2
 
     @property
     def modes(self) -> NDArray:
-        """The sum of 2·ell + 1 over each bin."""
+        """The number of modes (bin,) in each bin on the whole sky: the sum of 2 ell + 1."""
         return np.diff(self.edges**2)
 
     @cached_property
     def members(self) -> NDArray:
-        """1 where a bin (rows) holds a multipole (columns)."""
+        """The matrix (bin, lmax + 1) that is 1 where a bin holds a multipole, and 0 elsewhere."""
         ell = np.arange(self.edges[-1])
         return ((ell >= self.edges[:-1, None]) & (ell < self.edges[1:, None])).astype(float)
 
@@ -61,48 +77,61 @@ class Bins:
         return self.members / np.diff(self.edges)[:, None]
 
     @cached_property
-    def _to_dl(self) -> NDArray:
-        """The factor from C_ell to its bin's Dl. With a flat Cl it is that of the bin's centre."""
-        factor = dl_factor(np.arange(self.edges[-1])) if self.flat == "Dl" else dl_factor(self.centres) @ self.members
-        return np.where(self.members.any(axis=0), factor, 1.0)
-
-    @cached_property
     def P(self) -> NDArray:
-        """The matrix (bin, lmax + 1) from C_ell to each bin's Dl."""
+        """The matrix (bin, lmax + 1) that takes C_ell to each bin's Dl: the paper's eq. 20."""
         return self.mean * self._to_dl
 
     @cached_property
     def Q(self) -> NDArray:
-        """The matrix (lmax + 1, bin) from each bin's Dl to the stepped C_ell."""
+        """The matrix (lmax + 1, bin) that takes each bin's Dl to a C_ell in steps: the paper's eq. 21. P Q is 1."""
         return (self.members / self._to_dl).T
+
+    @cached_property
+    def _to_dl(self) -> NDArray:
+        """The factor (lmax + 1,) from C_ell to its bin's Dl. With a flat Cl it is that of the bin's centre."""
+        if self.flat == "Dl":
+            factor = dl_factor(np.arange(self.edges[-1]))
+        else:
+            of_bins = dl_factor(self.centres)
+            factor = of_bins @ self.members
+        return np.where(self.members.any(axis=0), factor, 1.0)  # Q divides by it, also below ell 2
 
 
 def condition(coupling: NDArray, bins: Bins) -> float:
-    """How far the window mixes the reported bins: 1 for none, and large once it cannot tell them apart.
+    """Return how far a window mixes the reported bins: 1 for not at all, and large once it cannot tell them apart.
 
-    `coupling` is the temperature kernel (lmax + 1, lmax + 1).
+    This is the condition number of the window's TT coupling matrix M, `coupling` (lmax + 1, lmax + 1), once that is
+    summed over the modes of each bin and made symmetric.
     """
     members = bins.members[bins.reported]
     scale = np.sqrt(bins.modes[bins.reported])
-    mixing = (members * (2 * np.arange(len(coupling)) + 1)) @ coupling @ members.T / np.outer(scale, scale)
+    modes = members * (2 * np.arange(len(coupling)) + 1)
+    mixing = modes @ coupling @ members.T / np.outer(scale, scale)
     eigenvalues = np.linalg.eigvalsh(mixing)
     return float(eigenvalues[-1] / max(eigenvalues[0], 1e-16 * eigenvalues[-1]))
 
 
 def narrowest_width(coupling: NDArray, limit: float = MAX_CONDITION) -> int:
-    """The width of the narrowest equal bins whose `condition` is within `limit`, for the same `coupling`."""
+    """Return the width of the narrowest equal bins whose `condition` is within `limit`, found by bisection.
+
+    `coupling` is the window's TT coupling matrix (lmax + 1, lmax + 1).
+    """
     lmax = len(coupling) - 1
-    low, high = 0, lmax - 1
-    while high - low > 1:
-        width = (low + high) // 2
-        resolved = condition(coupling, Bins.covering(range(2, lmax + 2, width), lmax)) <= limit
-        low, high = (low, width) if resolved else (width, high)
-    return high
+    too_narrow = 0
+    wide_enough = lmax - 1
+    while wide_enough - too_narrow > 1:
+        width = (too_narrow + wide_enough) // 2
+        if condition(coupling, Bins.covering(range(2, lmax + 2, width), lmax)) <= limit:
+            wide_enough = width
+        else:
+            too_narrow = width
+    return wide_enough
 
 
 def require_resolved(coupling: NDArray, bins: Bins) -> None:
-    """Refuse bins whose `condition` is above MAX_CONDITION, and say how wide they must be."""
-    if (found := condition(coupling, bins)) > MAX_CONDITION:
+    """Refuse bins that are too narrow for the window with this TT `coupling` matrix, and say how wide they must be."""
+    found = condition(coupling, bins)
+    if found > MAX_CONDITION:
         raise InputError(
             f"the bins are too narrow for the window: their kernel has condition number {found:.3g}, above "
             f"{MAX_CONDITION:g}. Make them at least {narrowest_width(coupling)} wide, or use a larger window"

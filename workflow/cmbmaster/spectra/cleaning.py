@@ -1,4 +1,4 @@
-"""Maps and masks as people make them: with marks for missing pixels, and with zeros that are not quite zero."""
+"""Tidies maps and masks as people make them: with marks for missing pixels, and with zeros that are not quite zero."""
 
 import warnings
 
@@ -14,27 +14,39 @@ MOST_RIPPLE = 0.1  # the negative weights' sum over the positive ones'. WMAP's W
 
 
 def missing_as_nan(values: NDArray) -> NDArray:
-    """A float64 copy with NaN wherever a value is masked, not finite, or UNSEEN times some factor."""
+    """Return a float64 copy of `values` with NaN wherever one is masked, not finite, or UNSEEN times some factor."""
     clean = np.array(np.ma.getdata(values), dtype=np.float64)
-    clean[~(np.abs(clean) < BLANK_ABOVE) | np.ma.getmask(values)] = np.nan
+    missing = ~(np.abs(clean) < BLANK_ABOVE) | np.ma.getmask(values)  # NaN fails every comparison
+    clean[missing] = np.nan
     return clean
 
 
 def clean_weights(full: NDArray, what: str) -> NDArray:
-    """A float64 copy of a mask with 0 where it is missing or negative. `what` names it in messages.
+    """Return a float64 copy of a mask, with 0 where it is missing or negative.
 
     Rounding and smoothing leave ripples of both signs where a mask should be zero. If there are negative ones, the
-    positive ones of their size go too, so that what was cut stays cut.
+    positive ones of their size go too, so that what was cut stays cut. Ripples above rounding give a warning. A mask
+    that is too negative for ripples, such as a sky map given by mistake, is refused.
+
+    Parameters
+    ----------
+    full
+        The mask's weight at every pixel, in any shape.
+    what
+        Names the mask in messages.
     """
     weights = np.nan_to_num(missing_as_nan(full), copy=False)
-    peak, depth = weights.max(initial=0), -weights.min(initial=0)
-    if not depth:
+    peak = weights.max(initial=0)
+    depth = -weights.min(initial=0)
+    if depth == 0:
         return weights
+
     if depth > DEEPEST_RIPPLE * peak or -weights[weights < 0].sum() > MOST_RIPPLE * weights[weights > 0].sum():
         raise InputError(
             f"{what} goes down to {-depth:g} and up to {peak:g}, so it cannot be a map of weights. "
             "Check that it is the one meant, and set unused pixels to zero."
         )
+
     floor = min(2 * depth, 0.01 * peak)
     if depth > ROUNDING * peak:
         warnings.warn(

@@ -1,18 +1,26 @@
-"""The mode-coupling kernel of a pair of fields (`eq:kernel_final`), with its spin-2 and pure-B relatives.
+"""The mode-coupling matrix M of a pair of fields, with its relatives for spin 2 and for pure B.
 
-Only the distinct blocks are kept, each indexed [pseudo ell, sky ell]. They are of seven kinds:
+A window mixes multipoles, so that the mean pseudo-spectrum is M times the sky's spectrum. For temperature
+
+    M_ll' = (2 l' + 1) / 4π  Σ_L (2 L + 1) W_L (l l' L; 0 0 0)²,
+
+where W_L is the spectrum of the window and the bracket is a 3j symbol (Hivon et al. 2002, eqs. 14 and A31). With
+polarisation M also mixes E with B. Only its distinct *blocks* are kept, each indexed [pseudo ell, sky ell]. They are of
+seven *kinds*, where "a <- b" says that the pseudo-spectrum a takes power from the sky's b:
 
     0  TT <- TT                          3  EE <- BB, BB <- EE, and minus EB <- BE
     1  TE <- TE, TB <- TB                4  pure TB <- TB
     2  EE <- EE, BB <- BB, EB <- EB      5  pure EB <- EB, and BB <- BB if one B is pure
                                          6  BB <- BB if both are
 
-With one window throughout, temperature has the first, polarisation the first four, and polarisation with purified
+With one window throughout, temperature has the first kind, polarisation the first four, and polarisation with purified
 B all seven. Otherwise each distinct pair of windows has the kinds that it needs, starting with that of TT.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import ducc0
@@ -25,12 +33,17 @@ from cmbmaster.spectra.windowed_field import WindowedField, require_alike
 from cmbmaster.spectra.windows import Window
 from cmbmaster.sphere.transforms import THREADS, Patch, cross_spectra
 
-_DUCC_CODES = {0: 0, 1: 1, 2: 4}  # for the kernels 00, 02, and ++ followed by --
-_PURE_FROM = {4: 0, 5: 1, 6: 0}  # the kind that each pure one is a rescaling of
+# The seven kinds of block. The first four are known in the literature as M^00, M^0+, M^++ and M^--.
+_SCALAR, _MIXED, _PLUS, _MINUS, _PURE_MIXED, _ONE_PURE, _BOTH_PURE = range(7)
+_DUCC_CODES = {_SCALAR: 0, _MIXED: 1, _PLUS: 4}  # the last gives two blocks: _PLUS and then _MINUS
+_PURE_FROM = {_PURE_MIXED: _SCALAR, _ONE_PURE: _MIXED, _BOTH_PURE: _SCALAR}  # of which each is a rescaling
 
 
 class Term(NamedTuple):
-    """Pseudo-spectrum `target` gains `sign` times a block of the kernel, applied to sky spectrum `source`."""
+    """One non-zero part of a coupling: pseudo-spectrum `target` gains `sign` times a `block` times sky `source`.
+
+    `target` and `source` are indices on a `spectrum` axis, and `block` is an index into `Coupling.blocks`.
+    """
 
     target: int
     source: int
@@ -38,42 +51,41 @@ class Term(NamedTuple):
     block: int
 
 
-def _terms_by_kind(ncomp: int, pure_a: bool, pure_b: bool) -> list[Term]:
-    """Every non-zero coupling, with its kind for its block. The flags say which fields' B is pure."""
-    terms = [(TT, TT, 1, 0)]
-    if ncomp == 3:
-        terms += [(TE, TE, 1, 1), (ET, ET, 1, 1), (EE, EE, 1, 2), (EE, BB, 1, 3)]
-        for with_t, with_e, swapped, pure in ((TB, EB, BE, pure_b), (BT, BE, EB, pure_a)):
-            if pure:
-                terms += [(with_t, with_t, 1, 4), (with_e, with_e, 1, 5)]
-            else:
-                terms += [(with_t, with_t, 1, 1), (with_e, with_e, 1, 2), (with_e, swapped, -1, 3)]
-        terms += [(BB, BB, 1, 6 if pure_a and pure_b else 5)] if pure_a or pure_b else [(BB, BB, 1, 2), (BB, EE, 1, 3)]
-    return sorted(Term(*each) for each in terms)
-
-
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The map from the spectra of a beam-smoothed sky to the mean pseudo-spectra of a pair of fields.
+    """The linear map M from the spectra of a beam-smoothed sky to the mean pseudo-spectra of a pair of fields.
 
     Spectra are ordered TT TE TB ET EE EB BT BE BB, or are TT alone.
+
+    Attributes
+    ----------
+    blocks
+        (block, lmax + 1, lmax + 1): the distinct matrices, indexed [pseudo ell, sky ell]. The first is that of TT.
+    terms
+        Which block takes which spectrum of the sky to which pseudo-spectrum. All others are not coupled.
+    window_cl
+        (2 lmax + 1,): the cross-spectrum of the two temperature windows, if it was kept.
     """
 
-    blocks: NDArray  # (block, lmax + 1, lmax + 1); the first is that of TT
-    terms: tuple[Term, ...]  # every non-zero coupling
-    window_cl: NDArray | None = None  # (2 lmax + 1,): the spectrum of the two temperature windows, if it was kept
+    blocks: NDArray
+    terms: tuple[Term, ...]
+    window_cl: NDArray | None = None
 
     @classmethod
     def of_one_window(cls, blocks: NDArray) -> "Coupling":
-        """From the stored blocks (1, 4 or 7, lmax + 1, lmax + 1) of fields that share a window and `purify_b`."""
+        """Return the coupling of fields that have one window and one `purify_b`, from its stored blocks.
+
+        `blocks` is (1, 4 or 7, lmax + 1, lmax + 1): for temperature, polarisation, or polarisation with pure B.
+        """
         if blocks.ndim != 3 or len(blocks) not in (1, 4, 7) or blocks.shape[1] != blocks.shape[2]:
             raise ValueError(f"expected blocks of shape (1, 4 or 7, lmax + 1, lmax + 1), not {blocks.shape}")
+        ncomp = 1 if len(blocks) == 1 else 3
         pure = len(blocks) == 7
-        return cls(blocks, tuple(_terms_by_kind(1 if len(blocks) == 1 else 3, pure, pure)))
+        return cls(blocks, tuple(_terms_by_kind(ncomp, pure, pure)))
 
     @property
     def nfields(self) -> int:
-        """1 for T, and 3 for T, E and B."""
+        """The number of fields that are coupled: 1 for T, and 3 for T, E and B."""
         return 1 if len(self.terms) == 1 else 3
 
     @property
@@ -82,7 +94,7 @@ class Coupling:
         return self.blocks.shape[-1] - 1
 
     def apply(self, cl: NDArray) -> NDArray:
-        """The mean pseudo-spectra of sky spectra, both (..., nfields**2, lmax + 1)."""
+        """Return M `cl`: the mean pseudo-spectra of a sky's spectra. Both are (..., nfields², lmax + 1)."""
         if cl.shape[-2:] != (self.nfields**2, self.lmax + 1):
             raise ValueError(f"expected shape (..., {self.nfields**2}, {self.lmax + 1}), not {cl.shape}")
         pseudo = np.zeros(cl.shape)
@@ -91,100 +103,191 @@ class Coupling:
         return pseudo
 
 
-def coupling_of(a: WindowedField, b: WindowedField, *, flat_sky: bool = False) -> Coupling:
-    """The coupling of `pseudo_spectra(a, b)`. The fields need no maps, and their beams are left out.
+class _Need(NamedTuple):
+    """A `term` whose block is still only a kind, and the sorted numbers of the two `windows` that make that block."""
 
-    Equal windows are transformed once, and share their blocks. `flat_sky` gives the limit for small patches.
+    term: Term
+    windows: tuple[int, ...]
+
+
+def coupling_of(a: WindowedField, b: WindowedField, *, flat_sky: bool = False) -> Coupling:
+    """Return the coupling of `pseudo_spectra(a, b)`. The fields need no maps, and their beams are left out.
+
+    `flat_sky` gives the limit for small patches, which has no purification.
     """
     return couplings_of([(a, b)], flat_sky=flat_sky)[0]
 
 
 def couplings_of(pairs: Sequence[tuple[WindowedField, WindowedField]], *, flat_sky: bool = False) -> list[Coupling]:
-    """The `coupling_of` each pair of fields. No window or block is computed twice, and equal ones are one object."""
-    first, windows = pairs[0][0], list[Window]()
+    """Return the `coupling_of` each of several pairs of fields.
 
-    def number(window: Window) -> int:
-        found = next((i for i, other in enumerate(windows) if other.equals(window)), len(windows))
-        windows.extend([window] * (found == len(windows)))
-        return found
-
-    def needs(a: WindowedField, b: WindowedField) -> tuple[tuple[Term, tuple[int, ...]], ...]:
-        """Each term, with its kind for its block, and its two windows in either order."""
+    No window is transformed twice, no block is computed twice, and equal couplings are one object.
+    """
+    first = pairs[0][0]
+    windows: list[Window] = []
+    needs_of_pairs = []
+    for a, b in pairs:
         require_alike(first, a)
         require_alike(a, b)
-        of_a, of_b = ([number(field.window), number(field.polarisation_window)] for field in (a, b))
-        terms = _terms_by_kind(a.ncomp, a.purify_b, b.purify_b)
-        return tuple((term, tuple(sorted([of_a[term.target > 2], of_b[term.target % 3 > 0]]))) for term in terms)
+        needs_of_pairs.append(_needs(a, b, windows))
 
-    needed = [needs(a, b) for a, b in pairs]
-    kinds: dict[tuple[int, ...], set[int]] = {}
-    for term, two in (each for terms in needed for each in terms):
-        kinds.setdefault(two, set()).add(term.block)
+    # These three tables are keyed by the numbers of two windows.
+    kinds: dict[tuple[int, ...], set[int]] = defaultdict(set)
+    for need in chain.from_iterable(needs_of_pairs):
+        kinds[need.windows].add(need.term.block)
     crossed = window_spectra([(windows[i], windows[j]) for i, j in kinds], 2 * first.lmax, first.iterations)
-    spectra, compute = dict(zip(kinds, crossed, strict=True)), flat_sky_blocks if flat_sky else coupling_blocks
-    blocks = {two: compute(spectra[two], first.lmax, sorted(kinds[two])) for two in kinds}
+    spectra = dict(zip(kinds, crossed, strict=True))
+    compute = flat_sky_blocks if flat_sky else coupling_blocks
+    blocks = {key: compute(spectra[key], first.lmax, sorted(kinds[key])) for key in kinds}
 
-    def assembled(terms: tuple[tuple[Term, tuple[int, ...]], ...]) -> Coupling:
-        order = list(dict.fromkeys(two for _, two in terms))
-        keys = sorted({(two, term.block) for term, two in terms}, key=lambda key: (order.index(key[0]), key[1]))
-        whole = len(order) == 1 and len(keys) == len(kinds[order[0]])
-        own = blocks[order[0]] if whole else np.array([blocks[two][sorted(kinds[two]).index(k)] for two, k in keys])
-        renumbered = (term._replace(block=keys.index((two, term.block))) for term, two in terms)
-        return Coupling(own, tuple(renumbered), spectra[order[0]])
+    distinct = {needs: _assembled(needs, kinds, blocks, spectra) for needs in dict.fromkeys(needs_of_pairs)}
+    return [distinct[needs] for needs in needs_of_pairs]
 
-    distinct = {terms: assembled(terms) for terms in dict.fromkeys(needed)}
-    return [distinct[terms] for terms in needed]
+
+def _terms_by_kind(ncomp: int, pure_a: bool, pure_b: bool) -> list[Term]:
+    """Return every term of a coupling, sorted, with its kind for its block. The flags say which fields' B is pure."""
+    terms = [Term(TT, TT, 1, _SCALAR)]
+    if ncomp == 1:
+        return terms
+    terms += [Term(TE, TE, 1, _MIXED), Term(ET, ET, 1, _MIXED), Term(EE, EE, 1, _PLUS), Term(EE, BB, 1, _MINUS)]
+
+    # The spectra with one B: the second field's, and then the first's.
+    for with_t, with_e, swapped, pure in ((TB, EB, BE, pure_b), (BT, BE, EB, pure_a)):
+        if pure:
+            terms.append(Term(with_t, with_t, 1, _PURE_MIXED))
+            terms.append(Term(with_e, with_e, 1, _ONE_PURE))
+        else:
+            terms.append(Term(with_t, with_t, 1, _MIXED))
+            terms.append(Term(with_e, with_e, 1, _PLUS))
+            terms.append(Term(with_e, swapped, -1, _MINUS))
+
+    if pure_a and pure_b:
+        terms.append(Term(BB, BB, 1, _BOTH_PURE))
+    elif pure_a or pure_b:
+        terms.append(Term(BB, BB, 1, _ONE_PURE))
+    else:
+        terms += [Term(BB, BB, 1, _PLUS), Term(BB, EE, 1, _MINUS)]
+    return sorted(terms)
+
+
+def _needs(a: WindowedField, b: WindowedField, windows: list[Window]) -> tuple[_Need, ...]:
+    """Return what the coupling of two fields is made of. Any new window of theirs is appended to `windows`."""
+
+    def number(window: Window) -> int:
+        for index, known in enumerate(windows):
+            if known.equals(window):
+                return index
+        windows.append(window)
+        return len(windows) - 1
+
+    def numbers_for_teb(field: WindowedField) -> list[int]:
+        temperature = number(field.window)
+        polarisation = number(field.polarisation_window)
+        return [temperature, polarisation, polarisation]
+
+    of_a = numbers_for_teb(a)
+    of_b = numbers_for_teb(b)
+    needs = []
+    for term in _terms_by_kind(a.ncomp, a.purify_b, b.purify_b):
+        x, y = divmod(term.target, 3)
+        needs.append(_Need(term, tuple(sorted([of_a[x], of_b[y]]))))
+    return tuple(needs)
+
+
+def _assembled(
+    needs: Sequence[_Need],
+    kinds: Mapping[tuple[int, ...], set[int]],
+    blocks: Mapping[tuple[int, ...], NDArray],
+    spectra: Mapping[tuple[int, ...], NDArray],
+) -> Coupling:
+    """Return the coupling with these `needs`, from the `blocks` of the sorted `kinds` of each two windows."""
+    window_pairs = list(dict.fromkeys(need.windows for need in needs))
+    of_tt = window_pairs[0]
+    used = []
+    for windows in window_pairs:
+        own_kinds = {need.term.block for need in needs if need.windows == windows}
+        used += [(windows, kind) for kind in sorted(own_kinds)]
+
+    if len(window_pairs) == 1 and len(used) == len(kinds[of_tt]):
+        own_blocks = blocks[of_tt]  # with no copy
+    else:
+        own_blocks = np.array([blocks[windows][sorted(kinds[windows]).index(kind)] for windows, kind in used])
+    terms = [term._replace(block=used.index((windows, term.block))) for term, windows in needs]
+    return Coupling(own_blocks, tuple(terms), spectra[of_tt])
 
 
 def window_spectra(pairs: Sequence[tuple[Window, Window]], lmax: int, iterations: int = 0) -> NDArray:
-    """The cross-spectra (pair, lmax + 1) of pairs of windows, `eq:power_window`, for maps with so many `iterations`."""
-    alms = {window: _window_alm(window, lmax, iterations) for window in {each for pair in pairs for each in pair}}
+    """Return the cross-spectra W_ell (pair, lmax + 1) of pairs of windows: eq. 10 of Hivon et al. (2002).
+
+    `lmax` is twice that of the maps, as the coupling needs, and `iterations` are those of the maps' analysis.
+    """
+    parts = {window: _window_alm(window, lmax, iterations) for window in set(chain.from_iterable(pairs))}
     spectra = np.zeros((len(pairs), lmax + 1))
     for spectrum, (first, second) in zip(spectra, pairs, strict=True):
-        for (a, last), (b, _) in zip(alms[first], alms[second], strict=True):
-            spectrum[: last + 1] += cross_spectra(a, b, last)[0, 0]
+        for (a, part_lmax), (b, _) in zip(parts[first], parts[second], strict=True):
+            spectrum[: part_lmax + 1] += cross_spectra(a, b, part_lmax)[0, 0]
     return spectra
 
 
 def _window_alm(window: Window, lmax: int, iterations: int) -> list[tuple[NDArray, int]]:
-    """The alm and lmax of the parts whose spectra add up to the window's.
+    """Return the alm (1, nalm) and the lmax of each of the one or two parts whose spectra add up to the window's.
 
     The kernel needs that to twice the maps' lmax, and iterations diverge past 3·nside − 1. Up to a maps' lmax of
     2.5·nside they change the maps' alm so little that the pixel sum's kernel holds to 0.1%. Above that the window
     is iterated as far as can be, as NaMaster does, and what that leaves in its pixels is added as a pixel sum.
     """
-    weights, resolved = np.asarray(window.weights, dtype=np.float64)[None], window.pixelisation.nyquist_ell - 1
+    weights = np.asarray(window.weights, dtype=np.float64)[None]
     patch = Patch(window.pixelisation, window.pixels)
+    resolved = window.pixelisation.nyquist_ell - 1
+    if lmax <= resolved:
+        return [(patch.analyse_spin(weights, lmax, 0, iterations), lmax)]
     if not iterations or 3 * lmax <= 5 * window.pixelisation.nyquist_ell:
-        return [(patch.analyse_spin(weights, lmax, 0, iterations if lmax <= resolved else 0), lmax)]
-    smooth, sphere = patch.analyse_spin(weights, resolved, 0, iterations), Patch.whole(window.pixelisation)
+        return [(patch.analyse_spin(weights, lmax, 0), lmax)]
+
+    smooth = patch.analyse_spin(weights, resolved, 0, iterations)
+    sphere = Patch.whole(window.pixelisation)
     rest = sphere.analyse_spin(window.to_map() - sphere.synthesise_spin(smooth, resolved, 0), lmax, 0)
     return [(rest, lmax), (smooth, resolved)]
 
 
 def coupling_blocks(window_cl: NDArray, lmax: int, kinds: Sequence[int]) -> NDArray:
-    """The blocks (len(kinds), lmax + 1, lmax + 1) of some of the seven kinds.
+    """Return the blocks (len(kinds), lmax + 1, lmax + 1) of M for two windows, each indexed [pseudo ell, sky ell].
 
-    `window_cl` is the cross-spectrum of two windows from ell 0, and counts as zero beyond its end.
+    Parameters
+    ----------
+    window_cl
+        The cross-spectrum of the two windows from ell 0. It counts as zero beyond its end.
+    kinds
+        Which blocks are wanted, by their numbers from 0 to 6 in this module's docstring.
     """
     spectrum = np.zeros(2 * lmax + 1)
     spectrum[: len(window_cl)] = window_cl[: len(spectrum)]
+
     needed = {_PURE_FROM.get(kind, kind) for kind in kinds}
-    plain = sorted(needed | {2, 3} if needed & {2, 3} else needed)
-    made = [*plain, *(kind for kind in kinds if kind in _PURE_FROM)]
-    codes = tuple(_DUCC_CODES[kind] for kind in plain if kind != 3)
+    if needed & {_PLUS, _MINUS}:
+        needed |= {_PLUS, _MINUS}  # ducc0 makes the two together
+    plain = sorted(needed)
+    made = plain + [kind for kind in kinds if kind in _PURE_FROM]
+
+    codes = tuple(_DUCC_CODES[kind] for kind in plain if kind != _MINUS)
     blocks = np.zeros((len(made), lmax + 1, lmax + 1))
     spectra = np.tile(spectrum, (len(codes), 1))
     ducc0.misc.experimental.coupling_matrix_rect(spectra, codes, blocks[: len(plain)], nthreads=THREADS)
     blocks[: len(plain)] *= 2 * np.arange(lmax + 1) + 1  # ducc0 leaves this factor out
+
     # Pure B is the windowed scalar field with coefficients n_l B_lm, divided by n_l afterwards.
     ell = np.arange(2.0, lmax + 1)
     n = np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))
     for block, kind in zip(blocks, made, strict=True):
         if kind in _PURE_FROM:
             block[2:, 2:] = blocks[made.index(_PURE_FROM[kind]), 2:, 2:]
-            for _ in range(2 if kind == 6 else 1):
+            block[2:, 2:] *= n / n[:, None]
+            if kind == _BOTH_PURE:
                 block[2:, 2:] *= n / n[:, None]
-        elif kind:
-            block[:2] = block[:, :2] = 0.0
-    return blocks if made == list(kinds) else blocks[[made.index(kind) for kind in kinds]]
+        elif kind != _SCALAR:  # polarisation starts at ell 2
+            block[:2] = 0.0
+            block[:, :2] = 0.0
+
+    if made == list(kinds):
+        return blocks  # with no copy
+    return blocks[[made.index(kind) for kind in kinds]]

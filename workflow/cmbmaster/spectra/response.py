@@ -1,6 +1,14 @@
-"""How a pair of maps responds to the sky, from the pseudo-spectra of the skies of `sky.probes`."""
+"""How the pseudo-spectra of a pair of maps respond to the sky, as measured on the noiseless skies of `sky.probes`.
 
-from dataclasses import dataclass
+Filters, the map-maker and the window are linear, so the mean pseudo-spectrum is a linear function of the sky's spectrum
+C. Hivon et al. (2002, eq. 15) take it to be M F B² C, with M the window's coupling, F a smooth transfer function and B
+the beam. `Response` adds three terms for what that misses. `docs/method.md` derives them.
+
+A `sky spectrum` axis runs over the spectra of the sky, and a `map spectrum` axis over the pseudo-spectra that they
+give. Both are TT alone, or the nine from TT to BB.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +23,10 @@ from cmbmaster.spectra.transfer import identity, remainder, remove_sample_varian
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The mean pseudo-spectrum is (M F + R) B² C + S (w · C), and what `ranges` adds for power that moves far in ell.
+    """The linear map from a sky's spectra C to the mean pseudo-spectra of one pair of maps.
 
-    `docs/method.md` derives the model. F and R hold for a spectrum shaped like their probe, but no probe can be
-    shaped like TE, which crosses zero.
+    It is (M F + R) B² C + S (w · C), plus what `ranges` adds. F and R hold for a spectrum shaped like the probe's. No
+    probe can be shaped like TE, which crosses zero, and S makes up for that. A term that is None is zero.
 
     Attributes
     ----------
@@ -30,6 +38,8 @@ class Response:
         S, in the same shape and in µK²: what F and R miss of the pseudo-spectra of the theory's TE.
     te_weight
         w (ell,) in 1/µK²: w · C is the amplitude of a sky's TE relative to the theory's.
+    ranges
+        The response to broad ranges of ell, for power that the processing moves far from its own multipole.
     """
 
     transfer: Average
@@ -40,58 +50,79 @@ class Response:
 
     @classmethod
     def unfiltered(cls, nfields: int, lmax: int) -> "Response":
-        """That of maps which nothing has filtered: F is the identity."""
+        """Return the response of maps that nothing has filtered: F is the identity, and there is no other term."""
         return cls(Average.exact(identity(nfields**2, np.ones(lmax + 1))))
 
-    def local(self, coupling: Coupling, beam_power: NDArray, cl: NDArray, part: str = "mean") -> NDArray:
-        """(M F + R) B² C (sky spectrum, map spectrum, ell), or with `part="deviations"` its deviations.
+    def local(self, coupling: Coupling, beam_power: NDArray, cl: NDArray, *, deviations: bool = False) -> NDArray:
+        """Return (M F + R) B² C, the response of power that stays near its ell, as (sky spectrum, map spectrum, ell).
 
-        `beam_power` is B² and `cl` is C in µK², both (sky spectrum, ell).
+        Parameters
+        ----------
+        coupling
+            The pair's M.
+        beam_power, cl
+            (sky spectrum, ell): B², and C in µK².
+        deviations
+            Whether to return the result's Monte Carlo deviations (see `Average`) instead, along a new first axis.
         """
         power = (beam_power * cl)[:, None]
-        pseudo = coupling.apply(getattr(self.transfer, part) * power)
-        return pseudo if self.remainder is None else pseudo + getattr(self.remainder, part) * power
+        pseudo = coupling.apply(_part(self.transfer, deviations) * power)
+        if self.remainder is None:
+            return pseudo
+        return pseudo + _part(self.remainder, deviations) * power
 
     def pseudo(self, coupling: Coupling, beam_power: NDArray, cl: NDArray) -> Average:
-        """The mean pseudo-spectra (map spectrum, ell) of a sky, with the arguments of `local`."""
-        ranges, rest = self.ranges, cl
+        """Return a sky's mean pseudo-spectra (map spectrum, ell) from every term, with their Monte Carlo error.
+
+        `coupling` is the pair's M. `beam_power` is B² and `cl` is the sky's C in µK², both (sky spectrum, ell).
+        """
+        ranges = self.ranges
+        unresolved = cl
         if ranges is not None:
             amplitudes = ranges.amplitudes(cl)
-            rest = cl - np.einsum("ik,ikl->il", amplitudes, ranges.spectra)
-            gain = np.einsum("ik,kisl->isl", amplitudes, ranges.share)
+            unresolved = cl - np.einsum("ik,ikl->il", amplitudes, ranges.spectra)
+            gain_on_probe = np.einsum("ik,kisl->isl", amplitudes, ranges.fraction)
 
-        def from_signal(part: str) -> NDArray:
-            pseudo = self.local(coupling, beam_power, rest, part)
+        def from_signal_realisations(deviations: bool) -> NDArray:
+            pseudo = self.local(coupling, beam_power, unresolved, deviations=deviations)
             if self.te_remainder is not None:
-                pseudo += getattr(self.te_remainder, part) * (cl @ self.te_weight)[:, None, None]
+                pseudo += _part(self.te_remainder, deviations) * (cl @ self.te_weight)[:, None, None]
             if ranges is not None:
-                pseudo += gain * self.local(coupling, beam_power, ranges.probe, part)
+                pseudo += gain_on_probe * self.local(coupling, beam_power, ranges.probe, deviations=deviations)
             return pseudo.sum(axis=-3)
 
-        mean, deviations = from_signal("mean"), from_signal("deviations")
+        signal = Average(from_signal_realisations(deviations=False), from_signal_realisations(deviations=True))
         if ranges is None:
-            return Average(mean, deviations)
-        excess = ranges.excess
-        moved, moved_deviations = (
-            np.einsum("ik,...kisl->...sl", amplitudes, x) for x in (excess.mean, excess.deviations)
-        )
-        return Average(mean + moved, np.concatenate([deviations, moved_deviations]))
+            return signal
+
+        # The ranges are other realisations, so their deviations are listed after the signal's and not added to them.
+        moved = np.einsum("ik,...kisl->...sl", amplitudes, ranges.excess.mean)
+        moved_deviations = np.einsum("ik,...kisl->...sl", amplitudes, ranges.excess.deviations)
+        return Average(signal.mean + moved, np.concatenate([signal.deviations, moved_deviations]))
+
+
+def _part(average: Average, deviations: bool) -> NDArray:
+    """Return the deviations of an `average`, or else its mean. A linear function treats the two alike."""
+    return average.deviations if deviations else average.mean
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """What is common to all pairs of maps.
+    """The noiseless skies on which a response is measured (see `sky.probes`), as one window sees them.
 
     Attributes
     ----------
+    coupling
+        The window's M.
     amplitudes
         The probe's √C_ell (nfields, ell) in µK.
     correlation
-        (ell,): between T and E in odd realisations. None for temperature.
+        (ell,): the correlation coefficient of T and E in odd realisations. None for temperature.
     control
-        The realisations' unfiltered pseudo-spectra (realisation, sky spectrum, map spectrum, ell), if they were kept.
+        The pseudo-spectra (realisation, sky spectrum, map spectrum, ell) of the same skies with no filters, if they
+        were kept. Their mean is known, so they show the sample variance of each realisation.
     control_beam
-        (nfields, ell): the beam of those.
+        (nfields, ell): the beam of those unfiltered skies.
     """
 
     coupling: Coupling
@@ -101,19 +132,34 @@ class Probes:
     control_beam: NDArray
 
     @property
+    def cl(self) -> NDArray:
+        """The C_ell (sky spectrum, ell) of even realisations in µK², in which all fields are fully correlated."""
+        return outer(self.amplitudes, self.amplitudes)
+
+    @property
     def te(self) -> NDArray:
-        """The spectra of odd realisations, in TE and ET alone."""
-        return outer(self.amplitudes, self.amplitudes) * self.correlation * np.isin(range(9), (TE, ET))[:, None]
+        """The theory's TE and ET, as odd realisations have them: C_ell (sky spectrum, ell) with 0 in the other rows."""
+        is_te = np.isin(range(9), (TE, ET))
+        return self.cl * self.correlation * is_te[:, None]
 
     def average(self, pseudo: NDArray, cl: NDArray, odd: bool = False) -> Average:
-        """The mean over realisations of the sky spectra `cl`. With polarisation a sample is two of them.
+        """Return the mean pseudo-spectra (sky spectrum, map spectrum, ell), less the sample variance of the controls.
 
-        `pseudo` is shaped like `control`, and `cl` is (sky spectrum, ell). `odd` takes the cross-spectra from the odd
-        realisations, and otherwise they are from the even ones.
+        Parameters
+        ----------
+        pseudo
+            (realisation, sky spectrum, map spectrum, ell). With polarisation an even and an odd one make one sample.
+        cl
+            (sky spectrum, ell): the spectra of the skies that are averaged.
+        odd
+            Whether the responses to cross-spectra such as TE come from the odd realisations, or from the even ones.
         """
         control = self.control
         if self.correlation is not None:
-            pseudo, control = _paired(pseudo, odd), None if control is None else _paired(control, odd)
+            pseudo = _paired(pseudo, odd)
+            if control is not None:
+                control = _paired(control, odd)
+
         if control is not None:
             known = unfiltered_mean(self.coupling, outer(self.control_beam, self.control_beam) * cl)
             # Where purification leaves only the errors of pixels, they are signal to F and not sample variance.
@@ -122,42 +168,70 @@ class Probes:
 
 
 def _paired(spectra: NDArray, odd: bool) -> NDArray:
-    pairs = spectra[: len(spectra) // 2 * 2].reshape(-1, 2, *spectra.shape[1:])
-    chosen = pairs[:, int(odd)].copy()
-    chosen[:, [TT, EE, BB]] = pairs[:, :, [TT, EE, BB]].mean(axis=1)
-    return chosen
+    """Merge each even realisation of `spectra` (realisation, sky spectrum, ...) with the odd one after it.
+
+    The two have the same TT, EE and BB, whose responses are averaged. The rest come from the `odd` or the even one.
+    """
+    count = len(spectra) // 2
+    couples = spectra[: 2 * count].reshape(-1, 2, *spectra.shape[1:])
+    merged = couples[:, int(odd)].copy()
+    merged[:, [TT, EE, BB]] = couples[:, :, [TT, EE, BB]].mean(axis=1)
+    return merged
 
 
 def measure_response(probes: Probes, pseudo: NDArray, beam_power: NDArray, *, form: str, **options: Any) -> Response:
-    """From one pair's pseudo-spectra (realisation, sky spectrum, map spectrum, ell). See `solve_transfer`.
+    """Return the F, R and S of one pair of maps, from its signal realisations.
 
-    `beam_power` is the pair's B² (sky spectrum, ell). `form` and `options` go to `solve_transfer`.
+    Parameters
+    ----------
+    probes
+        The skies of those realisations.
+    pseudo
+        Their pseudo-spectra (realisation, sky spectrum, map spectrum, ell) in µK².
+    beam_power
+        The pair's B² (sky spectrum, ell).
+    form, options
+        For `transfer.solve_transfer`. The form "printed" gives the paper's F alone.
     """
-    coupling, cl = probes.coupling, outer(probes.amplitudes, probes.amplitudes)
+    cl = probes.cl
     mean = probes.average(pseudo, cl)
-    solved = solve_transfer(mean, coupling, beam_power * cl, form=form, **options)
+    transfer = solve_transfer(mean, probes.coupling, beam_power * cl, form=form, **options)
     if form == "printed":
-        return Response(solved)
-    local = Response(solved, remainder(mean, solved, coupling, beam_power * cl))
+        return Response(transfer)
+
+    response = Response(transfer, remainder(mean, transfer, probes.coupling, beam_power * cl))
     if probes.correlation is None or not probes.correlation.any():
-        return local
+        return response
+
     te = probes.te
-    measured, crossed = probes.average(pseudo, te, odd=True), np.reshape(te.any(axis=1), (-1, 1, 1))
-    missed = (
-        crossed * (getattr(measured, part) - local.local(coupling, beam_power, te, part))
-        for part in ("mean", "deviations")
+    measured = probes.average(pseudo, te, odd=True)
+    is_te = np.reshape(te.any(axis=1), (-1, 1, 1))
+    missed = Average(
+        is_te * (measured.mean - response.local(probes.coupling, beam_power, te)),
+        is_te * (measured.deviations - response.local(probes.coupling, beam_power, te, deviations=True)),
     )
-    weight = (2 * np.arange(cl.shape[1]) + 1) * beam_power[TE] * probes.correlation / np.where(cl[TE] > 0, cl[TE], 1)
-    return Response(local.transfer, local.remainder, Average(*missed), weight / (weight @ te[TE]))
+
+    # A matched filter for the theory's TE, scaled to give 1 for it.
+    modes = 2 * np.arange(cl.shape[1]) + 1
+    weight = modes * beam_power[TE] * probes.correlation / np.where(cl[TE] > 0, cl[TE], 1)
+    return replace(response, te_remainder=missed, te_weight=weight / (weight @ te[TE]))
 
 
 def measure_ranges(probes: Probes, pseudo: NDArray, beam_power: NDArray, te_weight: NDArray | None) -> Ranges:
-    """From one pair's pseudo-spectra (draw, range, sky spectrum, map spectrum, ell).
+    """Return the response of one pair of maps to each range of ell of the probe.
 
-    `beam_power` is the pair's B² (sky spectrum, ell), and `te_weight` is that of its `Response`.
+    Parameters
+    ----------
+    pseudo
+        The pseudo-spectra (draw, range, sky spectrum, map spectrum, ell) of the `ranges` realisations, in µK².
+    beam_power
+        The pair's B² (sky spectrum, ell).
+    te_weight
+        That of the pair's `Response`.
     """
-    probe = outer(probes.amplitudes, probes.amplitudes)
-    weights = range_weights(range_profiles(pseudo.shape[1], probes.coupling.lmax), probe, beam_power)
+    probe = probes.cl
+    profiles = range_profiles(pseudo.shape[1], probes.coupling.lmax)
+    weights = range_weights(profiles, probe, beam_power)
     if te_weight is not None:  # S already holds all that is shaped like the theory's TE
         weights -= np.einsum("ikl,il->ik", weights, probes.te)[..., None] * te_weight
     return Ranges.measure(pseudo, probe, weights)

@@ -1,4 +1,7 @@
-"""A field: a map with its windows and its beam. Spectra and their coupling belong to a pair of fields."""
+"""A map with its windows and its beam, which gives its pseudo-alm. Spectra and couplings belong to a pair of these.
+
+This is the physics under the library's `cmbmaster.Field`, which reads and checks what users give it.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -14,14 +17,14 @@ from cmbmaster.spectra.windows import Window, among, joint_pixels
 from cmbmaster.sphere import batched_analysis
 from cmbmaster.sphere.transforms import Patch, alm_size, complex_type, cross_spectra, real_type
 
-_BATCH_WORTH_A_TABLE = 8  # smaller batches are the data, or too few to repay tabulating
+_LEAST_BATCH = 8  # for `BatchedSpectra`: fewer maps are the data, or too few to repay its table
 
 
 class WindowedField:
-    """T, or T, Q and U, as seen through windows and a beam.
+    """A map of T, or of T, Q and U, as seen through windows and a beam.
 
     A field starts with no map, which is enough for its coupling. `with_map` gives it the data or some realisations,
-    and shares what was prepared for the windows: purification and the batched path take seconds.
+    and reuses what was prepared for the windows: purification and the batched path take seconds.
 
     Parameters
     ----------
@@ -38,7 +41,7 @@ class WindowedField:
     purify_b
         Whether B is made free of E. The window of Q and U must then pass `purification.is_apodised`.
     iterations
-        Of the map analysis. 0 is the pixel sum, for which the coupling is exact.
+        The number of Jacobi iterations of the transform. 0 is the pixel sum, for which the coupling is exact.
     filters
         Applied in turn to each map. They take and return values (nbatch, ncomp, npix) at `pixels`.
 
@@ -46,6 +49,8 @@ class WindowedField:
     ----------
     pixels
         (npix,), sorted: where either window has weight, and so where a map's values are given.
+    ncomp
+        The number of components of a map: 1 or 3.
     """
 
     def __init__(
@@ -66,55 +71,83 @@ class WindowedField:
             polarisation_window = window
         if polarisation_window.pixelisation != window.pixelisation:
             raise ValueError(f"the windows are at {window.pixelisation} and at {polarisation_window.pixelisation}")
-        self.window, self.polarisation_window = window, polarisation_window
-        self.lmax, self.ncomp, self.purify_b, self.iterations = lmax, 3 if polarised else 1, purify_b, iterations
+
+        self.window = window
+        self.polarisation_window = polarisation_window
+        self.lmax = lmax
+        self.ncomp = 3 if polarised else 1
+        self.purify_b = purify_b
+        self.iterations = iterations
         self.beam = np.ones((self.ncomp, lmax + 1)) if beam is None else beam
         if self.beam.shape != (self.ncomp, lmax + 1):
             raise ValueError(f"expected a beam of shape ({self.ncomp}, {lmax + 1}), not {self.beam.shape}")
-        shared = polarisation_window is window
         self.pixels = joint_pixels(window, polarisation_window)
+
         self._t = _WindowedTransform(window, self.pixels, lmax, iterations)
-        self._qu = self._t if shared else _WindowedTransform(polarisation_window, self.pixels, lmax, iterations)
+        if polarisation_window is window:
+            self._qu = self._t
+        else:
+            self._qu = _WindowedTransform(polarisation_window, self.pixels, lmax, iterations)
         self._filters = filters
         self._values: NDArray | None = None
         self._alm: NDArray | None = None
 
     def with_map(self, values: NDArray, *, filtered: bool = True) -> Self:
-        """The same field with a map, or a stack of maps: unweighted values (..., ncomp, npix) in µK at `pixels`.
+        """Return a copy of this field that holds a map, or a stack of maps.
 
-        They pass through the filters if `filtered`. Transforms are in single precision if the values are.
+        Parameters
+        ----------
+        values
+            (..., ncomp, npix) in µK at `pixels`, not weighted by the windows. Transforms are in single precision if
+            these are.
+        filtered
+            Whether the values pass through the field's filters.
         """
         if values.shape[-2:] != (self.ncomp, len(self.pixels)):
             raise ValueError(f"expected shape (..., {self.ncomp}, {len(self.pixels)} pixels), not {values.shape}")
-        for step in self._filters if filtered else ():
-            values = step(values.reshape(-1, *values.shape[-2:])).reshape(values.shape)
+        if filtered:
+            for apply_filter in self._filters:
+                batch = values.reshape(-1, *values.shape[-2:])
+                values = apply_filter(batch).reshape(values.shape)
+        return self._holding(values, None)
+
+    def member(self, index: int) -> Self:
+        """Return a copy of this field that holds one of its stack of maps. The whole stack is transformed, once."""
+        return self._holding(self.values[index], self.alm[index])
+
+    def _holding(self, values: NDArray, alm: NDArray | None) -> Self:
+        """Return a copy of this field with these values, and with their pseudo-alm if those are known."""
         field = copy.copy(self)
-        field._values, field._alm = values, None
+        field._values = values
+        field._alm = alm
         return field
 
     @property
     def values(self) -> NDArray:
-        """The map (..., ncomp, npix) after the filters, unweighted."""
+        """The map (..., ncomp, npix) in µK, after the filters and not weighted by the windows."""
         if self._values is None:
             raise ValueError("the field has no map: give it one with `with_map`")
         return self._values
 
     @property
     def alm(self) -> NDArray:
-        """The map's T or TEB pseudo-alm (..., ncomp, nalm), computed once."""
+        """The pseudo-alm (..., ncomp, nalm): the T or TEB alm of the map times its windows. They are computed once."""
         if self._alm is None:
             self._alm = self.transform(self.values)
         return self._alm
 
     def transform(self, values: NDArray) -> NDArray:
-        """The T or TEB pseudo-alm (..., 1 or 3, nalm) of any values (..., 1 or 3, npix), with no filters."""
+        """Return the T or TEB pseudo-alm (..., 1 or 3, nalm) of any `values` (..., 1 or 3, npix), with no filters."""
         if values.shape[-2:] not in ((1, len(self.pixels)), (self.ncomp, len(self.pixels))):
             raise ValueError(f"expected shape (..., {self.ncomp}, {len(self.pixels)} pixels), not {values.shape}")
         alm = np.empty((*values.shape[:-1], alm_size(self.lmax)), complex_type(values))
-        maps, rows = (each.reshape(-1, *each.shape[-2:]) for each in (values, alm))
+        all_tqu = values.reshape(-1, *values.shape[-2:])
+        all_teb = alm.reshape(-1, *alm.shape[-2:])
+
         step = self.at_once() if values.dtype == np.float32 else 1
-        for first in range(0, len(maps), step):
-            tqu, teb = maps[first : first + step], rows[first : first + step]
+        for first in range(0, len(all_tqu), step):
+            tqu = all_tqu[first : first + step]
+            teb = all_teb[first : first + step]
             teb[:, :1] = self._t.alm(tqu[:, :1], spin=0)
             if tqu.shape[1] == 3:
                 teb[:, 1:] = self._qu.alm(tqu[:, 1:], spin=2)
@@ -123,17 +156,15 @@ class WindowedField:
         return alm
 
     def at_once(self, fields: int = 1) -> int:
-        """How many float32 maps are best transformed together, if the alm of so many `fields` are to be held."""
-        return min(each.at_once(self.ncomp * fields) for each in (self._t, self._qu))
-
-    def member(self, index: int) -> Self:
-        """The field with one of its stack of maps. The whole stack is transformed, once."""
-        field = copy.copy(self)
-        field._values, field._alm = self.values[index], self.alm[index]
-        return field
+        """Return how many float32 maps are best transformed together, if so many `fields` hold their alm at once."""
+        rows = self.ncomp * fields
+        return min(self._t.at_once(rows), self._qu.at_once(rows))
 
     def white_noise(self, variance: NDArray) -> NDArray:
-        """The mean pseudo-spectra (ncomp², lmax + 1) of unfiltered noise with this `variance` (ncomp, npix) in µK²."""
+        """Return the mean pseudo-spectra (ncomp², lmax + 1) of unfiltered noise that is independent between pixels.
+
+        `variance` (ncomp, npix) is that of each pixel. It and the result are in µK².
+        """
         noise = np.zeros((self.ncomp, self.ncomp, self.lmax + 1))
         noise[0, 0] = self._t.white_level(variance[:1])
         if self.ncomp == 3:
@@ -143,48 +174,67 @@ class WindowedField:
         return noise.reshape(self.ncomp**2, -1)
 
     def temperature_spectra(self) -> NDArray:
-        """Each map's own TT pseudo-spectrum (..., lmax + 1) in µK². Many float32 maps take a path with no alm."""
+        """Return each map's own TT pseudo-spectrum (..., lmax + 1) in µK². Many float32 maps take a faster path."""
         values = self.values[..., 0, :]
-        return self._t.auto_spectra(values.reshape(-1, values.shape[-1])).reshape(*values.shape[:-1], -1)
+        spectra = self._t.auto_spectra(values.reshape(-1, values.shape[-1]))
+        return spectra.reshape(*values.shape[:-1], -1)
 
 
 class _WindowedTransform:
-    """Transforms through one window, of unweighted values (..., npix) at `pixels`, which include the window's."""
+    """The transforms through one of a field's windows.
+
+    Its methods take unweighted values (..., npix) at the field's `pixels`, which include the window's own.
+    """
 
     def __init__(self, window: Window, pixels: NDArray, lmax: int, iterations: int) -> None:
-        self._window, self._lmax, self._iterations = window, lmax, iterations
+        self._window = window
+        self._lmax = lmax
+        self._iterations = iterations
         self._inside = None if len(pixels) == len(window.pixels) else among(pixels, window.pixels)
 
     def alm(self, values: NDArray, spin: int) -> NDArray:
+        """Return the pseudo-alm (batch, n, nalm) of `values` (batch, n, npix): T for spin 0, or Q and U for spin 2."""
         return batched_analysis.analyse(self._patch, self._weighted(values), self._lmax, spin, self._iterations)
 
     def at_once(self, rows: int) -> int:
-        return 1 if self._iterations else batched_analysis.at_once(self._patch, self._lmax, rows)
+        """Return how many maps to give `alm` together, if each has so many `rows` of alm."""
+        if self._iterations:
+            return 1
+        return batched_analysis.at_once(self._patch, self._lmax, rows)
 
     def counter_terms(self, qu: NDArray) -> NDArray:
+        """Return the alm (batch, nalm) that make the pseudo-B of `qu` (batch, 2, npix) pure."""
         return self._purifier.counter_terms(self._within(qu))
 
     def white_level(self, variance: NDArray) -> float:
+        """Return the flat pseudo-spectrum Σ (weight · area)² σ² / 4π, with σ² the mean row of `variance` (n, npix)."""
         weights = self._window.weights * self._window.pixelisation.areas(self._window.pixels)
         return float(weights**2 @ self._within(variance).mean(axis=0) / (4 * np.pi))
 
     def noise_of_counter_terms(self, variance: NDArray) -> NDArray:
+        """Return what purification adds to the pseudo-BB (ell,) of white noise with `variance` (2, npix) in Q and U."""
         return self._purifier.added_noise(self._within(variance))
 
     def auto_spectra(self, values: NDArray) -> NDArray:
-        suits = values.dtype == np.float32 and self._iterations == 0 and len(values) >= _BATCH_WORTH_A_TABLE
-        if suits and self._batched is not None:
+        """Return the pseudo-spectra (batch, lmax + 1) of temperature maps (batch, npix), each with itself."""
+        is_batch = values.dtype == np.float32 and self._iterations == 0 and len(values) >= _LEAST_BATCH
+        if is_batch and self._batched is not None:
             return self._batched.spectra(self._weighted(values))
+
         spectra = np.empty((len(values), self._lmax + 1))
-        for spectrum, one in zip(spectra, values, strict=True):
-            alm = self.alm(one[None, None], spin=0)[0]
+        for spectrum, single in zip(spectra, values, strict=True):
+            alm = self.alm(single[None, None], spin=0)[0]
             spectrum[:] = cross_spectra(alm, alm, self._lmax)[0, 0]
         return spectra
 
     def _within(self, values: NDArray) -> NDArray:
-        return values if self._inside is None else values.compress(self._inside, axis=-1)
+        """Return the `values` at the window's own pixels."""
+        if self._inside is None:
+            return values
+        return values.compress(self._inside, axis=-1)
 
     def _weighted(self, values: NDArray) -> NDArray:
+        """Return the `values` at the window's own pixels, times its weights."""
         return self._within(values) * self._window.weights.astype(real_type(values), copy=False)
 
     @cached_property
@@ -201,7 +251,7 @@ class _WindowedTransform:
 
 
 def require_alike(a: WindowedField, b: WindowedField) -> None:
-    """Refuse two fields that cannot be a pair."""
+    """Refuse two fields that cannot be a pair, as they differ in pixelisation, lmax, components or iterations."""
     for what, first, second in (
         ("pixels", a.window.pixelisation, b.window.pixelisation),
         ("lmax", a.lmax, b.lmax),
