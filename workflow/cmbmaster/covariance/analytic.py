@@ -1,4 +1,8 @@
-"""Errors from formulae, with no realisations."""
+"""The error of each band from a count of its modes, with no realisations and no correlations between bins.
+
+For one map's auto-spectrum the error is (C + N) √(2 / ν), with ν the degrees of freedom (Hivon et al. 2002, eqs. 35 and
+36). Wick's theorem extends that to any combination of spectra and maps. `gaussian` has the full covariance.
+"""
 
 from collections.abc import Sequence
 
@@ -11,48 +15,83 @@ from cmbmaster.spectra.estimator import Estimator
 
 
 def analytic_variance(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
-    """`eq:optim_error` for any combination, by Wick's theorem: the variance (bin,) in µK⁴.
+    """Return the variance (bin,) in µK⁴ of one combination of spectra, from the degrees of freedom of each bin.
 
-    `total` (pair, spectrum, bin) is the Dl of signal plus noise in µK², and `weights` is a `Combination`'s.
+    Parameters
+    ----------
+    total
+        (pair, spectrum, bin): the Dl of signal plus noise, in µK².
+    weights
+        (pair, spectrum): those of a `Combination`.
     """
-    variance, lost = _wick(estimator, total, weights), estimator.calibration.cross_factors - 1
-    if lost.any():  # cross-spectra of splits leave out some products of noise with noise
-        variance += _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(lost, 0))[:, None])
-        variance -= _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(-lost, 0))[:, None])
+    variance = _wick(estimator, total, weights)
+
+    # Cross-spectra of splits leave out some products of noise with noise, which changes that term's variance. Weights
+    # enter squared, so gains and losses are taken separately.
+    change = estimator.calibration.cross_factors - 1
+    if change.any():
+        variance += _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(change, 0))[:, None])
+        variance -= _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(-change, 0))[:, None])
     return variance
 
 
 def _wick(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
+    """Return the variance (bin,) of a quadratic form A in Gaussian fields of covariance S: tr[((A + Aᵀ) S)²] / 2.
+
+    S holds the spectra `total` between all fields of all maps. A holds the `weights` over √ν.
+    """
     calibration = estimator.calibration
-    nfields, nmaps = calibration.coupling.nfields, len(calibration.map_names)
+    nfields = calibration.coupling.nfields
+    nmaps = len(calibration.map_names)
     power: NDArray = np.zeros((nmaps, nfields, nmaps, nfields, total.shape[-1]))
     form: NDArray = np.zeros_like(power)
     for pair, (a, b) in enumerate(calibration.pairs):
         block = total[pair].reshape(nfields, nfields, -1)
-        power[a, :, b], power[b, :, a] = block, block.transpose(1, 0, 2)
+        power[a, :, b] = block
+        power[b, :, a] = block.transpose(1, 0, 2)
         form[a, :, b] = (weights[pair][:, None] / np.sqrt(estimator.dof[pair])).reshape(block.shape)
-    power, form = (each.reshape(nmaps * nfields, nmaps * nfields, -1).T for each in (power, form))
+
+    # One matrix for each bin.
+    size = nmaps * nfields
+    power = power.reshape(size, size, -1).T
+    form = form.reshape(size, size, -1).T
     product = (form + form.transpose(0, 2, 1)) @ power
     return np.maximum(np.einsum("bij,bji->b", product, product) / 2, 0)
 
 
 def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination], cl: NDArray) -> NDArray:
-    """The errors of the reported bands, with the scatter of the power that leaks into them from elsewhere.
+    """Return the errors (band,) in µK² of the reported bands, with the scatter of the power that leaks into them.
 
-    That is `eq:optim_error` for all the power in the pseudo-spectrum, and the sample variance of the multipoles
-    outside each band that its window reaches.
+    They have two parts: `analytic_variance` for all the power in the pseudo-spectrum, and the sample variance of the
+    multipoles and spectra outside each band that its bandpower window reaches.
 
-    They are (band,) in µK², for a sky whose C_ell are `cl`, as `estimator.predict` takes them.
+    Parameters
+    ----------
+    combinations
+        The spectra that are reported.
+    cl
+        The sky's C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) for several frequencies.
     """
-    bins, total = estimator.bins, estimator.with_leakage(cl)
-    calibration, errors = estimator.calibration, []
+    bins = estimator.bins
+    calibration = estimator.calibration
     names = theory_spectra(calibration.coupling.nfields)
-    distinct = unfolding(calibration.coupling.nfields).argmax(axis=0)
-    for each in combinations:
-        sky = calibration.sky_spectra(cl)[np.abs(each.weights).sum(axis=1).argmax(), distinct]
-        scatter = 2 * sky**2 / ((2 * np.arange(sky.shape[1]) + 1) * calibration.mode_fraction)
-        own = np.isin(names, [each.spectrum, each.spectrum[::-1]])[:, None] * bins.members[:, None]
-        outside = np.tensordot(each.weights, estimator.windows, axes=2) * (1 - own)
-        variance = analytic_variance(estimator, total, each.weights) + (outside**2 * scatter).sum(axis=(1, 2))
+    theory_rows = unfolding(calibration.coupling.nfields).argmax(axis=0)  # their places on a `spectrum` axis
+    total = estimator.with_leakage(cl)
+
+    errors = []
+    for combination in combinations:
+        main_pair = np.abs(combination.weights).sum(axis=1).argmax()
+        sky = calibration.sky_spectra(cl)[main_pair, theory_rows]
+        modes = (2 * np.arange(sky.shape[1]) + 1) * calibration.mode_fraction
+        sample_variance = 2 * sky**2 / modes
+
+        # These are (bin, theory spectrum, ell).
+        bandpower_windows = np.tensordot(combination.weights, estimator.windows, axes=2)
+        is_own_spectrum = np.isin(names, [combination.spectrum, combination.spectrum[::-1]])
+        inside = is_own_spectrum[:, None] * bins.members[:, None]
+        outside = bandpower_windows * (1 - inside)
+
+        leaked = (outside**2 * sample_variance).sum(axis=(1, 2))
+        variance = analytic_variance(estimator, total, combination.weights) + leaked
         errors.append(np.sqrt(variance[bins.reported]))
     return np.concatenate(errors)

@@ -17,12 +17,12 @@ from cmbmaster.spectra.estimator import Estimator
 
 @dataclass(frozen=True, eq=False)
 class MapError:
-    """Independent errors, each of which scales all of some maps together.
+    """An uncertainty that scales some maps together, as independent modes.
 
     Attributes
     ----------
     maps
-        Their names.
+        The names of the maps.
     modes
         (mode, lmax + 1): the relative change of the maps at 1σ. It is δb/b for a beam, and a constant for a gain.
     polarisation_only
@@ -35,26 +35,42 @@ class MapError:
 
 
 def shifts(errors: Sequence[MapError], estimator: Estimator, cl: NDArray) -> NDArray:
-    """The change (mode, pair, spectrum, bin) of Dl in µK² that each mode of `errors` makes at 1σ.
+    """Return the change (mode, pair, spectrum, bin) of Dl in µK² that each mode of the `errors` makes at 1σ.
 
-    `cl` is the sky, as `estimator.predict` takes it. A smooth one keeps the data's scatter out of their covariance.
+    `cl` is the sky's C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) for several frequencies. A smooth
+    one keeps the data's scatter out of their covariance.
     """
     calibration = estimator.calibration
-    spectra = ordered_spectra(round(np.sqrt(estimator.constrained.shape[1])))
-    moved = []
+    names = ordered_spectra(round(np.sqrt(estimator.constrained.shape[1])))
+    is_polarised = np.array([[name[0] != "T", name[1] != "T"] for name in names])
+
+    changes = []
     for error in errors:
-        chosen = np.isin(calibration.map_names, error.maps)[np.array(calibration.pairs)]
-        scaled = np.array([[field != "T" or not error.polarisation_only for field in name] for name in spectra])
-        sides = chosen.astype(float) @ scaled.T
-        moved += [sides[..., None] * estimator.predict(cl * mode) for mode in error.modes]
-    return np.reshape(moved, (len(moved), *estimator.constrained.shape))
+        # A spectrum has two sides. Each is scaled if both its map and its field are.
+        map_is_scaled = np.isin(calibration.map_names, error.maps)[np.array(calibration.pairs)]  # (pair, side)
+        field_is_scaled = is_polarised if error.polarisation_only else np.ones_like(is_polarised)  # (spectrum, side)
+        scaled_sides = map_is_scaled.astype(float) @ field_is_scaled.T
+        for mode in error.modes:
+            changes.append(scaled_sides[..., None] * estimator.predict(cl * mode))
+    return np.reshape(changes, (len(changes), *estimator.constrained.shape))
 
 
 def instrument_covariance(
     errors: Sequence[MapError], estimator: Estimator, combinations: Sequence[Combination], cl: NDArray
 ) -> NDArray:
-    """The term (band, band) in µK⁴ for the reported bins of each of `combinations`. The rest is as for `shifts`."""
-    weights = np.array([each.weights for each in combinations])
-    moved = np.einsum("cps,mpsb->cbm", weights, shifts(errors, estimator, cl)[..., estimator.bins.reported])
-    by_band = moved.reshape(moved.shape[0] * moved.shape[1], -1)
+    """Return what errors of the beams and of the calibration add to the covariance (band, band), in µK⁴.
+
+    Parameters
+    ----------
+    errors
+        They are independent of each other.
+    combinations
+        The spectra whose reported bins are the bands.
+    cl
+        A smooth sky's C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) for several frequencies.
+    """
+    weights = np.array([combination.weights for combination in combinations])
+    reported = shifts(errors, estimator, cl)[..., estimator.bins.reported]
+    changes = np.einsum("cps,mpsb->cbm", weights, reported)
+    by_band = changes.reshape(changes.shape[0] * changes.shape[1], -1)
     return by_band @ by_band.T

@@ -1,11 +1,12 @@
 """The bands of the null spectra between the splits of a map, with their covariance.
 
-A null spectrum is u × v, where u holds no sky and the noise of v is not correlated with it. If these have α and β
-times the noise N of the map, it scatters as α N (S + β N). The covariance of the map's own spectrum, 2 (S + N)², has
-both terms.
+A null spectrum is u × v, where u is half the difference of two splits and v is the rest of the map. u holds no sky, and
+the noise of v is not correlated with it. If these have α and β times the noise N of the map, and S is the sky, the
+null spectrum scatters as α N (S + β N). The covariance of the map's own spectrum, 2 (S + N)², has both terms, so they
+are taken from that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,10 +25,20 @@ from cmbmaster.spectra.splits import Splits, null_weights
 
 @dataclass(frozen=True, eq=False)
 class NullSpectra:
-    """`SplitSpectra.nulls` of the `data` and of the `realisations` (realisation, null, spectrum, ell), if any."""
+    """The null pseudo-spectra, in µK², between the splits of a run's maps.
+
+    Attributes
+    ----------
+    splits
+        How the maps are split. Its `nulls` are the `null` axis.
+    noise_fractions
+        (map, split): the fraction of a map's noise power that each split brings.
+    data, realisations
+        (null, spectrum, ell), and (realisation, null, spectrum, ell). There may be no realisations.
+    """
 
     splits: Splits
-    shares: NDArray
+    noise_fractions: NDArray
     data: NDArray
     realisations: NDArray
 
@@ -35,67 +46,107 @@ class NullSpectra:
 def split_nulls(
     estimator: Estimator, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
 ) -> Iterator[Bandpowers]:
-    """One result for each of `Splits.nulls`, whose two splits are named as in "f150[1]", counting from 1.
+    """Yield the bands of each of `Splits.nulls`, whose two splits are named as in "f150[1]", counting from 1.
 
-    `fiducial` is the sky as `estimator.predict` takes it. The kind of covariance is that of `errors`.
+    Parameters
+    ----------
+    estimator
+        That of all the run's maps.
+    spectra
+        The null pseudo-spectra.
+    fiducial
+        The sky's C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) for several frequencies.
+    errors
+        It gives the kind of covariance, and the windows' products for an analytic one.
     """
-    calibration, splits = estimator.calibration, spectra.splits
-    for index in (index for index, count in enumerate(splits.counts) if count > 1):
-        pair, name = calibration.pairs.index((index, index)), calibration.map_names[index]
-        alone = Estimator(_alone(calibration, index), estimator.bins)
-        sky, shares = calibration.sky_spectra(fiducial)[[pair]], spectra.shares[index, : splits.counts[index]]
-        symmetric = cross_only(alone.calibration, [(0, 0)])
-        rough = _terms(*(_variances(alone, symmetric, *each) for each in _cases(alone.predict(sky), alone.held_noise)))
-        exact = None if errors.kind == "monte_carlo" else _gaussian_terms(alone, errors.products, index, sky)
-        for row, null in ((row, null) for row, null in enumerate(splits.nulls) if null.map == index):
-            alpha, beta = len(shares) ** 2 * null_weights(null, shares) ** 2 @ shares
-            named = [
-                replace(x, map_a=f"{name}[{null.first + 1}]", map_b=f"{name}[{null.second + 1}]") for x in symmetric
-            ]
-            measured = spectra.data[[row]], spectra.realisations[:, [row]]
-            result = monte_carlo.bandpowers(alone, named, *measured, 0 * sky, 0 * sky, subtract_noise=False)
-            error = np.sqrt(alpha * np.maximum(rough[0] + beta * rough[1], 0))
-            result = replace(
-                result, error_analytic=np.where(result.constrained, error, np.nan), error_transfer=result.error_noise
-            )
-            if exact:
-                result = kinds.analytic(result, named, alone.bins, alpha * (exact[0] + beta * exact[1]))
-            yield kinds.hybrid(result) if errors.kind == "hybrid" else result
+    for index, count in enumerate(spectra.splits.counts):
+        if count > 1:
+            yield from _nulls_of_map(estimator, index, spectra, fiducial, errors)
+
+
+def _nulls_of_map(
+    estimator: Estimator, index: int, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
+) -> Iterator[Bandpowers]:
+    """Yield the bands of the null spectra of the map `index`."""
+    calibration = estimator.calibration
+    name = calibration.map_names[index]
+    fractions = spectra.noise_fractions[index, : spectra.splits.counts[index]]
+    sky = calibration.sky_spectra(fiducial)[[calibration.pairs.index((index, index))]]
+    no_sky = 0 * sky
+
+    alone = Estimator(_alone(calibration, index), estimator.bins)
+    symmetric = cross_only(alone.calibration, [(0, 0)])  # TE with ET, and so on
+    variance_ns, variance_nn = _variance_terms(alone, symmetric, sky)
+    if errors.kind != "monte_carlo":
+        assert errors.products is not None
+        covariance_ns, covariance_nn = _covariance_terms(alone, errors.products, index, sky)
+
+    for row, null in enumerate(spectra.splits.nulls):
+        if null.map != index:
+            continue
+        map_a = f"{name}[{null.first + 1}]"
+        map_b = f"{name}[{null.second + 1}]"
+        named = [replace(combination, map_a=map_a, map_b=map_b) for combination in symmetric]
+        data = spectra.data[[row]]
+        realisations = spectra.realisations[:, [row]]
+        result = monte_carlo.bandpowers(alone, named, data, realisations, no_sky, no_sky, subtract_noise=False)
+
+        # A split with the fraction p of the noise N of the mean has the noise n² p N.
+        alpha, beta = len(fractions) ** 2 * null_weights(null, fractions) ** 2 @ fractions
+        error = np.sqrt(alpha * np.maximum(variance_ns + beta * variance_nn, 0))
+        error = np.where(result.constrained, error, np.nan)
+        # With no sky the response makes no error. `error_noise` is zero too, in the same bands.
+        result = replace(result, error_analytic=error, error_transfer=result.error_noise)
+
+        if errors.kind != "monte_carlo":
+            result = kinds.analytic(result, named, alone.bins, alpha * (covariance_ns + beta * covariance_nn))
+        if errors.kind == "hybrid":
+            result = kinds.hybrid(result)
+        yield result
 
 
 def _alone(calibration: Calibration, index: int) -> Calibration:
-    """That of one map."""
+    """Return the calibration of the map `index` by itself, with all its noise held but none subtracted."""
     pair = calibration.pairs.index((index, index))
     noise = calibration.held_noise[[pair]]
     return Calibration(
-        (calibration.map_names[index],),
-        ((0, 0),),
-        calibration.couplings[pair],
-        float(calibration.mode_fractions[pair, 0]),
-        calibration.beams[[index]],
-        (calibration.responses[pair],),
-        Average.exact(0 * noise),
+        map_names=(calibration.map_names[index],),
+        pairs=((0, 0),),
+        coupling=calibration.couplings[pair],
+        mode_fraction=float(calibration.mode_fractions[pair, 0]),
+        beams=calibration.beams[[index]],
+        responses=(calibration.responses[pair],),
+        noise=Average.exact(0 * noise),
         own_mode_fractions=calibration.mode_fractions[[pair]],
         split_noise=noise,
     )
 
 
-def _cases(signal: NDArray, noise: NDArray) -> list[tuple[NDArray, NDArray]]:
-    return [(signal, noise), (signal, 0 * noise), (0 * signal, noise)]
+def _separate_terms(
+    scatter_of: Callable[[NDArray, NDArray], NDArray], signal: NDArray, noise: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the terms N S and N², given a function of the signal and the noise that is 2 (S + N)²."""
+    of_both = scatter_of(signal, noise)
+    of_signal = scatter_of(signal, 0 * noise)
+    of_noise = scatter_of(0 * signal, noise)
+    return (of_both - of_signal - of_noise) / 4, of_noise / 2
 
 
-def _terms(both: NDArray, of_signal: NDArray, of_noise: NDArray) -> tuple[NDArray, NDArray]:
-    """The terms in N S and in N², from the covariances of a map's own spectrum in the three `_cases`."""
-    return (both - of_signal - of_noise) / 4, of_noise / 2
+def _variance_terms(alone: Estimator, combinations: list[Combination], sky: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the terms N S and N² of the variance (band,) of one map's spectra, from a count of modes."""
+
+    def variance(signal: NDArray, noise: NDArray) -> NDArray:
+        by_bin = [analytic_variance(alone, signal + noise, combination.weights) for combination in combinations]
+        return np.array(by_bin)[:, alone.bins.reported].ravel()
+
+    return _separate_terms(variance, alone.predict(sky), alone.held_noise)
 
 
-def _variances(alone: Estimator, combinations: list[Combination], signal: NDArray, noise: NDArray) -> NDArray:
-    variances = [analytic_variance(alone, signal + noise, each.weights) for each in combinations]
-    return np.array(variances)[:, alone.bins.reported].ravel()
+def _covariance_terms(alone: Estimator, products: Products, index: int, sky: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the terms N S and N² of the Gaussian covariance of the map `index`, from the `products` of all maps."""
+    own_products = replace(products, index=products.index[:, [index]][:, :, :, [index]], pure=products.pure[[index]])
 
+    def covariance(signal: NDArray, noise: NDArray) -> NDArray:
+        return gaussian_covariance(alone, Scatter(own_products, signal, noise, cross_factors=np.ones(1)))
 
-def _gaussian_terms(alone: Estimator, products: Products | None, index: int, sky: NDArray) -> tuple[NDArray, NDArray]:
-    assert products is not None
-    own = replace(products, index=products.index[:, [index]][:, :, :, [index]], pure=products.pure[[index]])
-    cases = _cases(alone.calibration.signal(sky), alone.calibration.held_noise)
-    return _terms(*(gaussian_covariance(alone, Scatter(own, *each, np.ones(1))) for each in cases))
+    return _separate_terms(covariance, alone.calibration.signal(sky), alone.calibration.held_noise)
