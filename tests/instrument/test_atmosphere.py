@@ -54,11 +54,11 @@ def structure(distance_m, fwhm, outer_scale_m=LAYER.outer_scale_m):
     return 2 * np.trapezoid(k * power * (1 - special.j0(np.outer(distance_m, k))), k)
 
 
-def expected_structure(bands, distance_m, direction):
+def expected_structure(plan, distance_m, direction):
     """Of the grids, over all realisations and places. Two bilinear readings smooth the covariance by a cubic spline."""
     total = 0
-    for index, grid in enumerate(bands.grids):
-        power = amplitudes(bands, index).astype(float) ** 2
+    for index, grid in enumerate(plan.grids):
+        power = amplitudes(plan, index).astype(float) ** 2
         power[:, [0] if grid.shape[1] % 2 else [0, -1]] /= 2
         covariance = np.fft.irfft2(power, grid.shape, norm="forward")
         angle = direction - grid.turn_rad
@@ -67,8 +67,8 @@ def expected_structure(bands, distance_m, direction):
     return 2 * (total[0] - total[1:])
 
 
-def bands_of(layer, duration_s, fwhm):
-    return Screens(layer, np.zeros(2), 2 / duration_s, np.array([ELEVATION]), np.zeros(1), fwhm, [1]).bands
+def plan_of(layer, duration_s, fwhm):
+    return Screens(layer, np.zeros(2), 2 / duration_s, np.array([ELEVATION]), np.zeros(1), fwhm, [1]).plan
 
 
 def assert_means(values, expected):
@@ -85,20 +85,20 @@ def test_the_two_forms_of_the_theory_agree():
     ("fwhm", "duration_s", "outer_scale_m"), [(1.4, 600, 300), (1.4, 7200, 1000), (10, 1800, 1000), (60, 600, 300)]
 )
 def test_the_grids_add_up_to_the_structure_function_in_every_direction(fwhm, duration_s, outer_scale_m):
-    bands = bands_of(replace(LAYER, outer_scale_m=outer_scale_m), duration_s, fwhm)
-    distances = np.geomspace(bands.smoothing_m / 2, 600, 40)
+    plan = plan_of(replace(LAYER, outer_scale_m=outer_scale_m), duration_s, fwhm)
+    distances = np.geomspace(plan.smoothing_m / 2, 600, 40)
     theory = structure(distances, fwhm, outer_scale_m)
     for direction in np.radians([0, 35, 90, 130]):
-        np.testing.assert_allclose(expected_structure(bands, distances, direction), theory, 0.03)
+        np.testing.assert_allclose(expected_structure(plan, distances, direction), theory, 0.03)
 
 
 @pytest.mark.parametrize("direction", [0.0, 0.8])
 def test_the_spectrum_has_no_bump_where_one_grid_hands_over_to_the_next(direction):
     """Interpolating the coarse grid makes ripples of about a cell, which the finer one must allow for."""
-    bands, distances = bands_of(LAYER, 600, 5.0), np.arange(1, 500) * 0.4
-    cycles = np.geomspace(0.1, 1.5, 30) / bands.grids[0].cell_m
+    plan, distances = plan_of(LAYER, 600, 5.0), np.arange(1, 500) * 0.4
+    cycles = np.geomspace(0.1, 1.5, 30) / plan.grids[0].cell_m
     transform = np.cos(2 * np.pi * np.outer(cycles, distances)) * np.exp(-((distances / 50) ** 2))
-    found, theory = transform @ expected_structure(bands, distances, direction), transform @ structure(distances, 5.0)
+    found, theory = transform @ expected_structure(plan, distances, direction), transform @ structure(distances, 5.0)
     np.testing.assert_allclose(found, theory, 0.03)
 
 
@@ -153,8 +153,8 @@ def test_the_kernel_adds_what_plain_interpolation_gives(fwhm):
     places = east_and_north(azimuth - 7, 41.0) - blown
     for lane in (0, 5):
         plain = 0
-        for index, grid in enumerate(screens.bands.grids):
-            draw_grid(screens.bands, index, keys[lane], nodes := np.empty(grid.shape, np.float32))
+        for index, grid in enumerate(screens.plan.grids):
+            draw_grid(screens.plan, index, keys[lane], nodes := np.empty(grid.shape, np.float32))
             axes = towards + grid.turn_rad + np.array([0, np.pi / 2])
             cells = np.column_stack([np.sin(axes), np.cos(axes)]) @ places / grid.cell_m
             plain += ndimage.map_coordinates(nodes.astype(float), cells, order=1, mode="grid-wrap")
@@ -171,7 +171,7 @@ def test_a_screen_depends_only_on_its_key_and_is_independent_of_the_others():
 
 
 def test_a_beam_of_no_width_is_a_narrow_one():
-    assert bands_of(LAYER, 60, 0.0) == bands_of(LAYER, 60, PENCIL_ARCMIN)
+    assert plan_of(LAYER, 60, 0.0) == plan_of(LAYER, 60, PENCIL_ARCMIN)
 
 
 def test_the_memory_is_as_planned_and_bounded():

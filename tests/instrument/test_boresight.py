@@ -8,8 +8,7 @@ import pytest
 from arrays import FIELD
 from cmbmaster.config.scans import BalloonScan, GroundScan, RasterScan, SatelliteScan
 from cmbmaster.errors import InputError
-from cmbmaster.instrument.boresight import Boresight, Mount
-from cmbmaster.instrument.mounting import Mounting
+from cmbmaster.instrument.boresight import Boresight, Mount, Mounting
 from cmbmaster.instrument.runs import polarisation_response
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.attitude import pointing

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 
-from cmbmaster.instrument.noise import ParametricNoise, expected_periodogram
-from cmbmaster.instrument.two_rates import LEAST_LENGTH, two_rates
+from cmbmaster.instrument.noise import TWO_RATES_LEAST_LENGTH, ParametricNoise, expected_periodogram, two_rates
 from support import assert_consistent
 
-LENGTH, RATE, DRAWS = LEAST_LENGTH + 1234, 20.0, 200
+LENGTH, RATE, DRAWS = TWO_RATES_LEAST_LENGTH + 1234, 20.0, 200
 
 
 @pytest.mark.parametrize("slope", [1.0, 2.5])

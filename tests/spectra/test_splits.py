@@ -6,7 +6,7 @@ import healpy
 import numpy as np
 import pytest
 
-from cmbmaster.instrument.split_noise import SplitNoise
+from cmbmaster.instrument.map_noise import SplitNoise
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import unit_alm
 from cmbmaster.spectra.components import joint_spectra

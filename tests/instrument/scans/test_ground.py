@@ -14,8 +14,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.attitude import pointing
 from cmbmaster.instrument.scans.earth import ROTATION_S, Site
-from cmbmaster.instrument.scans.ground import Observation, Schedule
-from cmbmaster.instrument.scans.passes import field_schedule
+from cmbmaster.instrument.scans.ground import Observation, Schedule, field_schedule
 
 ATACAMA, TIBET, POLE = Site(-22.958, -67.786), Site(32.31, 80.03), Site(-90, 0)
 START = datetime(2024, 4, 2, 3, tzinfo=UTC).timestamp()

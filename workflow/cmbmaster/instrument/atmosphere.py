@@ -1,4 +1,7 @@
-"""Unpolarised emission from a flat, frozen layer of turbulence that the wind carries across the beams."""
+"""Unpolarised emission from a flat, frozen layer of turbulence that the wind carries across the beams.
+
+A *screen* is one realisation of the layer's brightness. A detector reads it where its line of sight crosses the layer.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +11,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
-from cmbmaster.instrument.screen_grids import Bands, draw_grid, plan_bands
+from cmbmaster.instrument.screen_grids import ScreenPlan, draw_grid, plan_screen
 
 PENCIL_ARCMIN = 1.0  # stands in for a beam of no width, as a grid needs a smallest scale
 _CELLS_PER_S = 200  # of the coarsest grid, so that drawing keeps in proportion to reading
-_LEAST_CELLS, _MOST_CELLS = 130_000, 1_500_000
-_NODE_BYTES = 64
+_LEAST_CELLS = 130_000
+_MOST_CELLS = 1_500_000
+_NODE_BYTES = 64  # one float32 for each lane
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A von Kármán screen, of spectrum (k² + (2π / outer scale)²)^(−11/6) and rms `rms_uk` at the zenith.
+    """A layer of turbulence with the von Kármán spectrum (k² + (2π / outer scale)²)^(−11/6).
 
-    The wind comes from the azimuth `wind_from_deg`, north through east.
+    Attributes
+    ----------
+    rms_uk
+        The rms of the emission at the zenith.
+    height_m
+        The layer's height above the telescope.
+    wind_m_s, wind_from_deg
+        The wind's speed, and the azimuth that it comes from, north through east.
+    outer_scale_m
+        The wavelength above which the spectrum levels off.
     """
 
     rms_uk: float
@@ -39,67 +52,23 @@ class Layer:
                 raise InputError(f"the atmosphere's {name} is {value}: give 0 or more")
 
 
-def _bands(layer: Layer, duration_s: float, elevations_deg: NDArray, fwhm_arcmin: float) -> Bands:
-    """For any azimuths. The beam's footprint is a circle with the area of its ellipse at the mean elevation."""
-    if not np.all((elevations_deg > 0) & (elevations_deg <= 90)):
-        raise InputError(
-            f"detectors look through the atmosphere at elevations from {elevations_deg.min():.4g}° to "
-            f"{elevations_deg.max():.4g}°: choose a scan that keeps all above 0° and at most at 90°"
-        )
-    if not 0 <= fwhm_arcmin < math.inf:
-        raise InputError(f"the beam's fwhm_arcmin is {fwhm_arcmin}: give 0 or more")
-    sigma_rad = math.radians((fwhm_arcmin or PENCIL_ARCMIN) / 60) / math.sqrt(8 * math.log(2))
-    smoothing_m = sigma_rad * layer.height_m / math.sin(math.radians(elevations_deg.mean())) ** 1.5
-    across_m = 2 * layer.height_m / math.tan(math.radians(elevations_deg.min()))
-    cells = min(max(_CELLS_PER_S * duration_s, _LEAST_CELLS), _MOST_CELLS)
-    return plan_bands(layer.outer_scale_m, smoothing_m, across_m + layer.wind_m_s * duration_s, across_m, cells)
-
-
-def _node_counts(bands: Bands) -> list[int]:
-    return [(grid.shape[0] + 1) * (grid.shape[1] + 1) for grid in bands.grids]
-
-
-def screen_bytes(layer: Layer, duration_s: float, elevation_deg: float, fwhm_arcmin: float) -> float:
-    """About the memory that `Screens` keeps, for any number of keys, apart from 16 bytes a sample."""
-    return float(_NODE_BYTES * sum(_node_counts(_bands(layer, duration_s, np.array([elevation_deg]), fwhm_arcmin))))
-
-
-def _draw(bands: Bands, keys: Sequence[int]) -> tuple[NDArray, NDArray]:
-    """The `nodes` and `layout` of `atmosphere_kernels.add_readings`."""
-    from cmbmaster.instrument.atmosphere_kernels import GROUP, set_lanes  # Numba is slow to import
-    from cmbmaster.numerics.simd import WIDTH, aligned
-
-    if not 1 <= len(keys) <= WIDTH:
-        raise ValueError(f"a stream of vectors cannot have {len(keys)} keys")
-    ends = np.cumsum([0, *_node_counts(bands)])
-    nodes = aligned((int(ends[-1]), WIDTH))
-    for index, grid in enumerate(bands.grids):
-        planes = np.zeros((GROUP, *grid.shape), np.float32)
-        target = nodes[ends[index] : ends[index + 1]].reshape(grid.shape[0] + 1, -1, WIDTH)
-        for first in range(0, len(keys), GROUP):
-            for key, plane in zip(keys[first : first + GROUP], planes, strict=False):
-                draw_grid(bands, index, key, plane)
-            set_lanes(planes, first, target)
-    return nodes, np.column_stack([ends[:-1], [grid.shape for grid in bands.grids]])
-
-
-def _tracks(
-    layer: Layer, bands: Bands, sample_rate_hz: float, elevations_deg: NDArray, offsets_deg: NDArray
-) -> NDArray:
-    """Each detector's `tracks` of `atmosphere_kernels.add_readings`, as (ndet, grids, 2, 3)."""
-    turns = np.array([[grid.turn_rad, grid.turn_rad + np.pi / 2] for grid in bands.grids])
-    periods_m = np.array([np.multiply(grid.shape, grid.cell_m) for grid in bands.grids])
-    axes = turns + np.radians(layer.wind_from_deg + 180 - offsets_deg)[:, None, None]
-    radii_m = (layer.height_m / np.tan(np.radians(elevations_deg)))[:, None, None]
-    blown_m = np.broadcast_to(layer.wind_m_s / sample_rate_hz * np.cos(turns), axes.shape)
-    return np.stack([radii_m * np.cos(axes), radii_m * np.sin(axes), -blown_m], axis=-1) / periods_m[..., None]
-
-
 class Screens:
-    """One realisation of a layer for each `Seed.key`, as an array sees it during a segment at constant elevation.
+    """Realisations of a layer, as an array sees them during one segment at constant elevation.
 
-    Detector d looks at `azimuth_deg` (samples,) + `azimuth_offsets_deg[d]`, north through east, and at
-    `elevations_deg[d]`. `fwhm_arcmin` is one beam for all, and 0 stands for PENCIL_ARCMIN.
+    Parameters
+    ----------
+    layer
+        The turbulence and the wind.
+    azimuth_deg
+        (samples,): the boresight's azimuth, north through east.
+    sample_rate_hz
+        The rate of those samples.
+    elevations_deg, azimuth_offsets_deg
+        (ndet,): each detector's elevation, and its azimuth less the boresight's.
+    fwhm_arcmin
+        One beam for all detectors. 0 stands for PENCIL_ARCMIN.
+    keys
+        A `Seed.key` for each realisation, of which there are at most `simd.WIDTH`.
     """
 
     def __init__(
@@ -113,25 +82,103 @@ class Screens:
         keys: Sequence[int],
     ) -> None:
         azimuths = np.radians(azimuth_deg, dtype=float)
-        elevations_deg, offsets_deg = np.asarray(elevations_deg, float), np.asarray(azimuth_offsets_deg, float)
+        elevations_deg = np.asarray(elevations_deg, float)
+        offsets_deg = np.asarray(azimuth_offsets_deg, float)
         if not (np.isfinite(azimuths).all() and np.isfinite(offsets_deg).all()):
             raise InputError("the atmosphere needs a finite azimuth for every sample: fill the gaps in the pointing")
-        self.bands = _bands(layer, len(azimuths) / sample_rate_hz, elevations_deg, fwhm_arcmin)
-        self._cos, self._sin = np.cos(azimuths), np.sin(azimuths)
-        self._tracks = _tracks(layer, self.bands, sample_rate_hz, elevations_deg, offsets_deg)
-        self._gains_uk = layer.rms_uk / np.sin(np.radians(elevations_deg))
-        self._nodes, self._layout = _draw(self.bands, keys)
+
+        self.plan = _plan(layer, len(azimuths) / sample_rate_hz, elevations_deg, fwhm_arcmin)
+        self._cos = np.cos(azimuths)
+        self._sin = np.sin(azimuths)
+        self._tracks = _tracks(layer, self.plan, sample_rate_hz, elevations_deg, offsets_deg)
+        self._gains_uk = layer.rms_uk / np.sin(np.radians(elevations_deg))  # emission grows with the airmass
+        self._nodes, self._layout = _draw(self.plan, keys)
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self._nodes, self._cos, self._sin, self._tracks))
+        """The memory that the screens and the detectors' tracks take."""
+        return sum(held.nbytes for held in (self._nodes, self._cos, self._sin, self._tracks))
 
     def add_to(self, tod: NDArray, detector: int) -> None:
-        """Add what a detector reads, in µK, to float32 (samples, WIDTH). Lanes without a key get something finite."""
+        """Add what one detector reads, in µK, to `tod`, which is float32 (samples, WIDTH).
+
+        Lanes without a key get something finite.
+        """
         from cmbmaster.instrument.atmosphere_kernels import add_readings  # Numba is slow to import
 
-        if tod.shape != (shape := (len(self._cos), self._nodes.shape[1])):
+        shape = (len(self._cos), self._nodes.shape[1])
+        if tod.shape != shape:
             raise ValueError(f"the stream of vectors has the shape {tod.shape}, and the screens are for {shape}")
         add_readings(
             self._nodes, self._layout, self._tracks[detector], self._cos, self._sin, self._gains_uk[detector], tod
         )
+
+
+def screen_bytes(layer: Layer, duration_s: float, elevation_deg: float, fwhm_arcmin: float) -> float:
+    """Estimate the memory that `Screens` keeps, for any number of keys, apart from 16 bytes a sample."""
+    plan = _plan(layer, duration_s, np.array([elevation_deg]), fwhm_arcmin)
+    return float(_NODE_BYTES * sum(_node_counts(plan)))
+
+
+def _plan(layer: Layer, duration_s: float, elevations_deg: NDArray, fwhm_arcmin: float) -> ScreenPlan:
+    """Choose grids that cover all that detectors at these elevations can see in a segment, at any azimuth."""
+    if not np.all((elevations_deg > 0) & (elevations_deg <= 90)):
+        raise InputError(
+            f"detectors look through the atmosphere at elevations from {elevations_deg.min():.4g}° to "
+            f"{elevations_deg.max():.4g}°: choose a scan that keeps all above 0° and at most at 90°"
+        )
+    if not 0 <= fwhm_arcmin < math.inf:
+        raise InputError(f"the beam's fwhm_arcmin is {fwhm_arcmin}: give 0 or more")
+
+    # The beam's footprint on the layer is an ellipse. Take the circle of the same area, at the mean elevation.
+    sigma_rad = math.radians((fwhm_arcmin or PENCIL_ARCMIN) / 60) / math.sqrt(8 * math.log(2))
+    smoothing_m = sigma_rad * layer.height_m / math.sin(math.radians(elevations_deg.mean())) ** 1.5
+
+    across_m = 2 * layer.height_m / math.tan(math.radians(elevations_deg.min()))
+    along_m = across_m + layer.wind_m_s * duration_s
+    cells = min(max(_CELLS_PER_S * duration_s, _LEAST_CELLS), _MOST_CELLS)
+    return plan_screen(layer.outer_scale_m, smoothing_m, along_m, across_m, cells)
+
+
+def _node_counts(plan: ScreenPlan) -> list[int]:
+    """Count the nodes that are stored of each grid, whose first row and column are repeated after its last."""
+    return [(grid.shape[0] + 1) * (grid.shape[1] + 1) for grid in plan.grids]
+
+
+def _draw(plan: ScreenPlan, keys: Sequence[int]) -> tuple[NDArray, NDArray]:
+    """Draw a screen for each key, and return the `nodes` and `layout` that `atmosphere_kernels.add_readings` takes."""
+    from cmbmaster.instrument.atmosphere_kernels import GROUP, set_lanes  # Numba is slow to import
+    from cmbmaster.numerics.simd import WIDTH, aligned
+
+    if not 1 <= len(keys) <= WIDTH:
+        raise ValueError(f"a stream of vectors cannot have {len(keys)} keys")
+
+    bounds = np.cumsum([0, *_node_counts(plan)])
+    nodes = aligned((int(bounds[-1]), WIDTH))
+    for index, grid in enumerate(plan.grids):
+        planes = np.zeros((GROUP, *grid.shape), np.float32)
+        target = nodes[bounds[index] : bounds[index + 1]].reshape(grid.shape[0] + 1, -1, WIDTH)
+        for first in range(0, len(keys), GROUP):
+            for key, plane in zip(keys[first : first + GROUP], planes, strict=False):
+                draw_grid(plan, index, key, plane)
+            set_lanes(planes, first, target)
+
+    layout = np.column_stack([bounds[:-1], [grid.shape for grid in plan.grids]])
+    return nodes, layout
+
+
+def _tracks(
+    layer: Layer, plan: ScreenPlan, sample_rate_hz: float, elevations_deg: NDArray, offsets_deg: NDArray
+) -> NDArray:
+    """Return (ndet, grids, 2, 3): the `tracks` that `atmosphere_kernels.add_readings` takes, for each detector.
+
+    A line of sight crosses the layer on a circle round the zenith, while the wind shifts the screen. So its position
+    along a grid's axis is linear in the cosine and the sine of the azimuth, and in time.
+    """
+    from_wind_rad = np.array([[grid.turn_rad, grid.turn_rad + np.pi / 2] for grid in plan.grids])
+    periods_m = np.array([np.multiply(grid.shape, grid.cell_m) for grid in plan.grids])
+    axes_rad = from_wind_rad + np.radians(layer.wind_from_deg + 180 - offsets_deg)[:, None, None]
+    radii_m = (layer.height_m / np.tan(np.radians(elevations_deg)))[:, None, None]
+    blown_m = np.broadcast_to(layer.wind_m_s / sample_rate_hz * np.cos(from_wind_rad), axes_rad.shape)
+    tracks_m = np.stack([radii_m * np.cos(axes_rad), radii_m * np.sin(axes_rad), -blown_m], axis=-1)
+    return tracks_m / periods_m[..., None]

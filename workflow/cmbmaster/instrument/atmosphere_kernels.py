@@ -1,6 +1,7 @@
-"""The compiled loops of `atmosphere`.
+"""The compiled loops that store the atmosphere's screens and read them.
 
-A grid is stored as vectors (rows + 1, columns + 1, WIDTH), with its first row and column repeated after its last.
+A grid is stored as vectors (rows + 1, columns + 1, WIDTH). Its first row and column are repeated after its last, so
+that interpolation never has to wrap round.
 """
 
 from typing import Any
@@ -29,7 +30,10 @@ def set_lanes(planes: NDArray, first: int, nodes: NDArray) -> None:
 
 @inline
 def _axis(track: NDArray, size: int, cos: float, sin: float, sample: int) -> tuple[np.float32, ...]:
-    """A track in cells from one sample on. Float32 will do for the small changes within a block."""
+    """Restate a track along one axis in cells, from one sample on, for `_cell`.
+
+    The position is reduced in float64 here. Float32 will then do for the small changes within a block.
+    """
     f = np.float32
     periods = track[0] * cos + track[1] * sin + track[2] * sample
     position = (periods - np.floor(periods)) * size
@@ -39,7 +43,7 @@ def _axis(track: NDArray, size: int, cos: float, sin: float, sample: int) -> tup
 
 @inline
 def _cell(axis: tuple[np.float32, ...], cos: np.float32, sin: np.float32, samples: np.float32) -> tuple[Any, Any]:
-    """The cell and the place within it, after the given changes."""
+    """Return the cell on one axis and the place within it, after the given changes in cosine, sine and sample."""
     origin, within, per_cos, per_sin, per_sample, size, inverse = axis
     position = within + per_cos * cos + per_sin * sin + per_sample * samples
     cell = origin + np.floor(position)
@@ -49,7 +53,12 @@ def _cell(axis: tuple[np.float32, ...], cos: np.float32, sin: np.float32, sample
 
 @inline
 def _add_block(nodes: NDArray, below: int, places: NDArray, shares: NDArray, coming: NDArray, part: NDArray) -> None:
-    """Also asks for the memory of the next block, whose places are `coming`. A request beyond an array is harmless."""
+    """Add one grid's bilinear interpolation to `part`, a block of a stream.
+
+    `places` are the offsets in `nodes` of each sample's first corner, `below` is the offset of the next row, and
+    `shares` are the weights of the four corners. The memory of the next block, whose places are `coming`, is asked for
+    ahead of time. Such a request is harmless beyond the end of an allocation.
+    """
     for sample in range(len(part)):
         at, soon = np.int64(places[sample]), np.int64(coming[sample]) + (sample & 1) * below
         prefetch(part, (BLOCK + sample) * WIDTH)
@@ -66,10 +75,22 @@ def _add_block(nodes: NDArray, below: int, places: NDArray, shares: NDArray, com
 def add_readings(
     nodes: NDArray, layout: NDArray, tracks: NDArray, cos: NDArray, sin: NDArray, gain: float, tod: NDArray
 ) -> None:
-    """Add `gain` times the bilinear interpolation of every grid in `nodes` to `tod`.
+    """Add `gain` times the bilinear interpolation of every grid to a stream.
 
-    `layout` (grids, 3) has each one's first node, rows and columns. `tracks` (grids, 2, 3) give the position on each
-    axis in periods, as factors of `cos` (samples,), `sin` (samples,) and the sample's number.
+    Parameters
+    ----------
+    nodes
+        (nodes, WIDTH): the grids, one after another.
+    layout
+        (grids, 3): each grid's first node, rows and columns.
+    tracks
+        (grids, 2, 3): the position on each axis in periods, as factors of `cos`, `sin` and the sample's number.
+    cos, sin
+        (samples,): of the boresight's azimuth.
+    gain
+        The µK that a screen's value of 1 stands for.
+    tod
+        Float32 (samples, WIDTH).
     """
     changes, scale = np.zeros(2 * BLOCK, np.float32), np.float32(gain)
     offsets, weights = np.zeros((2, len(layout), BLOCK), np.uint32), np.zeros((2, len(layout), 4 * BLOCK), np.float32)

@@ -1,4 +1,7 @@
-"""Compiled loops that expand a boresight. `frames` are as `boresight.frames_of` gives them."""
+"""The compiled loops that give a detector's pointing from the boresight's.
+
+`frames` are the boresight's axes, as (own axis, component on the sky, sample).
+"""
 
 from numpy.typing import NDArray
 
@@ -19,7 +22,13 @@ def turn(frames: NDArray, x: float, y: float, z: float, sights: NDArray) -> None
 def respond(
     frames: NDArray, axis: NDArray, across: NDArray, plate: NDArray, real: float, imag: float, out: NDArray
 ) -> None:
-    """Psi is the angle of the x axis from the south, so it follows from how far the two axes tilt to the pole."""
+    """Fill `out` (2, samples) with what a detector reads of Q and of U.
+
+    `axis` and `across` (3,) are the detector's x and y axes on the boresight's. `plate` (2, samples) holds the cosine
+    and the sine of four times the plate's angle, and `real` and `imag` are the parts of `Mount.polarisation`.
+
+    Psi is the angle of the x axis from the south, so it follows from how far the two axes tilt towards the pole.
+    """
     a0, a1, a2, b0, b1, b2 = axis[0], axis[1], axis[2], across[0], across[1], across[2]
     for sample in range(out.shape[1]):
         x, y, z = frames[0, 2, sample], frames[1, 2, sample], frames[2, 2, sample]

@@ -1,4 +1,4 @@
-"""Stretches of endless noise from white draws and a recursive filter, for a stream of vectors.
+"""Stretches of endless noise from white draws and a recursive filter, for `simd.WIDTH` realisations at once.
 
 In t = tan(π f / rate), the spectrum is fitted by a constant and signed Lorentzians 1 / (1 + (t / corner)²) with
 log-spaced corners. That is the power of a filter with a real pole for each corner. Corners above 1 are negative poles,
@@ -21,16 +21,25 @@ _COARSE = 4  # rungs between the corners that it starts with
 _HIGHEST_CORNER = 20.0
 _MOST_POLES = 32
 _STEP = 0.02  # in ln t, between the frequencies that are checked
-_FITTED = slice(None, None, 5)
+_FITTED = slice(None, None, 5)  # those of them that are fitted
 _UNRESOLVED_WEIGHT = 0.003  # enough to keep the fit positive
 _ROUNDING = 2.0**-24 / 2  # the relative rms error of a float32 operation, at most
 
 
 @dataclass(frozen=True, eq=False)
 class RecursiveNoise:
-    """A sample in µK is direct · w + gains · states, for a unit white draw w. Then states += w − decays · states.
+    """A recursive filter that turns white draws into coloured noise. All its numbers are float32.
 
-    `start` (poles, poles) is the Cholesky factor of the stationary covariance of the states. All are float32.
+    For a unit white draw w, a sample in µK is direct · w + gains · states. Then states += w − decays · states.
+
+    Attributes
+    ----------
+    direct
+        The factor on the newest draw.
+    decays, gains
+        (poles,): the fraction of each state that is lost in a sample, and the state's factor in the output.
+    start
+        (poles, poles): the Cholesky factor of the states' stationary covariance, from which the first are drawn.
     """
 
     direct: np.float32
@@ -39,7 +48,7 @@ class RecursiveNoise:
     start: NDArray
 
     def add_to(self, tod: NDArray, keys: Sequence[int]) -> None:
-        """Add to float32 (samples, WIDTH), with a `Seed.key` for each of the first lanes."""
+        """Add noise in µK to `tod`, float32 (samples, WIDTH), with a `Seed.key` for each of its first lanes."""
         from cmbmaster.instrument import recursive_noise_kernels as kernels  # Numba is slow to import
 
         if tod.shape[1:] != (kernels.WIDTH,) or not 1 <= len(keys) <= kernels.WIDTH:
@@ -47,12 +56,54 @@ class RecursiveNoise:
         kernels.add_filtered(np.array(keys, np.uint64), self.direct, self.decays, self.gains, self.start, tod)
 
 
-@dataclass(frozen=True, eq=False)
-class _Band:
-    """What the fits of one length and rate share.
+@lru_cache(maxsize=16384)
+def recursive_noise(model: NoiseModel, length: int, sample_rate_hz: float) -> RecursiveNoise | None:
+    """Return a filter that draws stretches of `length` samples of a model's noise, or None if none is close enough.
 
-    `cycles` (n,) are rising frequencies per sample, and `moments` (2, n) sum power to the slow offset and drift.
-    Each of the falling `corners` has a row in `terms`, its Lorentzian, and in `responses`, that of its state.
+    The filter must have the model's power from half a cycle per stretch on, and the offset and the drift that slower
+    noise causes.
+    """
+    is_parametric = isinstance(model, ParametricNoise)
+    if isinstance(model, ParametricNoise) and model.lines:  # real poles cannot make a line
+        return None
+
+    ladder = _ladder(length, sample_rate_hz)
+    power = model.power(ladder.cycles * sample_rate_hz) * sample_rate_hz
+    is_silent = isinstance(model, ParametricNoise) and model.net_uk_sqrt_s == 0
+    if noise.is_white(model) or is_silent:
+        no_poles = np.zeros(0, np.float32)
+        return RecursiveNoise(np.float32(np.sqrt(power[-1])), no_poles, no_poles, no_poles.reshape(0, 0))
+    if not np.all(power > 0):
+        return None
+
+    for used, weights in _close_fits(ladder, power):
+        candidate = _factorise(ladder.corners[used], weights)
+        drawn = _drawn_power(ladder.responses[used], candidate)
+        if (
+            _close(drawn[ladder.resolved], power[ladder.resolved], noise.PERIODIC_TOLERANCE)
+            and _close(ladder.moments @ drawn, ladder.moments @ power, SLOW_TOLERANCE)
+            and (is_parametric or _close_between(model, length, sample_rate_hz, ladder, drawn))
+        ):
+            return candidate
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Ladder:
+    """The frequencies and the possible corners that all fits of one length and rate have in common.
+
+    Attributes
+    ----------
+    cycles
+        (n,): rising frequencies, in cycles per sample.
+    resolved
+        (n,): true from half a cycle per stretch on.
+    moments
+        (2, n): weights that sum the power to the variances of a stretch's offset and of its drift.
+    corners
+        (corners,): falling values of t.
+    terms, responses
+        (corners, n): each corner's Lorentzian, and the complex response of its state to the draws.
     """
 
     cycles: NDArray
@@ -64,110 +115,107 @@ class _Band:
 
 
 @lru_cache(maxsize=8)
-def _band(length: int, sample_rate_hz: float) -> _Band:
+def _ladder(length: int, sample_rate_hz: float) -> _Ladder:
+    # Values of t: where a stretch starts to resolve frequencies, and where the models level off.
     first = np.tan(np.pi * 0.5 / max(length, 16))
     level = min(np.pi * noise.LOWEST_HZ / sample_rate_hz, first / 4)
+
     logs = np.arange(-np.ceil(np.log(300 * first / level) / _STEP), np.log(300 / first) / _STEP) * _STEP
     tangents = first * np.exp(logs)
     cycles = np.arctan(tangents) / np.pi
-    widths = np.gradient(cycles) * np.exp(-((cycles * length) ** 2))
-    widths[0] += cycles[0]
+
+    slow_widths = np.gradient(cycles) * np.exp(-((cycles * length) ** 2))
+    slow_widths[0] += cycles[0]
+    moments = np.array([slow_widths, slow_widths * cycles**2])
+
+    # The corners are moved to where float32 decays put them, so that the fit is of the filter that will run.
     corners = np.exp(np.arange(np.log(_HIGHEST_CORNER), np.log(level / 4), -_RUNG))
     decays = (2 * corners / (1 + corners)).astype(np.float32).astype(float)
     corners = decays / (2 - decays)
+
     terms = 1 / (1 + (tangents / corners[:, None]) ** 2)
     responses = 1 / (np.expm1(2j * np.pi * cycles) + decays[:, None])
-    return _Band(cycles, logs >= 0, np.array([widths, widths * cycles**2]), corners, terms, responses)
+    return _Ladder(cycles, logs >= 0, moments, corners, terms, responses)
 
 
-def _fit(band: _Band, used: NDArray, power: NDArray) -> tuple[NDArray, NDArray]:
-    """The weights (1 + poles,) of the constant and the `used` terms, and the relative errors where resolved (n,)."""
-    terms = np.vstack([np.ones(len(power)), band.terms[used]])
-    scale = np.where(band.resolved, 1, _UNRESOLVED_WEIGHT)[_FITTED]
-    slow = terms @ band.moments.T / (band.moments @ power)
-    design = np.hstack([terms[:, _FITTED] * (scale / power[_FITTED]), slow]).T
-    norms = np.linalg.norm(design, axis=0)
-    weights = np.linalg.lstsq(design / norms, np.append(scale, [1, 1]))[0] / norms
-    return weights, np.abs(weights @ terms / power - 1) * band.resolved
-
-
-def _close_fits(band: _Band, power: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """Which corners are used and the weights, for fits within the tolerance that have ever more poles."""
-    rungs = np.arange(len(band.corners))
-    used = (rungs % _COARSE == 0) & (band.corners < 2)
+def _close_fits(ladder: _Ladder, power: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """Yield fits within the tolerance, with ever more poles: which corners each uses, and its weights."""
+    rungs = np.arange(len(ladder.corners))
+    used = (rungs % _COARSE == 0) & (ladder.corners < 2)
     while used.sum() <= _MOST_POLES and not used.all():
-        weights, errors = _fit(band, used, power)
+        weights, errors = _fit(ladder, used, power)
         if errors.max() <= noise.PERIODIC_TOLERANCE:
             yield used, weights
-        away = np.abs(np.log(band.corners / np.tan(np.pi * band.cycles[errors.argmax()]))) / _RUNG
-        for _ in range(2):  # wide gaps are halved before narrow ones
+
+        # Add two corners near the worst error. Wide gaps are halved before narrow ones.
+        worst = np.tan(np.pi * ladder.cycles[errors.argmax()])
+        rungs_away = np.abs(np.log(ladder.corners / worst)) / _RUNG
+        for _ in range(2):
             gaps = np.minimum(np.abs(rungs[:, None] - rungs[used]).min(axis=1), _COARSE)
-            used = used | (rungs == np.argmax(gaps**2 / (away + 2)))
+            used = used | (rungs == np.argmax(gaps**2 / (rungs_away + 2)))
+
+
+def _fit(ladder: _Ladder, used: NDArray, power: NDArray) -> tuple[NDArray, NDArray]:
+    """Fit a constant and the `used` Lorentzians to the power (n,) and to its two slow moments, in relative terms.
+
+    Returns the weights (1 + poles,), and the relative errors (n,), which are 0 at unresolved frequencies.
+    """
+    terms = np.vstack([np.ones(len(power)), ladder.terms[used]])
+    importance = np.where(ladder.resolved, 1, _UNRESOLVED_WEIGHT)[_FITTED]
+    slow = terms @ ladder.moments.T / (ladder.moments @ power)
+    design = np.hstack([terms[:, _FITTED] * (importance / power[_FITTED]), slow]).T
+    target = np.append(importance, [1, 1])
+
+    norms = np.linalg.norm(design, axis=0)  # the columns differ by many orders of magnitude
+    weights = np.linalg.lstsq(design / norms, target)[0] / norms
+    return weights, np.abs(weights @ terms / power - 1) * ladder.resolved
+
+
+def _factorise(corners: NDArray, weights: NDArray) -> RecursiveNoise:
+    """Return the filter of minimum phase whose power is the weighted sum of the terms, provided that is positive."""
+    coupled = np.diag(corners**2) + np.outer(weights[1:] / weights[0] * corners, corners)
+    roots = np.sqrt(np.linalg.eigvals(coupled).astype(complex))  # the power vanishes at t = ±i · root
+
+    # Partial fractions of the product of (it + root) / (it + corner).
+    ratios = (roots - corners[:, None]) / (corners - corners[:, None] + np.diag(corners))
+    decays = 2 * corners / (1 + corners)
+    residues = np.sqrt(weights[0]) * ratios.prod(axis=1).real * decays / 2
+    return RecursiveNoise(
+        direct=np.float32(np.sqrt(weights[0]) + residues.sum()),
+        decays=decays.astype(np.float32),
+        gains=(residues * (2 - decays)).astype(np.float32),
+        start=_stationary_start(decays).astype(np.float32),
+    )
 
 
 def _stationary_start(decays: NDArray) -> NDArray:
-    """The Cholesky factor of 1 / (1 − pole_j · pole_k), in a closed form that stays exact for close poles."""
+    """Return the Cholesky factor of 1 / (1 − pole_j · pole_k), in a closed form that stays exact for close poles."""
     covariance = 1 / (decays[:, None] + decays - decays[:, None] * decays)
     factors = (decays - decays[:, None]) * covariance
     products = np.cumprod(np.column_stack([np.ones(len(decays)), factors[:, :-1]]), axis=1)
     return products * covariance / np.sqrt(np.diag(covariance))
 
 
-def _factorise(corners: NDArray, weights: NDArray) -> RecursiveNoise:
-    """The filter of minimum phase whose power is the sum of the terms, provided that this is positive."""
-    coupled = np.diag(corners**2) + np.outer(weights[1:] / weights[0] * corners, corners)
-    roots = np.sqrt(np.linalg.eigvals(coupled).astype(complex))  # the power vanishes at t = ±i · root
-    ratios = (roots - corners[:, None]) / (corners - corners[:, None] + np.diag(corners))
-    decays = 2 * corners / (1 + corners)
-    passed = np.sqrt(weights[0]) * ratios.prod(axis=1).real * decays / 2
-    arrays = decays, passed * (2 - decays), _stationary_start(decays)
-    return RecursiveNoise(np.float32(np.sqrt(weights[0]) + passed.sum()), *(a.astype(np.float32) for a in arrays))
-
-
-def _drawn_power(responses: NDArray, drawn: RecursiveNoise) -> NDArray:
-    """The power of the filter on the band, with what rounding adds to its states and to their sum."""
-    gains, start = drawn.gains.astype(float), drawn.start.astype(float)
+def _drawn_power(responses: NDArray, candidate: RecursiveNoise) -> NDArray:
+    """Return the power (n,) that a filter draws, with what float32 rounding adds to its states and to their sum."""
+    gains = candidate.gains.astype(float)
+    start = candidate.start.astype(float)
     in_states = (gains**2 * np.sum(start**2, axis=1)) @ np.abs(responses) ** 2
     in_sum = np.sum(np.cumsum(gains[:, None] * start, axis=0) ** 2)
-    return np.abs(drawn.direct + gains @ responses) ** 2 + _ROUNDING**2 * (in_states + in_sum)
+    return np.abs(candidate.direct + gains @ responses) ** 2 + _ROUNDING**2 * (in_states + in_sum)
 
 
-def _close(found: NDArray, wanted: NDArray, tolerance: float) -> bool:
-    return bool(np.all(np.abs(found - wanted) <= tolerance * wanted))
+def _close(drawn: NDArray, wanted: NDArray, tolerance: float) -> bool:
+    return bool(np.all(np.abs(drawn - wanted) <= tolerance * wanted))
 
 
-def _close_between(model: NoiseModel, length: int, sample_rate_hz: float, band: _Band, found: NDArray) -> bool:
-    """Whether the model has no narrow feature between the frequencies of the band."""
-    if isinstance(model, ParametricNoise):
-        return True
+def _close_between(model: NoiseModel, length: int, sample_rate_hz: float, ladder: _Ladder, drawn: NDArray) -> bool:
+    """Return whether the `drawn` power holds between the ladder's frequencies too, where a narrow feature may hide."""
     step_hz = sample_rate_hz / length
     if isinstance(model, TabulatedNoise):
-        checked_hz = model.frequency_hz[(2 * model.frequency_hz >= step_hz) & (2 * model.frequency_hz < sample_rate_hz)]
+        resolved = (2 * model.frequency_hz >= step_hz) & (2 * model.frequency_hz < sample_rate_hz)
+        checked_hz = model.frequency_hz[resolved]
     else:
         checked_hz = np.arange(1, length + 1) * (step_hz / 2)
-    between = np.exp(np.interp(np.log(checked_hz / sample_rate_hz), np.log(band.cycles), np.log(found)))
+    between = np.exp(np.interp(np.log(checked_hz / sample_rate_hz), np.log(ladder.cycles), np.log(drawn)))
     return _close(between, model.power(checked_hz, step_hz) * sample_rate_hz, noise.PERIODIC_TOLERANCE)
-
-
-@lru_cache(maxsize=16384)
-def recursive_noise(model: NoiseModel, length: int, sample_rate_hz: float) -> RecursiveNoise | None:
-    """None unless a filter has the model's power from half a cycle per stretch on, and its slower offset and drift."""
-    if isinstance(model, ParametricNoise) and model.lines:
-        return None
-    band = _band(length, sample_rate_hz)
-    power = model.power(band.cycles * sample_rate_hz) * sample_rate_hz
-    if noise.is_white(model) or (isinstance(model, ParametricNoise) and model.net_uk_sqrt_s == 0):
-        nothing = np.zeros(0, np.float32)
-        return RecursiveNoise(np.float32(np.sqrt(power[-1])), nothing, nothing, nothing.reshape(0, 0))
-    if not np.all(power > 0):
-        return None
-    for used, weights in _close_fits(band, power):
-        drawn = _factorise(band.corners[used], weights)
-        found = _drawn_power(band.responses[used], drawn)
-        if (
-            _close(found[band.resolved], power[band.resolved], noise.PERIODIC_TOLERANCE)
-            and _close(band.moments @ found, band.moments @ power, SLOW_TOLERANCE)
-            and _close_between(model, length, sample_rate_hz, band, found)
-        ):
-            return drawn
-    return None

@@ -1,4 +1,4 @@
-"""The compiled loop of `recursive_noise`."""
+"""The compiled loop that draws white noise and runs a `RecursiveNoise` filter on it."""
 
 import zlib
 from pathlib import Path
@@ -17,6 +17,7 @@ DRAWS_VERSION = zlib.crc32(Path(box_muller.__file__).read_bytes())  # ties the k
 
 @inline
 def _on_cache_line(size: int) -> NDArray:
+    """Return float32 zeros (size,) that start on a cache line, so that no vector straddles two."""
     raw = np.zeros(size + WIDTH, np.float32)
     skip = (WIDTH - np.int64(raw.ctypes.data) // 4 % WIDTH) % WIDTH
     return raw[skip : skip + size]
@@ -24,7 +25,10 @@ def _on_cache_line(size: int) -> NDArray:
 
 @inline
 def _filter_block(direct: np.float32, decays: NDArray, gains: NDArray, states: NDArray, block: NDArray) -> None:
-    """Filter in place. The decay joins the draw before the state does, or a slow one would be rounded away."""
+    """Filter a block of white draws in place, four samples at a time, and advance the `states`.
+
+    The decay joins the draw before the state does, or a slow one would be rounded away.
+    """
     one = np.float32(1)
     for at in range(0, BLOCK * WIDTH, 4 * WIDTH):
         w0, w1 = load(block, at), load(block, at + WIDTH)
@@ -48,7 +52,10 @@ def _filter_block(direct: np.float32, decays: NDArray, gains: NDArray, states: N
 def add_filtered(
     keys: NDArray, direct: np.float32, decays: NDArray, gains: NDArray, start: NDArray, tod: NDArray
 ) -> None:
-    """Add filtered white noise to `tod`, from up to WIDTH uint64 `keys`. The rest is as in `RecursiveNoise`."""
+    """Add filtered white noise to `tod` (samples, WIDTH), from up to WIDTH uint64 `keys`.
+
+    `direct`, `decays`, `gains` and `start` are the attributes of a `RecursiveNoise`.
+    """
     half = BLOCK // 2 * WIDTH
     counters = _on_cache_line(2 * half).view(np.uint64)
     words, radii, block = _on_cache_line(2 * half).view(np.int32), _on_cache_line(half), _on_cache_line(2 * half)

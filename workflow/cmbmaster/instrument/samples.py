@@ -8,28 +8,40 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Samples:
-    """One detector during one contiguous segment. All arrays have the same length.
+    """The samples of one detector during one unbroken segment. Every column is (samples,).
 
-    `psi_deg` turns from the local south towards the east (the HEALPix, or COSMO, convention) and gives the
-    detector's x axis. With no half-wave plate, a detector polarised along that axis reads
-    T + Q cos 2ψ + U sin 2ψ.
+    Attributes
+    ----------
+    lon_deg, lat_deg
+        Where the detector looks.
+    signal
+        What it measures, in µK. A scan model has none.
+    flags
+        True where a sample is bad.
+    psi_deg
+        The angle of the detector's x axis, from the local south towards the east (the HEALPix, or COSMO, convention).
+        With no half-wave plate, a detector polarised along that axis reads T + Q cos 2ψ + U sin 2ψ.
+    azimuth_deg
+        The coordinate that the telescope sweeps or spins in.
+    hwp_deg
+        The half-wave plate's angle from the detector's x axis.
     """
 
     lon_deg: NDArray
     lat_deg: NDArray
-    signal: NDArray | None = None  # µK; None for a scan model
-    flags: NDArray | None = None  # bool, true where a sample is bad
+    signal: NDArray | None = None
+    flags: NDArray | None = None
     psi_deg: NDArray | None = None
-    azimuth_deg: NDArray | None = None  # the coordinate that the telescope sweeps or spins in
-    hwp_deg: NDArray | None = None  # the half-wave plate's angle from the detector's x axis
+    azimuth_deg: NDArray | None = None
+    hwp_deg: NDArray | None = None
 
 
 class SampleSource(Protocol):
-    """Segments that are read one at a time."""
+    """Time-ordered data that are read one detector and one segment at a time."""
 
     @property
     def sample_rate_hz(self) -> float:
-        """The rate, which all segments and detectors share."""
+        """The sample rate, which is the same for all segments and detectors."""
 
     @property
     def frame(self) -> str:
@@ -40,10 +52,10 @@ class SampleSource(Protocol):
         """The names of the segments, in time order."""
 
     def detectors(self, segment: str) -> tuple[str, ...]:
-        """The detectors that have samples in a segment."""
+        """Return the names of the detectors that have samples in a segment."""
 
     def length(self, segment: str, detector: str) -> int:
-        """The number of samples, found without reading them."""
+        """Return a detector's number of samples in a segment, without reading them."""
 
     def read(self, segment: str, detector: str, *, angles: bool = True) -> Samples:
-        """The samples. With `angles` false, `psi_deg` and `hwp_deg` may be left out."""
+        """Read a detector's samples in a segment. With `angles` false, `psi_deg` and `hwp_deg` may be left out."""

@@ -1,8 +1,12 @@
 """Many noise realisations from one draw.
 
-The streams are dealt into groups whose noise is independent. Gaussian noise is as likely with either sign, so any signs
-on the groups give an exact realisation, and the rows of a Hadamard matrix give siblings that are nearly independent.
-Sylvester's matrices nest: the first K rows tell groups apart only by their number modulo K.
+The streams are dealt into *groups* whose noise is independent. Gaussian noise is as likely with either sign, so any
+signs on the groups give an exact realisation. The rows of a Hadamard matrix give *siblings*: realisations from one draw
+that are nearly independent. The siblings of a draw are a *family*, and its *worth* is the number of independent
+realisations that it stands for.
+
+Sylvester's Hadamard matrices nest: the first K rows tell groups apart only by their number modulo K. So one dealing
+serves families of every size.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,13 +19,19 @@ from numpy.typing import NDArray
 from cmbmaster.numerics.draws import Seed
 
 MAX_SIZE = 16  # more groups add little to the mean noise
+
 # Errors come from the scatter between draws, so a run starts with lone realisations, and then with small families.
-ALONE, SMALL_SIZE, SMALL_DRAWS = 16, 4, 8
-_TYPICAL_WORTH, _LEAST_WORTH = 0.9, 0.8  # of a sibling for the covariance, where no more can be drawn to make up
+ALONE = 16
+SMALL_SIZE = 4
+SMALL_DRAWS = 8
+
+# What a sibling must be worth for the covariance, where no more can be drawn to make up: over the bands, and in each.
+_TYPICAL_WORTH = 0.9
+_LEAST_WORTH = 0.8
 
 
 def signs(size: int) -> NDArray:
-    """Sylvester's Hadamard matrix (row, group) of a `size` that is a power of two."""
+    """Return Sylvester's Hadamard matrix (row, group), of a `size` that is a power of two."""
     matrix = np.ones((1, 1), np.float32)
     while len(matrix) < size:
         matrix = np.block([[matrix, matrix], [matrix, -matrix]])
@@ -37,121 +47,177 @@ class Family:
     worth: int = 1
 
     def seed(self, seed: int, kind: str) -> Seed:
-        """Families that are made up differently never share a draw."""
-        return Seed(seed, kind if self.size == 1 else f"{kind} {self.size}/{self.worth}", self.first)
+        """Return the seed of the family's draw, from the run's `seed` and the `kind` of realisation."""
+        if self.size > 1:  # families that are made up differently must never have the same draw
+            kind = f"{kind} {self.size}/{self.worth}"
+        return Seed(seed, kind, self.first)
 
 
 @dataclass(frozen=True)
 class Sibling:
-    """One `row` of a family's signs."""
+    """One realisation of a family: its draw, with the signs of one `row` of the Hadamard matrix."""
 
     family: Family
     row: int = 0
 
     @property
     def number(self) -> int:
-        """That of the realisation that it stands for, alone or with others."""
+        """The number of the realisation that this sibling stands for, alone or with others."""
         return self.family.first + self.row * self.family.worth // self.family.size
 
     def own_seed(self, seed: int, kind: str) -> Seed:
-        """For all that siblings do not share: the sky, glitches and pickup."""
-        shared = self.family.seed(seed, kind)
+        """Return the seed of all that siblings do not have in common: the sky, glitches and pickup."""
         if self.family.size == self.family.worth:
             return Seed(seed, kind, self.number)
-        return Seed(seed, f"{shared.kind} row {self.row}", shared.realisation)
+        of_family = self.family.seed(seed, kind)
+        return Seed(seed, f"{of_family.kind} row {self.row}", of_family.realisation)
 
 
 def siblings_of(numbers: range, small: Sequence[int] = (1, 1), full: Sequence[int] = (1, 1)) -> list[Sibling]:
-    """Those that stand for the realisations `numbers`. `small` and `full` are the size and the worth of families."""
+    """Return the siblings that stand for the realisations `numbers`.
+
+    After the ALONE first realisations come SMALL_DRAWS families whose size and worth are `small`. The size and the
+    worth of all later families are `full`.
+    """
+    first_full = ALONE + SMALL_DRAWS * small[1]
 
     def family_of(number: int) -> Family:
-        grown = ALONE + SMALL_DRAWS * small[1]
         if number < ALONE:
             return Family(number)
-        start, (size, worth) = (ALONE, small) if number < grown else (grown, full)
+        if number < first_full:
+            start = ALONE
+            size, worth = small
+        else:
+            start = first_full
+            size, worth = full
         return Family(number - (number - start) % worth, size, worth)
 
-    everyone = (Sibling(family, row) for family in dict.fromkeys(map(family_of, numbers)) for row in range(family.size))
-    return [each for each in everyone if each.number in numbers]
+    families = dict.fromkeys(family_of(number) for number in numbers)
+    siblings = [Sibling(family, row) for family in families for row in range(family.size)]
+    return [sibling for sibling in siblings if sibling.number in numbers]
 
 
 def group_of(position: int, groups: int) -> int:
-    """The group of the segment at this place in time, when they are dealt in turn.
+    """Return the group of the segment at this `position` in time, when segments are dealt to the `groups` in turn.
 
     Each round starts one group on, so that a schedule which repeats does not give a group only its rising scans.
     """
     return (position + position // groups) % groups
 
 
-def deal(units: Iterable[Sequence[tuple[int, NDArray]]], totals: NDArray, size: int) -> Iterator[int]:
-    """The group of each unit of streams: of `size` groups, the one that so far overlaps it least.
+def deal(clusters: Iterable[Sequence[tuple[int, NDArray]]], totals: NDArray, size: int) -> Iterator[int]:
+    """Yield the group of each cluster of streams: the group that so far overlaps it least on the sky.
 
-    A unit is the weight (npix,) that it gives to each map that it goes into, with that map's index. `totals`
-    (nmaps, npix) are the sums over all units. The even groups are balanced against the odd ones first, and so on
-    down, so that smaller families are balanced too.
+    Parameters
+    ----------
+    clusters
+        A cluster is streams that must take one sign. It is given as the index of each map that it goes into, with the
+        weight (npix,) that it adds to that map.
+    totals
+        (nmaps, npix): the sums of those weights over all clusters.
+    size
+        The number of groups, a power of two.
     """
-    dealt = np.zeros((len(totals), totals.shape[1], size), np.float32)
+    dealt = np.zeros((len(totals), totals.shape[1], size), np.float32)  # each group's fraction of each pixel's weight
     counts = np.zeros(size)
-    for unit in units:
-        shares = [(index, seen := np.flatnonzero(hits), hits[seen] / totals[index, seen]) for index, hits in unit]
-        overlap = np.sum([share @ dealt[index, seen] for index, seen, share in shares], axis=0)
-        scale = max(float(np.max(overlap)), 1e-300)
-        group, step = 0, 1
-        while step < size:
-            # Rounded, so that ties are settled by the counts and not by the processor.
-            loads = [
-                (round(float(np.sum((overlap / scale)[each :: 2 * step])), 3), counts[each :: 2 * step].sum())
-                for each in (group, group + step)
-            ]
-            group, step = group + step * int(loads[1] < loads[0]), 2 * step
-        for index, seen, share in shares:
-            dealt[index, seen, group] += share
+    for cluster in clusters:
+        footprints = []
+        for index, weights in cluster:
+            pixels = np.flatnonzero(weights)
+            footprints.append((index, pixels, weights[pixels] / totals[index, pixels]))
+
+        overlap = np.sum([fractions @ dealt[index, pixels] for index, pixels, fractions in footprints], axis=0)
+        group = _least_loaded(overlap, counts)
+        for index, pixels, fractions in footprints:
+            dealt[index, pixels, group] += fractions
         counts[group] += 1
         yield group
 
 
+def _least_loaded(overlap: NDArray, counts: NDArray) -> int:
+    """Choose a group from each group's `overlap` with a cluster, and the `counts` of clusters that it has so far.
+
+    The even groups are balanced against the odd ones first, and so on down, so that smaller families are balanced too.
+    """
+    scale = max(float(np.max(overlap)), 1e-300)
+
+    def load(groups: slice) -> tuple[float, float]:
+        # Rounded, so that ties are settled by the counts and not by the processor.
+        return round(float(np.sum((overlap / scale)[groups])), 3), counts[groups].sum()
+
+    group = 0
+    step = 1
+    while step < len(counts):
+        if load(np.s_[group + step :: 2 * step]) < load(np.s_[group :: 2 * step]):
+            group += step
+        step *= 2
+    return group
+
+
 def correlations(crossed: NDArray) -> NDArray:
-    """The correlation (band, k) of two siblings' band powers, where k is the exclusive or of their rows.
+    """Return the correlation (band, k) of two siblings' band powers, where k is the exclusive or of their rows.
 
     `crossed` (band, draw, group, draw, group) holds the cross-powers of the groups' maps in some independent draws.
     Between two draws they have no mean, and their variances are the terms of the variance of any sum with signs.
+    Bands without variance are left out.
     """
     draws = range(crossed.shape[1])
-    terms = sum(crossed[:, a, :, b] ** 2 for a, b in permutations(draws, 2))
+    variances = sum(crossed[:, a, :, b] ** 2 for a, b in permutations(draws, 2))
     matrix = signs(crossed.shape[-1])
-    covariance = np.einsum("kg,bgh,kh->bk", matrix, terms, matrix)
-    return (covariance[covariance[:, 0] > 0] / covariance[covariance[:, 0] > 0, :1]).reshape(-1, len(matrix))
+    covariance = np.einsum("kg,bgh,kh->bk", matrix, variances, matrix)
+    varies = covariance[:, 0] > 0
+    return (covariance[varies] / covariance[varies, :1]).reshape(-1, len(matrix))
 
 
 def worth_for_mean(correlation: NDArray, size: int) -> NDArray:
-    """The independent realisations (band,) that would give as good a mean as `size` siblings."""
+    """Return how many independent realisations (band,) would give as good a mean as `size` siblings.
+
+    `correlation` (band, k) is from `correlations`.
+    """
     return np.minimum(size, size / correlation[:, :size].sum(axis=1))
 
 
 def worth_for_variance(correlation: NDArray, size: int) -> NDArray:
-    """The same for the variance."""
+    """Return how many independent realisations (band,) would give as good a variance as `size` siblings.
+
+    `correlation` (band, k) is from `correlations`.
+    """
     return size / (correlation[:, :size] ** 2).sum(axis=1)
 
 
 def _sizes(most: int) -> list[int]:
+    """Return the powers of two up to `most`."""
     return [2**power for power in range(most.bit_length())]
 
 
 def family_for_mean(correlation: NDArray, most: int, draw_cost: float) -> tuple[int, int]:
-    """The size up to `most`, and its worth in the worst band, that give an accurate mean soonest.
+    """Return the size of family that gives an accurate mean soonest, and its worth in the worst band.
 
-    `draw_cost` is the time of a draw over that of a sibling.
+    Parameters
+    ----------
+    correlation
+        (band, k), from `correlations`.
+    most
+        The largest size allowed.
+    draw_cost
+        The time that a draw takes, over the time that each sibling adds.
     """
-    options = [(size, max(1, int(worth_for_mean(correlation, size).min(initial=size)))) for size in _sizes(most)]
-    return min(options, key=lambda each: (draw_cost + each[0]) / each[1])
+    worths = {size: max(1, int(worth_for_mean(correlation, size).min(initial=size))) for size in _sizes(most)}
+    best = min(worths, key=lambda size: (draw_cost + size) / worths[size])
+    return best, worths[best]
 
 
 def family_for_covariance(correlation: NDArray, most: int) -> tuple[int, int]:
-    """The largest size up to `most` whose siblings can each stand for a realisation, twice."""
+    """Return the size and the worth, which are equal, of the largest family whose siblings each count in a covariance.
+
+    `correlation` (band, k) is from `correlations`, and `most` is the largest size allowed.
+    """
+    if len(correlation) == 0:
+        return 1, 1
 
     def suffices(size: int) -> bool:
-        share = worth_for_variance(correlation, size) / size
-        return bool(share.mean() >= _TYPICAL_WORTH and share.min() >= _LEAST_WORTH)
+        worth_of_one = worth_for_variance(correlation, size) / size
+        return bool(worth_of_one.mean() >= _TYPICAL_WORTH and worth_of_one.min() >= _LEAST_WORTH)
 
-    size = max(filter(suffices, _sizes(most))) if len(correlation) else 1
+    size = max(filter(suffices, _sizes(most)))
     return size, size

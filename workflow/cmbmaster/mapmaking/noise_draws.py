@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.instrument import noise
-from cmbmaster.instrument.noise import NoiseModel
+from cmbmaster.instrument.noise import NoiseModel, two_rates
 from cmbmaster.instrument.runs import Pointing
-from cmbmaster.instrument.two_rates import two_rates
 from cmbmaster.mapmaking.chains import FilterChain
 from cmbmaster.mapmaking.filters import Filter, mode_gain
 from cmbmaster.mapmaking.streams import Stream

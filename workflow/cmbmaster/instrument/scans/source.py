@@ -15,10 +15,18 @@ _BLOCK = 8192  # samples at a time, so that the temporaries stay in cache
 
 
 @dataclass(frozen=True)
-class Segment:
-    """A contiguous stretch of a scan. `attitude` takes times in seconds, on the same clock as `start_s`.
+class ScanSegment:
+    """An unbroken stretch of a scan.
 
-    `plan` holds the numbers that are its own, and not the whole scan's: it is the same if they are, and the times.
+    Attributes
+    ----------
+    start_s, length
+        When the segment starts, and its number of samples.
+    attitude
+        Gives the telescope's attitude at times (n,) in seconds, on the same clock as `start_s`.
+    plan
+        The numbers that belong to this segment and not to the whole scan. With the times, they tell whether a
+        segment is still the same after the scan has been lengthened or its schedule edited.
     """
 
     start_s: float
@@ -29,29 +37,41 @@ class Segment:
 
 @dataclass(frozen=True)
 class ScanSource:
-    """A `SampleSource` with pointing only. Each sample is placed at the middle of its interval.
+    """A scan model as a `SampleSource` with pointing only. Each sample is placed at the middle of its interval.
 
-    `schedule` holds the segments by name, and `offsets_deg` the detectors' places, as for `make_scan`.
+    Attributes
+    ----------
+    sample_rate_hz, frame
+        The rate of the samples, and the frame of their coordinates.
+    schedule
+        The segments by name, in time order.
+    offsets_deg
+        By name, each detector's place along the telescope's x axis and across it.
     """
 
     sample_rate_hz: float
     frame: str
-    schedule: Mapping[str, Segment]
+    schedule: Mapping[str, ScanSegment]
     offsets_deg: Mapping[str, tuple[float, float]]
+    # Caches of one entry each: the samples that were last read, and the attitudes of the last segment.
     _last: dict[tuple[object, ...], Samples] = field(default_factory=dict, init=False, repr=False, compare=False)
     _kept: dict[str, list[Attitude]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def segments(self) -> tuple[str, ...]:
+        """The names of the segments, in time order."""
         return tuple(self.schedule)
 
     def detectors(self, segment: str) -> tuple[str, ...]:
+        """Return the names of the detectors, which are the same in every segment."""
         return tuple(self.offsets_deg)
 
     def length(self, segment: str, detector: str) -> int:
+        """Return the number of samples in a segment, which is the same for every detector."""
         return self.schedule[segment].length
 
     def read(self, segment: str, detector: str, *, angles: bool = True) -> Samples:
+        """Return a detector's pointing in a segment. With `angles` false, `psi_deg` is left out."""
         key = segment, tuple(self.offsets_deg[detector]), angles
         if key not in self._last:  # detectors that share a horn follow each other
             self._last.clear()
@@ -59,11 +79,11 @@ class ScanSource:
         return self._last[key]
 
     def centre(self, segment: str) -> Samples:
-        """As `read`, for the middle of the focal plane."""
-        return self._computed(segment, (0.0, 0.0), True)
+        """Return the pointing of the middle of the focal plane in a segment."""
+        return self._computed(segment, (0.0, 0.0), angles=True)
 
     def boresight(self, segment: str) -> Iterator[Attitude]:
-        """The telescope at each of a segment's samples, in consecutive blocks."""
+        """Yield the telescope's attitude at each of a segment's samples, in consecutive blocks."""
         stretch = self.schedule[segment]
         for first in range(0, stretch.length, _BLOCK):
             last = min(first + _BLOCK, stretch.length)
@@ -74,6 +94,7 @@ class ScanSource:
         return len(set(map(tuple, self.offsets_deg.values()))) > 1
 
     def _shared_boresight(self, segment: str) -> Iterable[Attitude]:
+        """Return the blocks of `boresight`, which are kept if detectors in other places will need them."""
         if not self._has_several_places:
             return self.boresight(segment)
         if segment not in self._kept:
@@ -82,33 +103,42 @@ class ScanSource:
         return self._kept[segment]
 
     def _computed(self, segment: str, offset_deg: tuple[float, float], angles: bool) -> Samples:
-        length, flags = self.schedule[segment].length, []
-        columns = [np.empty(length) for _ in range(4 if angles else 3)]
+        length = self.schedule[segment].length
+        azimuth, lon, lat = np.empty(length), np.empty(length), np.empty(length)
+        psi = np.empty(length) if angles else None
+        flag_blocks = []
         for first, attitude in zip(range(0, length, _BLOCK), self._shared_boresight(segment), strict=True):
-            values = [attitude.azimuth_deg, *pointing(attitude, offset_deg, angles=angles)]
-            for column, value in zip(columns, values, strict=True):
-                column[first : first + _BLOCK] = value
+            block = slice(first, first + _BLOCK)
+            coordinates = pointing(attitude, offset_deg, angles=angles)
+            azimuth[block] = attitude.azimuth_deg
+            lon[block], lat[block] = coordinates[:2]
+            if psi is not None:
+                psi[block] = coordinates[2]
             if attitude.flags is not None:
-                flags.append(attitude.flags)
-        psi, bad = columns[3] if angles else None, np.concatenate(flags) if flags else None
-        return Samples(columns[1], columns[2], flags=bad, psi_deg=psi, azimuth_deg=columns[0])
+                flag_blocks.append(attitude.flags)
+
+        flags = np.concatenate(flag_blocks) if flag_blocks else None
+        return Samples(lon, lat, flags=flags, psi_deg=psi, azimuth_deg=azimuth)
 
 
 def segment_name(part: str, index: int) -> str:
-    """The name of a part's segment, counted from 0."""
+    """Return the name of a segment from that of its part of the scan, and its `index` there from 0 on."""
     return f"{part}-{index:03d}"
 
 
 def segment_lengths(total: int, length: int) -> list[int]:
-    """`total` samples in segments of `length`. A remainder under half of that joins the last."""
+    """Return the lengths that cut `total` samples into segments of `length`.
+
+    A remainder under half of `length` joins the last segment.
+    """
     count = max(1, (total + length // 2) // length)
     return [length] * (count - 1) + [total - length * (count - 1)]
 
 
 def cut_into_segments(
     part: str, duration_s: float, rate_hz: float, length: int, attitude: Callable[[NDArray], Attitude]
-) -> dict[str, Segment]:
-    """An unbroken scan in segments of `length` samples, as `segment_lengths` cuts them.
+) -> dict[str, ScanSegment]:
+    """Cut an unbroken scan into segments of about `length` samples, and return them by name.
 
     They are named after `part`. `attitude` takes times (n,) in seconds since the scan began.
     """
@@ -118,5 +148,7 @@ def cut_into_segments(
             f"scan.sample_rate_hz: the scan lasts {duration_s:g} s, under two samples at {rate_hz:g} Hz. "
             "Raise the rate or lengthen the scan."
         )
-    lengths = segment_lengths(total, length)
-    return {segment_name(part, i): Segment(i * length / rate_hz, n, attitude) for i, n in enumerate(lengths)}
+    return {
+        segment_name(part, index): ScanSegment(index * length / rate_hz, count, attitude)
+        for index, count in enumerate(segment_lengths(total, length))
+    }
