@@ -10,12 +10,12 @@ from cmbmaster.instrument.boresight import Mount
 from cmbmaster.instrument.runs import Pointing, to_runs
 from cmbmaster.mapmaking import filters
 from cmbmaster.mapmaking.arrays import sums
-from cmbmaster.mapmaking.arrays.beams import TOLERANCE, beam_basis
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
 from cmbmaster.mapmaking.arrays.demodulation import Demodulation
 from cmbmaster.mapmaking.arrays.pairs import Pairing
-from cmbmaster.mapmaking.arrays.units import ArrayStep
+from cmbmaster.mapmaking.arrays.steps import ArrayStep
+from cmbmaster.mapmaking.skies import BEAM_TOLERANCE, beam_basis
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.simd import WIDTH, aligned
 from cmbmaster.sky.beams import gaussian_beam
@@ -262,6 +262,6 @@ def test_many_beams_are_sums_of_a_few():
     beams = np.array([gaussian_beam(width, 500)[[0, 1, 1]] for width in np.linspace(27, 33, 200)])
     factors, functions = beam_basis(beams)
     assert len(functions) <= 6
-    assert np.abs(np.tensordot(factors, functions, 1) - beams).max() < TOLERANCE
-    assert np.all(np.abs(np.tensordot(factors, functions, 1)[:, 0] / beams[:, 0] - 1) < 5 * TOLERANCE)
+    assert np.abs(np.tensordot(factors, functions, 1) - beams).max() < BEAM_TOLERANCE
+    assert np.all(np.abs(np.tensordot(factors, functions, 1)[:, 0] / beams[:, 0] - 1) < 5 * BEAM_TOLERANCE)
     assert len(beam_basis(beams[:1])[1]) == 1

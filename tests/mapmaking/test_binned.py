@@ -11,11 +11,11 @@ from cmbmaster.instrument.systematics import Glitches
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.chains import FilterChain
-from cmbmaster.mapmaking.coverage import invert, well_conditioned
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Lowpass, Notch, Polynomial
 from cmbmaster.mapmaking.noise_draws import NoiseDraws
 from cmbmaster.mapmaking.observe import PreparedStreams, map_data, map_realisations
 from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.numerics.draws import Seed
 
 NPIX = 60

@@ -11,7 +11,7 @@ from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Polynomial
 from cmbmaster.mapmaking.noise_draws import NoiseDraws, periodic_amplitudes
 from cmbmaster.mapmaking.observe import PreparedStreams, map_realisations
-from cmbmaster.mapmaking.siblings import SiblingNoise, units_of
+from cmbmaster.mapmaking.siblings import SiblingNoise, clusters_of
 from cmbmaster.mapmaking.streams import Stream
 from mapmaking.test_binned import NPIX, assert_close, inverse_weights, plain_map
 
@@ -19,14 +19,14 @@ LENGTH, RATE = 4000, 10.0
 OWN, AIR = noise.ParametricNoise(1.0, 0.05), noise.ParametricNoise(1.0, 0.05, 1.5)
 
 
-def test_streams_that_share_noise_even_through_others_are_one_unit():
+def test_streams_that_share_noise_even_through_others_are_one_cluster():
     sharing = {"a": "x", "b": "", "c": "y", "d": "xy", "e": "y", "f": "z"}
     streams = [
         Stream(segment, name, shared_noise=tuple((source, AIR) for source in sources))
         for segment in "01"
         for name, sources in sharing.items()
     ]
-    assert sorted(map(sorted, units_of(streams))) == [[0, 2, 3, 4], [1], [5], [6, 8, 9, 10], [7], [11]]
+    assert sorted(map(sorted, clusters_of(streams))) == [[0, 2, 3, 4], [1], [5], [6, 8, 9, 10], [7], [11]]
 
 
 def samples(stream, seed):

@@ -9,9 +9,9 @@ from cmbmaster.instrument.noise import ParametricNoise, stationary_noise
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing, to_runs
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.chains import FilterChain
-from cmbmaster.mapmaking.coverage import invert
 from cmbmaster.mapmaking.filters import Polynomial
 from cmbmaster.mapmaking.sign_flips import SignFlips
+from cmbmaster.mapmaking.weight_matrices import invert
 
 SIDE, RATE = 16, 10.0
 NPIX = SIDE**2

@@ -33,7 +33,7 @@ _SLOW_LENGTH = 8192  # of the slow draw, which is interpolated linearly
 
 
 class NoiseModel(Protocol):
-    """The spectrum of one source of noise. It is hashable, so that what is derived from it can be cached."""
+    """The spectrum of one kind of noise in a stream. It is hashable, so that what is derived from it can be cached."""
 
     def __hash__(self) -> int: ...
 

@@ -1,5 +1,6 @@
-"""Filter and bin (`eq:naive_map`), for a batch of realisations."""
+"""Filter and bin (`eq:naive_map`), for a batch of realisations: the map is (Pᵀ W P)⁻¹ Pᵀ W F d."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -8,86 +9,120 @@ from numpy.typing import NDArray
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels, vectors
 from cmbmaster.mapmaking.chains import FilterChain
-from cmbmaster.mapmaking.splines import add_filled_gaps
+from cmbmaster.mapmaking.splines import SplineOperator, add_filled_gaps
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.simd import WIDTH, aligned
 
 MIN_VECTOR_BATCH = 4  # fewer realisations leave most of a vector empty
 _PADDING_BYTES = 100 << 20  # what the empty part of the vectors may cost in the sums
 
+_MapIndices = tuple[int, ...]  # the maps that a stream goes into
+
 
 def identities(nmaps: int, npix: int, ncomp: int) -> NDArray:
-    """In place of the inverse weights, these leave the sums as they are, to be added to those of other segments."""
+    """Return unit matrices (nmaps, npix, ncomp, ncomp).
+
+    Given these as its inverse weights, `BinnedMaps` returns the undivided sums, which add to those of other segments.
+    """
     return np.broadcast_to(np.eye(ncomp), (nmaps, npix, ncomp, ncomp))
 
 
 class BinnedMaps:
-    """Accumulates streams for `batch` realisations.
+    """A map-maker that sums filtered streams in their pixels, and in `solve` divides by the weights.
 
-    `inverse` (nmaps, npix, ncomp, ncomp) is that of each map's weight matrices.
+    Parameters
+    ----------
+    inverse
+        (nmaps, npix, ncomp, ncomp): the inverse of each map's weight matrices.
+    batch
+        The number of realisations.
+
+    Attributes
+    ----------
+    takes_vectors
+        Whether the batch fills vectors of WIDTH lanes well enough for `add_vectors` to pay.
     """
 
     adds_up = True  # the maps of some streams, each over the weight of all, sum to the map of all
 
     def __init__(self, inverse: NDArray, batch: int) -> None:
-        self._inverse, self._batch = inverse, batch
         _, npix, ncomp, _ = inverse.shape
-        # Streams that go into the same maps share their sums.
-        self._sums: dict[tuple[int, ...], NDArray] = defaultdict(lambda: np.zeros((npix, ncomp, batch)))
-        self._removed: dict[tuple[int, ...], NDArray] = {}
-        self._seen: dict[tuple[tuple[int, ...], int], NDArray] = defaultdict(lambda: np.zeros(inverse.shape[1:]))
-        self._skies: dict[int, NDArray] = {}
-        self._vectors: dict[int, NDArray] = {}
-        blocks = -(-batch // WIDTH)
-        self._vector_sums: dict[tuple[int, ...], NDArray] = defaultdict(
-            lambda: aligned((blocks, npix, ncomp, WIDTH), float)
+        self._inverse = inverse
+        self._batch = batch
+
+        nblocks = math.ceil(batch / WIDTH)
+        padding_bytes = 8 * (nblocks * WIDTH - batch) * inverse[..., 0].size
+        self.takes_vectors = batch >= MIN_VECTOR_BATCH and padding_bytes <= _PADDING_BYTES
+
+        # Streams that go into the same maps are summed together, so that each is binned only once.
+        self._sums: dict[_MapIndices, NDArray] = defaultdict(lambda: np.zeros((npix, ncomp, batch)))
+        self._vector_sums: dict[_MapIndices, NDArray] = defaultdict(
+            lambda: aligned((nblocks, npix, ncomp, WIDTH), float)
         )
-        padding = 8 * (blocks * WIDTH - batch) * inverse[..., 0].size
-        self.takes_vectors = batch >= MIN_VECTOR_BATCH and padding <= _PADDING_BYTES
+
+        # For `add_sky`: the weights with which each beam's skies are seen, and minus what the filters take of them.
+        self._sky_weights: dict[tuple[_MapIndices, int], NDArray] = defaultdict(lambda: np.zeros(inverse.shape[1:]))
+        self._removed: dict[_MapIndices, NDArray] = {}
+        self._skies: dict[int, NDArray] = {}
+        self._sky_vectors: dict[int, NDArray] = {}
 
     def add_samples(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
-        """Add the filtered samples `tod` (samples, lanes), in µK, of the realisations from `first` on."""
-        runs = pointing.run_pixels, pointing.run_ends, pointing.response
-        kernels.bin_samples(tod, *runs, stream.weight, self._sums[stream.maps], first)
+        """Add a stream's filtered samples `tod` (samples, lanes), in µK, to the realisations from `first` on."""
+        kernels.bin_samples(tod, *pointing.runs, stream.weight, self._sums[stream.maps], first)
 
     def add_vectors(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
-        """The same for float32 (samples, WIDTH), if `takes_vectors`. `first` is a multiple of WIDTH."""
-        runs = pointing.run_pixels, pointing.run_ends, pointing.response
-        vectors.bin_samples(tod, *runs, float(stream.weight), self._vector_sums[stream.maps][first // WIDTH])
+        """Add a stream's filtered samples `tod`, float32 (samples, WIDTH) in µK, to the realisations from `first` on.
+
+        `first` is a multiple of WIDTH.
+        """
+        sums = self._vector_sums[stream.maps][first // WIDTH]
+        vectors.bin_samples(tod, *pointing.runs, float(stream.weight), sums)
 
     def vectors_of(self, beam: int, sky: NDArray) -> NDArray:
-        """One beam's skies (npix, ncomp, batch) as (blocks, npix, ncomp, WIDTH)."""
-        if beam not in self._vectors:
-            self._vectors[beam] = vectors.to_vectors(sky)
-        return self._vectors[beam]
+        """Return the skies (npix, ncomp, batch) of one `beam` as (blocks, npix, ncomp, WIDTH), converted only once."""
+        if beam not in self._sky_vectors:
+            self._sky_vectors[beam] = vectors.to_vectors(sky)
+        return self._sky_vectors[beam]
 
     def add_sky(self, stream: Stream, chain: FilterChain, sky: NDArray) -> bool:
-        """Add the filtered samples of skies (npix, ncomp, batch) without forming them, if that can be done."""
-        pointing, weight = chain.pointing, stream.weight * stream.gain
+        """Try to add what a stream reads of skies (npix, ncomp, batch) in µK, without forming its samples.
+
+        The sums of a sky are its product with the weight matrices, less what the filters remove. That can be found on
+        maps alone if there are no filters, or if they have a form in splines.
+
+        Returns whether the skies were added. If not, the caller must add their samples.
+        """
+        weight = stream.weight * stream.gain
         if chain.filters:
-            if self._batch < MIN_VECTOR_BATCH or (operator := chain.splines) is None:
+            if self._batch < MIN_VECTOR_BATCH or chain.splines is None:
                 return False
-            blocks = self.vectors_of(stream.beam, sky)
-            if stream.maps not in self._removed:
-                self._removed[stream.maps] = aligned(blocks.shape)
-            for block, removed in zip(blocks, self._removed[stream.maps], strict=True):
-                coefficients = operator.project(block)
-                if pointing.has_gaps:
-                    add_filled_gaps(block, pointing, coefficients)
-                operator.subtract(coefficients, weight, removed)
+            self._remove_slow_part(stream, chain.pointing, chain.splines, sky, weight)
         self._skies[stream.beam] = sky
-        runs = pointing.run_pixels, pointing.run_ends, pointing.response
-        kernels.add_weights(*runs, float(weight), self._seen[stream.maps, stream.beam])
+        kernels.add_weights(*chain.pointing.runs, float(weight), self._sky_weights[stream.maps, stream.beam])
         return True
 
+    def _remove_slow_part(
+        self, stream: Stream, pointing: Pointing, splines: SplineOperator, sky: NDArray, weight: float
+    ) -> None:
+        """Subtract the sums of the low frequencies that a stream's filters take out of the skies."""
+        blocks = self.vectors_of(stream.beam, sky)
+        if stream.maps not in self._removed:
+            self._removed[stream.maps] = aligned(blocks.shape)
+        for block, removed in zip(blocks, self._removed[stream.maps], strict=True):
+            coefficients = splines.project(block)
+            if pointing.has_gaps:
+                add_filled_gaps(block, pointing, coefficients)
+            splines.subtract(coefficients, weight, removed)
+
     def solve(self) -> NDArray:
-        """The maps (nmaps, npix, ncomp, batch) in µK."""
-        for (members, beam), matrices in self._seen.items():
-            kernels.add_products(matrices, self._skies[beam], self._sums[members])
-        for members, blocks in (*self._removed.items(), *self._vector_sums.items()):
-            vectors.add_blocks(blocks, self._sums[members])
+        """Return the maps (nmaps, npix, ncomp, batch) in µK. Call this once, after all streams are added."""
+        for (indices, beam), matrices in self._sky_weights.items():
+            kernels.add_products(matrices, self._skies[beam], self._sums[indices])
+        for indices, blocks in (*self._removed.items(), *self._vector_sums.items()):
+            vectors.add_blocks(blocks, self._sums[indices])
+
         maps = np.zeros((*self._inverse.shape[:3], self._batch))
-        for members, sums in self._sums.items():
-            for index in members:
+        for indices, sums in self._sums.items():
+            for index in indices:
                 kernels.add_products(self._inverse[index], sums, maps[index])
         return maps

@@ -17,10 +17,17 @@ from cmbmaster.numerics import fourier
 
 
 class FilterChain:
-    """A segment's filters. Gaps are filled first, so that what was flagged cannot spread.
+    """Applies a stream's filters in order. Gaps are filled first, so that what was flagged cannot spread.
 
-    Detectors of one segment mostly have the same flags and sweeps. They then share what `earlier` has prepared.
-    Unless the caller `keeps_gaps`, they are filled only for the filters that would read them.
+    Parameters
+    ----------
+    filters, pointing
+        The stream's filters, and the pointing that they are prepared for when they are first used.
+    earlier
+        The chain of the stream before. Detectors of one segment mostly have the same flags and sweeps, and this chain
+        then uses what that one has prepared.
+    keeps_gaps
+        Whether the caller may read the samples in the gaps. If not, they are filled only for filters that read them.
     """
 
     filters: tuple[Filter, ...]
@@ -34,14 +41,16 @@ class FilterChain:
         *,
         keeps_gaps: bool = True,
     ) -> None:
-        self._fills = any(keeps_gaps or isinstance(each, FourierFilter | Custom) for each in filters)
-        self._steps: dict[bool, list[Step]] = {}
+        self._fills_gaps = any(keeps_gaps or isinstance(each, FourierFilter | Custom) for each in filters)
+        self._steps: dict[bool, list[Step]] = {}  # by whether they take vectors
         self._borrows = False
         if filters and earlier and earlier.filters == filters and pointing.moves_with(earlier.pointing):
-            if pointing.azimuth_deg is not earlier.pointing.azimuth_deg:
+            if pointing.azimuth_deg is not earlier.pointing.azimuth_deg:  # they are equal, so keep only one
                 pointing = replace(pointing, azimuth_deg=earlier.pointing.azimuth_deg)
-            self._steps, self._borrows = earlier._steps, True
-        self.filters, self.pointing = filters, pointing
+            self._steps = earlier._steps
+            self._borrows = True
+        self.filters = filters
+        self.pointing = pointing
 
     @property
     def is_fourier(self) -> bool:
@@ -50,48 +59,73 @@ class FilterChain:
 
     @property
     def is_convolution(self) -> bool:
-        """Whether the whole chain is, which filling a gap is not."""
+        """Whether the whole chain is a gain for each Fourier mode. It is not if it has gaps to fill."""
         return not self.filters or (self.is_fourier and not self.pointing.has_gaps)
 
     @cached_property
     def splines(self) -> SplineOperator | None:
         """What the filters remove, as an operator on maps, if they are Fourier ones that alter only low frequencies."""
-        pointing = self.pointing
-        convolution = lowpass_kernel(self.filters, len(pointing), pointing.sample_rate_hz) if self.is_fourier else None
-        return SplineOperator(pointing, convolution) if convolution else None
+        if not self.is_fourier:
+            return None
+        convolution = lowpass_kernel(self.filters, len(self.pointing), self.pointing.sample_rate_hz)
+        if convolution is None:
+            return None
+        return SplineOperator(self.pointing, convolution)
 
     @property
     def nbytes(self) -> int:
-        """What the pointing and all that has been prepared so far take."""
-        shared = [self.pointing.azimuth_deg, *(step for each in self._steps.values() for step in each)]
-        held = [each for each in (*vars(self.pointing).values(), *vars(self).values()) if each is not shared[0]]
-        return sum(getattr(each, "nbytes", 0) for each in held + shared * (not self._borrows))
-
-    def _prepare(self, *, vectors: bool) -> list[Step]:
-        pointing, length = self.pointing, len(self.pointing)
-        steps: list[Step] = []
-        for _, group in groupby(self.filters, key=lambda each: isinstance(each, FourierFilter) or id(each)):
-            same = tuple(group)
-            if isinstance(first := same[0], Custom):
-                steps.append(first.prepare(pointing))
-            elif not isinstance(first, FourierFilter):
-                steps.append((VectorTemplates if vectors else Templates)(*first.templates(pointing), pointing.good))
-            elif vectors and (convolution := lowpass_kernel(same, length, pointing.sample_rate_hz)):
-                steps.append(convolution.subtract_from)
-            else:
-                steps.append(partial(_convolve, same, pointing.sample_rate_hz))
-        return steps
+        """The memory of the pointing and of all that is prepared so far, but for what an earlier chain lends."""
+        azimuth_deg = self.pointing.azimuth_deg
+        attributes = [*vars(self.pointing).values(), *vars(self).values()]
+        held = [each for each in attributes if each is not azimuth_deg]
+        if not self._borrows:
+            held.append(azimuth_deg)
+            for steps in self._steps.values():
+                held += steps
+        return sum(getattr(each, "nbytes", 0) for each in held)
 
     def __call__(self, tod: NDArray, *, vectors: bool = False) -> NDArray:
-        """Filter `tod` (samples, lanes), which may be overwritten. With `vectors` it is float32 (samples, WIDTH)."""
+        """Return `tod` (samples, lanes) filtered. It may be overwritten.
+
+        With `vectors` it must be float32 (samples, WIDTH), and quicker forms of the filters are used.
+        """
         if vectors not in self._steps:
-            self._steps[vectors] = self._prepare(vectors=vectors)
-        if self._fills and self.pointing.has_gaps:
+            self._steps[vectors] = self._prepare(vectors)
+        if self._fills_gaps and self.pointing.has_gaps:
             kernels.fill_gaps(tod, self.pointing.good)
         for step in self._steps[vectors]:
             tod = step(tod)
         return tod
 
+    def _prepare(self, vectors: bool) -> list[Step]:
+        """Turn the filters into steps. Fourier filters that follow each other make one step."""
+        steps = []
+        for are_fourier, neighbours in groupby(self.filters, key=lambda each: isinstance(each, FourierFilter)):
+            if are_fourier:
+                steps.append(self._fourier_step(tuple(neighbours), vectors))
+            else:
+                steps += [self._other_step(each, vectors) for each in neighbours]
+        return steps
+
+    def _fourier_step(self, filters: tuple[Filter, ...], vectors: bool) -> Step:
+        rate_hz = self.pointing.sample_rate_hz
+        if vectors:
+            convolution = lowpass_kernel(filters, len(self.pointing), rate_hz)
+            if convolution is not None:
+                return convolution.subtract_from
+        return partial(_convolve, filters, rate_hz)
+
+    def _other_step(self, chosen: Filter, vectors: bool) -> Step:
+        assert not isinstance(chosen, FourierFilter)
+        if isinstance(chosen, Custom):
+            return chosen.prepare(self.pointing)
+        labels, basis = chosen.templates(self.pointing)
+        if vectors:
+            return VectorTemplates(labels, basis, self.pointing.good)
+        return Templates(labels, basis, self.pointing.good)
+
 
 def _convolve(filters: tuple[Filter, ...], sample_rate_hz: float, tod: NDArray) -> NDArray:
-    return np.ascontiguousarray(fourier.convolve(tod, mode_gain(filters, len(tod), sample_rate_hz) / len(tod)))
+    """Apply Fourier filters to `tod` (samples, lanes) by FFT."""
+    gain = mode_gain(filters, len(tod), sample_rate_hz)
+    return np.ascontiguousarray(fourier.convolve(tod, gain / len(tod)))

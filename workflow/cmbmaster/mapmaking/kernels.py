@@ -1,8 +1,16 @@
-"""Compiled loops over samples.
+"""Compiled loops over samples: the pointing matrix P, its transpose, and the filling of gaps.
 
-Maps are (npix, ncomp, batch) and streams are (samples, lanes), so that realisations lie side by side in
-memory. A stream holds the realisations from `first` on. `pixels`, `ends` and `response` are a
-`Pointing`'s `run_pixels`, `run_ends` and `response`. Pixels below zero are flagged.
+The loops take these arguments:
+
+tod
+    (samples, lanes), in µK: a stream, with a realisation in each lane.
+sky, sums
+    (npix, ncomp, batch): maps, so that realisations lie side by side in memory here too.
+first
+    The realisation of the batch that lane 0 of the stream holds.
+pixels, ends, response
+    The three parts of `Pointing.runs`. A run is consecutive samples in one pixel, which is below zero if they are
+    flagged.
 """
 
 import numpy as np
@@ -12,18 +20,18 @@ from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.simd import WIDTH, add_first, add_quarters, load, scale_quarters, zeros
 
 LANES = 4  # streams of this width suit the FFT best, and have a loop of their own below
-GAP_ANCHOR = 16
+GAP_ANCHOR = 16  # samples on either side of a gap, whose mean the line across it starts from
 _BLOCK = 12  # samples
 
 
 def divided(lanes: range, size: int) -> list[range]:
-    """Realisations in blocks of `size`. The last takes what is left."""
+    """Cut a range of realisations into ranges of `size`. The last takes what is left."""
     return [lanes[first : first + size] for first in range(0, len(lanes), size)]
 
 
 @kernel
 def scan(sky: NDArray, first: int, pixels: NDArray, ends: NDArray, response: NDArray, tod: NDArray) -> None:
-    """Add the sky to the samples (`eq:tod`)."""
+    """Add P · sky to the stream `tod` (`eq:tod`). Flagged samples are left as they are."""
     start = 0
     for run in range(len(pixels)):
         pixel = pixels[run]
@@ -44,6 +52,7 @@ def scan(sky: NDArray, first: int, pixels: NDArray, ends: NDArray, response: NDA
 def _bin_run(
     tod: NDArray, pixel: int, start: int, end: int, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
+    """Add the weighted samples from `start` up to `end` to the sums of one pixel."""
     for lane in range(tod.shape[1]):
         t = q = u = 0.0
         for sample in range(start, end):
@@ -61,6 +70,7 @@ def _bin_run(
 def _bin_any(
     tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
+    """Do `bin_samples` for a stream of any width and type."""
     start = 0
     for run in range(len(pixels)):
         if pixels[run] >= 0:
@@ -72,7 +82,10 @@ def _bin_any(
 def _bin_four(
     tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
-    """Runs are short and of random length, so they are summed in fixed blocks with a mask, and no branch."""
+    """Do `bin_samples` for a contiguous float32 stream of LANES lanes.
+
+    Runs are short and of random length, so they are summed in fixed blocks with a mask, and no branch.
+    """
     length, (_, ncomp, batch), start = len(tod), sums.shape, 0
     for run in range(len(pixels)):
         end = ends[run]
@@ -100,14 +113,16 @@ def _bin_four(
 def bin_samples(
     tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray, first: int
 ) -> None:
-    """Add the weighted samples to their pixels: the transpose of `scan`."""
-    suits = tod.shape[1] == LANES and tod.dtype == np.float32 and tod.flags.c_contiguous and sums.dtype == np.float64
-    (_bin_four if suits else _bin_any)(tod, pixels, ends, response, float(weight), sums, first)
+    """Add weight · Pᵀ · tod to `sums`: each good sample goes to its pixel. This is the transpose of `scan`."""
+    if tod.shape[1] == LANES and tod.dtype == np.float32 and tod.flags.c_contiguous and sums.dtype == np.float64:
+        _bin_four(tod, pixels, ends, response, float(weight), sums, first)
+    else:
+        _bin_any(tod, pixels, ends, response, float(weight), sums, first)
 
 
 @kernel
 def add_weights(pixels: NDArray, ends: NDArray, response: NDArray, weight: float, matrices: NDArray) -> None:
-    """Add weight · PᵀP to `matrices` (npix, ncomp, ncomp)."""
+    """Add a stream's weight · PᵀP to the weight `matrices` (npix, ncomp, ncomp)."""
     start = 0
     for run in range(len(pixels)):
         pixel = pixels[run]
@@ -128,7 +143,7 @@ def add_weights(pixels: NDArray, ends: NDArray, response: NDArray, weight: float
 
 @kernel
 def add_products(matrices: NDArray, maps: NDArray, sums: NDArray) -> None:
-    """Add each pixel's matrix (npix, ncomp, ncomp) times its values in `maps` to `sums`."""
+    """Add each pixel's matrix (npix, ncomp, ncomp) times its values in `maps` to `sums`, both (npix, ncomp, batch)."""
     for pixel in range(len(sums)):
         for row in range(sums.shape[1]):
             for column in range(sums.shape[1]):
@@ -139,11 +154,10 @@ def add_products(matrices: NDArray, maps: NDArray, sums: NDArray) -> None:
 
 @kernel
 def fill_gaps(tod: NDArray, good: NDArray) -> None:
-    """Draw a line across each gap, between the means of the good samples next to it.
+    """Draw a line across each gap of `tod`, in place, between the means of the good samples next to the gap.
 
-    This is linear in the data and needs no noise model, so the simulations undergo exactly the same.
-
-    `tod` is changed in place, where `good` (samples,) is false.
+    A gap is where `good` (samples,) is false. The filling is linear in the data and needs no noise model, so the
+    simulations undergo exactly the same.
     """
     length, start = len(good), 0
     while start < length:

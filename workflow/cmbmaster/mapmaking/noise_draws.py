@@ -1,4 +1,4 @@
-"""The noise of a batch of realisations, a stream at a time."""
+"""Simulated noise and systematics for a batch of realisations, a stream at a time."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -7,40 +7,51 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.instrument import noise
-from cmbmaster.instrument.noise import NoiseModel, two_rates
+from cmbmaster.instrument.noise import NoiseModel
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking.chains import FilterChain
 from cmbmaster.mapmaking.filters import Filter, mode_gain
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.draws import Seed
 
-SHARED_BYTES = 200 << 20
+SHARED_BYTES = 200 << 20  # for the noise that a segment's detectors have in common. The rest is drawn again for each
+
+_Generator = Callable[[Sequence[int]], NDArray]  # from a `Seed.key` for each lane to noise (samples, lanes)
 
 
 @lru_cache(maxsize=64)
 def periodic_amplitudes(
     model: NoiseModel, filters: tuple[Filter, ...], length: int, sample_rate_hz: float, *, filtered: bool = True
 ) -> NDArray | None:
-    """The mode amplitudes of periodic noise, after the filters or before. None if real noise would then differ."""
+    """Return the amplitudes (length // 2 + 1,) in µK with which `noise.periodic_noise` draws a stream's noise.
+
+    They are those after the Fourier `filters`, or with `filtered` false those before. Returns None if real noise, whose
+    ends do not join, would have another spectrum after these filters.
+    """
     gain = mode_gain(filters, length, sample_rate_hz)
     if not noise.periodic_is_enough(model, gain, length, sample_rate_hz):
         return None
-    power = noise.mode_power(model, length, sample_rate_hz) * (gain**2 if filtered else 1)
+    power = noise.mode_power(model, length, sample_rate_hz)
+    if filtered:
+        power = power * gain**2
     return noise.mode_amplitudes(power, length, sample_rate_hz)
 
 
 class NoiseDraws:
-    """What detectors share is drawn once, and kept until the next segment.
+    """Draws all that adds to the sky in a stream: Gaussian noise, and systematics such as glitches and pickup.
+
+    Noise that detectors have in common is drawn once, and kept until the next segment.
 
     Parameters
     ----------
     gaussian, systematic
-        A seed for each lane: of the noise, and of glitches and pickup. What has none is left out.
+        A seed for each realisation: of the noise, and of the systematics. A kind that has no seeds is left out.
     signs
-        (lane, group): a factor on the Gaussian noise of each group of streams.
+        (realisation, group): a factor on the Gaussian noise of each group of streams. Realisations that have the same
+        seed are then siblings, and are drawn once.
     shortcuts
-        Whether to draw at `two_rates`, and periodic noise in streams with gaps where the filters hide that. Both are
-        half the work, but not the numbers that release 1.0 drew.
+        Whether to draw at `noise.two_rates`, and periodic noise in streams with gaps where the filters hide that. Both
+        are half the work, but not the numbers that release 1.0 drew.
     """
 
     def __init__(
@@ -51,61 +62,85 @@ class NoiseDraws:
         *,
         shortcuts: bool = False,
     ) -> None:
-        self._gaussian, self._systematic, self._signs = gaussian, systematic, signs
-        self._shortcuts, self._segment = shortcuts, ""
-        self._shared: dict[tuple[str, int, range], NDArray] = {}
+        self._gaussian_seeds = gaussian
+        self._systematic_seeds = systematic
+        self._signs = signs
+        self._shortcuts = shortcuts
+        self._segment = ""
+        self._kept: dict[tuple[str, int, range], NDArray] = {}  # that segment's shared noise
 
     def reaches(self, stream: Stream) -> bool:
-        """Whether there is anything to draw for a stream."""
-        gaussian = stream.noise is not None or stream.shared_noise
-        return bool((self._gaussian and gaussian) or (self._systematic and stream.systematics))
+        """Return whether there is anything to draw for a stream."""
+        return bool((self._gaussian_seeds and stream.has_noise) or (self._systematic_seeds and stream.systematics))
 
     def draw(self, stream: Stream, chain: FilterChain, lanes: range) -> tuple[list[NDArray], list[NDArray]]:
-        """The sources (samples, lanes) in µK that are still to be filtered, and those that were as they were drawn."""
-        pointing, raw, filtered = chain.pointing, list[NDArray](), list[NDArray]()
-        if self._gaussian:
-            # Shared noise must be the same stream for every detector, whatever path each could take alone.
-            raw += [self._shared_source(stream, pointing, name, model, lanes) for name, model in stream.shared_noise]
-        if self._gaussian and stream.noise is not None:
-            drawer, is_filtered = self._drawer(stream.noise, chain)
-            source = self._source(drawer, stream, lanes, "noise", stream.detector, stream.segment)
-            (filtered if is_filtered else raw).append(source)
-        for index, systematic in enumerate(stream.systematics if self._systematic else ()):
-            where = str(index), stream.detector, stream.segment
-            rngs = [self._systematic[lane].rng("systematic", *where) for lane in lanes]
-            raw.append(np.stack([systematic.samples(pointing, rng=rng) for rng in rngs], axis=1, dtype=np.float32))
+        """Draw a stream's noise and systematics in the realisations `lanes`, as parts (samples, lanes) in µK.
+
+        Returns the parts that must still go through the `chain`, and those that were drawn as it would leave them.
+        Parts that are kept for other detectors are read-only.
+        """
+        raw = []
+        filtered = []
+        if self._gaussian_seeds:
+            for name, model in stream.shared_noise:
+                raw.append(self._shared_noise(stream, chain.pointing, name, model, lanes))
+            if stream.noise is not None:
+                generator, is_filtered = self._cheapest_generator(stream.noise, chain)
+                own = self._signed_noise(generator, stream, lanes, "noise", stream.detector, stream.segment)
+                if is_filtered:
+                    filtered.append(own)
+                else:
+                    raw.append(own)
+        if self._systematic_seeds:
+            for index, systematic in enumerate(stream.systematics):
+                purpose = "systematic", str(index), stream.detector, stream.segment
+                rngs = [self._systematic_seeds[lane].rng(*purpose) for lane in lanes]
+                drawn = [systematic.samples(chain.pointing, rng=rng) for rng in rngs]
+                raw.append(np.stack(drawn, axis=1, dtype=np.float32))
         return raw, filtered
 
-    def _drawer(self, model: NoiseModel, chain: FilterChain) -> tuple[Callable[[Sequence[int]], NDArray], bool]:
-        """The cheapest way from keys to a stream's own noise, and whether that comes out filtered."""
-        length, rate, filtered = len(chain.pointing), chain.pointing.sample_rate_hz, chain.is_convolution
-        if chain.filters and (filtered or (chain.is_fourier and self._shortcuts)):
-            amplitudes = periodic_amplitudes(model, chain.filters, length, rate, filtered=filtered)
+    def _cheapest_generator(self, model: NoiseModel, chain: FilterChain) -> tuple[_Generator, bool]:
+        """Choose how to draw a stream's own noise. Also returns whether it then comes out filtered."""
+        length = len(chain.pointing)
+        rate_hz = chain.pointing.sample_rate_hz
+        if chain.filters and (chain.is_convolution or (chain.is_fourier and self._shortcuts)):
+            amplitudes = periodic_amplitudes(model, chain.filters, length, rate_hz, filtered=chain.is_convolution)
             if amplitudes is not None:
-                return partial(noise.periodic_noise, amplitudes, length), filtered
-        return self._endless(model, length, rate), False
+                return partial(noise.periodic_noise, amplitudes, length), chain.is_convolution
+        return self._endless_generator(model, length, rate_hz), False
 
-    def _endless(self, model: NoiseModel, length: int, rate: float) -> Callable[[Sequence[int]], NDArray]:
-        quicker = two_rates(model, length, rate) if self._shortcuts else None
-        return quicker or partial(noise.stationary_noise, model, length, rate)
+    def _endless_generator(self, model: NoiseModel, length: int, rate_hz: float) -> _Generator:
+        """Choose how to draw unfiltered noise whose ends do not join."""
+        if self._shortcuts:
+            quicker = noise.two_rates(model, length, rate_hz)
+            if quicker is not None:
+                return quicker
+        return partial(noise.stationary_noise, model, length, rate_hz)
 
-    def _source(
-        self, drawer: Callable[[Sequence[int]], NDArray], stream: Stream, lanes: range, *purpose: str
-    ) -> NDArray:
-        keys = [self._gaussian[lane].key(*purpose) for lane in lanes]
+    def _signed_noise(self, generator: _Generator, stream: Stream, lanes: range, *purpose: str) -> NDArray:
+        """Draw Gaussian noise (samples, lanes) from the keys for a `purpose`, with the signs of the stream's group."""
+        keys = [self._gaussian_seeds[lane].key(*purpose) for lane in lanes]
         if self._signs is None:
-            return drawer(keys)
+            return generator(keys)
         distinct = list(dict.fromkeys(keys))
+        columns = [distinct.index(key) for key in keys]
         signs = self._signs[lanes.start : lanes.stop, stream.group % self._signs.shape[1]]
-        return np.take(drawer(distinct), [distinct.index(key) for key in keys], axis=1) * signs
+        return np.take(generator(distinct), columns, axis=1) * signs
 
-    def _shared_source(self, stream: Stream, pointing: Pointing, name: str, model: NoiseModel, lanes: range) -> NDArray:
+    def _shared_noise(self, stream: Stream, pointing: Pointing, name: str, model: NoiseModel, lanes: range) -> NDArray:
+        """Return the unfiltered noise (samples, lanes) that a segment's detectors have in common under a `name`."""
         if stream.segment != self._segment:
-            self._segment, self._shared = stream.segment, {}
-        if (source := self._shared.get(key := (name, len(pointing), lanes))) is None:
-            drawer = self._endless(model, len(pointing), pointing.sample_rate_hz)
-            source = self._source(drawer, stream, lanes, "shared", name, stream.segment)
-            if sum(each.nbytes for each in self._shared.values()) + source.nbytes <= SHARED_BYTES:
-                source = self._shared[key] = source.copy()  # without the longer stream that it was cut from
-                source.flags.writeable = False
-        return source
+            self._segment = stream.segment
+            self._kept = {}
+        key = name, len(pointing), lanes
+        if key in self._kept:
+            return self._kept[key]
+
+        # Every detector must get the same samples, so the way of drawing cannot depend on one detector's filters.
+        generator = self._endless_generator(model, len(pointing), pointing.sample_rate_hz)
+        drawn = self._signed_noise(generator, stream, lanes, "shared", name, stream.segment)
+        if sum(each.nbytes for each in self._kept.values()) + drawn.nbytes <= SHARED_BYTES:
+            drawn = drawn.copy()  # without the longer stream that it was cut from
+            drawn.flags.writeable = False
+            self._kept[key] = drawn
+        return drawn

@@ -1,4 +1,4 @@
-"""What is done to the whole of a CAR map: its pixel window is divided out, and Fourier modes are cut."""
+"""Fourier filters on a CAR map, taken as a flat rectangle: its pixel window is divided out, and modes are cut."""
 
 from dataclasses import dataclass
 
@@ -13,14 +13,16 @@ _NODES = 65  # in the cosine of latitude
 
 @dataclass(frozen=True, eq=False)
 class PlaneFilter:
-    """One Fourier filter on the whole rectangle, as pixell and pspy apply it.
+    """One Fourier filter on the whole rectangle of a CAR map, as pixell and pspy apply it.
 
     Attributes
     ----------
+    car
+        The rectangle.
     pixel_window
-        Whether that is divided out.
+        Whether the pixel window is divided out.
     lx, ly
-        Modes with |lx| below the one, and those with |ly| below the other, are removed.
+        Modes are removed if their wavenumber along the rows is below `lx`, or that along the columns is below `ly`.
     mask
         (npix,): what the maps are multiplied by first.
     """
@@ -32,34 +34,68 @@ class PlaneFilter:
     mask: NDArray | None = None
 
     def __call__(self, maps: NDArray, pixels: NDArray | None = None, usable: NDArray | None = None) -> NDArray:
-        """Filter `maps` (..., n) at the sorted `pixels` (n,), by default all. Values that are NaN stay so.
+        """Return the filtered maps, in the same shape.
 
-        These count as zero, like the other pixels and those that are not `usable`, which broadcasts to the maps.
+        Parameters
+        ----------
+        maps
+            (..., n). Values that are NaN count as zero in the filter, and stay NaN.
+        pixels
+            (n,), sorted: where the values are, by default everywhere. The other pixels count as zero.
+        usable
+            Broadcasts to the maps. Values count as zero where it is false.
         """
-        car, result = self.car, np.empty_like(maps)
-        where = slice(None) if pixels is None or len(pixels) == car.npix else pixels
-        (ly, lx), window = car.wavenumbers(), car.window_factors() if self.pixel_window else (1.0, 1.0)
-        factors = (ly >= self.ly) / window[0], (lx >= self.lx) / window[1]
+        where: NDArray | slice = slice(None)
+        if pixels is not None and len(pixels) != self.car.npix:
+            where = pixels
         kept = np.broadcast_to(True if usable is None else usable, maps.shape)
+        down, along = self._gains()
+
+        filtered = np.empty_like(maps)
         for index in np.ndindex(maps.shape[:-1]):
-            missing, whole = np.isnan(maps[index]), np.zeros(car.npix, maps.dtype)
+            missing = np.isnan(maps[index])
+            whole = np.zeros(self.car.npix, maps.dtype)
             whole[where] = np.where(kept[index] & ~missing, maps[index], 0)
             if self.mask is not None:
                 whole *= self.mask
-            result[index] = car.convolved(whole, *factors)[where]
-            result[index][missing] = np.nan
-        return result
+            filtered[index] = self.car.convolved(whole, down, along)[where]
+            filtered[index][missing] = np.nan
+        return filtered
+
+    def _gains(self) -> tuple[NDArray, NDArray]:
+        """Return the factors on the modes down the columns and along the rows, whose product is the filter."""
+        ly, lx = self.car.wavenumbers()
+        window_y, window_x = self.car.window_factors() if self.pixel_window else (1.0, 1.0)
+        return (ly >= self.ly) / window_y, (lx >= self.lx) / window_x
 
 
 def white_noise_gain(car: Car, pixels: NDArray, power: NDArray, lmax: int) -> NDArray:
-    """By what (lmax + 1,) dividing out the pixel window multiplies the pseudo-spectrum of white noise.
+    """Return the factor (lmax + 1,) by which dividing out the pixel window raises the pseudo-spectrum of white noise.
 
-    `power` (n,) is what each of the `pixels` (n,) adds to that. Near each the harmonics are waves in all directions.
+    Parameters
+    ----------
+    car
+        The rectangle.
+    pixels, power
+        (n,): some of its pixels, and what the noise in each adds to the pseudo-spectrum, in any unit.
+    lmax
+        The last multipole.
     """
-    angle = (np.arange(_DIRECTIONS) + 0.5) * np.pi / 2 / _DIRECTIONS
-    cycles, cosine = np.arange(lmax + 1)[:, None] / 360, np.cos(np.radians(car.lat_deg))
-    nodes, by_row = np.linspace(cosine.min(), cosine.max() + 1e-9, _NODES), np.bincount(pixels // car.columns, power)
-    shares = [by_row @ np.interp(cosine[: len(by_row)], nodes, unit) for unit in np.eye(_NODES)]
-    down = np.sinc(cycles * car.step_deg * np.sin(angle))
-    gains = [np.mean((down * np.sinc(cycles * car.width_deg * each * np.cos(angle))) ** -2.0, axis=1) for each in nodes]
-    return np.average(gains, axis=0, weights=shares) if by_row.any() else np.ones(lmax + 1)
+    power_by_row = np.bincount(pixels // car.columns, power)
+    if not power_by_row.any():
+        return np.ones(lmax + 1)
+
+    # Pixels narrow with the cosine of latitude. The gain is found at some nodes of that, and interpolated linearly.
+    cosine = np.cos(np.radians(car.lat_deg))
+    nodes = np.linspace(cosine.min(), cosine.max() + 1e-9, _NODES)
+    power_by_node = [power_by_row @ np.interp(cosine[: len(power_by_row)], nodes, hat) for hat in np.eye(_NODES)]
+
+    # Near any one pixel, the harmonics of a multipole are plane waves in all directions.
+    direction = (np.arange(_DIRECTIONS) + 0.5) * np.pi / 2 / _DIRECTIONS
+    cycles_per_deg = np.arange(lmax + 1)[:, None] / 360
+    window_y = np.sinc(cycles_per_deg * car.step_deg * np.sin(direction))
+    gains = []
+    for node in nodes:
+        window_x = np.sinc(cycles_per_deg * car.width_deg * node * np.cos(direction))
+        gains.append(np.mean((window_y * window_x) ** -2.0, axis=1))
+    return np.average(gains, axis=0, weights=power_by_node)

@@ -1,7 +1,12 @@
-"""The maps of sibling realisations of noise: see `instrument.siblings`."""
+"""The maps of *siblings*: realisations of noise that come from one draw, with different signs on groups of streams.
+
+Map-making is linear. So each group's noise is mapped once, and a sibling's map is a signed sum of the groups' maps.
+`instrument.siblings` has the signs, and says what a *family* of siblings is worth.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,47 +19,77 @@ from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.draws import Seed
 
 
-def units_of(streams: Sequence[Stream]) -> list[list[int]]:
-    """The indices of streams that must take one sign, as they share noise directly or through others."""
-    units: dict[int, list[int]] = {}
-    holder: dict[tuple[str, str], int] = {}
-    for index, stream in enumerate(streams):
-        sources = [(stream.segment, name) for name, _ in stream.shared_noise]
-        first, *others = sorted({holder.get(source, index) for source in sources} | {index})
-        units[index] = [index]
+def clusters_of(streams: Sequence[Stream]) -> list[list[int]]:
+    """Return the indices of the streams in each cluster.
+
+    A *cluster* is streams that must take one sign, as they have noise in common, directly or through others.
+    """
+
+    def shared_noises(index: int) -> list[tuple[str, str]]:
+        return [(streams[index].segment, name) for name, _ in streams[index].shared_noise]
+
+    clusters: dict[int, list[int]] = {}  # by their first stream
+    cluster_with: dict[tuple[str, str], int] = {}  # which of them has each shared noise
+    for index in range(len(streams)):
+        clusters[index] = [index]
+        linked = {cluster_with[noise] for noise in shared_noises(index) if noise in cluster_with}
+        first, *others = sorted({index, *linked})
         for other in others:
-            joined = units.pop(other)
-            units[first] += joined
-            holder |= {
-                (streams[each].segment, name): first for each in joined for name, _ in streams[each].shared_noise
-            }
-        holder |= dict.fromkeys(sources, first)
-    return list(units.values())
+            joining = clusters.pop(other)
+            clusters[first] += joining
+            for member in joining:
+                cluster_with.update(dict.fromkeys(shared_noises(member), first))
+        cluster_with.update(dict.fromkeys(shared_noises(index), first))
+    return list(clusters.values())
+
+
+units_of = clusters_of  # FORWARD: units_of -> clusters_of
 
 
 def groups_of(streams: Sequence[Stream], read: Callable[[int], Pointing], totals: NDArray, size: int) -> NDArray:
-    """Each stream's group, of `size`. `read` gives its pointing, and `totals` (nmaps, npix) are the maps' weights."""
+    """Deal streams into groups that cover the sky as evenly as they can, and return each stream's group (nstreams,).
 
-    def weights(unit: list[int]) -> list[tuple[int, NDArray]]:
+    Parameters
+    ----------
+    streams, read
+        The streams, and what gives the pointing of the one with some index. Those without noise are left in group 0.
+    totals
+        (nmaps, npix): the weight of all streams in each map.
+    size
+        The number of groups, a power of two.
+    """
+    npix = totals.shape[1]
+
+    def weights_in_maps(cluster: list[int]) -> list[tuple[int, NDArray]]:
         sums: dict[int, NDArray] = {}
-        for stream, pointing in ((streams[index], read(index)) for index in unit):
-            hits = np.bincount(pointing.run_pixels + 1, pointing.run_lengths, totals.shape[1] + 1)[1:]
-            sums |= {index: sums.get(index, 0) + stream.weight * hits for index in stream.maps}
+        for index in cluster:
+            pointing = read(index)
+            hits = np.bincount(pointing.run_pixels + 1, pointing.run_lengths, npix + 1)[1:]  # without the flagged
+            for map_index in streams[index].maps:
+                sums[map_index] = sums.get(map_index, 0) + streams[index].weight * hits
         return list(sums.items())
 
-    noisy = [each for each in units_of(streams) if streams[each[0]].noise is not None or streams[each[0]].shared_noise]
+    noisy = [cluster for cluster in clusters_of(streams) if streams[cluster[0]].has_noise]
     groups = np.zeros(len(streams), np.int32)
-    for unit, group in zip(noisy, deal(map(weights, noisy), totals, size), strict=True):
-        groups[unit] = group
+    for cluster, group in zip(noisy, deal(map(weights_in_maps, noisy), totals, size), strict=True):
+        groups[cluster] = group
     return groups
 
 
 def in_turn(streams: Sequence[Stream], positions: Mapping[str, int], detectors: Sequence[str]) -> NDArray:
-    """Each stream's group, from its segment's place in time and its detector's in the list: for large data."""
+    """Deal streams into MAX_SIZE groups in turn, and return each stream's group (nstreams,).
+
+    This is for large data, as it reads no pointing. `positions` gives each segment's place in time, and `detectors`
+    lists all their names.
+    """
     numbers = {name: number for number, name in enumerate(detectors)}
-    own = np.array([0 if each.shared_noise else numbers[each.detector] for each in streams])
-    first = np.array([group_of(positions[each.segment], MAX_SIZE) for each in streams])
-    return ((first + own) % MAX_SIZE).astype(np.int32)
+    groups = np.empty(len(streams), np.int32)
+    for index, stream in enumerate(streams):
+        group = group_of(positions[stream.segment], MAX_SIZE)
+        if not stream.shared_noise:  # detectors with noise in common must stay together
+            group += numbers[stream.detector]
+        groups[index] = group % MAX_SIZE
+    return groups
 
 
 def group_maps(
@@ -64,24 +99,54 @@ def group_maps(
     size: int,
     paths: Counter[str],
 ) -> Iterator[NDArray]:
-    """For each of `size` groups, what its Gaussian noise adds to the maps: (seed, nmaps, ncomp, npix), float32."""
+    """Yield what the Gaussian noise of each group adds to the maps, as float32 (seed, nmaps, ncomp, npix) in µK.
+
+    Parameters
+    ----------
+    streams
+        All streams. Each is in the group `stream.group % size`.
+    new_mapmaker
+        Makes a map-maker for a batch of some size.
+    seeds
+        One for each draw.
+    size
+        The number of groups.
+    paths
+        As for `map_realisations`.
+    """
     streams.read_ahead()
     for group in range(size):
         mapmaker = new_mapmaker(len(seeds))
         if mapmaker.adds_up:
-            chosen, alone = streams.where(lambda stream, group=group: stream.group % size == group), None  # type: ignore[misc]
-        else:
-            chosen, alone = iter(streams), np.tile(np.eye(size, dtype=np.float32)[group], (len(seeds), 1))
-        draws = NoiseDraws(seeds, signs=alone, shortcuts=True)
-        yield (
-            map_realisations(chosen, mapmaker, len(seeds), None, draws, paths).transpose(3, 0, 2, 1).astype(np.float32)
-        )
+            chosen = streams.where(partial(_is_in_group, group, size))
+            factors = None
+        else:  # it needs every stream for its weights, so the other groups' noise is multiplied by zero
+            chosen = iter(streams)
+            factors = np.zeros((len(seeds), size), np.float32)
+            factors[:, group] = 1
+        draws = NoiseDraws(seeds, signs=factors, shortcuts=True)
+        maps = map_realisations(chosen, mapmaker, len(seeds), None, draws, paths)
+        maps = maps.transpose(3, 0, 2, 1).astype(np.float32)
+        yield maps
+
+
+def _is_in_group(group: int, size: int, stream: Stream) -> bool:
+    return stream.group % size == group
 
 
 class SiblingNoise:
-    """The Gaussian noise in the maps of a job's `siblings`, as signed sums of the maps of groups.
+    """Gives the Gaussian noise in the maps of a job's siblings, as signed sums of the maps of groups.
 
-    `seed_of` gives a family's seed. Families are drawn `ahead` at a time, so siblings should be asked for in order.
+    Parameters
+    ----------
+    streams, new_mapmaker
+        As for `group_maps`.
+    siblings
+        The job's siblings, in the order in which they will be asked for.
+    seed_of
+        Gives the seed of a family's draw.
+    ahead
+        How many families are drawn at a time.
     """
 
     def __init__(
@@ -92,22 +157,28 @@ class SiblingNoise:
         seed_of: Callable[[Family], Seed],
         ahead: int,
     ) -> None:
-        self._streams, self._new_mapmaker, self._seed_of, self._ahead = streams, new_mapmaker, seed_of, ahead
-        self._families = list(dict.fromkeys(each.family for each in siblings))
-        self._drawn: dict[Family, NDArray] = {}
+        self._streams = streams
+        self._new_mapmaker = new_mapmaker
+        self._seed_of = seed_of
+        self._ahead = ahead
+        self._families = list(dict.fromkeys(sibling.family for sibling in siblings))
+        self._drawn: dict[Family, NDArray] = {}  # the maps (group, nmaps, ncomp, npix) of the families in hand
 
     def maps(self, sibling: Sibling, paths: Counter[str]) -> NDArray:
-        """Float32 (nmaps, ncomp, npix), in µK."""
+        """Return one sibling's noise, float32 (nmaps, ncomp, npix) in µK. `paths` is as for `map_realisations`."""
         if sibling.family not in self._drawn:
             self._draw(self._families.index(sibling.family), paths)
         groups = self._drawn[sibling.family]
         return np.tensordot(signs(len(groups))[sibling.row], groups, axes=1)
 
     def _draw(self, first: int, paths: Counter[str]) -> None:
-        families, self._drawn = self._families[first : first + self._ahead], {}
-        size, seeds = max(each.size for each in families), list(map(self._seed_of, families))
+        """Replace the families in hand by those from `first` on."""
+        self._drawn = {}
+        families = self._families[first : first + self._ahead]
+        seeds = [self._seed_of(family) for family in families]
+        size = max(family.size for family in families)
         for group, maps in enumerate(group_maps(self._streams, self._new_mapmaker, seeds, size, paths)):
             for family, part in zip(families, maps, strict=True):
                 if group == 0:
                     self._drawn[family] = np.zeros((family.size, *part.shape), np.float32)
-                self._drawn[family][group % family.size] += part
+                self._drawn[family][group % family.size] += part  # a smaller family joins groups

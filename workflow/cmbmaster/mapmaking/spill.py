@@ -13,7 +13,17 @@ from cmbmaster.errors import InputError
 
 
 class Spill:
-    """The file has no name, so it is gone once it is closed or dropped, and even if the process is killed."""
+    """A temporary file of values that are found again by their offsets. Any failure of it is an `InputError`.
+
+    The file has no name, so it is gone once it is closed or dropped, and even if the process is killed.
+
+    Attributes
+    ----------
+    nbytes
+        The size that the file has reached.
+    close
+        Call this to remove the file.
+    """
 
     def __init__(self) -> None:
         self.nbytes = 0
@@ -22,34 +32,36 @@ class Spill:
         self.close = weakref.finalize(self, _close, self._file)
 
     def reserve(self, nbytes: int) -> int:
-        """The offset of new room for `write`."""
+        """Make room at the end of the file, and return its offset for `write` and `read`."""
+        offset = self.nbytes
         self.nbytes += nbytes
-        return self.nbytes - nbytes
+        return offset
 
     def append(self, value: Any) -> int:
-        """Store a value, and return its offset for `load`."""
+        """Store any value that can be pickled, and return its offset for `load`."""
         with self._at(self.nbytes) as file:
             pickle.dump(value, file, protocol=5)
             return self.reserve(file.tell() - self.nbytes)
 
     def load(self, offset: int) -> Any:
-        """A copy of what `append` stored."""
+        """Return a copy of the value that `append` stored at an offset."""
         with self._at(offset) as file:
             return pickle.load(file)
 
-    def write(self, offset: int, array: NDArray) -> None:
-        """Store a contiguous array in reserved room."""
+    def write(self, offset: int, values: NDArray) -> None:
+        """Store contiguous `values` in the room that was reserved at an offset."""
         with self._at(offset) as file:
-            file.write(array.data)
+            file.write(values.data)
 
-    def read(self, offset: int, array: NDArray) -> None:
-        """Fill a contiguous array with what `write` stored."""
+    def read(self, offset: int, values: NDArray) -> None:
+        """Overwrite contiguous `values` with those that `write` stored at an offset."""
         with self._at(offset) as file:
-            if file.readinto(array.data) != array.nbytes:
+            if file.readinto(values.data) != values.nbytes:
                 raise OSError("it ends early")
 
     @contextmanager
     def _at(self, offset: int) -> Iterator[Any]:
+        """Give the file at an offset, and remove it if using it fails."""
         try:
             with self._explained():
                 self._file.seek(offset)
@@ -61,6 +73,7 @@ class Spill:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn an error of the operating system into a message with a remedy."""
         try:
             yield
         except OSError as error:

@@ -1,10 +1,15 @@
-"""Slow signals through cubic B-splines.
+"""A quick form of filters that alter only low frequencies, through cubic B-splines.
 
-A filter that alters only low frequencies is the identity minus a low-pass, and the low-pass needs only a
-short series of spline coefficients: Pᵀ B g Bᵀ P, with B the splines at each sample and g a convolution. BᵀP
-is sparse, so a batch of maps is filtered without a stream of samples ever being formed.
+Such a filter is the identity minus a low-pass, and the low-pass of a stream needs only a short series of spline
+coefficients. So the low-pass is B g Bᵀ, where B (samples, knots) holds the splines at each sample and g is a
+convolution over the knots. In the sums it becomes Pᵀ B g Bᵀ P. BᵀP is sparse, so a batch of maps is filtered without a
+stream of samples ever being formed.
+
+The knots are evenly spaced and periodic. Four splines overlap between two knots, so `coefficients` are
+(nknots + 3, lanes): their last three rows stand for the first three again.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -22,13 +27,23 @@ from cmbmaster.numerics.narrow_band import LENGTH_PER_MODE, THINNING, NarrowConv
 from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
 
 MIN_SPACING = 3  # samples per knot below which the direct path is as quick
-_ALIASING = 5e-6
+_ALIASING = 5e-6  # the error allowed in the gain of any mode
 _FEW_KNOTS = 200  # their FFTs take no time
 
 
 @dataclass(frozen=True, eq=False)
 class SplineKernel:
-    """The convolution g on `nknots` periodic coefficients. `narrow` is the same, and quicker, if few modes pass."""
+    """The convolution g over the knots, for which B g Bᵀ is a low-pass of a stream.
+
+    Attributes
+    ----------
+    nknots
+        The number of knots in the stream.
+    gain
+        (nknots // 2 + 1,): the factor on each Fourier mode of the coefficients.
+    narrow
+        A quicker form of the same convolution, if few modes pass.
+    """
 
     nknots: int
     gain: NDArray
@@ -36,13 +51,17 @@ class SplineKernel:
 
     @classmethod
     def passing(cls, passed: NDArray, length: int, nknots: int) -> "SplineKernel":
-        """The kernel for which B g Bᵀ multiplies mode k of `length` samples by passed[k], if the splines hold it."""
+        """Return the kernel for which B g Bᵀ multiplies mode k of `length` samples by `passed[k]`.
+
+        That holds for the modes that are slow enough for `nknots` splines to follow.
+        """
+        # BᵀB is itself a convolution, with the B-spline of degree 7 at the knots. The gain undoes it.
         phase = 2 * np.pi * np.arange(nknots // 2 + 1) / nknots
         overlap = (2416 + 2382 * np.cos(phase) + 240 * np.cos(2 * phase) + 2 * np.cos(3 * phase)) / 5040
         return cls(nknots, (passed[: len(phase)] / (length * overlap)).astype(np.float32))
 
     def __call__(self, padded: NDArray) -> NDArray:
-        """Convolve coefficients (nknots + 3, lanes) whose last three rows continue the first three."""
+        """Convolve coefficients (nknots + 3, lanes) in place, and return them."""
         padded[:3] += padded[-3:]
         if self.narrow and padded.shape[1] == WIDTH:
             self.narrow(padded[:-3])
@@ -52,7 +71,7 @@ class SplineKernel:
         return padded
 
     def subtract_from(self, tod: NDArray) -> NDArray:
-        """Subtract B g Bᵀ of a stream of vectors (samples, WIDTH) from it, in place."""
+        """Subtract the low-pass B g Bᵀ of `tod`, float32 (samples, WIDTH), in place, and return what is left."""
         coefficients = np.zeros((self.nknots + 3, WIDTH), np.float32)
         _vectors_to_knots(tod, coefficients)
         _subtract_from_vectors(self(coefficients), tod)
@@ -61,56 +80,74 @@ class SplineKernel:
 
 @lru_cache(maxsize=64)
 def lowpass_kernel(filters: tuple[Filter, ...], length: int, sample_rate_hz: float) -> SplineKernel | None:
-    """The kernel of what Fourier filters remove, or None if that is not confined to low frequencies."""
+    """Return the kernel of what Fourier `filters` remove from a stream of `length` samples.
+
+    Returns None if that is not confined to low frequencies, so that splines would save nothing.
+    """
     removed = 1 - mode_gain(filters, length, sample_rate_hz)
     modes = np.flatnonzero(np.abs(removed) > _ALIASING / 10)
+    highest_mode = int(modes.max(initial=0))
+
     # Splines with n knots alias mode k by (k / (n - k))⁴.
-    needed = modes * (1 + np.maximum(1, (np.abs(removed[modes]) / _ALIASING) ** 0.25))
-    least, highest = int(needed.max(initial=16)) + 2, int(modes.max(initial=0))
-    nknots = THINNING * fourier.longer_fast_length(-(-least // THINNING))
-    if _FEW_KNOTS < nknots <= length / MIN_SPACING and nknots >= LENGTH_PER_MODE * highest:
-        whole = SplineKernel.passing(removed, length, nknots)
-        return replace(whole, narrow=NarrowConvolution(whole.gain[: highest + 1], nknots))
-    nknots = fourier.longer_fast_length(least)
-    return SplineKernel.passing(removed, length, nknots) if nknots * MIN_SPACING <= length else None
+    knots_needed = modes * (1 + np.maximum(1, (np.abs(removed[modes]) / _ALIASING) ** 0.25))
+    least_knots = int(knots_needed.max(initial=16)) + 2
+
+    # The narrow convolution needs a multiple of THINNING.
+    nknots = THINNING * fourier.longer_fast_length(math.ceil(least_knots / THINNING))
+    if _FEW_KNOTS < nknots <= length / MIN_SPACING and nknots >= LENGTH_PER_MODE * highest_mode:
+        plain = SplineKernel.passing(removed, length, nknots)
+        return replace(plain, narrow=NarrowConvolution(plain.gain[: highest_mode + 1], nknots))
+
+    nknots = fourier.longer_fast_length(least_knots)
+    if nknots * MIN_SPACING > length:
+        return None
+    return SplineKernel.passing(removed, length, nknots)
 
 
 class SplineOperator:
-    """BᵀP for one segment: an entry for each stretch of samples with one pixel and one knot interval."""
+    """The low-pass of one stream as an operator on maps: Pᵀ B g Bᵀ P, which is `project` and then `subtract`.
+
+    BᵀP is held as an *entry* for each stretch of samples that stays in one pixel and between two knots. An entry is
+    that pixel, and the weights (ncomp, 4) with which its components go to the four splines there.
+    """
 
     def __init__(self, pointing: Pointing, convolution: SplineKernel) -> None:
         self._convolution = convolution
         ncomp = 1 + len(pointing.response)
-        most = len(pointing.run_pixels) + convolution.nknots
-        self._pixels = np.empty(most, np.int32)
-        self._weights = np.empty((most, ncomp, 4), np.float32)
-        self._ends = np.empty(convolution.nknots, np.int32)
-        _build(pointing.run_pixels, pointing.run_ends, pointing.response, self._pixels, self._weights, self._ends)
+        most_entries = len(pointing.run_pixels) + convolution.nknots
+        self._pixels = np.empty(most_entries, np.int32)
+        self._weights = np.empty((most_entries, ncomp, 4), np.float32)
+        self._ends = np.empty(convolution.nknots, np.int32)  # one past each knot's last entry
+        _build(*pointing.runs, self._pixels, self._weights, self._ends)
 
     @property
     def nbytes(self) -> int:
+        """The memory of the entries."""
         return self._pixels.nbytes + self._weights.nbytes + self._ends.nbytes
 
     def project(self, maps: NDArray) -> NDArray:
-        """BᵀP of maps (npix, ncomp, WIDTH)."""
+        """Return the coefficients BᵀP · maps (nknots + 3, WIDTH), for float32 `maps` (npix, ncomp, WIDTH)."""
         coefficients = np.empty((len(self._ends) + 3, WIDTH), np.float32)
         _to_knots(maps, self._pixels, self._weights, self._ends, coefficients)
         return coefficients
 
     def subtract(self, coefficients: NDArray, weight: float, sums: NDArray) -> None:
-        """Subtract weight · Pᵀ B g of the coefficients, which are overwritten, from sums (npix, ncomp, WIDTH)."""
+        """Subtract weight · Pᵀ B g · coefficients from `sums` (npix, ncomp, WIDTH), overwriting the coefficients."""
         convolved = self._convolution(coefficients)
         _from_knots(convolved, np.float32(-weight), self._pixels, self._weights, self._ends, sums)
 
 
 def add_filled_gaps(maps: NDArray, pointing: Pointing, coefficients: NDArray) -> None:
-    """Add Bᵀ of the lines that `kernels.fill_gaps` would draw in the samples of maps (npix, ncomp, WIDTH)."""
-    runs = pointing.run_pixels, pointing.run_ends, pointing.response
-    _gaps_to_knots(maps, *runs, np.flatnonzero(pointing.run_pixels < 0), coefficients)
+    """Add to `coefficients` Bᵀ of the lines that `kernels.fill_gaps` would draw across a stream's gaps.
+
+    The stream is what a detector with this `pointing` reads of `maps` (npix, ncomp, WIDTH).
+    """
+    gaps = np.flatnonzero(pointing.run_pixels < 0)
+    _gaps_to_knots(maps, *pointing.runs, gaps, coefficients)
 
 
 def project_samples(tod: NDArray, nknots: int) -> NDArray:
-    """Bᵀ of streams (samples, lanes), as (nknots + 3, lanes)."""
+    """Return the float64 coefficients Bᵀ · tod (nknots + 3, lanes) of a stream (samples, lanes)."""
     coefficients = np.zeros((nknots + 3, tod.shape[1]))
     _samples_to_knots(tod, coefficients)
     return coefficients
@@ -118,6 +155,7 @@ def project_samples(tod: NDArray, nknots: int) -> NDArray:
 
 @inline
 def _splines(x: float) -> tuple[float, float, float, float]:
+    """Return the four splines that overlap at the fraction `x` of the way from one knot to the next."""
     y = 1 - x
     return y * y * y / 6, 2 / 3 - x * x * (1 - x / 2), 2 / 3 - y * y * (1 - y / 2), x * x * x / 6
 
@@ -126,6 +164,7 @@ def _splines(x: float) -> tuple[float, float, float, float]:
 def _build(
     run_pixels: NDArray, run_ends: NDArray, response: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray
 ) -> None:
+    """Fill the `pixels`, `weights` and `ends` of a `SplineOperator` from the three parts of `Pointing.runs`."""
     length, nknots = np.int64(run_ends[-1]), len(ends)
     step = nknots / length
     entry = run = sample = 0
@@ -154,6 +193,7 @@ def _build(
 
 @kernel
 def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, coefficients: NDArray) -> None:
+    """Overwrite `coefficients` with BᵀP · maps, from the entries of a `SplineOperator`."""
     ncomp, start = weights.shape[1], 0
     a = b = c = d = zeros()
     for knot in range(len(ends)):
@@ -175,6 +215,7 @@ def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, c
 def _from_knots(
     coefficients: NDArray, scale: float, pixels: NDArray, weights: NDArray, ends: NDArray, sums: NDArray
 ) -> None:
+    """Add scale · Pᵀ B · coefficients to `sums`, from the entries of a `SplineOperator`."""
     ncomp, start = weights.shape[1], 0
     for knot in range(len(ends)):
         a, b = load(coefficients, knot * WIDTH), load(coefficients, (knot + 1) * WIDTH)
@@ -192,12 +233,16 @@ def _from_knots(
 
 @inline
 def _add_at(coefficients: NDArray, knot: int, weight: float, values: Any) -> None:
+    """Add `weight` times the vector `values` to the coefficients of one knot."""
     store(coefficients, knot * WIDTH, add_scaled(load(coefficients, knot * WIDTH), np.float32(weight), values))
 
 
 @inline
 def _mean_of(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, run: int, first: int, stop: int) -> Any:
-    """The mean and the number of the good samples from `first` to `stop`, which start in a `run`."""
+    """Return the mean of what the good samples from `first` up to `stop` read of `maps`, and their number.
+
+    The search for their pixels starts at the given `run`.
+    """
     ncomp, total, count = maps.shape[1], zeros(), 0
     for sample in range(first, stop):
         if sample >= ends[run]:
@@ -214,6 +259,7 @@ def _mean_of(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, r
 def _gaps_to_knots(
     maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, gaps: NDArray, coefficients: NDArray
 ) -> None:
+    """Do `add_filled_gaps`. `gaps` are the indices of the flagged runs."""
     length, nknots = np.int64(ends[-1]), len(coefficients) - 3
     for gap in gaps:
         start, stop, run = np.int64(ends[gap - 1] if gap else 0), np.int64(ends[gap]), gap
@@ -239,6 +285,7 @@ def _gaps_to_knots(
 
 @kernel
 def _vectors_to_knots(tod: NDArray, coefficients: NDArray) -> None:
+    """Add Bᵀ of a stream of vectors (samples, WIDTH) to `coefficients`."""
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     while start < length:
@@ -259,6 +306,7 @@ def _vectors_to_knots(tod: NDArray, coefficients: NDArray) -> None:
 
 @kernel
 def _subtract_from_vectors(coefficients: NDArray, tod: NDArray) -> None:
+    """Subtract B · coefficients from a stream of vectors (samples, WIDTH)."""
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     for knot in range(nknots):
@@ -274,6 +322,7 @@ def _subtract_from_vectors(coefficients: NDArray, tod: NDArray) -> None:
 
 @kernel
 def _samples_to_knots(tod: NDArray, coefficients: NDArray) -> None:
+    """Add Bᵀ of a stream (samples, lanes) of any width to `coefficients`, summing in float64."""
     length, nknots = len(tod), len(coefficients) - 3
     step, start = nknots / length, 0
     for knot in range(nknots):

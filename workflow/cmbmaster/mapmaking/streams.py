@@ -1,4 +1,4 @@
-"""One detector in one segment: what it sees, and what is done with its samples."""
+"""The settings of a stream: what one detector sees in one segment, and what is done with its samples."""
 
 from dataclasses import dataclass
 
@@ -13,22 +13,30 @@ class Stream:
 
     Attributes
     ----------
+    segment, detector
+        Their names, which also tell the stream's random numbers from those of others.
     maps
-        The indices of the maps that it goes into.
+        The indices of the maps that the stream goes into.
     weight
-        Of each sample in a binned map.
+        The weight of each sample in a binned map.
     weighting_noise
-        The sources that generalised least squares takes its noise to be the sum of.
+        The models whose sum generalised least squares takes as the stream's noise.
+    filters
+        What the samples go through, in order.
     beam
-        Its index among the run's distinct beams.
+        The index of the detector's beam among the distinct beams.
     gain
         The factor on the sky.
     pointing_error_arcmin
         The rms of each sample's error, along the detector's x axis and across it.
-    noise, shared_noise
-        Its own source, and the named ones whose realisations are the same in every detector that has them.
+    noise
+        The noise that the detector has alone.
+    shared_noise
+        Noise by name. In a segment, all detectors that have a name get the same realisation of it.
+    systematics
+        Other signals that add to the samples, such as glitches.
     group
-        Its noise takes the sign of this group in sibling realisations.
+        In sibling realisations, the stream's noise takes the sign of this group: see `instrument.siblings`.
     """
 
     segment: str
@@ -44,3 +52,8 @@ class Stream:
     shared_noise: tuple[tuple[str, NoiseModel], ...] = ()
     systematics: tuple[Systematic, ...] = ()
     group: int = 0
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the stream has Gaussian noise, of its own or in common with others."""
+        return self.noise is not None or bool(self.shared_noise)

@@ -7,29 +7,44 @@ RCOND = 1e-10  # a combination of templates with less weight than this, against 
 
 
 class Templates:
-    """Fits `basis` (n, k) with `weights` (n,), and subtracts the fit. Each label in `blocks` (n,) is fitted apart."""
+    """Subtracts the weighted least-squares fit of k templates from n samples or pixels.
 
-    def __init__(self, blocks: NDArray, basis: NDArray, weights: NDArray) -> None:
+    Parameters
+    ----------
+    labels
+        (n,): the values that have one label, such as a sweep or a stripe, have a fit of their own.
+    basis
+        (n, k): the templates.
+    weights
+        (n,): the weight of each value in the fit. The fit is subtracted also where that is 0.
+    """
+
+    def __init__(self, labels: NDArray, basis: NDArray, weights: NDArray) -> None:
         from scipy import sparse
 
-        length, size = basis.shape
-        blocks = np.unique(blocks, return_inverse=True)[1]
-        count = int(blocks.max()) + 1
-        columns = (blocks[:, None] * size + np.arange(size)).ravel()
-        layout = (columns, np.arange(length + 1) * size)
+        length, ntemplates = basis.shape
+        _, labels = np.unique(labels, return_inverse=True)
+        nfits = int(labels.max()) + 1
+
+        # All fits as one sparse matrix, in which a value's row holds the templates in the k columns of its label.
+        columns = (labels[:, None] * ntemplates + np.arange(ntemplates)).ravel()
+        row_starts = np.arange(length + 1) * ntemplates
+        shape = length, nfits * ntemplates
         weighted = basis * weights[:, None]
-        self._basis = sparse.csr_array((basis.ravel(), *layout), shape=(length, count * size))
-        self._weighted = sparse.csr_array((weighted.ravel(), *layout), shape=self._basis.shape).T
-        gram = (self._weighted @ basis).reshape(count, size, size)
+        self._basis = sparse.csr_array((basis.ravel(), columns, row_starts), shape=shape)
+        self._weighted = sparse.csr_array((weighted.ravel(), columns, row_starts), shape=shape).T
+
+        gram = (self._weighted @ basis).reshape(nfits, ntemplates, ntemplates)
         self._inverse = np.linalg.pinv(gram, rcond=RCOND, hermitian=True)
 
     @property
     def nbytes(self) -> int:
+        """About the memory of the two sparse matrices, with their indices, and of the fits' inverses."""
         return 4 * self._basis.data.nbytes + self._inverse.nbytes
 
     def __call__(self, values: NDArray) -> NDArray:
-        """`values` (n, lanes) less the fit."""
+        """Return `values` (n, lanes) less the fit to each lane."""
         lanes = values.shape[1]
         projections = (self._weighted @ values).reshape(len(self._inverse), -1, lanes)
-        fit = self._basis @ (self._inverse @ projections).reshape(-1, lanes)
-        return (values - fit).astype(values.dtype, copy=False)
+        amplitudes = (self._inverse @ projections).reshape(-1, lanes)
+        return (values - self._basis @ amplitudes).astype(values.dtype, copy=False)

@@ -1,8 +1,13 @@
 """Compiled loops over the samples of WIDTH realisations at once.
 
-A stream is float32 (samples, WIDTH), so that each sample is one vector, and maps are (npix, ncomp, WIDTH). Long sums
-are made in short float32 pieces and added in float64. The other arguments are as in `kernels`.
+A *vector* is WIDTH (16) float32 numbers that the processor handles together. A *stream of vectors* is float32
+(samples, WIDTH), so that each sample is one vector. A batch is cut into *blocks* of WIDTH realisations, and the maps of
+a block are (npix, ncomp, WIDTH). Long sums are made in short float32 *pieces*, which are added in float64.
+
+`pixels`, `ends` and `response` are the three parts of `Pointing.runs`.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,23 +20,24 @@ PIECE = 128  # samples
 
 
 def to_vectors(maps: NDArray) -> NDArray:
-    """Maps (npix, ncomp, batch) as float32 (blocks, npix, ncomp, WIDTH), padded with zeros."""
+    """Return maps (npix, ncomp, batch) as float32 (blocks, npix, ncomp, WIDTH), padded with zeros."""
     npix, ncomp, batch = maps.shape
-    vectors = aligned((-(-batch // WIDTH), npix, ncomp, WIDTH))
-    for block, first in zip(vectors, range(0, batch, WIDTH), strict=True):
+    blocks = aligned((math.ceil(batch / WIDTH), npix, ncomp, WIDTH))
+    for block, first in zip(blocks, range(0, batch, WIDTH), strict=True):
         block[..., : batch - first] = maps[..., first : first + WIDTH]
-    return vectors
+    return blocks
 
 
 def add_blocks(blocks: NDArray, maps: NDArray) -> None:
-    """Add `blocks`, which are laid out as `to_vectors` gives them, to maps (npix, ncomp, batch)."""
-    for block, first in zip(blocks, range(0, maps.shape[-1], WIDTH), strict=True):
-        maps[..., first : first + WIDTH] += block[..., : maps.shape[-1] - first]
+    """Add `blocks` (blocks, npix, ncomp, WIDTH) to `maps` (npix, ncomp, batch), leaving out the padding."""
+    batch = maps.shape[-1]
+    for block, first in zip(blocks, range(0, batch, WIDTH), strict=True):
+        maps[..., first : first + WIDTH] += block[..., : batch - first]
 
 
 @kernel
 def scan(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, factors: NDArray, tod: NDArray) -> None:
-    """Overwrite `tod` with what the detector reads of a sum of maps, and with 0 where it is flagged.
+    """Overwrite a stream of vectors with what a detector reads of a sum of k maps, and with 0 where it is flagged.
 
     `maps` are (npix, ncomp, k, WIDTH), with float32 `factors` (k,). For one map that axis may be left out.
     """
@@ -54,7 +60,7 @@ def scan(maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, facto
 
 @kernel
 def bin_samples(tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, weight: float, sums: NDArray) -> None:
-    """Add the weighted samples to their pixels in the float64 `sums`."""
+    """Add weight · Pᵀ of a stream of vectors to the float64 `sums` (npix, ncomp, WIDTH)."""
     ncomp, start = sums.shape[1], 0
     for run in range(len(pixels)):
         while pixels[run] >= 0 and start < ends[run]:
@@ -75,7 +81,7 @@ def bin_samples(tod: NDArray, pixels: NDArray, ends: NDArray, response: NDArray,
 
 @kernel
 def add_lanes(part: NDArray, first: int, tod: NDArray) -> None:
-    """Add a narrower stream (samples, lanes) to the lanes from `first` on."""
+    """Add a narrower stream `part` (samples, lanes) to the lanes from `first` on of a stream of vectors."""
     if part.shape[1] == 4:  # unrolled
         for sample in range(len(part)):
             for lane in range(4):
@@ -88,7 +94,7 @@ def add_lanes(part: NDArray, first: int, tod: NDArray) -> None:
 
 @kernel
 def interleave(a: NDArray, b: NDArray, c: NDArray, d: NDArray, tod: NDArray) -> None:
-    """Overwrite `tod` with four streams (samples, 4), in one pass over it."""
+    """Overwrite a stream of vectors with four streams (samples, 4) side by side, in one pass over it."""
     for sample in range(len(tod)):
         for lane in range(4):
             tod[sample, lane], tod[sample, 4 + lane] = a[sample, lane], b[sample, lane]
@@ -96,40 +102,57 @@ def interleave(a: NDArray, b: NDArray, c: NDArray, d: NDArray, tod: NDArray) -> 
 
 
 class VectorTemplates:
-    """As `Templates`, for a stream of vectors and weights that are true or false. `blocks` are integers from 0 on.
+    """Subtracts the least-squares fit of k templates from a stream of vectors: a quick `templates.Templates`.
 
     The basis is made orthonormal in float64 first, so float32 loses nothing where few good samples constrain it.
+
+    Parameters
+    ----------
+    labels
+        (samples,): integers from 0 on. The samples of each label have a fit of their own.
+    basis
+        (samples, k): the templates.
+    good
+        (samples,): true for the samples that are fitted. The fit is subtracted from all.
     """
 
-    def __init__(self, blocks: NDArray, basis: NDArray, good: NDArray) -> None:
-        blocks, size = blocks.astype(np.int32), basis.shape[1]
-        basis, gram = np.ascontiguousarray(basis), np.zeros((int(blocks.max()) + 1, size, size))
-        _add_gram(blocks, basis, good, gram)
+    def __init__(self, labels: NDArray, basis: NDArray, good: NDArray) -> None:
+        labels = labels.astype(np.int32)
+        basis = np.ascontiguousarray(basis)
+        self._nfits = int(labels.max()) + 1
+
+        gram = np.zeros((self._nfits, basis.shape[1], basis.shape[1]))
+        _add_gram(labels, basis, good, gram)
         values, directions = np.linalg.eigh(gram)
         kept = values > RCOND * values[:, -1:]
-        self._count = len(gram)
+        scales = kept / np.sqrt(np.where(kept, values, 1))
         self._basis: NDArray = np.empty(basis.shape, np.float32)
-        _mix(blocks, basis, directions * (kept / np.sqrt(np.where(kept, values, 1)))[:, None], self._basis)
-        begins = np.append(True, (blocks[1:] != blocks[:-1]) | (good[1:] != good[:-1]))
+        _mix(labels, basis, directions * scales[:, None], self._basis)
+
+        # A piece has one label, is all good or all flagged, and is short enough to sum in float32.
+        begins = np.append(True, (labels[1:] != labels[:-1]) | (good[1:] != good[:-1]))
         begins[::PIECE] = True
         starts = np.flatnonzero(begins)
-        self._pieces = np.column_stack([starts, np.append(starts[1:], len(good)), blocks[starts]]).astype(np.uint32)
+        stops = np.append(starts[1:], len(good))
+        self._pieces = np.column_stack([starts, stops, labels[starts]]).astype(np.uint32)
         self._good_pieces = self._pieces[good[starts]]
 
     @property
     def nbytes(self) -> int:
+        """The memory of the basis and of the lists of pieces."""
         return self._pieces.nbytes + self._good_pieces.nbytes + self._basis.nbytes
 
     def __call__(self, tod: NDArray) -> NDArray:
-        """Subtract the fit, in place."""
-        fit = np.zeros((self._count, self._basis.shape[-1], WIDTH))
-        _project(tod, self._good_pieces, self._basis, fit)
-        _add_fit(fit.astype(np.float32), self._pieces, self._basis, tod)
+        """Subtract the fit from `tod`, float32 (samples, WIDTH), in place, and return that."""
+        negative_fit = np.zeros((self._nfits, self._basis.shape[-1], WIDTH))
+        _project(tod, self._good_pieces, self._basis, negative_fit)
+        _add_fit(negative_fit.astype(np.float32), self._pieces, self._basis, tod)
         return tod
 
 
 @kernel
 def _add_gram(blocks: NDArray, basis: NDArray, good: NDArray, gram: NDArray) -> None:
+    """Add the products of the templates at the good samples to `gram` (fit, k, k). `blocks` are the labels."""
     for sample in range(len(blocks)):
         for row in range(basis.shape[1] if good[sample] else 0):
             for column in range(basis.shape[1]):
@@ -138,6 +161,7 @@ def _add_gram(blocks: NDArray, basis: NDArray, good: NDArray, gram: NDArray) -> 
 
 @kernel
 def _mix(blocks: NDArray, basis: NDArray, mixing: NDArray, mixed: NDArray) -> None:
+    """Fill `mixed` (samples, k) with the templates times their fit's `mixing` (fit, k, k). `blocks` are the labels."""
     for sample in range(len(blocks)):
         for column in range(basis.shape[1]):
             total = 0.0
@@ -148,7 +172,10 @@ def _mix(blocks: NDArray, basis: NDArray, mixing: NDArray, mixed: NDArray) -> No
 
 @kernel
 def _project(tod: NDArray, pieces: NDArray, basis: NDArray, fit: NDArray) -> None:
-    """Subtract the coefficients from `fit`. Each of the `pieces` is a start, a stop and a block."""
+    """Subtract the stream's product with each template from `fit` (fit, k, WIDTH).
+
+    Each row of `pieces` is a start, a stop and a label.
+    """
     size = basis.shape[1]
     for piece in range(len(pieces)):
         start, stop, offset = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2] * size * WIDTH
@@ -171,6 +198,7 @@ def _project(tod: NDArray, pieces: NDArray, basis: NDArray, fit: NDArray) -> Non
 
 @kernel
 def _add_fit(fit: NDArray, pieces: NDArray, basis: NDArray, tod: NDArray) -> None:
+    """Add the templates, with the amplitudes `fit` (fit, k, WIDTH), to the stream in each of the `pieces`."""
     size = basis.shape[1]
     for piece in range(len(pieces)):
         start, stop, offset = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2] * size * WIDTH

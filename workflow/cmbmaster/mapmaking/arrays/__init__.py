@@ -1,1 +1,11 @@
-"""Filter and bin for detectors that are mapped together, a segment at a time."""
+"""Filter and bin for an *array*: a focal plane whose detectors are filtered together, a segment at a time.
+
+Start at `sums`, which takes an array's segments through their steps and bins them.
+
+channels      a segment's detectors, and the *channels* that their samples become
+readouts      the unfiltered samples: simulated, or the user's
+steps         the filters in order, and the *route* of one detector or pair through them
+common_mode   the step that removes what the detectors have in common
+pairs         the step that takes the sums and differences of orthogonal detectors
+demodulation  the step that separates T, Q and U behind a half-wave plate
+"""

@@ -1,4 +1,4 @@
-"""At each sample, the weighted fit of a polynomial over the focal plane to the detectors that are good."""
+"""The common mode: at each sample, the weighted fit of a polynomial over the focal plane to the good detectors."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -13,101 +13,135 @@ from cmbmaster.numerics.simd import WIDTH, add_scaled, aligned, load, store, zer
 
 _WEAKEST = 1e-4  # a combination of the terms that the good detectors constrain less, against the best, is not fitted
 
+_FitKey = tuple[int, int]  # a group of detectors, and a slot
+
 
 @dataclass(frozen=True)
 class CommonMode:
-    """Of degree `order`. A detector belongs to the first of the patterns `groups` that matches its name."""
+    """A filter that removes the common mode, with a polynomial of degree `order`.
+
+    Each of the patterns `groups`, such as a wafer's, has its own fit. A detector is in the first that matches its name.
+    """
 
     order: int = 0
     groups: tuple[str, ...] = ("*",)
 
     @property
     def terms(self) -> int:
-        """The number of coefficients, in all groups."""
+        """The number of coefficients at each sample, in all groups."""
         return len(self.groups) * (self.order + 1) * (self.order + 2) // 2
 
     def bases(self, members: Sequence[Member]) -> dict[Member, tuple[int, NDArray]]:
-        """Each detector's group, and the values of that group's orthonormal polynomials at its place."""
+        """Return each detector's group, and the values (k,) of that group's orthonormal polynomials at its place."""
         groups = defaultdict(list)
-        for each in members:
-            groups[each.group_among(self.groups)].append(each)
-        return {
-            member: (number, row)
-            for number, group in groups.items()
-            for member, row in zip(group, self._orthonormal(group), strict=True)
-        }
+        for member in members:
+            groups[member.group_among(self.groups)].append(member)
+
+        bases = {}
+        for group, in_group in groups.items():
+            for member, values in zip(in_group, self._orthonormal(in_group), strict=True):
+                bases[member] = group, values
+        return bases
 
     def _orthonormal(self, members: Sequence[Member]) -> NDArray:
-        places = np.array([each.mount.sight[1:] if each.mount and self.order else (0.0, 0.0) for each in members])
+        """Return (member, k): polynomials that are orthonormal over the members. There may be fewer than the terms."""
+        places = np.zeros((len(members), 2))
+        if self.order > 0:
+            for place, member in zip(places, members, strict=True):
+                if member.mount is not None:
+                    place[:] = member.mount.sight[1:]
         places -= places.mean(axis=0)
         x, y = (places / max(np.abs(places).max(), 1e-3)).T
+
         terms = [x**a * y**b for a in range(self.order + 1) for b in range(self.order + 1 - a)]
-        left, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
-        return np.ascontiguousarray(left[:, sizes > _WEAKEST * sizes[0]])
+        polynomials, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
+        return np.ascontiguousarray(polynomials[:, sizes > _WEAKEST * sizes[0]])
 
 
 class CommonFit:
-    """One segment's. Its channels are first all given to `weigh` and `add`, and then it is solved.
+    """The common mode of one segment. Give every channel to `weigh` and `add`, then `solve`, and then take `negative`.
 
-    A `slot` tells apart the kinds of channel, which have their own fits, and a `block` the sets of realisations.
+    In these methods a `slot` is a number for the kind of channel, such as T or one part of the polarisation: each kind
+    has its own fit. A `block` names the realisations that are in the lanes.
+
+    Parameters
+    ----------
+    bases
+        From `CommonMode.bases`.
+    vectors
+        Whether samples come as float32 (samples, WIDTH), and not as float64.
     """
 
     def __init__(self, bases: dict[Member, tuple[int, NDArray]], *, vectors: bool) -> None:
-        self._bases, self._vectors = bases, vectors
-        self._grams: dict[Hashable, dict[bytes, NDArray]] = defaultdict(dict)  # of the detectors with the same flags
-        self._sums: dict[tuple[Hashable, Hashable], NDArray] = {}
+        self._bases = bases
+        self._vectors = vectors
+        # The Gram matrices (k, k) are summed over the detectors with the same flags, which the bytes encode.
+        self._grams: dict[_FitKey, dict[bytes, NDArray]] = defaultdict(dict)
+        self._sums: dict[_FitKey, dict[Hashable, NDArray]] = defaultdict(dict)  # by block: (samples, k, lanes)
 
     def weigh(self, channel: Channel, slot: int) -> NDArray:
-        """Count a channel in. Returns the first sample and the end (n, 2) of each of its good stretches."""
-        group, basis = self._bases[channel.member]
+        """Add a channel's weight to the fit. Returns the first sample and the end (n, 2) of each good stretch of it."""
         good = np.concatenate([[False], channel.pointing.run_pixels >= 0, [False]])
-        edges = np.append(0, channel.pointing.run_ends)[np.flatnonzero(good[1:] != good[:-1])].astype(np.int64)
+        run_edges = np.append(0, channel.pointing.run_ends)
+        edges = run_edges[np.flatnonzero(good[1:] != good[:-1])].astype(np.int64)
+
+        group, basis = self._bases[channel.member]
         grams = self._grams[group, slot]
-        grams[edges.tobytes()] = grams.get(edges.tobytes(), 0) + channel.weight * np.outer(basis, basis)
+        flags = edges.tobytes()
+        grams[flags] = grams.get(flags, 0) + channel.weight * np.outer(basis, basis)
         return edges.reshape(-1, 2)
 
     def add(self, channel: Channel, slot: int, block: Hashable, stretches: NDArray, tod: NDArray) -> None:
-        """Add samples (samples, lanes) in the `stretches` that `weigh` gave."""
+        """Add a channel's samples `tod` (samples, lanes) to the fit, in the good `stretches` that `weigh` gave."""
         group, basis = self._bases[channel.member]
-        if (key := ((group, slot), block)) not in self._sums:
-            self._sums[key] = aligned((len(tod), len(basis), tod.shape[1]), tod.dtype.type)
+        sums = self._sums[group, slot]
+        if block not in sums:
+            sums[block] = aligned((len(tod), len(basis), tod.shape[1]), tod.dtype.type)
         if self._vectors:
-            _add(tod, stretches, (channel.weight * basis).astype(np.float32), self._sums[key])
+            _add(tod, stretches, (channel.weight * basis).astype(np.float32), sums[block])
         else:
-            _add_plainly(tod, stretches, channel.weight * basis, self._sums[key])
+            _add_plainly(tod, stretches, channel.weight * basis, sums[block])
 
     def solve(self) -> None:
-        """Turn the sums into the fit's coefficients."""
+        """Turn the sums into the polynomials' coefficients at each sample, in place."""
         for key, grams in self._grams.items():
             starts, inverses = _inverses(grams)
-            for sums in (each for (own, _), each in self._sums.items() if own == key):
+            for sums in self._sums[key].values():
                 _multiply(starts, inverses, sums)
 
     def negative(self, channel: Channel, slot: int, block: Hashable) -> NDArray:
-        """Minus the fit (samples, lanes) at a channel's place."""
+        """Return minus the common mode (samples, lanes) in µK at a channel's place."""
         group, basis = self._bases[channel.member]
-        coefficients = self._sums[(group, slot), block]
+        coefficients = self._sums[group, slot][block]
         if not self._vectors:
             return np.einsum("skl,k->sl", coefficients, -basis)  # type: ignore[no-any-return]
-        _evaluate(coefficients, -basis.astype(np.float32), tod := aligned((len(coefficients), WIDTH), zeroed=False))
+        tod = aligned((len(coefficients), WIDTH), zeroed=False)
+        _evaluate(coefficients, -basis.astype(np.float32), tod)
         return tod
 
 
 def _inverses(grams: dict[bytes, NDArray]) -> tuple[NDArray, NDArray]:
-    """The samples (n,) from which on the same detectors are good, and the inverse (n, k, k) of their Gram matrix."""
-    edges = [np.frombuffer(each, np.int64) for each in grams]
-    starts, whole = np.unique(np.concatenate([[0], *edges])), sum(grams.values())
+    """Return the samples (n,) from which on the same detectors are good, and their inverse Gram matrices (n, k, k)."""
+    all_edges = [np.frombuffer(flags, np.int64) for flags in grams]
+    starts = np.unique(np.concatenate([[0], *all_edges]))
+    whole = sum(grams.values())
+
+    # Detectors join the fit where a good stretch begins, and leave it where that ends.
     changes = np.zeros((len(starts), *np.shape(whole)))
-    for each, gram in zip(edges, grams.values(), strict=True):
-        changes[np.searchsorted(starts, each[::2])] += gram
-        changes[np.searchsorted(starts, each[1::2])] -= gram
+    for edges, gram in zip(all_edges, grams.values(), strict=True):
+        changes[np.searchsorted(starts, edges[::2])] += gram
+        changes[np.searchsorted(starts, edges[1::2])] -= gram
     values, directions = np.linalg.eigh(np.cumsum(changes, axis=0))
-    kept = values > np.maximum(_WEAKEST * values[:, -1:], 1e-11 * np.trace(whole))
-    return starts, (directions * (kept / np.where(kept, values, 1))[:, None]) @ directions.transpose(0, 2, 1)
+
+    rounding = 1e-11 * np.trace(whole)  # what the running sum may hold where no detector is good
+    kept = values > np.maximum(_WEAKEST * values[:, -1:], rounding)
+    inverse_values = kept / np.where(kept, values, 1)
+    return starts, (directions * inverse_values[:, None]) @ directions.transpose(0, 2, 1)
 
 
 @kernel
 def _add(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> None:
+    """Add `tod` (samples, WIDTH) times each of the `factors` (k,) to `sums` (samples, k, WIDTH), in the `stretches`."""
     size = len(factors)
     for stretch in range(len(stretches)):
         for sample in range(stretches[stretch, 0], stretches[stretch, 1]):
@@ -119,6 +153,7 @@ def _add(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> N
 
 @kernel
 def _add_plainly(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> None:
+    """Do what `_add` does, for a stream of any width and type."""
     for stretch in range(len(stretches)):
         for sample in range(stretches[stretch, 0], stretches[stretch, 1]):
             for term in range(len(factors)):
@@ -128,6 +163,7 @@ def _add_plainly(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArr
 
 @kernel
 def _multiply(starts: NDArray, matrices: NDArray, sums: NDArray) -> None:
+    """Multiply `sums` (samples, k, lanes) in place by `matrices` (n, k, k), each from its sample in `starts` on."""
     _, size, lanes = sums.shape
     product, interval = np.empty((size, lanes)), 0
     for sample in range(len(sums)):
@@ -145,6 +181,7 @@ def _multiply(starts: NDArray, matrices: NDArray, sums: NDArray) -> None:
 
 @kernel
 def _evaluate(coefficients: NDArray, basis: NDArray, tod: NDArray) -> None:
+    """Overwrite `tod` (samples, WIDTH) with the product of `coefficients` (samples, k, WIDTH) and `basis` (k,)."""
     size = len(basis)
     for sample in range(len(tod)):
         value = zeros()

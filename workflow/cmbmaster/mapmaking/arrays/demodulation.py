@@ -24,19 +24,22 @@ _KEPT_PER_CUTOFF = 3  # so that the end of the transition is the new Nyquist fre
 
 @dataclass(frozen=True)
 class Demodulation:
-    """The low-pass is a half at `cutoff_hz`, or by default at the plate's frequency."""
+    """A filter that demodulates. Its low-pass has a gain of a half at `cutoff_hz`, by default the plate's frequency."""
 
     cutoff_hz: float | None = None
 
     def prepare(self, pointing: Pointing, earlier: "Demodulator | None") -> "Demodulator":
-        """For a stream. Those of a segment mostly have one plate, and share what `earlier` has worked out."""
-        plate = pointing.plate_deg
-        assert plate is not None
-        if earlier and (earlier.plate_deg is plate or np.array_equal(earlier.plate_deg, plate)):
+        """Return the demodulator of a stream, or refuse a cutoff that does not suit its plate and its sample rate.
+
+        `earlier` is that of the stream before. It is used again if it has the same angles, as it mostly has.
+        """
+        plate_deg = pointing.plate_deg
+        assert plate_deg is not None
+        if earlier and (earlier.plate_deg is plate_deg or np.array_equal(earlier.plate_deg, plate_deg)):
             return earlier
-        steps = ((np.diff(plate) + 180) % 360 - 180)[pointing.good[1:] & pointing.good[:-1]]
+
         rate_hz = pointing.sample_rate_hz
-        plate_hz = float(f"{abs(np.median(steps) if len(steps) else 0) / 360 * rate_hz:.3g}")
+        plate_hz = _plate_frequency_hz(plate_deg, pointing.good, rate_hz)
         cutoff_hz = self.cutoff_hz or plate_hz
         if not 0 < cutoff_hz <= 2 * plate_hz:
             raise InputError(
@@ -48,11 +51,21 @@ class Demodulation:
                 f"demodulate: samples at {rate_hz:g} Hz do not hold the band about 4 × {plate_hz:g} Hz. They need "
                 "8 times the plate's frequency, and 1.5 times the cutoff more. Lower cutoff_hz, or do not demodulate."
             )
-        return Demodulator(plate, cutoff_hz / rate_hz)
+        return Demodulator(plate_deg, cutoff_hz / rate_hz)
+
+
+def _plate_frequency_hz(plate_deg: NDArray, good: NDArray, sample_rate_hz: float) -> float:
+    """Return the plate's median turns per second, to three digits so that segments mostly get the same low-pass."""
+    steps_deg = ((np.diff(plate_deg) + 180) % 360 - 180)[good[1:] & good[:-1]]
+    if len(steps_deg) == 0:
+        return 0.0
+    frequency_hz = abs(np.median(steps_deg)) / 360 * sample_rate_hz
+    return float(f"{frequency_hz:.3g}")
 
 
 @lru_cache(maxsize=8)
 def _lowpass(cutoff: float) -> NDArray:
+    """Return the taps, an odd number, of a Kaiser low-pass whose `cutoff` is in cycles per sample."""
     from scipy import signal
 
     count, beta = signal.kaiserord(_STOP_DB, 2 * cutoff)
@@ -60,62 +73,92 @@ def _lowpass(cutoff: float) -> NDArray:
 
 
 class Demodulator:
-    """For streams with the angles `plate_deg` (samples,), and a `cutoff` in cycles per sample.
+    """Turns a detector's channel into three slower ones: T, and two parts of the polarisation.
 
-    One sample in `step` is kept. The filter's half-length is lost at each end of the segment.
+    Half of the low-pass's length is lost at each end of the segment.
+
+    Parameters
+    ----------
+    plate_deg
+        (samples,): the plate's angle.
+    cutoff
+        Where the low-pass has a gain of a half, in cycles per sample.
+
+    Attributes
+    ----------
+    step
+        One sample in so many is kept.
     """
 
     def __init__(self, plate_deg: NDArray, cutoff: float) -> None:
-        self.plate_deg, self._taps = plate_deg, _lowpass(cutoff)
+        self.plate_deg = plate_deg
         self.step = max(1, int(1 / (_KEPT_PER_CUTOFF * cutoff) + 1e-6))
-        self._kept = np.arange(len(self._taps) // 2, len(plate_deg) - len(self._taps) // 2, self.step)
+        self._taps = _lowpass(cutoff)
+        margin = len(self._taps) // 2
+        self._kept = np.arange(margin, len(plate_deg) - margin, self.step)
         if len(self._kept) < 2:
             raise InputError(
                 f"demodulate: a segment of {len(plate_deg)} samples is no longer than the low-pass, of "
                 f"{len(self._taps)}. Raise cutoff_hz, or leave such segments out."
             )
         self._carrier = np.exp(4j * np.radians(plate_deg, dtype=float))
-        self._single = np.array([self._carrier.real, self._carrier.imag], np.float32)
+        self._carrier_parts = np.array([self._carrier.real, self._carrier.imag], np.float32)
 
     def channels(self, channel: Channel) -> list[Channel]:
-        """T, and the two parts of the polarisation."""
-        whole, kept = channel.pointing, self._kept
-        pointing = Pointing(
-            whole.sample_rate_hz / self.step,
-            *to_runs(whole.run_pixels[np.searchsorted(whole.run_ends, kept, side="right")]),
-            NO_RESPONSE,
-            None if whole.azimuth_deg is None else whole.azimuth_deg[kept],
-            None if whole.turns is None else np.setdiff1d(np.searchsorted(kept, whole.turns), [0, len(kept)]),
-        )
-        slow = (whole.response[0, kept] + 1j * whole.response[1, kept]) / (self._carrier[kept] * _turn(channel))
+        """Return the three channels that a detector's becomes: T, and the real and imaginary parts of P g*."""
+        pointing = self._thinned(channel.pointing)
         t = replace(channel, pointing=pointing, weight=channel.weight * self.step, fields="T", count=self.step)
-        responses = (np.array([each.real, each.imag], np.float32) for each in (slow, 1j * slow))
-        return [
-            t,
-            *(replace(t, pointing=pointing.reading(each), weight=t.weight / 2, fields="QU") for each in responses),
-        ]
+
+        # The detector's response without the carrier is g. Either part has twice the noise variance of T.
+        of_q, of_u = channel.pointing.response[:, self._kept]
+        slow = (of_q + 1j * of_u) / (self._carrier[self._kept] * _turn(channel))
+        channels = [t]
+        for part in (slow, 1j * slow):
+            response = np.array([part.real, part.imag], np.float32)
+            channels.append(replace(t, pointing=pointing.reading(response), weight=t.weight / 2, fields="QU"))
+        return channels
+
+    def _thinned(self, whole: Pointing) -> Pointing:
+        """Return the pointing of the samples that are kept, with no response to Q and U."""
+        kept = self._kept
+        pixels = whole.run_pixels[np.searchsorted(whole.run_ends, kept, side="right")]
+        azimuth_deg = None if whole.azimuth_deg is None else whole.azimuth_deg[kept]
+        turns = None
+        if whole.turns is not None:
+            turns = np.setdiff1d(np.searchsorted(kept, whole.turns), [0, len(kept)])  # without those in the margins
+        return Pointing(whole.sample_rate_hz / self.step, *to_runs(pixels), NO_RESPONSE, azimuth_deg, turns)
 
     def __call__(self, channel: Channel, tod: NDArray, *, vectors: bool) -> list[NDArray]:
-        """The samples of the `channels`, from `tod` (samples, lanes), which may be overwritten."""
+        """Return the samples (kept, lanes) of the three `channels`, from a detector's `tod` (samples, lanes).
+
+        `tod` may be overwritten. With `vectors` it must be float32 (samples, WIDTH).
+        """
         if channel.pointing.has_gaps:
             kernels.fill_gaps(tod, channel.pointing.good)
-        turn = 2 * _turn(channel)
+        factor = 2 * _turn(channel)
         if vectors:
-            parts = aligned((3, len(self._kept), WIDTH), zeroed=False)
-            taps, factors = self._taps.astype(np.float32), (np.float32(turn.real), np.float32(turn.imag))
-            _demodulate(tod, self._single, taps, self.step, *factors, *parts)
-            return list(parts)
-        carrier, centred = (turn * self._carrier)[:, None], tod - tod[0]
-        t, q, u = (self._filtered(each) for each in (centred, centred * carrier.real, centred * carrier.imag))
-        return [t + tod[0], q, u]
+            t, q, u = aligned((3, len(self._kept), WIDTH), zeroed=False)
+            taps = self._taps.astype(np.float32)
+            cos, sin = np.float32(factor.real), np.float32(factor.imag)
+            _demodulate(tod, self._carrier_parts, taps, self.step, cos, sin, t, q, u)
+            return [t, q, u]
+
+        carrier = (factor * self._carrier)[:, None]
+        centred = tod - tod[0]  # the stop band would let a little of a large offset into Q and U
+        t = self._filtered(centred) + tod[0]
+        return [t, self._filtered(centred * carrier.real), self._filtered(centred * carrier.imag)]
 
     def _filtered(self, tod: NDArray) -> NDArray:
+        """Return the low-pass of `tod` (samples, lanes) at the samples that are kept."""
         windows = np.lib.stride_tricks.sliding_window_view(tod, len(self._taps), axis=0)
         return np.einsum("slk,k->sl", windows[:: self.step], self._taps)  # type: ignore[no-any-return]
 
 
 def _turn(channel: Channel) -> complex:
-    return channel.member.mount.turn if channel.member.mount else 1 + 0j
+    """Return exp(2iθ), where θ is the angle of the detector's polarisation from the boresight's x axis."""
+    if channel.member.mount is None:
+        return 1 + 0j
+    return channel.member.mount.turn
 
 
 @kernel
@@ -130,7 +173,13 @@ def _demodulate(
     q: NDArray,
     u: NDArray,
 ) -> None:
-    """The first sample is taken off all, as the stop band would let a little of a large offset into Q and U."""
+    """Fill `t`, `q` and `u` (kept, WIDTH) with low-passes of `tod` (samples, WIDTH), which is overwritten.
+
+    `t` is that of the stream itself. `q` + i `u` is that of the stream times the `carrier` (2, samples), whose rows are
+    the real and imaginary parts, and times `cos` + i `sin`. One sample in `step` is kept.
+
+    The first sample is taken off all, as the stop band would let a little of a large offset into Q and U.
+    """
     offset, one = load(tod, 0), np.float32(1)
     for each in range(len(tod)):
         store(tod, each * WIDTH, add_scaled(load(tod, each * WIDTH), -one, offset))
