@@ -51,7 +51,7 @@ class Mount:
         return np.concatenate([self.sight, self.axis, [self.polarisation.real, self.polarisation.imag]])
 
     @property
-    def turn(self) -> complex:
+    def polarisation_phase(self) -> complex:
         """exp(2iθ), where θ is the angle of the detector's polarisation from the boresight's x axis."""
         tilt = complex(self.axis[1], self.axis[2]) ** 2 * self.polarisation
         if not tilt:  # an unpolarised detector has no angle
@@ -121,10 +121,10 @@ class Boresight:
 
     def sights(self, mount: Mount) -> NDArray:
         """Return a detector's lines of sight as unit vectors (samples, 3)."""
-        from cmbmaster.instrument.boresight_kernels import turn  # Numba is slow to import
+        from cmbmaster.instrument.boresight_kernels import rotate  # Numba is slow to import
 
         sights = np.empty((len(self), 3))
-        turn(self.frames, *mount.sight.tolist(), sights)
+        rotate(self.frames, *mount.sight.tolist(), sights)
         return sights
 
     def response(self, mount: Mount) -> NDArray:

@@ -9,7 +9,7 @@ from cmbmaster.numerics.compiled import kernel
 
 
 @kernel
-def turn(frames: NDArray, x: float, y: float, z: float, sights: NDArray) -> None:
+def rotate(frames: NDArray, x: float, y: float, z: float, sights: NDArray) -> None:
     """Fill `sights` (samples, 3) with the direction that is (x, y, z) on the boresight's axes."""
     for sample in range(len(sights)):
         for axis in range(3):

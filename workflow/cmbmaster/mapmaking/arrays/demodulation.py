@@ -111,7 +111,7 @@ class Demodulator:
 
         # The detector's response without the carrier is g. Either part has twice the noise variance of T.
         of_q, of_u = channel.pointing.response[:, self._kept]
-        slow = (of_q + 1j * of_u) / (self._carrier[self._kept] * _turn(channel))
+        slow = (of_q + 1j * of_u) / (self._carrier[self._kept] * _polarisation_phase(channel))
         channels = [t]
         for part in (slow, 1j * slow):
             response = np.array([part.real, part.imag], np.float32)
@@ -135,7 +135,7 @@ class Demodulator:
         """
         if channel.pointing.has_gaps:
             kernels.fill_gaps(tod, channel.pointing.good)
-        factor = 2 * _turn(channel)
+        factor = 2 * _polarisation_phase(channel)
         if vectors:
             t, q, u = aligned((3, len(self._kept), WIDTH), zeroed=False)
             taps = self._taps.astype(np.float32)
@@ -154,11 +154,11 @@ class Demodulator:
         return np.einsum("slk,k->sl", windows[:: self.step], self._taps)  # type: ignore[no-any-return]
 
 
-def _turn(channel: Channel) -> complex:
+def _polarisation_phase(channel: Channel) -> complex:
     """Return exp(2iθ), where θ is the angle of the detector's polarisation from the boresight's x axis."""
     if channel.member.mount is None:
         return 1 + 0j
-    return channel.member.mount.turn
+    return channel.member.mount.polarisation_phase
 
 
 @kernel

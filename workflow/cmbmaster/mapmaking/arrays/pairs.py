@@ -35,12 +35,12 @@ class Pairing:
         members = [member for member in members if member.mount]
         mounts = [member.mount for member in members if member.mount]
         sights = np.reshape([mount.sight for mount in mounts], (-1, 3))
-        turns = np.array([mount.turn for mount in mounts])
+        phases = np.array([mount.polarisation_phase for mount in mounts])
         groups = np.array([member.group_among(self.groups) for member in members])
 
         near = KDTree(sights).query_pairs(np.radians(self.within_arcmin / 60), output_type="ndarray")
         first, second = near.T
-        orthogonal = (turns[first] * turns[second].conj()).real < -np.cos(np.radians(2 * _SKEW_DEG))
+        orthogonal = (phases[first] * phases[second].conj()).real < -np.cos(np.radians(2 * _SKEW_DEG))
         pairs = near[orthogonal & (groups[first] == groups[second])]
         _require_one_partner(members, pairs)
         return [(members[a], members[b]) for a, b in sorted(pairs.tolist())]
