@@ -95,6 +95,14 @@ def test_what_was_read_before_hides_neither_damage_nor_a_change_by_the_caller(pa
         store["count"]
 
 
+def test_a_chunk_that_is_lost_after_a_first_reading_gives_no_zeros(path):
+    store = Store(path)
+    np.testing.assert_array_equal(store["x"], VALUES)
+    (path / "x/c.1.0").unlink()
+    with pytest.raises(InputError, match="in x, a chunk is missing"):
+        store["x"]
+
+
 def test_zarr_is_not_imported_until_an_array_is_read(path):
     code = (
         "import sys; from cmbmaster.store.stores import Store; store = Store(sys.argv[1]); "

@@ -1,11 +1,16 @@
-"""What a store says about itself. Reading it needs no Zarr, so planning a run stays quick."""
+"""What a store says about itself, and whether its files bear that out.
+
+Planning a run looks into every store, and zarr takes half a second to import. So these checks read the JSON files that
+zarr wrote, and do without it.
+"""
 
 import hashlib
 import itertools
 import json
+import math
 import os
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +18,8 @@ from cmbmaster.errors import InputError
 
 FORMAT_VERSION = 2  # the newest that is read
 PLAIN_FORMAT = 1  # that of every store which release 1.0 would understand
-_SEAL = "metadata_checksum"
+_CHECKSUM_BYTES = 4  # the CRC32C that ends each chunk
+_SEAL = "metadata_checksum"  # the attribute that has the checksum of all else in the root's zarr.json
 
 
 class DamagedStoreError(InputError):
@@ -28,31 +34,16 @@ class DamagedStoreError(InputError):
 
 def _checksum(root: Mapping[str, Any]) -> str:
     attributes = {key: value for key, value in root["attributes"].items() if key != _SEAL}
-    return hashlib.sha256(json.dumps({**root, "attributes": attributes}, sort_keys=True).encode()).hexdigest()[:20]
-
-
-def _write_sealed(path: Path, root: dict[str, Any]) -> None:
-    root["attributes"][_SEAL] = _checksum(root)
-    (path / "zarr.json").write_text(json.dumps(root, indent=1))
-
-
-def write_root(path: Path, attributes: Mapping[str, Any], names: Sequence[str]) -> None:
-    """Give the new store at `path` its zarr.json: `attributes`, the metadata of the arrays `names`, and a checksum."""
-    arrays = {name: json.loads((path / name / "zarr.json").read_bytes()) for name in names}
-    shapes = {name: metadata["shape"] for name, metadata in arrays.items()}
-    consolidated = {name: arrays[name] for name in sorted(names, key=str.casefold)}
-    root = {
-        "attributes": json.loads(json.dumps({**attributes, "shapes": shapes})),  # as a reader will find them
-        "zarr_format": 3,
-        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": consolidated},
-        "node_type": "group",
-    }
-    _write_sealed(path, root)
+    text = json.dumps({**root, "attributes": attributes}, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
 def seal(path: Path) -> None:
-    """Renew the checksum in the zarr.json of the store at `path`, after a deliberate change to it."""
-    _write_sealed(path, json.loads((path / "zarr.json").read_bytes()))
+    """Give the store at `path` the checksum of its metadata as they now stand. Zarr has checksums only for chunks."""
+    file = path / "zarr.json"
+    root = json.loads(file.read_bytes())
+    root["attributes"][_SEAL] = _checksum(root)
+    file.write_text(json.dumps(root, indent=1))
 
 
 def read_root(path: Path) -> dict[str, Any] | None:
@@ -82,15 +73,15 @@ def read_attributes(path: Path) -> dict[str, Any] | None:
     return None if root is None else root["attributes"]
 
 
-def chunk_names(metadata: Mapping[str, Any]) -> list[str]:
+def _chunk_names(metadata: Mapping[str, Any]) -> list[str]:
     """The files that hold the values of an array, from the `metadata` in its zarr.json."""
-    sizes = zip(metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"], strict=True)
-    indices = itertools.product(*(range(-(-size // chunk)) for size, chunk in sizes))
-    return [".".join(["c", *map(str, index)]) for index in indices]
+    chunk_shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    counts = [math.ceil(size / chunk) for size, chunk in zip(metadata["shape"], chunk_shape, strict=True)]
+    return [".".join(["c", *map(str, index)]) for index in itertools.product(*map(range, counts))]
 
 
 def array_fault(path: Path, root: Mapping[str, Any], name: str) -> str | None:
-    """What is wrong with the files of the array `name`, in the store at `path` whose zarr.json is `root`.
+    """What is wrong with the files of the array `name`, in the store at `path` whose zarr.json is `root`. Or None.
 
     Chunks are counted but not read. Zarr would read a missing one as zeros.
     """
@@ -101,19 +92,24 @@ def array_fault(path: Path, root: Mapping[str, Any], name: str) -> str | None:
         return f"in {name}, zarr.json is missing or unreadable"
     if metadata != root.get("consolidated_metadata", {}).get("metadata", {}).get(name):
         return f"in {name}, zarr.json was altered"
-    if not files.issuperset(chunk_names(metadata)):
+    if not files.issuperset(_chunk_names(metadata)):
         return f"in {name}, a chunk is missing"
     return None
 
 
 def store_fault(path: Path) -> str | None:
-    """The first such fault in the store at `path`, or None."""
-    if (root := read_root(path)) is None:
+    """What is wrong with the files of the store at `path`, as a clause for `DamagedStoreError`. None if nothing is."""
+    root = read_root(path)
+    if root is None:
         return "its zarr.json is missing"
-    return next(filter(None, (array_fault(path, root, name) for name in root["attributes"]["shapes"])), None)
+    for name in root["attributes"]["shapes"]:
+        fault = array_fault(path, root, name)
+        if fault:
+            return fault
+    return None
 
 
 def read_counts(path: Path, name: str) -> list[int]:
     """The short int64 array `name` of the store at `path`, unchecked: good enough to size a job by."""
     chunk = (path / name / "c.0").read_bytes()
-    return [count for (count,) in struct.iter_unpack("<q", chunk[:-4])]
+    return [count for (count,) in struct.iter_unpack("<q", chunk[:-_CHECKSUM_BYTES])]
