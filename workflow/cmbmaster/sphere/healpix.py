@@ -1,4 +1,8 @@
-"""The HEALPix pixelisation, with its pixel window computed from the shapes of the pixels."""
+"""The HEALPix pixelisation, with its pixel window computed from the shapes of the pixels.
+
+The pixel arithmetic is ducc0's and not healpy's, because every Monte Carlo job needs it and healpy is slow to import.
+healpy has the pixel window only as tables that it downloads.
+"""
 
 import math
 from dataclasses import dataclass
@@ -25,9 +29,9 @@ class Healpix(Pixelisation):
 
     @classmethod
     def with_npix(cls, npix: int) -> "Healpix | None":
-        """The one whose maps have this many pixels, if there is one."""
-        found = cls(math.isqrt(npix // 12))
-        return found if 0 < npix == found.npix else None
+        """The pixelisation whose maps have `npix` pixels, or None if there is none."""
+        healpix = cls(math.isqrt(npix // 12))
+        return healpix if 0 < npix == healpix.npix else None
 
     @property
     def _base(self) -> ducc0.healpix.Healpix_Base:
@@ -83,24 +87,37 @@ class Healpix(Pixelisation):
 
     def disc(self, lon_deg: float, lat_deg: float, radius_rad: float) -> NDArray:
         ranges = self._base.query_disc(np.radians([90.0 - lat_deg, lon_deg % 360.0]), min(radius_rad, np.pi))
-        return np.concatenate([np.empty(0, np.int64), *(np.arange(lo, hi) for lo, hi in ranges.tolist())])
+        return np.concatenate([np.empty(0, np.int64), *(np.arange(start, stop) for start, stop in ranges.tolist())])
 
     def interpolated(self, values: NDArray, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
-        """A whole map's `values` at some positions, linear along the two nearest rings and between them."""
-        rings, total = self.rings(), np.zeros(lon_deg.shape)
+        """A whole map's `values` (npix,) at some positions, linear along the two nearest rings and between them.
+
+        This is `healpy.get_interp_val` to rounding. Monte Carlo jobs need it for the mask of a kspace filter.
+        """
+        rings = self.rings()
         place = np.interp(np.radians(90 - lat_deg), rings.theta, np.arange(len(rings.theta)))
         above = np.minimum(place.astype(np.int64), len(rings.theta) - 2)
+
+        total = np.zeros(lon_deg.shape)
         for ring, weight in ((above, 1 - place + above), (above + 1, place - above)):
-            count, start = rings.nphi[ring].astype(np.int64), rings.ringstart[ring].astype(np.int64)
-            before, part = np.divmod((np.radians(lon_deg) - rings.phi0[ring]) * count / (2 * np.pi), 1)
+            count = rings.nphi[ring].astype(np.int64)
+            start = rings.ringstart[ring].astype(np.int64)
+            before, fraction = np.divmod((np.radians(lon_deg) - rings.phi0[ring]) * count / (2 * np.pi), 1)
             west, east = (values[start + (before.astype(np.int64) + step) % count] for step in (0, 1))
-            total += weight * (west + part * (east - west))
-        polar = np.maximum(1 - np.radians(90 - np.abs(lat_deg)) / rings.theta[0], 0)  # a pole has its ring's mean
-        return total + polar * (np.where(lat_deg > 0, values[:4].mean(), values[-4:].mean()) - total)
+            total += weight * (west + fraction * (east - west))
+
+        # Beyond the last ring, the values run towards that ring's mean at the pole.
+        towards_pole = np.maximum(1 - np.radians(90 - np.abs(lat_deg)) / rings.theta[0], 0)
+        at_pole = np.where(lat_deg > 0, values[:4].mean(), values[-4:].mean())
+        return total + towards_pole * (at_pole - total)
 
     def nested_numbers(self, pixels: NDArray) -> NDArray:
-        """The same pixels' numbers in NESTED order, which only a power of two has."""
+        """The NESTED numbers of some RING `pixels`. `nside` must be a power of two."""
         return self._base.ring2nest(pixels)
+
+    def ring_numbers(self, nested: NDArray) -> NDArray:
+        """The RING numbers of some `nested` pixels. `nside` must be a power of two."""
+        return self._base.nest2ring(nested)
 
     def pixel_window(self, lmax: int) -> NDArray:
         """The temperature and polarisation windows (2, lmax + 1). The second is zero below ell 2.
@@ -125,7 +142,7 @@ def _groups(first: int, last: int, most: int) -> list[tuple[float, int]]:
 
 
 def _typical_pixels(nside: int) -> NDArray:
-    """Rows of (u, v, share of the sky) for pixels that stand for all the others.
+    """Rows of (u, v, fraction of the sky) for pixels that stand for all the others.
 
     u and v count pixels from the north pole along the sides of a base pixel, so u + v is the ring.
     Shapes vary along a ring only in the polar cap.
@@ -151,22 +168,25 @@ def _angles(u: NDArray, v: NDArray) -> tuple[NDArray, NDArray]:
 
 def _pair_separations(nside: int) -> tuple[NDArray, NDArray]:
     """sin²(γ/2) for pairs of points that share a pixel, and weights that add up to 1."""
-    u, v, share = _typical_pixels(nside).T
+    u, v, sky_fraction = _typical_pixels(nside).T
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     du, dv = (offset.ravel() / 2 for offset in np.meshgrid(nodes, nodes))
     area = np.outer(weights, weights).ravel() / 4
     theta, phi = _angles((u[:, None] + du) / nside, (v[:, None] + dv) / nside)
-    i, j = np.triu_indices(len(area))
+
+    i, j = np.triu_indices(len(area))  # each pair of points once, so those of two points count double
     s = np.sin((theta[:, i] - theta[:, j]) / 2) ** 2
     s += np.sin(theta)[:, i] * np.sin(theta)[:, j] * np.sin((phi[:, i] - phi[:, j]) / 2) ** 2
-    return s.ravel(), np.outer(share, area[i] * area[j] * np.where(i == j, 1, 2)).ravel()
+    return s.ravel(), np.outer(sky_fraction, area[i] * area[j] * np.where(i == j, 1, 2)).ravel()
 
 
 def _mean_wigner(s: NDArray, weights: NDArray, spin: int, lmax: int) -> NDArray:
     """The mean of d^l_{spin,spin} = (1 - s)^spin 2F1(spin - l, l + spin + 1; 1; s), for each ell."""
     ell = np.arange(lmax + 1.0)
-    scale = s.max()
-    power, coefficient, total = weights * (1 - s) ** spin, 1.0 * (ell >= spin), np.zeros(lmax + 1)
+    scale = s.max()  # moved from the powers to the coefficients, so that neither overflows
+    power = weights * (1 - s) ** spin
+    coefficient = np.where(ell >= spin, 1.0, 0.0)
+    total = np.zeros(lmax + 1)
     for k in range(_TERMS):
         total += coefficient * power.sum()
         coefficient *= (spin - ell + k) * (ell + spin + 1 + k) * scale / (k + 1) ** 2
