@@ -8,9 +8,10 @@ from astropy.wcs import WCS
 
 from car_maps import enmap, geometry, written
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.formats.maps.image_sky import image_layout, read_image_template, write_image
-from cmbmaster.formats.maps.image_weights import image_variance, image_variance_layout
+from cmbmaster.formats.maps.image_sky import image_layout, write_image
 from cmbmaster.formats.maps.images import map_images
+from cmbmaster.formats.maps.templates import read_image_template
+from cmbmaster.formats.maps.variance import image_variance, image_variance_layout
 from cmbmaster.inputs.grids import read_mask
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix

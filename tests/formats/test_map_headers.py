@@ -1,5 +1,7 @@
 """What a map's header says is honoured, pointed out or refused."""
 
+import contextlib
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from astropy.io import fits
 
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.maps import read_map, read_weight_map
-from cmbmaster.formats.maps.column_meaning import meaning_of, temperature_power
+from cmbmaster.formats.maps.column_meaning import meaning_of
 from cmbmaster.formats.maps.healpix_table import first_table
 from cmbmaster.formats.maps.variance import read_variance
+from cmbmaster.formats.units import temperature_power
 from map_files import table, write
 
 pytestmark = pytest.mark.filterwarnings("error::cmbmaster.errors.InputWarning")
@@ -296,3 +299,54 @@ def test_the_first_header_is_found_without_reading_values(tmp_path, name):
     fits.HDUList(hdus).writeto(tmp_path / name)
     found = first_table(tmp_path / name)
     assert (found.number, found.nside, found.names) == (2, NSIDE, list(TQU))
+
+
+def as_toast_writes(path, values, unit):
+    """TOAST leaves the columns' names to healpy, and numbers their units from 0."""
+    units = [(f"TUNIT{number}", unit) for number in range(len(values))]
+    hp.write_map(path, np.outer(values, np.ones(12)), nest=True, extra_header=units, dtype=float)
+    return path
+
+
+@pytest.mark.parametrize("units", [None, "K2"])
+@pytest.mark.parametrize(
+    ("unit", "diagonal"),
+    [("1.0 K2", [4e-12, 8e-12]), ("1.0 1 / K2", [0.25e12, 0.125e12]), ("1 / K2", [0.25e12, 0.125e12])],
+)
+def test_toasts_covariance_and_its_inverse(tmp_path, unit, diagonal, units):
+    tt, qq = diagonal
+    path = as_toast_writes(tmp_path / "a.fits", [tt, 0, 0, qq, 0, qq], unit)
+    elements = read_variance(path, nside=1, polarised=True, units=units).elements
+    np.testing.assert_allclose([elements[pair] for pair in ("TT", "QQ", "UU")], np.outer([4, 8, 8], np.ones(12)))
+
+
+@pytest.mark.parametrize(("unit", "value"), [("1e+12 / K2", 0.25), ("0.5 / uK2", 0.5), ("1e-09 K2", 0.004)])
+def test_the_factor_of_a_variance_or_a_weight_is_applied(tmp_path, unit, value):
+    path = as_toast_writes(tmp_path / "a.fits", [value], unit)
+    np.testing.assert_allclose(read_variance(path, nside=1).elements["TT"], 4)
+
+
+def test_toasts_map_is_read_but_not_its_noise_weighted_one(tmp_path):
+    values = read_map(as_toast_writes(tmp_path / "a.fits", [1e-6, 2e-6, 3e-6], "1.0 K"), fields="TQU").values
+    np.testing.assert_allclose(values, np.outer([1, 2, 3], np.ones(12)))
+    with pytest.raises(InputError, match="inverse temperature"):
+        read_map(as_toast_writes(tmp_path / "b.fits", [1, 2, 3], "1.0 1 / K"), units="K")
+
+
+@pytest.mark.parametrize("unit", ["", "1.0 1 / pW2", "weight"])
+def test_the_advice_for_weights_in_no_known_unit_reads_them_as_weights(tmp_path, unit):
+    path = as_toast_writes(tmp_path / "a.fits", [0.25], unit)
+    with pytest.raises(InputError, match="1/uK2 if it holds the inverse"):
+        read_variance(path, nside=1)
+    with pytest.warns(InputWarning, match="using `units: 1/uK2`") if unit else contextlib.nullcontext():
+        np.testing.assert_allclose(read_variance(path, nside=1, units="1/uK2").elements["TT"], 4)
+    if unit:
+        with pytest.raises(InputError, match=r"suggests weights.*Set `quantity`"):
+            read_variance(path, nside=1, units="uK2")
+
+
+@pytest.mark.parametrize("quantity", [None, "inverse_variance"])
+def test_weights_of_an_area_are_not_those_of_a_pixel(tmp_path, quantity):
+    path = as_toast_writes(tmp_path / "a.fits", [1], "1 / (arcmin2 uK2)")
+    with pytest.raises(InputError, match="neither a pixel's variance nor its inverse"):
+        read_variance(path, nside=1, units="uK2", quantity=quantity)

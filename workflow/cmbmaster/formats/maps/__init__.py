@@ -1,4 +1,9 @@
-"""Maps in FITS files: HEALPix tables here, and CAR images in the modules `image_*`."""
+"""Maps in FITS files: HEALPix tables and CAR images.
+
+`healpix_table` and `images` open the two kinds of file, and `wcs` places an image on the sky. `column_meaning`,
+`choosing` and `keywords` interpret the headers. `sky`, `image_sky`, `weights`, `variance` and `templates` each read
+one kind of map.
+"""
 
 from cmbmaster.formats.maps.healpix_table import MAX_NSIDE
 from cmbmaster.formats.maps.sky import UNSEEN, SkyMap, read_map, write_map

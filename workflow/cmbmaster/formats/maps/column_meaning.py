@@ -1,17 +1,13 @@
 """What the name and the unit of a map's column say that it holds."""
 
 import re
-import unicodedata
-from contextlib import suppress
 from typing import NamedTuple
 
-from cmbmaster.errors import InputError
 from cmbmaster.formats.tables import plain
-from cmbmaster.formats.units import DIMENSIONLESS, temperature_unit
 
 POWERS = {"variance": 2, "inverse_variance": -2, "rms": 1}  # of temperature, in each measure of noise
 
-# Names that choose a column before any other does.
+# For each role, the names that choose a column before any other does.
 USUAL = {
     "T": r"(stokes)?[it](stokes|map)?|temp(erature)?|intensity|signal",
     "Q": r"(stokes)?q(stokes|map|polari[sz]ation|pol)?",
@@ -21,6 +17,7 @@ USUAL = {
     "variance": r"(ii|tt)(cov)?|[it]?var(iance)?",
 }
 
+# The first kind that matches counts, so INV_VAR is a weight and not a variance.
 _KINDS = {
     "inverse_variance": r"inv(erse)?(noise)?(var(iance)?|cov(ariance)?|n)?|ivar|icov|ninv|weights?|wgts?|wts?|w(?=..)",
     "variance": r"(noise)?(var(iance)?|cov(ariance)?|sigma2)",
@@ -42,21 +39,36 @@ _NOUNS = {"inverse_variance": "a weight", "variance": "a variance", "rms": "an r
 
 
 class Meaning(NamedTuple):
-    """What a column holds: a `kind` of map, and the `part` of the sky's fields that it is for, if that is said."""
+    """What a column holds.
 
-    kind: str  # sky, mask, hits or a key of POWERS
-    part: str = ""  # a key of _FIELDS, or two of T, Q and U in that order
+    Attributes
+    ----------
+    kind
+        sky, mask, hits, or a key of `POWERS`.
+    part
+        The field that it is for (T, Q, U, V, E, B or P), or two of T, Q and U in that order. Empty if it is not said.
+    """
+
+    kind: str
+    part: str = ""
 
     def __str__(self) -> str:
-        return self.part if self.kind == "sky" else _NOUNS[self.kind] + (f" of {self.part}" if self.part else "")
+        if self.kind == "sky":
+            return self.part
+        if self.part:
+            return f"{_NOUNS[self.kind]} of {self.part}"
+        return _NOUNS[self.kind]
 
     @property
     def pair(self) -> str:
-        """The element of a covariance."""
-        return (2 * (self.part or "T"))[:2]
+        """The element of a covariance that the column stands for: QQ for a part Q, and TT for none."""
+        if len(self.part) == 2:
+            return self.part
+        return 2 * (self.part or "T")
 
 
 def _part(word: str) -> str:
+    """The field or the pair of fields that one lower-case word names. Empty if it names none."""
     word = re.sub(r"^stokes|(stokes|map|polari[sz]ation|pol)$", "", word)
     if re.fullmatch(r"[itqu]{2}", word):
         return "".join(sorted(word.upper().replace("I", "T"), key="TQU".index))
@@ -64,27 +76,24 @@ def _part(word: str) -> str:
 
 
 def meaning_of(name: str) -> Meaning | None:
-    """What a column's or a table's `name` says, such as I_STOKES, Q_ML, QU_COV, INV_VAR, SIGMA_U or N_OBS."""
+    """What a column's or a table's `name` says, such as I_STOKES, QU_COV, INV_VAR or N_OBS. None if it says nothing."""
     words = re.findall(r"[a-z0-9]+", name.lower())
-    part = "" if "band" in words else next(filter(None, map(_part, [plain(name), *words])), "")
+    part = ""
+    if "band" not in words:  # Q_BAND is a frequency
+        part = next(filter(None, map(_part, [plain(name), *words])), "")
+
     for kind, form in _KINDS.items():
-        for word in words if kind == "inverse_variance" else [*words, plain(name)]:
-            if match := re.fullmatch(rf"(?P<before>{_PART})??({form})(?P<after>{_PART})?(map)?", word):
+        # Run together, I_VAR (the variance of I) would read as IVAR (an inverse variance).
+        candidates = words if kind == "inverse_variance" else [*words, plain(name)]
+        for word in candidates:
+            match = re.fullmatch(rf"(?P<before>{_PART})??({form})(?P<after>{_PART})?(map)?", word)
+            if match:
                 return Meaning(kind, part or _part(match["before"] or match["after"] or ""))
+
     if len(part) == 2:
         return Meaning("variance", part)
-    return Meaning("sky", part or "T") if part or "signal" in words else None
-
-
-def temperature_power(unit: str | None) -> tuple[str, int] | None:
-    """The temperature in `unit` and its power, if that is 1, 2 or -2: 1/mK^2 gives (mK, -2)."""
-    text = unicodedata.normalize("NFKC", unit or "").replace("−", "-").strip()
-    text, over = re.subn(r"^1?\s*/", "", text)
-    text, minus = re.subn(r"-\s*2(?=[)}$\s]*$)", "2", text)
-    for power in (2,) if over or minus else (1, 2):
-        with suppress(InputError):
-            if (name := temperature_unit(text, power)) != DIMENSIONLESS:
-                return name, -2 if over or minus else power
+    if part or "signal" in words:
+        return Meaning("sky", part or "T")
     return None
 
 

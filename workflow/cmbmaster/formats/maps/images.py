@@ -1,4 +1,4 @@
-"""The images of a FITS file: their headers and their planes. Values are read only when asked for."""
+"""The images of a FITS file: their headers, their planes, and which planes to read. Values are read on demand."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import file_frame
 from cmbmaster.formats.doubts import doubt
-from cmbmaster.formats.maps.choosing import Hdu, hdu_listing
+from cmbmaster.formats.maps.choosing import Columns, Hdu, hdu_listing
 from cmbmaster.formats.maps.column_meaning import meaning_of
 from cmbmaster.formats.maps.healpix_table import Column, MapTable, map_tables
-from cmbmaster.formats.maps.keywords import frame_of
+from cmbmaster.formats.maps.keywords import convention_of, frame_of
 from cmbmaster.formats.maps.wcs import ImageGrid
 from cmbmaster.formats.opening import fits_hdus, header_cards
 from cmbmaster.spectra.cleaning import BLANK_ABOVE
 from cmbmaster.sphere.car import Car
+
+_STOKES_CODES = {1: "T", 2: "Q", 3: "U"}  # the values along a FITS STOKES axis
 
 
 class Image(MapTable):
@@ -29,31 +31,32 @@ class Image(MapTable):
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """In NumPy's order, so that it ends in (y, x)."""
+        """The image's shape in NumPy's order, so that it ends in (y, x)."""
         return tuple(int(self.own[f"NAXIS{axis}"]) for axis in range(int(self.own["NAXIS"]), 0, -1))
 
     @cached_property
     def grid(self) -> ImageGrid:
+        """Where the image's pixels lie on the sky."""
         return ImageGrid.of(self.own, (self.shape[-2], self.shape[-1]), str(self.path))
 
     @cached_property
     def stokes_axis(self) -> int | None:
-        """Its number in the header."""
+        """The n of the keyword CTYPEn that says STOKES, or None."""
         return next((n for n in range(3, len(self.shape) + 1) if self.word(f"CTYPE{n}") == "STOKES"), None)
 
     @property
     def planes(self) -> list["Plane"]:
-        """Along all the leading axes, in the file's order."""
+        """The image's maps along all its leading axes, in the file's order."""
         return [Plane(self, 1, self, index) for index in range(math.prod(self.shape[:-2]))]
 
     def frame(self, declared: str | None) -> str:
-        """That of its axes, with which its other keywords and the config's `declared` frame must agree."""
+        """The frame of the image's axes, with which its other keywords and the config's `declared` one must agree."""
         return frame_of(self, file_frame(self.path, self.grid.frame, declared)) or self.grid.frame
 
 
 @dataclass(frozen=True, eq=False)
 class Plane(Column):
-    """One map of an `image`, which has its unit as a column does."""
+    """The map number `index` of an `image`. It has a unit as a table's column does."""
 
     image: Image
     index: int
@@ -63,23 +66,27 @@ class Plane(Column):
 
     @property
     def stokes(self) -> str | None:
-        """T, Q, U or whatever else the header says that it holds."""
+        """T, Q, U or whatever else the header says that the plane holds. None if it does not say."""
         image = self.image
-        if axis := image.stokes_axis:
+        axis = image.stokes_axis
+        if axis:
             place = np.unravel_index(self.index, image.shape[:-2])[len(image.shape) - axis]
             start, pixel, step = (float(image.own.get(f"{key}{axis}", 1)) for key in ("CRVAL", "CRPIX", "CDELT"))
-            return {1: "T", 2: "Q", 3: "U"}.get(round(start + (place + 1 - pixel) * step), "another Stokes parameter")
+            return _STOKES_CODES.get(round(start + (place + 1 - pixel) * step), "another Stokes parameter")
         says = meaning_of(image.word("DESCR")) or image.says
-        return None if says is None or math.prod(image.shape[:-2]) > 1 else str(says)
+        if says is None or math.prod(image.shape[:-2]) > 1:
+            return None
+        return str(says)
 
     def raw(self) -> NDArray:
-        """Its values (y, x) in the file's order and units. They are mapped into memory where the file allows it."""
-        return self.image.hdu.data[
-            np.unravel_index(self.index, self.image.shape[:-2]) if self.image.shape[:-2] else ...
-        ]
+        """The plane's values (y, x) in the file's order and units, mapped into memory where the file allows it."""
+        leading = self.image.shape[:-2]
+        if not leading:
+            return self.image.hdu.data
+        return self.image.hdu.data[np.unravel_index(self.index, leading)]
 
     def on(self, car: Car) -> NDArray:
-        """Its values (npix,) on a cut-out of the same grid, as float64 with NaN where it has none."""
+        """The plane's values (npix,) on `car`, a cut-out of the same grid: float64, with NaN where it has none."""
         values = self.image.grid.placed(self.raw(), car)
         values[~(np.abs(values) < BLANK_ABOVE)] = np.nan
         return values
@@ -91,18 +98,19 @@ def _is_image(hdu: Any) -> bool:
 
 def holds_images(path: str | Path) -> bool:
     """Whether the maps in a FITS file are images, and not HEALPix tables."""
-    found = False
+    seen_image = False
     with fits_hdus(path) as hdus:
         for hdu in hdus:
-            if not hdu.is_image and (not found or "ORDERING" in hdu.header):
+            # A table after the images may be a beam or a catalogue. Only a map has ORDERING.
+            if not hdu.is_image and (not seen_image or "ORDERING" in hdu.header):
                 return False
-            found |= _is_image(hdu) and "CTYPE1" in hdu.header
-    return found
+            seen_image |= _is_image(hdu) and "CTYPE1" in hdu.header
+    return seen_image
 
 
 @contextmanager
 def map_images(path: str | Path) -> Iterator[list[Image]]:
-    """All the images of a file that `holds_images`. Their values can be read within the context."""
+    """Open a file that `holds_images` and give all its images. Their values can be read within the context."""
     with fits_hdus(path) as hdus:
         primary = header_cards(hdus[0].header)
         yield [Image(path, n, header_cards(hdu.header), primary, hdu) for n, hdu in enumerate(hdus) if _is_image(hdu)]
@@ -110,46 +118,109 @@ def map_images(path: str | Path) -> Iterator[list[Image]]:
 
 @contextmanager
 def map_hdus(path: str | Path) -> Iterator[Sequence[MapTable]]:
-    """The images of a FITS file if it `holds_images`, and otherwise its tables."""
-    with map_images(path) if holds_images(path) else map_tables(path) as found:
-        yield found
+    """Open a FITS file and give its images if it `holds_images`, and otherwise its tables."""
+    opened = map_images(path) if holds_images(path) else map_tables(path)
+    with opened as hdus:
+        yield hdus
 
 
 def images_among(hdus: Sequence[MapTable]) -> list[Image]:
-    """All of `map_hdus`, or none."""
-    return [each for each in hdus if isinstance(each, Image)]
+    """The images among what `map_hdus` gave: all of them, or none."""
+    return [hdu for hdu in hdus if isinstance(hdu, Image)]
 
 
 def image_at(images: Sequence[Image], hdu: Hdu) -> Image:
-    """That one of `images` whose EXTNAME or number is `hdu`. The primary HDU is 0."""
-    found = [each for each in images if str(hdu).strip().upper() in (each.name.upper(), str(each.number))]
-    if len(found) != 1:
+    """The image among `images` whose EXTNAME or number is `hdu`. The primary HDU is 0."""
+    wanted = str(hdu).strip().upper()
+    matches = [image for image in images if wanted in (image.name.upper(), str(image.number))]
+    if len(matches) != 1:
         raise InputError(f"{images[0].path} has no single image {hdu!r}. Set `hdu` from these: {hdu_listing(images)}.")
-    return found[0]
+    return matches[0]
 
 
 def plane_at(planes: Sequence[Plane], column: int | str, key: str) -> Plane:
-    """By its number from 0 or its Stokes parameter, as the config's `key` gives it."""
+    """The plane whose number from 0 or whose Stokes parameter is `column`, the value of the config's `key`."""
     wanted = str(column).strip().upper().replace("I", "T")
-    found = [each for number, each in enumerate(planes) if wanted in (str(number), each.stokes)]
-    if len(found) != 1:
+    matches = [plane for number, plane in enumerate(planes) if wanted in (str(number), plane.stokes)]
+    if len(matches) != 1:
         path = planes[0].image.path
         raise InputError(f"{path} has no single plane {column!r}. Set `{key}` from 0 to {len(planes) - 1}.")
-    return found[0]
+    return matches[0]
 
 
 def first_image(images: Sequence[Image], hdu: Hdu | None) -> Image:
-    """That which the config's `hdu` names, or else the first."""
+    """The image that the config's `hdu` names, or else the first, with a warning if there are others."""
     if hdu is not None:
         return image_at(images, hdu)
-    if others := images[1:]:
-        doubt(f"{images[0].path}: its first image is read, but {hdu_listing(others)} may be meant. Set `hdu`.")
+    if len(images) > 1:
+        doubt(f"{images[0].path}: its first image is read, but {hdu_listing(images[1:])} may be meant. Set `hdu`.")
     return images[0]
 
 
 def one_plane(images: Sequence[Image], column: int | str | None, hdu: Hdu | None) -> Plane:
-    """That of a mask or of hits. `column` and `hdu` are the config's."""
+    """The plane that holds a mask or hits. `column` and `hdu` are the config's."""
     planes = first_image(images, hdu).planes
     if column is None and len(planes) > 1:
         raise InputError(f"{images[0].path} has {len(planes)} planes. Set `column` to the one meant, counting from 0.")
     return plane_at(planes, column or 0, "column")
+
+
+def offered_planes(images: Sequence[Image], hdu: Hdu | Sequence[Hdu] | None) -> list[Plane]:
+    """The planes among which a sky's fields are sought: those of one cube, or of one image for each field."""
+    if hdu is not None:
+        listed = [hdu] if isinstance(hdu, int | str) else hdu
+        return [plane for number in listed for plane in image_at(images, number).planes]
+
+    lone = [image.planes[0] for image in images if len(image.planes) == 1]
+    named = [plane for field in "TQU" for plane in lone if plane.stokes == field]
+    if [plane.stokes for plane in named] in (["T", "Q", "U"], ["Q", "U"]):
+        return named
+    if len(lone) == len(images) == 3 and not any(plane.stokes for plane in lone):
+        doubt(f"{images[0].path}: its three images are taken as T, Q and U in that order. Set `hdu` to say so.")
+        return lone
+    return first_image(images, None).planes
+
+
+def stokes_planes(planes: Sequence[Plane], fields: str, columns: Columns) -> list[Plane]:
+    """The plane of each of `fields`: as the config's `columns` give them, or as the header says, or in order."""
+    path = planes[0].image.path
+    said = [plane.stokes for plane in planes]
+    if columns is not None:
+        chosen = [plane_at(planes, column, "columns") for column in columns]
+        if len(set(chosen)) != len(chosen) or len(chosen) not in (len(fields), 3):
+            raise InputError(f"{path}: `columns` must name one plane for each of {', '.join(fields)}.")
+    elif all(said.count(field) == 1 for field in fields):
+        chosen = [planes[said.index(field)] for field in fields]
+    elif len(planes) in (len(fields), 3):
+        chosen = list(planes)
+    else:
+        remedy = "Set `columns` or `hdu`"
+        if fields == "TQU":
+            remedy += ", or use `fields: T` if it is not polarised"
+        raise InputError(f"{path}: cannot tell which of its {len(planes)} planes hold {', '.join(fields)}. {remedy}.")
+
+    for plane, field in zip(chosen, fields, strict=False):
+        if plane.stokes not in (None, field):
+            doubt(f"{plane} is taken as {field}, but the file says that it holds {plane.stokes}. Check `columns`.")
+        if plane.image.flag("WEIGHTED"):
+            raise InputError(f"{path} has WEIGHTED = T, so it holds the sky times its weights. Remove them first.")
+    return chosen[: len(fields)]
+
+
+def image_convention(image: Image, declared: str | None) -> str:
+    """The sign of U in an `image`: COSMO or IAU.
+
+    If neither its header nor the config (`declared`) says, it is what pixell takes it to be, with a warning.
+    """
+    known = convention_of(image, declared)
+    if known:
+        return known
+    if image.stokes_axis:
+        taken, axis = "IAU", "a STOKES axis"
+    else:
+        taken, axis = "COSMO", "no STOKES axis"
+    doubt(
+        f"{image.path} does not state the sign of U. It has {axis}, so it is taken as {taken}, as pixell takes "
+        "it. The wrong sign mixes E and B. Set `convention` to COSMO or IAU."
+    )
+    return taken

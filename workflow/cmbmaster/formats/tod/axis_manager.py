@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats.tod.compression import read_array
-from cmbmaster.formats.units import DEGREES, angle_unit
+from cmbmaster.formats.units import DEGREES, angle_unit, require_unscaled_angle
 
 MARK = "_axisman"
 EACH, SHARED, FIXED = ("dets", "samps"), ("samps",), ("dets",)
@@ -43,6 +43,7 @@ class Field:
 
     def radians(self, path: Path, root: Any) -> NDArray:
         """All of it as an angle, which is in radians already unless it has a unit."""
+        require_unscaled_angle(path, self.name, self.unit or "")
         unit = angle_unit(self.unit or "rad")
         if unit is None:
             raise InputError(f"{path}: {self.name} is in {self.unit}, which is no angle. Convert it to radians.")

@@ -10,7 +10,7 @@ from cmbmaster.formats import coordinates
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.tables import plain, words
 from cmbmaster.formats.tod.recording import ANGLES, Label, Track
-from cmbmaster.formats.units import DEGREES, angle_unit, doubt_thermodynamic, temperature_unit
+from cmbmaster.formats.units import DEGREES, angle_unit, doubt_thermodynamic, require_unscaled_angle, temperature_unit
 
 COLATITUDE_KEY = "`colatitude` under `columns`"
 
@@ -66,6 +66,7 @@ def _check_angle_units(path: Path, track: Track, angle_units: str) -> None:
     for key, label in track.labels.items():
         if key not in ANGLES or (key == "lon" and coordinates.in_hours(*label)):
             continue
+        require_unscaled_angle(path, label.name, label.unit)
         if (stated := angle_unit(str(label))) not in (None, angle_units):
             raise InputError(
                 f"{path}: {label} is in {stated}, but `angle_units` is {angle_units}. "

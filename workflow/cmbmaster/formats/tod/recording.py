@@ -15,7 +15,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import frame_name
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.tables import plain
-from cmbmaster.formats.units import angle_unit, is_stated, temperature_unit
+from cmbmaster.formats.units import angle_unit, is_stated, unit_name
 
 REQUIRED = ("lon", "lat", "signal")
 ANGLES = ("lon", "lat", "colatitude", "psi", "azimuth", "hwp")
@@ -102,7 +102,7 @@ def _meaning(key: str, value: object) -> object:
         if key == "sample_rate_hz":
             return float(str(value))
         if key in ("frame", "units"):
-            return frame_name(str(value)) if key == "frame" else temperature_unit(str(value))
+            return frame_name(str(value)) if key == "frame" else unit_name(str(value))
         return convention_name(value) if key == "convention" else angle_unit(str(value))
     return None
 
@@ -158,7 +158,7 @@ def stem(path: Path) -> str:
 
 def common_units(path: Path, units: Mapping[str, str | None]) -> str | None:
     """The one unit of the components that are added to make the signal. `units` has each one's by its name."""
-    if len(set(units.values())) > 1:
+    if len({_meaning("units", unit) or unit for unit in units.values()}) > 1:
         listed = ", ".join(f"{name} in {unit or 'no unit'}" for name, unit in units.items())
         raise InputError(f"{path} has {listed}, so they cannot be added. Convert them to one unit.")
     return next(iter(units.values()))

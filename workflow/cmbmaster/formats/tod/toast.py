@@ -15,7 +15,7 @@ from cmbmaster.formats.opening import open_group
 from cmbmaster.formats.tables import words
 from cmbmaster.formats.tod.recording import Track, is_array, scalar
 from cmbmaster.formats.tod.rotations import angles_deg, product
-from cmbmaster.formats.units import angle_unit, is_stated
+from cmbmaster.formats.units import angle_unit, is_stated, require_unscaled_angle
 
 # The bits that TOAST's map-making rejects by default.
 SHARED_MASK = 0b1111  # invalid, processing, unstable scan rate, irregular
@@ -56,6 +56,7 @@ class ToastRecording:
     def _check_angles(self, shared: Any) -> None:
         for name in (self._fields[key] for key in ("azimuth", "hwp") if self._fields[key] in shared):
             unit = scalar(shared[name].attrs.get("units"))
+            require_unscaled_angle(self.path, name, str(unit))
             if is_stated(unit) and angle_unit(str(unit)) != "rad":
                 raise InputError(f"{self.path}: {name} is in {unit}, but TOAST's angles are radians. Convert it.")
         plates = [name for name in shared if words(name) >= {"hwp", "angle"} or name == "hwp"]
