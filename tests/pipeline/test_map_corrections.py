@@ -11,12 +11,17 @@ ONES = np.ones(192)
 SKY = dict(zip("IQU", np.random.default_rng(0).normal(0, 30, (3, 192)), strict=True))
 COVARIANCE = dict.fromkeys(("II_COV", "QQ_COV", "UU_COV"), ONES)
 VARIANCE = {"noise": {"variance": "x.fits"}}
+INVERSE = {"quantity": "inverse_variance"}
 MASK = {"windows": {"w": {"file": "x.fits"}}}
 GALACTIC = {"sky": {"frame": "galactic"}}
 
 
 def corrected(config, folder):
     return set(request_for(config, folder).corrected) & {each.name for each in CORRECTIONS}
+
+
+def noise(**keys):
+    return {"noise": VARIANCE["noise"] | keys}
 
 
 def case(expected, header=None, keys=None, other=None, fields="TQU", columns=SKY, **sections):
@@ -44,6 +49,12 @@ def case(expected, header=None, keys=None, other=None, fields="TQU", columns=SKY
         case("", keys=VARIANCE, other=table({"II_COV": ONES}, "uK2")),
         case("", keys={"noise": VARIANCE["noise"] | {"polarisation_factor": 2}}, other=table(COVARIANCE, "uK2")),
         case("noise_map_values", keys=VARIANCE, other=table({"T": ONES}, "uK^-2")),
+        case("noise_map_values noise_map_unit", keys=noise(units="K2"), other=table({"T": ONES}, "1.0 1 / K2")),
+        case("noise_map_unit", keys=noise(units="1/K2"), other=table({"T": ONES}, "1.0 K2")),
+        case("noise_map_values", keys=noise(units="1/K2"), other=table({"T": ONES}, "1.0 1 / K2")),
+        case("noise_map_values", keys=noise(units="K2"), other=table({"T": ONES}, "1 / K2")),
+        case("noise_map_values", keys=noise(units="K2", **INVERSE), other=table({"T": ONES}, "1.0 1 / K2")),
+        case("", keys=noise(units="K2"), other=table({"T": ONES}, "1.0 K2")),
         case("", keys={"noise": {"hits": "x.fits", "rms_uk": 3}}, other=table({"HITS": ONES})),
     ],
 )
@@ -53,6 +64,12 @@ def test_headers(tmp_path, expected, columns, header, keys, other, fields, secti
         write(tmp_path / "x.fits", other)
     config = map_run(tmp_path, {"m": {"file": "m.fits", **keys}}, fields=fields, **sections)
     assert corrected(config, tmp_path) == set(expected.split())
+
+
+def test_weights_in_a_later_table_that_were_read_as_variances(tmp_path):
+    write(tmp_path / "x.fits", table({"HITS": ONES}), table({"II": ONES}, "1.0 1 / K2"))
+    entry = {"file": write(tmp_path / "m.fits", table(SKY, "uK")), **noise(units="K2", hdu=2)}
+    assert corrected(map_run(tmp_path, {"m": entry}), tmp_path) == {"noise_map_unit"}
 
 
 @pytest.mark.parametrize(("cl", "applies"), [(np.ones(9), True), (np.ones(50), True), (np.arange(50) <= 8, False)])
