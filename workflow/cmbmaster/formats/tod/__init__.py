@@ -19,14 +19,15 @@ Columns = Mapping[str, str | Sequence[str]]
 
 
 def _detect(path: Path) -> str:
-    """The format, judged by the content."""
+    """The format of the file at `path`, judged by its content."""
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise InputError(f"{path} is a folder, but not a Zarr store. List the files in it instead.")
         return "native"
     with existing(path).open("rb") as file:
-        if file.read(2) == b"PK" or is_fits(path):
-            return "table"
+        is_zip = file.read(2) == b"PK"  # as an .npz file is
+    if is_zip or is_fits(path):
+        return "table"
     import h5py
 
     if not h5py.is_hdf5(path):
@@ -34,23 +35,32 @@ def _detect(path: Path) -> str:
     with open_group(path) as root:
         if "toast_format_version" in root.attrs or "detdata" in root:
             return "toast"
-        return "sotodlib" if observations(root) else "litebird_sim" if components(root) else "native"
+        if observations(root):
+            return "sotodlib"
+        if components(root):
+            return "litebird_sim"
+    return "native"
 
 
-def _lists(path: Path, columns: Columns) -> dict[str, list[str]]:
-    """For the formats that can add signals and join flags."""
+def _name_lists(path: Path, columns: Columns) -> dict[str, list[str]]:
+    """The config's `columns` with a list for each key, for the formats that can add signals and join flags."""
     lists = {key: [names] if isinstance(names, str) else list(names) for key, names in columns.items()}
     if lists.get("signal") == [] or len(lists.get("hwp", ())) > 1:
         raise InputError(f"{path}: `columns` needs at least one name for signal, and at most one for hwp. Correct it.")
-    for key in (key for key, names in lists.items() if len(set(names)) < len(names)):
-        raise InputError(f"{path}: `columns` lists a name twice for {key}. List it once.")
+    for key, names in lists.items():
+        if len(set(names)) < len(names):
+            raise InputError(f"{path}: `columns` lists a name twice for {key}. List it once.")
     return lists
 
 
-def _single(path: Path, columns: Columns) -> dict[str, str]:
-    for key in (key for key, name in columns.items() if not isinstance(name, str)):
-        raise InputError(f"{path}: `columns` has a list for {key}, which this format does not take. Give one name.")
-    return {key: str(name) for key, name in columns.items()}
+def _single_names(path: Path, columns: Columns) -> dict[str, str]:
+    """The config's `columns`, for the formats that take one name for each key."""
+    names = {}
+    for key, name in columns.items():
+        if not isinstance(name, str):
+            raise InputError(f"{path}: `columns` has a list for {key}, which this format does not take. Give one name.")
+        names[key] = name
+    return names
 
 
 def _open(
@@ -61,38 +71,81 @@ def _open(
     hdu: int | str | None,
     site: Observatory | None = None,
 ) -> Recording:
+    """The recording in one file. `open_tod` describes the parameters."""
     found = _detect(path)
     if format not in (None, found):
         raise InputError(f"{path} is in the {found} format, but the config has `format: {format}`. Remove that.")
     if hdu is not None and (path.is_dir() or not is_fits(path)):
         raise InputError(f"{path} is not a FITS file, so `hdu` does not apply. Remove it.")
-    if found == "sotodlib":
-        return SotodlibRecording(path, _lists(path, columns), site)
-    if site is not None:
+    if site is not None and found != "sotodlib":
         raise InputError(f"{path} is in the {found} format, so `site` does not apply. Remove it.")
-    if found == "litebird_sim":
-        return LitebirdRecording(path, _lists(path, columns))
-    names = _single(path, columns)
-    if found == "table":
-        return TableRecording(path, names, detectors, hdu)
-    return ToastRecording(path, names) if found == "toast" else NativeRecording(path, names)
+
+    match found:
+        case "sotodlib":
+            return SotodlibRecording(path, _name_lists(path, columns), site)
+        case "litebird_sim":
+            return LitebirdRecording(path, _name_lists(path, columns))
+        case "table":
+            return TableRecording(path, _single_names(path, columns), detectors, hdu)
+        case "toast":
+            return ToastRecording(path, _single_names(path, columns))
+        case _:
+            return NativeRecording(path, _single_names(path, columns))
 
 
-def _select(recordings: list[Recording], detectors: Sequence[str], *, whole: bool) -> list[Recording]:
-    """Keep the tracks that have samples and, if `detectors` are listed, belong to one of them."""
-    present = {name: None for r in recordings for (_, name), track in r.tracks.items() if track.length}
-    files = f"{recordings[0].path}" + (" and the other files" if len(recordings) > 1 else "")
+def _select(recordings: list[Recording], detectors: Sequence[str], *, all_files: bool) -> list[Recording]:
+    """Keep the tracks that have samples and, if `detectors` are listed, belong to one of those.
+
+    If the `recordings` are `all_files` of a run, every listed detector must be in one.
+    """
+    present: dict[str, None] = {}  # a set that keeps its order
+    for recording in recordings:
+        for (_, detector), track in recording.tracks.items():
+            if track.length:
+                present[detector] = None
+
+    files = str(recordings[0].path)
+    if len(recordings) > 1:
+        files += " and the other files"
     if not present:
         raise InputError(f"There are no usable samples in {files}. Check the files.")
-    if absent := [name for name in detectors if whole and name not in present]:
+    absent = [name for name in detectors if name not in present]
+    if absent and all_files:
         raise InputError(
             f"No samples of {', '.join(absent)} in {files}, only of {', '.join(list(present)[:20])}. "
             "Correct `detectors`."
         )
+
     wanted = set(detectors or present)
     for recording in recordings:
-        recording.tracks = {key: s for key, s in recording.tracks.items() if s.length and key[1] in wanted}
+        recording.tracks = {
+            (segment, detector): track
+            for (segment, detector), track in recording.tracks.items()
+            if track.length and detector in wanted
+        }
     return [recording for recording in recordings if recording.tracks]
+
+
+def _distinct_files(paths: Sequence[str | Path]) -> list[Path]:
+    """The `paths` as a list, which must have some file, and none twice."""
+    files = [Path(paths)] if isinstance(paths, str | Path) else [Path(path) for path in paths]
+    if not files:
+        raise InputError("No files of time-ordered data were given. Check the path or pattern.")
+    seen = set()
+    for file in files:
+        resolved = file.resolve()
+        if resolved in seen:
+            raise InputError(f"{file} is listed twice, so its samples would count twice. List it once.")
+        seen.add(resolved)
+    return files
+
+
+def _observatory(site: Literal["so"] | Mapping[str, float] | None) -> Observatory | None:
+    if site is None:
+        return None
+    if isinstance(site, Mapping):
+        return Observatory(**site)
+    return SIMONS_OBSERVATORY
 
 
 def open_tod(
@@ -112,36 +165,44 @@ def open_tod(
 ) -> FileSource:
     """Index files of time-ordered data without reading their samples.
 
-    Args:
-        format: That which the files must have. It is told by their content.
-        columns: The files' name for any of QUANTITIES and for `segment`. In tables, {detector} stands for each one's.
-            For sotodlib and litebird_sim, a list of signals is added up and a list of flags is joined.
-        sample_rate_hz, frame, units: Needed where the files do not state them, and must agree where they do.
-            `units` is the signal's, such as mK.
-        detectors: Those to keep; by default all.
-        angle_units: Of all the files' angles, but for longitudes that are said to be in hours.
-        convention: Of the files' psi and half-wave plate angles.
-        hdu: The FITS table, by number or EXTNAME.
-        site: For sotodlib's azimuth and elevation: the Simons Observatory, or the fields of an Observatory.
-        labels: If these are only some of a run's files: their `labels` in the source of all.
+    Parameters
+    ----------
+    paths
+        The files, or Zarr folders.
+    format
+        The one that the files must have. Each file's own is told by its content.
+    columns
+        The files' name for any of `QUANTITIES` and for `segment`. In tables, {detector} stands for each one's name.
+        For sotodlib and litebird_sim, a list of signals is added up and a list of flags is joined.
+    sample_rate_hz, frame, units
+        Needed where the files do not state them, and must agree where they do. `units` is the signal's, such as mK.
+    detectors
+        The ones to keep; by default all.
+    angle_units
+        Of all the files' angles, but for longitudes that are said to be in hours.
+    convention
+        Of the files' psi and half-wave plate angles.
+    hdu
+        The FITS table, by number or EXTNAME.
+    site
+        For sotodlib's azimuth and elevation: the Simons Observatory, or the fields of an `Observatory`.
+    labels
+        If the `paths` are only some of a run's files: their `labels` in the source of all.
     """
-    files = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
-    if not files:
-        raise InputError("No files of time-ordered data were given. Check the path or pattern.")
-    seen: dict[Path, Path] = {}
-    for file in files:
-        if seen.setdefault(file.resolve(), file) is not file:
-            raise InputError(f"{file} is listed twice, so its samples would count twice. List it once.")
-    if unknown := sorted(set(columns or {}) - {*QUANTITIES, "segment"}):
+    files = _distinct_files(paths)
+    columns = columns or {}
+    unknown = sorted(set(columns) - {*QUANTITIES, "segment"})
+    if unknown:
         raise InputError(f"{files[0]}: `columns` has {unknown[0]!r}. Use {', '.join(QUANTITIES)} or segment.")
-    if {"lat", "colatitude"} <= set(columns or {}):
+    if {"lat", "colatitude"} <= set(columns):
         raise InputError(f"{files[0]}: `columns` has both lat and colatitude. Remove one.")
     if angle_units not in ("deg", "rad") or convention not in ("COSMO", "IAU"):
         raise InputError(f"{files[0]}: `angle_units` must be deg or rad, and `convention` COSMO or IAU.")
-    place = None if site is None else Observatory(**site) if isinstance(site, Mapping) else SIMONS_OBSERVATORY
-    recordings = [_open(file, format, columns or {}, detectors, hdu, place) for file in files]
+
+    observatory = _observatory(site)
+    recordings = [_open(file, format, columns, detectors, hdu, observatory) for file in files]
     return FileSource(
-        _select(recordings, detectors, whole=labels is None),
+        _select(recordings, detectors, all_files=labels is None),
         sample_rate_hz=sample_rate_hz,
         frame=frame,
         units=units,

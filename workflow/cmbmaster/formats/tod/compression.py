@@ -19,7 +19,8 @@ def read_array(path: Path, node: Any, rows: int | slice | None = None) -> NDArra
     if node.chunks and _missing_filters(node):
         with suppress(ImportError):
             import_module("hdf5plugin")  # which registers its filters
-        if missing := _missing_filters(node):
+        missing = _missing_filters(node)
+        if missing:
             raise InputError(
                 f"{path}: {node.name[1:]} is compressed with the HDF5 filter {missing[0]}, which h5py lacks. "
                 "`pip install hdf5plugin`, or save it again with gzip or no compression."
@@ -28,6 +29,7 @@ def read_array(path: Path, node: Any, rows: int | slice | None = None) -> NDArra
 
 
 def _missing_filters(dataset: Any) -> list[int]:
+    """The numbers of a `dataset`'s HDF5 filters that are not installed."""
     from h5py import h5z
 
     properties = dataset.id.get_create_plist()
@@ -36,6 +38,7 @@ def _missing_filters(dataset: Any) -> list[int]:
 
 
 def _flac(path: Path, group: Any, rows: int | slice | None) -> NDArray:
+    """The array that flacarray compressed into a `group`, or some `rows` of it."""
     try:
         from flacarray import hdf5
     except ImportError:

@@ -1,5 +1,6 @@
 """Time-ordered data as columns of a FITS table or arrays of an .npz file."""
 
+import itertools
 import re
 import struct
 import zipfile
@@ -7,7 +8,6 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
@@ -43,6 +43,8 @@ _FRAME_OF_LONGITUDE = {"ra": "equatorial", "glon": "galactic", "elon": "ecliptic
 
 @dataclass(frozen=True)
 class _Column:
+    """What is known of a column without reading it. `extension` is the number of its FITS table."""
+
     shape: tuple[int, ...]
     unit: str = ""
     extension: int = 0
@@ -50,7 +52,7 @@ class _Column:
 
 
 def _fits_contents(path: Path, hdu: int | str | None) -> tuple[dict[str, _Column], dict[int, dict[str, Any]]]:
-    """The columns, and each table's keywords laid over the primary header's."""
+    """A FITS file's columns by name, and each table's keywords laid over the primary header's."""
     columns: dict[str, _Column] = {}
     with numbered_tables(path, hdu) as (tables, primary):
         for number, table in tables.items():
@@ -75,16 +77,21 @@ def _npz(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def _npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    first = np.lib.format.read_magic(member) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(member)
+    """The shape and the type of the array in a `member` of an .npz file, which is left at its first value."""
+    if np.lib.format.read_magic(member) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(member)
     return shape, dtype
 
 
 def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[int, dict[str, Any]]]:
-    """Arrays are columns and single values are keywords. Pickled objects are never loaded."""
-    columns, keywords = {}, {}
+    """An .npz file's arrays as columns, and its single values as keywords. Pickled objects are never loaded."""
+    columns = {}
+    keywords = {}
     with _npz(path) as archive:
-        for name in (name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")):
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        for name in names:
             with archive.open(f"{name}.npy") as member:
                 shape, dtype = _npy_header(member)
                 if dtype.hasobject:
@@ -97,17 +104,21 @@ def _npz_contents(path: Path) -> tuple[dict[str, _Column], dict[int, dict[str, A
 
 
 def _npz_rows(path: Path, name: str, rows: slice) -> NDArray:
-    """Part of an array. Where it is not compressed, the rest is not read."""
+    """Some `rows` of the array `name` in an .npz file. Unless it is compressed, the rest is not read."""
     with _npz(path) as archive, archive.open(f"{name}.npy") as member:
         (size,), dtype = _npy_header(member)
-        info, count = archive.getinfo(f"{name}.npy"), rows.stop - rows.start
+        info = archive.getinfo(f"{name}.npy")
+        count = rows.stop - rows.start
         skip = member.tell() + rows.start * dtype.itemsize
         if count == size or info.compress_type != zipfile.ZIP_STORED:
             member.seek(skip)
             return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
+
+    # zipfile seeks by reading all that comes before, so the values are taken straight from the file.
     with path.open("rb") as file:
-        file.seek(info.header_offset + 26)  # the lengths of the two fields that end a zip member's header
-        return np.fromfile(file, dtype, count, offset=sum(struct.unpack("<HH", file.read(4))) + skip)
+        file.seek(info.header_offset + 26)  # to the lengths of the two fields that end a zip member's header
+        name_bytes, extra_bytes = struct.unpack("<HH", file.read(4))
+        return np.fromfile(file, dtype, count, offset=name_bytes + extra_bytes + skip)
 
 
 class TableRecording:
@@ -116,70 +127,93 @@ class TableRecording:
     def __init__(
         self, path: Path, columns: Mapping[str, str], detectors: Sequence[str], hdu: int | str | None = None
     ) -> None:
-        self.path, self._fits = path, is_fits(path)
+        self.path = path
+        self._fits = is_fits(path)
         self._columns, headers = _fits_contents(path, hdu) if self._fits else _npz_contents(path)
+
         if not detectors and any("{detector}" in name for name in columns.values()):
             raise InputError(f"{path}: `columns` uses {{detector}}, so list the names under `detectors`.")
         found = {name: self._detector_columns(columns, name) for name in detectors or ["detector"]}
         self._names = {detector: names for detector, names in found.items() if names}
         self._check_signals(columns)
+        used = {name for names in self._names.values() for name in names.values()}
+
         segment_column = self._find(columns.get("segment", "segment"))
-        if "segment" in columns and segment_column is None:
+        if segment_column:
+            used.add(segment_column)
+        elif "segment" in columns:
             raise self._no_column("segment", columns["segment"])
-        used = {name for names in self._names.values() for name in names.values()} | set(filter(None, [segment_column]))
         length = self._length(used)
         self._rows = self._segments(segment_column, length)
-        times = [name for name in map(self._find, TIME_NAMES) if name and name not in used]
-        for names, name in product(self._names.values(), times):
-            if self._columns[name].shape == (length,):
-                names.setdefault("time", name)
+        self._add_times(used, length)
+
         stated = self._stated(headers, used)
         longitude = next(iter(self._names.values()))["lon"]
+        first_word = re.split(r"[\W_]", longitude.lower())[0]
         self.sample_rate_hz: object = stated.get("sample_rate_hz")
-        self.frame: object = stated.get("frame") or _FRAME_OF_LONGITUDE.get(re.split(r"[\W_]", longitude.lower())[0])
+        self.frame: object = stated.get("frame") or _FRAME_OF_LONGITUDE.get(first_word)
         self.convention: object = stated.get("convention")
         if implied_frame(longitude) == "equatorial":
             doubt_equinox(path, longitude, headers[self._columns[longitude].extension])
-        others = self._unused(columns, used)
-        described = {detector: self._track(names, stated, others) for detector, names in self._names.items()}
-        self.tracks = {
-            (segment, detector): replace(track, length=rows.stop - rows.start)
-            for segment, rows in self._rows.items()
-            for detector, track in described.items()
-        }
+
+        unused = self._unused(columns, used)
+        described = {detector: self._track(names, stated, unused) for detector, names in self._names.items()}
+        self.tracks: dict[tuple[str, str], Track] = {}
+        for segment, rows in self._rows.items():
+            for detector, track in described.items():
+                self.tracks[segment, detector] = replace(track, length=rows.stop - rows.start)
+
+    def _add_times(self, used: set[str], length: int) -> None:
+        """Have every detector read the first column of time stamps that is not `used` for something else."""
+        for name in map(self._find, TIME_NAMES):
+            if name and name not in used and self._columns[name].shape == (length,):
+                for names in self._names.values():
+                    names.setdefault("time", name)
+                return
 
     def _stated(self, headers: Mapping[int, Mapping[str, Any]], used: set[str]) -> dict[str, Any]:
-        """What the first table and those that are read say."""
+        """The facts in the header of the first table, and in those of the tables whose columns are `used`."""
         first = min(headers)
         stated = facts(self.path, headers[first])
-        signals = {self._columns[names["signal"]].extension for names in self._names.values()}
+        signal_tables = {self._columns[names["signal"]].extension for names in self._names.values()}
         for number in sorted({self._columns[name].extension for name in used} - {first}):
             own = facts(self.path, headers[number])
-            own = {key: value for key, value in own.items() if key != "units" or number in signals}
+            if number not in signal_tables:
+                own.pop("units", None)
             stated = together(self.path, stated, own, f"table {number}")
         return stated
 
     def _unused(self, columns: Mapping[str, str], used: set[str]) -> tuple[str, ...]:
-        """The columns that are not read, less those of detectors that are not listed."""
-        patterns = [*columns.values(), *(name for names in _DEFAULT_NAMES.values() for name in names)]
-        forms = [re.escape(name).replace(re.escape("{detector}"), ".+") for name in patterns if "{detector}" in name]
-        spoken_for = all("flags" in names or "good" in names for names in self._names.values())
-        return tuple(
-            name
-            for name in self._columns
-            if name not in used and not (spoken_for and any(re.fullmatch(form, name, re.I) for form in forms))
-        )
+        """The columns that are not read. If every detector has its flags, those of unlisted detectors do not count."""
+        unused = [name for name in self._columns if name not in used]
+        if not all("flags" in names or "good" in names for names in self._names.values()):
+            return tuple(unused)
+        for pattern in itertools.chain(columns.values(), *_DEFAULT_NAMES.values()):
+            if "{detector}" in pattern:
+                of_any_detector = re.escape(pattern).replace(re.escape("{detector}"), ".+")
+                unused = [name for name in unused if not re.fullmatch(of_any_detector, name, re.IGNORECASE)]
+        return tuple(unused)
 
     def _track(self, names: Mapping[str, str], stated: Mapping[str, Any], unused: tuple[str, ...]) -> Track:
+        """The track, still with no length, whose columns are `names`. One with no unit has that which is `stated`."""
         labels = {}
         for key, name in names.items():
-            default = stated.get("units" if key == "signal" else "angle_units" if key in ANGLES else "", "")
-            labels[key] = Label(name, unit if is_stated(unit := self._columns[name].unit) else str(default))
+            if is_stated(self._columns[name].unit):
+                unit = self._columns[name].unit
+            elif key == "signal":
+                unit = stated.get("units", "")
+            elif key in ANGLES:
+                unit = stated.get("angle_units", "")
+            else:
+                unit = ""
+            labels[key] = Label(name, str(unit))
         return Track(0, labels["signal"].unit or None, labels, unused)
 
     def _find(self, name: str) -> str | None:
-        alike = (column for column in self._columns if column.lower() == name.lower())
-        return name if name in self._columns else next(alike, None)
+        """The column called `name`, or else the first that is but for its case. None if there is none."""
+        if name in self._columns:
+            return name
+        return next((column for column in self._columns if column.lower() == name.lower()), None)
 
     def _no_column(self, key: str, name: str) -> InputError:
         return InputError(
@@ -187,14 +221,17 @@ class TableRecording:
         )
 
     def _detector_columns(self, columns: Mapping[str, str], detector: str) -> dict[str, str]:
-        """The file's name for each quantity; nothing if the detector has no signal in this file."""
+        """The column of each of a `detector`'s quantities. Empty if it has no signal in this file."""
         names = {}
         for key in ("signal", *quantities(columns)):
             options = [columns[key]] if key in columns else _DEFAULT_NAMES.get(key, ())
             wanted = [name.replace("{detector}", detector) for name in options]
-            if name := next(filter(None, map(self._find, wanted)), None):
-                if key != "flags" or key in columns or name != self._find(columns.get("good", "")):
-                    names[key] = name
+            found = next(filter(None, map(self._find, wanted)), None)
+            if found:
+                # A column that is called flags, but that the config gives as `good`, marks the samples to keep.
+                is_inverted = key == "flags" and key not in columns and found == self._find(columns.get("good", ""))
+                if not is_inverted:
+                    names[key] = found
             elif key == "signal":
                 return {}
             elif key in REQUIRED or key in columns:
@@ -211,8 +248,10 @@ class TableRecording:
             )
 
     def _length(self, used: set[str]) -> int:
+        """The number of samples, which all the `used` columns must share."""
         for name in sorted(used):
-            if rivals := self._columns[name].rivals:
+            rivals = self._columns[name].rivals
+            if rivals:
                 raise InputError(
                     f"{self.path} has a column {name} in several tables. Set `hdu` from these: {rivals}. "
                     "To use them all, write one file for each, or one table with a `segment` column."
@@ -225,6 +264,7 @@ class TableRecording:
         return shape[0]
 
     def _segments(self, column: str | None, length: int) -> dict[str, slice]:
+        """The rows of each segment, by the labels in a `column`. With none, the whole file is one segment."""
         if column is None or not length:
             return {stem(self.path): slice(0, length)}
         labels = self._read({"segment": column}, slice(0, length))["segment"]

@@ -1,5 +1,6 @@
 """Our own layout, in HDF5 or Zarr: /<segment>/<detector>/{lon_deg, lat_deg, signal, ...}."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -32,21 +33,38 @@ _LAYOUT = "Each group /<segment>/<detector>/ must hold lon_deg, lat_deg and sign
 
 
 def _attributes(node: Any) -> dict[str, Any]:
-    """Those that hold one value. h5py cannot read some kinds, and none of those is needed."""
+    """The attributes of a `node` that hold one value. h5py cannot read some kinds, and none of those is needed."""
     found = {}
     for name in node.attrs:
         with suppress(OSError, TypeError, ValueError):
-            if isinstance(value := scalar(node.attrs[name]), str | int | float):
+            value = scalar(node.attrs[name])
+            if isinstance(value, str | int | float):
                 found[name] = value
     return found
 
 
 def _packing(attributes: Mapping[str, Any]) -> tuple[float, float]:
+    """The factor and the offset that an array's `attributes` give, in netCDF's words or in those of FITS."""
     given = {name.lower(): value for name, value in attributes.items() if isinstance(value, int | float)}
     return given.get("scale_factor", given.get("bscale", 1)), given.get("add_offset", given.get("bzero", 0))
 
 
+def _unit(attributes: Mapping[str, Any]) -> str | None:
+    """The unit that an array's `attributes` state, or None."""
+    for name, value in attributes.items():
+        if name.lower() in ("units", "unit") and is_stated(value):
+            return str(value)
+    return None
+
+
+def _names_of(arrays: Mapping[str, Any], members: Mapping[str, Any]) -> dict[str, str]:
+    """For each quantity in `arrays`, the name that its array has among a group's `members`."""
+    by_identity = {id(member): name for name, member in members.items()}
+    return {key: by_identity[id(array)] for key, array in arrays.items()}
+
+
 def _flagged(values: Mapping[str, NDArray]) -> NDArray:
+    """Where (samples,) a track's `values` are flagged, or are not marked as good."""
     return np.broadcast_to((values.get("flags", 0) != 0) | (values.get("good", 1) == 0), values["signal"].shape)
 
 
@@ -59,20 +77,9 @@ class NativeRecording:
         self._needed = {*REQUIRED, *columns} & set(self._names)
         self.tracks: dict[tuple[str, str], Track] = {}
         with open_group(path) as root:
-            whole = shared = facts(path, _attributes(root))
-            for segment, group in self._members(root, "").items():
-                if is_array(group):
-                    continue
-                part = together(path, whole, facts(path, _attributes(group)), segment)
-                for detector, node in self._members(group, segment).items():
-                    where = f"{segment}/{detector}"
-                    members = {} if is_array(node) else self._members(node, where)
-                    if arrays := self._arrays(members, where):
-                        own = together(path, part, facts(path, _attributes(node)), where)
-                        self.tracks[segment, detector] = self._track(arrays, members, own, where)
-                        common = {key: value for key, value in own.items() if not key.endswith("units")}
-                        shared = together(path, shared, common, where)
-            if not str(shared.get("frame")).lower().startswith(("g", "ecl")):
+            shared = self._index_tracks(root)
+            is_equatorial = not str(shared.get("frame")).lower().startswith(("g", "ecl"))
+            if is_equatorial:
                 doubt_equinox(path, "the pointing", {key.upper(): value for key, value in _attributes(root).items()})
         if not self.tracks:
             raise InputError(f"{path} holds no time-ordered data. {_LAYOUT}")
@@ -80,11 +87,37 @@ class NativeRecording:
         self.frame: object = shared.get("frame")
         self.convention: object = shared.get("convention")
 
+    def _index_tracks(self, root: Any) -> dict[str, Any]:
+        """Fill `tracks`, and return the facts that all must share. The root, a segment or a detector may state them."""
+        path = self.path
+        of_file = facts(path, _attributes(root))
+        shared = of_file
+        for segment, group in self._members(root, "").items():
+            if is_array(group):
+                continue
+            of_segment = together(path, of_file, facts(path, _attributes(group)), segment)
+            for detector, node in self._members(group, segment).items():
+                where = f"{segment}/{detector}"
+                members = {} if is_array(node) else self._members(node, where)
+                arrays = self._arrays(members, where)
+                if not arrays:
+                    continue
+                of_track = together(path, of_segment, facts(path, _attributes(node)), where)
+                of_track = self._with_array_facts(of_track, arrays, members, where)
+                self.tracks[segment, detector] = self._track(arrays, members, of_track)
+                without_units = {key: value for key, value in of_track.items() if not key.endswith("units")}
+                shared = together(path, shared, without_units, where)
+        return shared
+
     def _members(self, group: Any, where: str) -> dict[str, Any]:
-        """Zarr passes over a folder that has lost its metadata, so there the folders are listed."""
+        """What the `group` at `where` holds, by name in natural order.
+
+        Zarr passes over a folder that has lost its metadata, so there the folders are listed.
+        """
         if not self.path.is_dir():
             return {name: group[name] for name in sorted(group, key=natural_key)}
-        names = [p.name for p in (self.path / where).iterdir() if p.is_dir() and not p.name.startswith(".")]
+        folders = [path for path in (self.path / where).iterdir() if path.is_dir()]
+        names = [folder.name for folder in folders if not folder.name.startswith(".")]
         members = {name: group.get(name) for name in sorted(names, key=natural_key)}
         for name, member in members.items():
             if member is None:
@@ -92,13 +125,16 @@ class NativeRecording:
         return members
 
     def _arrays(self, members: dict[str, Any], where: str) -> dict[str, Any]:
+        """The array of each quantity among the `members` of the group at `where`. Empty if that is no detector."""
         arrays = {key: members[name] for key, name in self._names.items() if is_array(members.get(name))}
         if "time" not in self._needed:
             arrays.pop("time", None)
         if not arrays:
             return {}
-        for key in sorted(self._needed - set(arrays)):
-            raise InputError(f"{self.path}: {where} has no {self._names[key]}, only {', '.join(members)}. {_LAYOUT}")
+        missing = sorted(self._needed - set(arrays))
+        if missing:
+            name = self._names[missing[0]]
+            raise InputError(f"{self.path}: {where} has no {name}, only {', '.join(members)}. {_LAYOUT}")
         if len({array.shape for array in arrays.values()}) > 1 or len(arrays["signal"].shape) != 1:
             shapes = ", ".join(f"{self._names[key]} {array.shape}" for key, array in arrays.items())
             raise InputError(f"{self.path}: {where} has the shapes {shapes}. {_LAYOUT}")
@@ -109,16 +145,27 @@ class NativeRecording:
                 arrays.setdefault("time", members[name])
         return arrays
 
-    def _track(self, arrays: dict[str, Any], members: dict[str, Any], stated: dict[str, Any], where: str) -> Track:
-        names = {key: next(name for name in members if members[name] is array) for key, array in arrays.items()}
+    def _with_array_facts(
+        self, stated: dict[str, Any], arrays: dict[str, Any], members: dict[str, Any], where: str
+    ) -> dict[str, Any]:
+        """The facts `stated` of the track at `where`, joined with those in the attributes of its `arrays`."""
+        names = _names_of(arrays, members)
+        for key in sorted({"lon", "psi", "signal"} & set(arrays)):
+            found = facts(self.path, _attributes(arrays[key]))
+            # An array's `units` are its own, and need not be the signal's.
+            without_units = {name: value for name, value in found.items() if "units" not in name}
+            stated = together(self.path, stated, without_units, f"{where}/{names[key]}")
+        return stated
+
+    def _track(self, arrays: dict[str, Any], members: dict[str, Any], stated: dict[str, Any]) -> Track:
+        """The track whose `arrays` are among a group's `members`, and of which some facts are `stated`."""
+        names = _names_of(arrays, members)
         attributes = {key: _attributes(array) for key, array in arrays.items()}
         labels = {}
         for key, own in attributes.items():
-            units = (value for name, value in own.items() if name.lower() in ("units", "unit") and is_stated(value))
-            labels[key] = Label(names[key], str(next(units, stated.get("angle_units", "") if key in ANGLES else "")))
-        for key in sorted({"lon", "psi", "signal"} & set(arrays)):  # an array's `units` are not the signal's
-            found = {name: value for name, value in facts(self.path, attributes[key]).items() if "units" not in name}
-            stated |= together(self.path, stated, found, f"{where}/{names[key]}")
+            default = str(stated.get("angle_units", "")) if key in ANGLES else ""
+            labels[key] = Label(names[key], _unit(own) or default)
+
         signal = labels["signal"].unit or stated.get("units")
         if "units" in stated and signal != stated["units"]:
             factors = {file_units(self.path, str(unit), None)[1] for unit in (signal, stated["units"])}
@@ -138,14 +185,18 @@ class NativeRecording:
             arrays = self._arrays(self._members(root[where], where), where)
             values = {key: np.asarray(array[:]) for key, array in arrays.items()}
             measured = [key for key in arrays if key in ("signal", *ANGLES)]
-            for key in measured if self.path.is_dir() else ():
-                self._check_chunks(key, arrays[key], values)
+            if self.path.is_dir():
+                for key in measured:
+                    self._check_chunks(key, arrays[key], values)
             for key in measured:
                 values[key] = self._unpacked(key, _attributes(arrays[key]), values, where)
         return values
 
     def _unpacked(self, key: str, attributes: dict[str, Any], values: dict[str, NDArray], where: str) -> NDArray:
-        """As netCDF and xarray store values: with a factor, an offset, and a number that stands for missing ones."""
+        """The `values` of the quantity `key`, with the factor and the offset in its `attributes` applied.
+
+        netCDF and xarray store values in that way, and with a number that stands for missing ones.
+        """
         for name in ("_FillValue", "missing_value"):
             blank = attributes.get(name)
             unrecognised = isinstance(blank, int | float) and 0 < abs(blank) < BLANK_ABOVE
@@ -155,16 +206,20 @@ class NativeRecording:
                     "flagged. Flag them, or write NaN there."
                 )
         factor, offset = _packing(attributes)
-        return values[key] if (factor, offset) == (1, 0) else values[key].astype(float) * factor + offset
+        if (factor, offset) == (1, 0):
+            return values[key]
+        return values[key].astype(float) * factor + offset
 
     def _check_chunks(self, key: str, array: Any, values: dict[str, NDArray]) -> None:
-        """Zarr reads a lost chunk as the fill value. It also omits chunks that hold only that value.
+        """Refuse a Zarr `array` of the quantity `key` that has lost chunks.
 
-        So a missing chunk is believable under flags, or for an optional angle that is zero throughout.
-        Lost chunks of the flags themselves cannot be told from good data.
+        Zarr reads a lost chunk as the fill value, but it also omits chunks that hold only that value. So a missing
+        chunk is believable under flags, or for an optional angle that is zero throughout. Lost chunks of the flags
+        themselves cannot be told from good data.
         """
-        folder, size = self.path / array.path, (array.shards or array.chunks)[0]
-        count = -(-array.shape[0] // size)
+        folder = self.path / array.path
+        size = (array.shards or array.chunks)[0]
+        count = math.ceil(array.shape[0] / size)
         missing = [i for i in range(count) if not (folder / array.metadata.encode_chunk_key((i,))).exists()]
         flags = _flagged(values)
         lost = [i for i in missing if not flags[i * size : (i + 1) * size].all()]

@@ -14,9 +14,12 @@ from cmbmaster.formats.units import DEGREES, angle_unit, doubt_thermodynamic, re
 
 COLATITUDE_KEY = "`colatitude` under `columns`"
 
+# Words in the name of a column that marks samples to keep, to leave out, or either.
 _GOOD = {"good", "valid", "ok", "keep", "use", "usable", "isgood", "isvalid", "weight", "weights"}
-_BAD = {"flag", "flags", "flagged", "bad", "invalid", "cut", "cuts", "glitch", "glitches", "not", "no", "non"}
+_BAD = {"flag", "flags", "flagged", "bad", "invalid", "cut", "cuts", "glitch", "glitches"}
 _EITHER = {"mask", "quality"}
+_NEGATIONS = {"not", "no", "non"}
+_UNIT_WORDS = {"kcmb", "mk", "uk", "μk", "muk", "nk", "mkcmb", "ukcmb", "k"}
 _SUGGESTS = {
     "psi": {"psi"},
     "azimuth": {"az", "azimuth"},
@@ -33,13 +36,15 @@ _SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 _SECONDS |= dict.fromkeys(("s", "sec", "second", "seconds"), 1.0)
 _SECONDS |= dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0)
 _SECONDS |= dict.fromkeys(("d", "day", "days", "mjd", "jd"), 86400.0)
-_UNSTATED = (1.0, 1e-3, 1e-6, 1e-9, 3600.0, 86400.0, 2.0**-16)  # the last is Planck's on-board clock
-_TOLERANCE = 0.01
+_USUAL_SECONDS = (1.0, 1e-3, 1e-6, 1e-9, 3600.0, 86400.0, 2.0**-16)  # the last is Planck's on-board clock
+_RATE_SLACK = 0.01
 
 
 def degrees_per_unit(key: str, track: Track, angle_units: str) -> float:
     """The factor to degrees for the track's angle `key`: that of `angle_units`, unless it is a longitude in hours."""
-    return 15 if key == "lon" and coordinates.in_hours(*track.labels[key]) else DEGREES[angle_units]
+    if key == "lon" and coordinates.in_hours(*track.labels[key]):
+        return 15
+    return DEGREES[angle_units]
 
 
 def check_roles(path: Path, track: Track, *, frame: str, units: str, angle_units: str) -> None:
@@ -48,11 +53,15 @@ def check_roles(path: Path, track: Track, *, frame: str, units: str, angle_units
     if not labels:
         return
     _check_angle_units(path, track, angle_units)
-    lon, lat = labels["lon"].name, (labels.get("lat") or labels["colatitude"]).name
-    coordinates.check_names(
-        path, lon, lat, "`lon` and `lat` under `columns`", COLATITUDE_KEY if "lat" in labels else None
-    )
-    if (implied := coordinates.implied_frame(lon)) not in (None, frame):
+
+    lon = labels["lon"].name
+    keys = "`lon` and `lat` under `columns`"
+    if "lat" in labels:
+        coordinates.check_names(path, lon, labels["lat"].name, keys, COLATITUDE_KEY)
+    else:
+        coordinates.check_names(path, lon, labels["colatitude"].name, keys, None)
+    implied = coordinates.implied_frame(lon)
+    if implied not in (None, frame):
         doubt(f"{path}: {lon} is named as {implied}, but is read as {frame}. Check `frame` and the file's header.")
     for key in sorted({"psi", "azimuth", "hwp", "signal"} & set(labels)):
         suggested = [role for role, names in _SUGGESTS.items() if words(labels[key].name) & names]
@@ -67,7 +76,8 @@ def _check_angle_units(path: Path, track: Track, angle_units: str) -> None:
         if key not in ANGLES or (key == "lon" and coordinates.in_hours(*label)):
             continue
         require_unscaled_angle(path, label.name, label.unit)
-        if (stated := angle_unit(str(label))) not in (None, angle_units):
+        stated = angle_unit(str(label))
+        if stated not in (None, angle_units):
             raise InputError(
                 f"{path}: {label} is in {stated}, but `angle_units` is {angle_units}. "
                 "All angles must be in `angle_units`, which is deg or rad."
@@ -76,23 +86,28 @@ def _check_angle_units(path: Path, track: Track, angle_units: str) -> None:
 
 
 def _doubt_signal(path: Path, name: str, units: str) -> None:
+    """Warn if the `name` of the signal's column mentions another unit than the `units` that it is read in."""
     doubt_thermodynamic(path, name)
-    for word in words(name.replace("K", "k")) & {"kcmb", "mk", "uk", "μk", "muk", "nk", "mkcmb", "ukcmb", "k"}:
-        if temperature_unit(word) != units and (word != "k" or name.endswith("_K")):
+    for word in words(name.replace("K", "k")) & _UNIT_WORDS:
+        if word == "k" and not name.endswith("_K"):  # a lone K elsewhere may be a band or a detector
+            continue
+        if temperature_unit(word) != units:
             doubt(f"{path}: {name} is read as {units}, but its name gives {temperature_unit(word)}. Check `units`.")
 
 
 def _doubt_flags(path: Path, track: Track) -> None:
-    flags, good = track.labels.get("flags"), track.labels.get("good")
-    if flags and words(flags.name) & _GOOD and not words(flags.name) & {"not", "no", "non"}:
+    """Warn of flags whose name says the opposite of how they are read, and of flags that are not read."""
+    flags = track.labels.get("flags")
+    if flags and words(flags.name) & _GOOD and not words(flags.name) & _NEGATIONS:
         doubt(
             f"{path}: samples are left out where {flags.name} is not zero. If it marks those to keep, "
             "name it as `good` under `columns`, not as `flags`."
         )
-    if good and words(good.name) & _BAD and not words(good.name) & _GOOD:
+    good = track.labels.get("good")
+    if good and words(good.name) & (_BAD | _NEGATIONS) and not words(good.name) & _GOOD:
         doubt(f"{path}: samples are kept where {good.name} is not zero. If it marks bad ones, name it as `flags`.")
     for name in track.unused:
-        if words(name) & (_GOOD | _BAD | _EITHER) - {"not", "no", "non"} or "flag" in plain(name):
+        if words(name) & (_GOOD | _BAD | _EITHER) or "flag" in plain(name):
             doubt(
                 f"{path}: {name} is not used. To apply it, name it under `columns`: as `flags` if it is "
                 "non-zero for bad samples, or as `good` if for those to keep."
@@ -100,9 +115,10 @@ def _doubt_flags(path: Path, track: Track) -> None:
 
 
 def unused_plate(track: Track) -> str | None:
-    """The name of a column that seems to hold the half-wave plate's angle, if none is read."""
-    found = (name for name in track.unused if words(name) & _SUGGESTS["hwp"])
-    return None if "hwp" in track.labels else next(found, None)
+    """The name of a column that seems to hold the half-wave plate's angle, if none is read. Otherwise None."""
+    if "hwp" in track.labels:
+        return None
+    return next((name for name in track.unused if words(name) & _SUGGESTS["hwp"]), None)
 
 
 def time_problems(times: NDArray, label: Label, rate_hz: float) -> dict[str, str]:
@@ -111,19 +127,26 @@ def time_problems(times: NDArray, label: Label, rate_hz: float) -> dict[str, str
     `times` (samples,) are in the unit that `label` gives, or else in any usual one.
     """
     if times.dtype.kind == "M":
-        times, label = (times - times[0]) / np.timedelta64(1, "s"), Label(label.name, "s")
+        times = (times - times[0]) / np.timedelta64(1, "s")
+        label = Label(label.name, "s")
     if times.dtype.kind not in "iuf" or times.ndim != 1:
         return {}
     rows = np.flatnonzero(np.isfinite(times))
     if rows.size < 3:
         return {}
-    resolution = float(np.spacing(np.abs(times[rows]).max())) if times.dtype.kind == "f" else 1.0
-    elapsed = times[rows].astype(float) if times.dtype.kind == "f" else (times - times.min()).astype(float)
-    counts, steps = np.diff(rows), np.diff(elapsed)
-    if np.count_nonzero(steps < 0) > 0.2 * steps.size or not steps.any():  # it is not a time
+
+    if times.dtype.kind == "f":
+        resolution = float(np.spacing(np.abs(times[rows]).max()))
+        steps = np.diff(times[rows].astype(float))
+    else:
+        resolution = 1.0
+        steps = np.diff((times - times.min()).astype(float))  # large integers would lose digits as floats
+    if np.count_nonzero(steps < 0) > 0.2 * steps.size or not steps.any():  # the column is not a time
         return {}
+
+    counts = np.diff(rows)  # of samples in each step
     usual = float(np.median(steps / counts))
-    even = np.abs(steps - usual * counts) <= max(0.5 * usual, 0 if resolution < 0.5 * usual else resolution)
+    even = np.abs(steps - usual * counts) <= max(0.5 * usual, resolution)
     problems = {}
     if not even.all():
         problems["jumps"] = (
@@ -133,11 +156,20 @@ def time_problems(times: NDArray, label: Label, rate_hz: float) -> dict[str, str
         )
     span = steps[even].sum()
     if span > 0:
-        step, slack = span / counts[even].sum(), _TOLERANCE + 2 * resolution / span
-        units = [_SECONDS[word] for word in (plain(label.unit), *sorted(words(label.name))) if word in _SECONDS]
-        if all(abs(step * unit * rate_hz - 1) > slack for unit in units[:1] or _UNSTATED):
-            problems["rate"] = (
-                f"{label.name} gives {1 / (step * (units or [1.0])[0]):.6g} samples a second"
-                f"{'' if units else ', if it is in seconds'}, but `sample_rate_hz` is {rate_hz:g}. Check it."
-            )
+        problem = _rate_problem(span / counts[even].sum(), _RATE_SLACK + 2 * resolution / span, label, rate_hz)
+        if problem:
+            problems["rate"] = problem
     return problems
+
+
+def _rate_problem(step: float, slack: float, label: Label, rate_hz: float) -> str | None:
+    """A message if the `step` between time stamps misses `rate_hz` by more than the fraction `slack`. Else None."""
+    mentioned = [word for word in (plain(label.unit), *sorted(words(label.name))) if word in _SECONDS]
+    candidates_s = (_SECONDS[mentioned[0]],) if mentioned else _USUAL_SECONDS
+    if any(abs(step * seconds * rate_hz - 1) <= slack for seconds in candidates_s):
+        return None
+    proviso = "" if mentioned else ", if it is in seconds"
+    return (
+        f"{label.name} gives {1 / (step * candidates_s[0]):.6g} samples a second{proviso}, "
+        f"but `sample_rate_hz` is {rate_hz:g}. Check it."
+    )

@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -57,38 +56,83 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True)
 class Track:
-    """One detector in one segment, as the file describes it: `length` samples, whose signal is in `units`."""
+    """One detector in one segment, as the file describes it.
+
+    Attributes
+    ----------
+    length
+        The number of samples.
+    units
+        Of the signal, as the file spells them.
+    labels
+        The name and the unit of each quantity that comes as the user wrote it. Empty for other programs' formats.
+    unused
+        The names of the columns that are not read.
+    packed
+        Whether attributes give a factor or an offset for some of the values.
+    efficiency
+        The polarisation efficiency, if the file has a focal plane. The detector's angle is then part of psi.
+    start_s
+        The time of the first sample, from an origin that all files of the format share.
+    no_angles
+        Why psi and hwp cannot be known, and the remedy. None if they can.
+    """
 
     length: int
     units: str | None
-    labels: Mapping[str, Label] = field(default_factory=dict)  # of the quantities that come as the user wrote them
-    unused: tuple[str, ...] = ()  # the names of its other columns
-    packed: bool = False  # attributes give a factor or an offset for some of its values
-    efficiency: float | None = None  # given if the file has a focal plane, whose angle is then part of psi
-    start_s: float | None = None  # the time of the first sample, from an origin that all files of its format share
-    no_angles: str | None = None  # why psi and hwp cannot be known, and the remedy
+    labels: Mapping[str, Label] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+    packed: bool = False
+    efficiency: float | None = None
+    start_s: float | None = None
+    no_angles: str | None = None
 
 
 class Recording(Protocol):
-    """One file. It is opened anew for each read, so that nothing stays in memory or holds a handle."""
+    """One file of time-ordered data. It is opened anew for each read, so nothing stays in memory or holds a handle.
+
+    Attributes
+    ----------
+    sample_rate_hz, frame, convention
+        As the file states them, or None.
+    tracks
+        By (segment, detector), in time order.
+    """
 
     path: Path
-    sample_rate_hz: object  # these three as the file states them, or None
+    sample_rate_hz: object
     frame: object
     convention: object
-    tracks: dict[tuple[str, str], Track]  # by (segment, detector), in time order
+    tracks: dict[tuple[str, str], Track]
 
     def load(self, segment: str, detector: str) -> dict[str, NDArray]:
-        """Those of QUANTITIES that the file has for one track, each (length,) in the file's own units."""
+        """Read the `QUANTITIES` that the file has for one track, each (length,) in the file's own units."""
 
 
 def quantities(columns: Mapping[str, str]) -> list[str]:
-    """Those to look for, given the config's `columns`.
+    """The `QUANTITIES` to look for, given the config's `columns`.
 
-    A colatitude replaces the latitude, and it and `good` are read only when named.
+    A colatitude and `good` are read only when they are named, and a colatitude then replaces the latitude.
     """
-    absent = {"lat" if "colatitude" in columns else "colatitude"} | ({"good"} - set(columns))
+    absent = {"colatitude", "good"} - set(columns)
+    if "colatitude" in columns:
+        absent.add("lat")
     return [key for key in QUANTITIES if key not in absent]
+
+
+def require_keys(path: Path, columns: Collection[str], allowed: Collection[str], program: str) -> None:
+    """Refuse any key of the config's `columns` but those that are `allowed` for the files of a `program`."""
+    others = sorted(set(columns) - set(allowed))
+    if others:
+        raise InputError(f"{path}: `columns` cannot set {others[0]} for {program}, only {', '.join(allowed)}.")
+
+
+def even_rate_hz(times_s: NDArray) -> float | None:
+    """The rate of some time stamps (samples,), to seven digits. None if they are not evenly spaced."""
+    steps = np.diff(times_s)
+    if not steps.size or not np.all(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)):
+        return None
+    return float(f"{steps.size / (times_s[-1] - times_s[0]):.7g}")
 
 
 def convention_name(text: object) -> str | None:
@@ -96,19 +140,27 @@ def convention_name(text: object) -> str | None:
     return {"IAU": "IAU", "COSMO": "COSMO", "HEALPIX": "COSMO"}.get(str(text).strip().upper())
 
 
+_READERS: dict[str, Callable[[str], object]] = {
+    "sample_rate_hz": float,
+    "frame": frame_name,
+    "convention": convention_name,
+    "units": unit_name,
+    "angle_units": angle_unit,
+}
+
+
 def _meaning(key: str, value: object) -> object:
-    """None if the value is not understood."""
-    with suppress(ValueError):
-        if key == "sample_rate_hz":
-            return float(str(value))
-        if key in ("frame", "units"):
-            return frame_name(str(value)) if key == "frame" else unit_name(str(value))
-        return convention_name(value) if key == "convention" else angle_unit(str(value))
-    return None
+    """What a header's `value` means for the config's `key`, however it is spelt. None if it is not understood."""
+    try:
+        return _READERS[key](str(value))
+    except ValueError:
+        return None
 
 
 def _differ(key: str, first: object, second: object) -> bool:
-    a, b = _meaning(key, first), _meaning(key, second)
+    """Whether two values for the config's `key` are both understood, and mean different things."""
+    a = _meaning(key, first)
+    b = _meaning(key, second)
     if isinstance(a, float) and isinstance(b, float):
         return not math.isclose(a, b, rel_tol=RATE_TOLERANCE)
     return a is not None and b is not None and a != b
@@ -116,19 +168,22 @@ def _differ(key: str, first: object, second: object) -> bool:
 
 def facts(path: str | Path, header: Mapping[str, Any]) -> dict[str, Any]:
     """What one `header` of the file at `path` states, under any of the usual spellings, by the config's key."""
-    values = {plain(name): (name, value) for name, value in header.items() if is_stated(value)}
-    found: dict[str, Any] = {}
+    cards = {plain(name): (name, value) for name, value in header.items() if is_stated(value)}
+    stated = {}
     for key, usual in _SPELLINGS.items():
-        given = [values[name] for name in usual if name in values]
-        given += [values[name] for name in _RARER[key] if name in values and _meaning(key, values[name][1])]
+        given = [cards[name] for name in usual if name in cards]
+        given += [cards[name] for name in _RARER[key] if name in cards and _meaning(key, cards[name][1])]
+        if not given:
+            continue
+        first_name, stated[key] = given[0]
         for name, value in given:
-            if _differ(key, found.setdefault(key, value), value):
-                doubt(f"{path} has {name} = {value}, but `{key}` is taken from {given[0][0]}. Remove one.")
-    return found
+            if _differ(key, stated[key], value):
+                doubt(f"{path} has {name} = {value}, but `{key}` is taken from {first_name}. Remove one.")
+    return stated
 
 
 def together(path: str | Path, outer: Mapping[str, Any], inner: Mapping[str, Any], where: str) -> dict[str, Any]:
-    """The `facts` of a file, `outer`, joined with those of its part `where`, `inner`. They must agree."""
+    """The `facts` of a file, `outer`, joined with those of its part `where`, `inner`. The two must agree."""
     for key in sorted(set(outer) & set(inner)):
         if _differ(key, outer[key], inner[key]):
             raise InputError(f"{path} gives `{key}` as both {outer[key]} and, in {where}, {inner[key]}. Correct one.")

@@ -3,21 +3,24 @@
 import numpy as np
 from numpy.typing import NDArray
 
-Y, Z = 1, 2
+_Y_AXIS = 1
+_Z_AXIS = 2
 
 
-def turn(axis: int, angle_rad: NDArray | float) -> NDArray:
-    """A right-handed rotation about one of the axes."""
+def _turn(axis: int, angle_rad: NDArray | float) -> NDArray:
+    """The quaternions of right-handed rotations about one `axis`, given by its number from 0."""
     half = np.asarray(angle_rad, float) / 2
     quaternion = np.zeros((*half.shape, 4))
-    quaternion[..., axis], quaternion[..., 3] = np.sin(half), np.cos(half)
+    quaternion[..., axis] = np.sin(half)
+    quaternion[..., 3] = np.cos(half)
     return quaternion
 
 
 def product(first: NDArray, *others: NDArray) -> NDArray:
-    """The rotations composed as matrices are: the last acts first."""
+    """The product of some quaternions, which are composed as matrices are: the last acts first."""
     for other in others:
-        (x, y, z, w), (a, b, c, d) = np.moveaxis(first, -1, 0), np.moveaxis(other, -1, 0)
+        x, y, z, w = np.moveaxis(first, -1, 0)
+        a, b, c, d = np.moveaxis(other, -1, 0)
         parts = (
             w * a + x * d + y * c - z * b,
             w * b + y * d + z * a - x * c,
@@ -29,20 +32,21 @@ def product(first: NDArray, *others: NDArray) -> NDArray:
 
 
 def euler(lon_rad: NDArray | float, colatitude_rad: NDArray | float, psi_rad: NDArray | float) -> NDArray:
-    """Rz(lon) Ry(colatitude) Rz(psi)."""
-    return product(turn(Z, lon_rad), turn(Y, colatitude_rad), turn(Z, psi_rad))
+    """The quaternions of Rz(lon) Ry(colatitude) Rz(psi)."""
+    return product(_turn(_Z_AXIS, lon_rad), _turn(_Y_AXIS, colatitude_rad), _turn(_Z_AXIS, psi_rad))
 
 
 def line_of_sight(quaternions: NDArray) -> NDArray:
-    """Where the z axis goes, as unit vectors (..., 3)."""
+    """Where some `quaternions` take the z axis, as unit vectors (..., 3)."""
     x, y, z, w = np.moveaxis(quaternions, -1, 0)
     return np.stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)], axis=-1)
 
 
 def angles_deg(quaternions: NDArray) -> dict[str, NDArray]:
-    """`lon`, `lat` and `psi`, which gives the x axis from the south towards the east."""
+    """The `lon`, `lat` and `psi` of some `quaternions`. psi gives the x axis from the south towards the east."""
     x, y, z, w = np.moveaxis(quaternions, -1, 0)
-    half_sum, half_difference = np.arctan2(z, w), np.arctan2(-x, y)
+    half_sum = np.arctan2(z, w)
+    half_difference = np.arctan2(-x, y)
     return {
         "lon": np.degrees(half_sum + half_difference) % 360,
         "lat": 90 - 2 * np.degrees(np.arctan2(np.hypot(x, y), np.hypot(z, w))),

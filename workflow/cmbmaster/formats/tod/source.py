@@ -26,10 +26,16 @@ from cmbmaster.spectra.cleaning import BLANK_ABOVE
 
 
 class FileSource:
-    """The `recordings` as one SampleSource. The other parameters are as for `open_tod`.
+    """Some files' `recordings` as one SampleSource. `open_tod` makes one, and describes the other parameters.
 
-    The attribute `units` names the files' own unit of signal. `labels` has what comes before the names of each file's
-    segments, and is empty if the files share their names.
+    Attributes
+    ----------
+    segments
+        The names of the segments, in time order.
+    units
+        The files' own units of signal.
+    labels
+        For each file, what comes before the names of its segments. Empty if the files share those names.
     """
 
     def __init__(
@@ -43,25 +49,31 @@ class FileSource:
         convention: str,
         labels: Mapping[Path, str] | None = None,
     ) -> None:
-        paths = [recording.path for recording in recordings]
         if labels is None:
+            paths = [recording.path for recording in recordings]
             labels = {} if _names_are_shared(recordings) else dict(zip(paths, _file_labels(paths), strict=True))
-        self.labels, self._index = labels, _segment_index(recordings, labels)
-        self._angle_units, self._convention = angle_units, convention
-        self._scales: dict[str | None, tuple[str, float]] = {}
+        self.labels = labels
+        self._index = _segment_index(recordings, labels)
         self.segments = tuple(self._index)
-        first = recordings[0]
-        self.sample_rate_hz, self.frame = _rate(first, sample_rate_hz), _frame(first, frame)
-        converted = needs_conversion(first)
+        self._angle_units = angle_units
+        self._convention = convention
+        self._scales: dict[str | None, tuple[str, float]] = {}  # the name and the factor to µK of each stated unit
         self._doubted: set[object] = set()
+
+        first = recordings[0]
+        self.sample_rate_hz = _rate(first, sample_rate_hz)
+        self.frame = _frame(first, frame)
+        converted = needs_conversion(first)
         for recording in recordings:
-            rate, own_frame = _rate(recording, sample_rate_hz), _frame(recording, frame)
+            rate = _rate(recording, sample_rate_hz)
+            own_frame = _frame(recording, frame)
             if own_frame != self.frame or not math.isclose(rate, self.sample_rate_hz, rel_tol=RATE_TOLERANCE):
                 raise InputError(
                     f"{recording.path} is {own_frame} at {rate:g} Hz, but {first.path} is {self.frame} at "
                     f"{self.sample_rate_hz:g} Hz. All files must share one `frame` and `sample_rate_hz`."
                 )
             self._check_tracks(recording, units)
+            self._check_convention(recording)
             if not converted and needs_conversion(recording):
                 raise InputError(
                     f"{recording.path} has longitudes in hours or values with a scale factor, but {first.path} "
@@ -70,33 +82,37 @@ class FileSource:
         self.units = ", ".join(dict.fromkeys(name for name, _ in self._scales.values()))
 
     def _check_tracks(self, recording: Recording, units: str | None) -> None:
+        """Settle the unit of each track's signal, and hold its labels against how it is read."""
         tracks = recording.tracks.values()
         for stated in dict.fromkeys(track.units for track in tracks):
             self._scales[stated] = file_units(recording.path, stated, units)
         for track in tracks:
-            if (layout := (track.units, *track.labels.items(), track.unused)) not in self._doubted:
+            layout = (track.units, *track.labels.items(), track.unused)
+            if layout not in self._doubted:  # thousands of tracks are laid out alike
                 self._doubted.add(layout)
-                unit = self._scales[track.units][0]
+                unit, _ = self._scales[track.units]
                 check_roles(recording.path, track, frame=self.frame, units=unit, angle_units=self._angle_units)
-        if is_stated(recording.convention) and any("psi" in track.labels for track in tracks):
-            named = convention_name(recording.convention)
-            if named != self._convention:
-                remedy = f"Set `convention: {named}`" if named else "Correct that to COSMO or IAU, as in `convention`"
-                raise InputError(f"{recording.path} gives its angles as {named or recording.convention}. {remedy}.")
+
+    def _check_convention(self, recording: Recording) -> None:
+        has_psi = any("psi" in track.labels for track in recording.tracks.values())
+        named = convention_name(recording.convention)
+        if has_psi and is_stated(recording.convention) and named != self._convention:
+            remedy = f"Set `convention: {named}`" if named else "Correct that to COSMO or IAU, as in `convention`"
+            raise InputError(f"{recording.path} gives its angles as {named or recording.convention}. {remedy}.")
 
     def _doubt_once(self, kind: str, message: str) -> None:
-        """What is amiss in one segment usually is in all."""
+        """Warn only the first time of each `kind`: what is amiss in one segment usually is in all."""
         if kind not in self._doubted:
             self._doubted.add(kind)
             doubt(message)
 
     def efficiency(self, segment: str, detector: str) -> float | None:
-        """The polarisation efficiency in the file's focal plane, if it has one. Then psi includes the angle."""
+        """A detector's polarisation efficiency, if its file has a focal plane. Then psi includes its angle."""
         recording, name = self._locate(segment, detector)
         return recording.tracks[name, detector].efficiency
 
     def has_angles(self, segment: str, detector: str) -> bool:
-        """Whether `read` may be asked for them."""
+        """Whether `read` can give a detector's psi and half-wave plate angle in a segment."""
         recording, name = self._locate(segment, detector)
         return not recording.tracks[name, detector].no_angles
 
@@ -105,6 +121,7 @@ class FileSource:
         return tuple(dict.fromkeys(recording.path for recording, _ in self._index[segment].values()))
 
     def _locate(self, segment: str, detector: str) -> tuple[Recording, str]:
+        """The file that holds a detector's segment, and the segment's name inside it."""
         if detector not in self._index.get(segment, {}):
             raise InputError(f"The time-ordered data have no {detector} in segment {segment}. Check `detectors`.")
         return self._index[segment][detector]
@@ -114,35 +131,35 @@ class FileSource:
         return tuple(self._index[segment])
 
     def length(self, segment: str, detector: str) -> int:
-        """The number of samples, found without reading them."""
+        """The number of a detector's samples in a segment, found without reading them."""
         recording, name = self._locate(segment, detector)
         return int(recording.tracks[name, detector].length)
 
     def read(self, segment: str, detector: str, *, angles: bool = True) -> Samples:
-        """The samples, all finite, in µK and COSMO degrees.
+        """Read a detector's samples in a segment: all finite, in µK and COSMO degrees.
 
         With `angles` false, `psi_deg` and `hwp_deg` are left out. The flags are the same either way.
         """
         recording, name = self._locate(segment, detector)
-        where, track = f"{recording.path} ({name}, {detector})", recording.tracks[name, detector]
+        track = recording.tracks[name, detector]
+        where = f"{recording.path} ({name}, {detector})"
         if angles and track.no_angles:
             raise InputError(f"{where}: the polarisation angle is not known, as {track.no_angles}.")
-        raw, labels = recording.load(name, detector), track.labels
+
+        raw = recording.load(name, detector)
         if "time" in raw:
-            for kind, problem in time_problems(raw.pop("time"), labels["time"], self.sample_rate_hz).items():
+            for kind, problem in time_problems(raw.pop("time"), track.labels["time"], self.sample_rate_hz).items():
                 self._doubt_once(kind, f"{where}: {problem}")
         values, flags = _numbers(where, raw, track.length)
-        values["signal"] *= self._scales[track.units][1]
-        for key in set(ANGLES) & set(labels):
-            values[key] *= degrees_per_unit(key, track, self._angle_units)
-        if self._convention == "IAU":  # from the north through the east, which is the opposite sense
-            for key in {"psi", "hwp"} & set(labels):
-                values[key] = (180 if key == "psi" else 0) - values[key]
-        if labels and not flags.all():
+        self._convert(values, track)
+
+        if track.labels and not flags.all():
             self._doubt_pointing(recording.path, track, values, ~flags)
-        if angles and "psi" in labels and (plate := unused_plate(track)):
+        plate = unused_plate(track) if angles and "psi" in track.labels else None
+        if plate:
             message = f"{plate} is not used. If it is the half-wave plate's angle, name it as `hwp` under `columns`."
             self._doubt_once("plate", f"{recording.path}: {message}")
+
         if "colatitude" in values:
             values["lat"] = 90 - values["colatitude"]
         _check_latitude(where, values["lat"], flags)
@@ -156,21 +173,39 @@ class FileSource:
             hwp_deg=values.get("hwp") if angles else None,
         )
 
+    def _convert(self, values: dict[str, NDArray], track: Track) -> None:
+        """Turn a track's `values` into µK and COSMO degrees, in place. Angles with no label are in those already."""
+        _, microkelvin = self._scales[track.units]
+        values["signal"] *= microkelvin
+        for key in set(ANGLES) & set(track.labels):
+            values[key] *= degrees_per_unit(key, track, self._angle_units)
+        if self._convention == "IAU":  # from the north through the east, which is the opposite sense
+            for key, origin_deg in (("psi", 180), ("hwp", 0)):
+                if key in track.labels:
+                    values[key] = origin_deg - values[key]
+
     def _doubt_pointing(self, path: Path, track: Track, degrees: dict[str, NDArray], good: NDArray) -> None:
-        """Angles that state no unit, and keep within the range of another."""
-        labels, lon = track.labels, degrees["lon"][good]
-        lat = degrees["lat" if "lat" in labels else "colatitude"][good]
+        """Warn of positions that state no unit, and keep within the range of radians or of hours."""
+        labels = track.labels
+        lon = degrees["lon"][good]
         if "lat" in labels:
+            lat = degrees["lat"][good]
             doubt_theta(path, labels["lat"].name, lat.min(), COLATITUDE_KEY)
+        else:
+            lat = degrees["colatitude"][good]
+
         hours = in_hours(*labels["lon"])
         if hours and np.abs(lon).max() > 720:
             raise InputError(f"{path}: {labels['lon']} goes far past 24, so it is not in hours. Correct its unit.")
         if hours or self._angle_units != "deg" or angle_unit(str(labels["lon"])):
             return
-        stretched = np.ptp(lat) > 3 * np.ptp(lon) or np.ptp(lon) > 23.5
-        if np.abs(lon).max() <= 2 * np.pi + 1e-5 and np.abs(lat).max() <= np.pi + 1e-5:
+
+        fits_radians = np.abs(lon).max() <= 2 * np.pi + 1e-5 and np.abs(lat).max() <= np.pi + 1e-5
+        # Hours read as degrees make a patch 15 times too narrow, or a whole circle just 24 wide.
+        oddly_shaped = np.ptp(lat) > 3 * np.ptp(lon) or np.ptp(lon) > 23.5
+        if fits_radians:
             doubt(f"{path}: the pointing, read as degrees, fits the range of radians. Check `angle_units`.")
-        elif self.frame == "equatorial" and lon.min() >= 0 and lon.max() <= 24 and stretched:
+        elif self.frame == "equatorial" and lon.min() >= 0 and lon.max() <= 24 and oddly_shaped:
             self._doubt_once(
                 "hours",
                 f"{path}: {labels['lon'].name} is read in `angle_units: deg`, but fits the range of hours. "
@@ -179,16 +214,17 @@ class FileSource:
 
 
 def _rate(recording: Recording, declared: float | None) -> float:
+    """A file's sample rate in Hz. The config's `declared` one is preferred if the two agree to `RATE_TOLERANCE`."""
     try:
         stated = None if recording.sample_rate_hz is None else float(str(recording.sample_rate_hz))
     except ValueError:
         stated = math.nan
     if stated and declared and math.isclose(stated, declared, rel_tol=RATE_TOLERANCE):
         return float(declared)
-    rate = declared if stated is None else stated
+
+    rate, as_given = (declared, declared) if stated is None else (stated, recording.sample_rate_hz)
     if rate is not None and not 0 < rate < math.inf:
-        given = declared if stated is None else recording.sample_rate_hz
-        raise InputError(f"{recording.path}: `sample_rate_hz` is {given!r}. Give a positive number.")
+        raise InputError(f"{recording.path}: `sample_rate_hz` is {as_given!r}. Give a positive number.")
     return float(required(recording.path, "sample_rate_hz", stated, declared, "samples per second"))
 
 
@@ -198,7 +234,10 @@ def _frame(recording: Recording, declared: str | None) -> str:
 
 
 def _numbers(where: str, raw: dict[str, NDArray], length: int) -> tuple[dict[str, NDArray], NDArray]:
-    """Finite float64 copies, and the flags. A missing signal becomes 0; a missing angle, a neighbour's."""
+    """Finite float64 copies of a track's `raw` values, and its flags.
+
+    A sample that lacks any value is flagged. A missing signal becomes 0, and a missing angle becomes a neighbour's.
+    """
     for key, array in raw.items():
         if array.dtype.kind not in "biuf" or array.shape != (length,):
             raise InputError(f"{where}: {key} is {array.dtype} {array.shape}. It needs {length} real numbers.")
@@ -212,7 +251,8 @@ def _numbers(where: str, raw: dict[str, NDArray], length: int) -> tuple[dict[str
             continue
         flags |= ~good
         if key in ANGLES and good.any():
-            values[key] = array[np.maximum.accumulate(np.where(good, np.arange(length), good.argmax()))]
+            last_good = np.maximum.accumulate(np.where(good, np.arange(length), good.argmax()))
+            values[key] = array[last_good]
         else:
             array[~good] = 0
     return values, flags
@@ -245,7 +285,7 @@ def _file_labels(paths: Sequence[Path]) -> list[str]:
 
 
 def _names_are_shared(recordings: Sequence[Recording]) -> bool:
-    """True if files that use the same segment name hold different detectors of the same stretch of time."""
+    """Whether files that use the same segment name hold different detectors of the same stretch of time."""
     detectors: set[tuple[str, str]] = set()
     lengths: dict[str, set[int]] = {}
     for recording in recordings:
@@ -255,8 +295,9 @@ def _names_are_shared(recordings: Sequence[Recording]) -> bool:
                 return False
             detectors.add((segment, detector))
             own.setdefault(segment, set()).add(track.length)
-        if any(lengths.setdefault(segment, sizes) != sizes for segment, sizes in own.items()):
-            return False
+        for segment, sizes in own.items():
+            if lengths.setdefault(segment, sizes) != sizes:
+                return False
     return True
 
 

@@ -13,7 +13,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
 from cmbmaster.formats.tables import words
-from cmbmaster.formats.tod.recording import Track, is_array, scalar
+from cmbmaster.formats.tod.recording import Track, even_rate_hz, is_array, require_keys, scalar
 from cmbmaster.formats.tod.rotations import angles_deg, product
 from cmbmaster.formats.units import angle_unit, is_stated, require_unscaled_angle
 
@@ -21,11 +21,12 @@ from cmbmaster.formats.units import angle_unit, is_stated, require_unscaled_angl
 SHARED_MASK = 0b1111  # invalid, processing, unstable scan rate, irregular
 DETECTOR_MASK = 0b111  # invalid, processing, solar-system object
 
+_OF_EACH_DETECTOR = ("signal", "flags")  # these lie in the group detdata, and the others in shared
 _FIELDS = {"signal": "signal", "flags": "flags", "azimuth": "azimuth", "hwp": "hwp_angle"}
 
 
 class ToastRecording:
-    """The Recording of one observation. `columns` may name other fields for signal, flags, azimuth and hwp.
+    """The Recording of one of TOAST's observations. `columns` may name other fields for signal, flags, azimuth and hwp.
 
     Angles come from the quaternions, so they are in degrees and COSMO whatever the config says.
     """
@@ -38,10 +39,13 @@ class ToastRecording:
             self._check_contents(root, columns)
             self._rows = {name: row for row, name in enumerate(json.loads(root.attrs["observation_detectors"]))}
             cuts = json.loads(root.attrs.get("observation_detector_flags", "{}"))
-            self.sample_rate_hz: object = self._sample_rate(root["shared/times"][:])
+            self.sample_rate_hz: object = even_rate_hz(root["shared/times"][:])
+            if self.sample_rate_hz is None:
+                raise InputError(f"{path}: the times are not evenly spaced. Fill and flag the gaps, or split it.")
             # Satellite simulations write boresight_radec in any frame, and do not record which.
             self.frame: object = "equatorial" if "boresight_azel" in root["shared"] else None
             self._focal_plane = _focal_plane(root)
+
             signal = root["detdata"][self._fields["signal"]]
             track = Track(len(root["shared/times"]), scalar(signal.attrs.get("units")))
             segment = str(scalar(root.attrs["observation_name"]))
@@ -54,10 +58,13 @@ class ToastRecording:
             self._check_angles(root["shared"])
 
     def _check_angles(self, shared: Any) -> None:
-        for name in (self._fields[key] for key in ("azimuth", "hwp") if self._fields[key] in shared):
-            unit = scalar(shared[name].attrs.get("units"))
+        """Refuse shared angles that are not in radians, and warn of a half-wave plate that is not read."""
+        for name in (self._fields["azimuth"], self._fields["hwp"]):
+            unit = scalar(shared[name].attrs.get("units")) if name in shared else None
+            if not is_stated(unit):
+                continue
             require_unscaled_angle(self.path, name, str(unit))
-            if is_stated(unit) and angle_unit(str(unit)) != "rad":
+            if angle_unit(str(unit)) != "rad":
                 raise InputError(f"{self.path}: {name} is in {unit}, but TOAST's angles are radians. Convert it.")
         plates = [name for name in shared if words(name) >= {"hwp", "angle"} or name == "hwp"]
         if plates and self._fields["hwp"] not in shared:
@@ -66,13 +73,11 @@ class ToastRecording:
     def _check_contents(self, root: Any, columns: Mapping[str, str]) -> None:
         if "observation_detectors" not in root.attrs:
             raise InputError(f"{self.path} is not a TOAST 3 observation. Check `format`.")
-        for key in sorted(set(columns) - set(_FIELDS)):
-            raise InputError(f"{self.path}: `columns` cannot set {key} for TOAST, only {', '.join(_FIELDS)}.")
+        require_keys(self.path, columns, _FIELDS, "TOAST")
         needed = ["shared/times", "shared/boresight_radec", "instrument/focalplane"]
-        needed += [
-            f"{'detdata' if key in ('signal', 'flags') else 'shared'}/{self._fields[key]}"
-            for key in ("signal", *columns)
-        ]
+        for key in ("signal", *columns):
+            group = "detdata" if key in _OF_EACH_DETECTOR else "shared"
+            needed.append(f"{group}/{self._fields[key]}")
         for name in needed:
             if name not in root:
                 others = ", ".join(root.get(name.split("/")[0], []))
@@ -81,13 +86,8 @@ class ToastRecording:
                     "or name another under `columns`."
                 )
 
-    def _sample_rate(self, times: NDArray) -> float:
-        steps = np.diff(times)
-        if not steps.size or not np.all(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)):
-            raise InputError(f"{self.path}: the times are not evenly spaced. Fill and flag the gaps, or split it.")
-        return float(f"{steps.size / (times[-1] - times[0]):.7g}")
-
     def _detector_row(self, node: Any, detector: str) -> NDArray:
+        """A detector's samples in a `node` of detdata, which is an array, or a group that flacarray compressed."""
         row = self._rows[detector]
         if is_array(node):
             return np.asarray(node[row])
@@ -106,15 +106,20 @@ class ToastRecording:
         if detector not in self._focal_plane:
             raise InputError(f"{self.path}: {detector} is not in the focal plane. Save the observation again.")
         quaternion, gamma = self._focal_plane[detector]
+        fields = self._fields
         with open_group(self.path) as root:
-            shared, detdata, fields = root["shared"], root["detdata"], self._fields
+            shared = root["shared"]
+            detdata = root["detdata"]
             values = _pointing(shared["boresight_radec"][:], quaternion)
             values["signal"] = self._detector_row(detdata[fields["signal"]], detector)
-            values["flags"] = np.zeros(values["signal"].shape, dtype=bool)
+
+            flags = np.zeros(values["signal"].shape, dtype=bool)
             if "flags" in shared:
-                values["flags"] |= shared["flags"][:] & SHARED_MASK != 0
+                flags |= (shared["flags"][:] & SHARED_MASK) != 0
             if fields["flags"] in detdata:
-                values["flags"] |= self._detector_row(detdata[fields["flags"]], detector) & DETECTOR_MASK != 0
+                flags |= (self._detector_row(detdata[fields["flags"]], detector) & DETECTOR_MASK) != 0
+            values["flags"] = flags
+
             if fields["azimuth"] in shared:
                 values["azimuth"] = np.degrees(shared[fields["azimuth"]][:])
             if fields["hwp"] in shared:  # TOAST measures the plate and gamma from the focal plane's x axis
@@ -136,18 +141,20 @@ def _focal_plane(root: Any) -> dict[str, tuple[NDArray, float]]:
 
 
 def _efficiencies(root: Any) -> dict[str, float]:
-    """As TOAST's Stokes weights have them, from each detector's cross-polar leakage."""
+    """Each detector's polarisation efficiency, from its cross-polar leakage, as in TOAST's Stokes weights."""
     table = root["instrument/focalplane"][:]
     if "pol_leakage" in table.dtype.names:
         values = (1 - table["pol_leakage"]) / (1 + table["pol_leakage"])
+    elif "pol_efficiency" in table.dtype.names:
+        values = table["pol_efficiency"]
     else:
-        values = table["pol_efficiency"] if "pol_efficiency" in table.dtype.names else np.ones(len(table))
+        values = np.ones(len(table))
     return {scalar(name): float(value) for name, value in zip(table["name"], values, strict=True)}
 
 
 def _pointing(boresight: NDArray, detector: NDArray) -> dict[str, NDArray]:
-    """Degrees from quaternions (x, y, z, w), whose product is Rz(lon) Ry(90° - lat) Rz(psi)."""
+    """lon, lat and psi in degrees, from two quaternions (x, y, z, w) whose product is Rz(lon) Ry(90° - lat) Rz(psi)."""
     quaternions = product(boresight, np.asarray(detector, float))
     angles = angles_deg(quaternions)
-    angles["lat"][~quaternions.any(axis=-1)] = np.nan
+    angles["lat"][~quaternions.any(axis=-1)] = np.nan  # a null quaternion points nowhere, so it is flagged
     return angles
