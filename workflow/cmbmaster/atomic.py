@@ -13,30 +13,37 @@ from cmbmaster.errors import InputError
 
 def _remove(path: Path) -> None:
     with suppress(OSError):
-        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
 
 
 def _scratch(path: Path) -> Path:
+    """A new hidden name beside `path`, with the same ending."""
     return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
 
 
 def sweep(folder: Path, name: str | None = None) -> None:
-    """Remove what killed writers left in a folder, for one name or for all."""
-    for abandoned in list(folder.glob(f".partial-????????-{glob.escape(name) if name else '*'}")):
+    """Remove what killed writers left in a `folder`: of the output called `name`, or else of all."""
+    pattern = glob.escape(name) if name else "*"
+    for abandoned in list(folder.glob(f".partial-????????-{pattern}")):
+        _, _, output_name = abandoned.name.split("-", 2)
         with suppress(OSError):
             # Moved away first: should its writer be alive after all, it must not commit a half-removed folder.
-            _remove(abandoned.rename(_scratch(folder / abandoned.name.split("-", 2)[2])))
+            _remove(abandoned.rename(_scratch(folder / output_name)))
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path beside `path`, with the same ending, which takes its place on success."""
-    scratch, old = _scratch(path), _scratch(path)
+    """Give a scratch path to write a file or a folder at, which takes the place of `path` on success."""
+    scratch = _scratch(path)
+    old = _scratch(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         sweep(path.parent, path.name)
         yield scratch
-        if path.is_dir() and scratch.exists():
+        if path.is_dir() and scratch.exists():  # a folder cannot be replaced in one step
             path.rename(old)
         os.replace(scratch, path)
     except OSError as error:
@@ -50,6 +57,6 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    """Write a file, whole or not at all."""
+    """Write the `content` of the file at `path`, whole or not at all."""
     with replacing(path) as scratch:
         scratch.write_bytes(content)

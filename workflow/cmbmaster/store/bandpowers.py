@@ -13,29 +13,34 @@ _POWERS = ("Dl", "noise", "theory", "fiducial", "error", "error_analytic", "erro
 
 
 def put_bandpowers(writer: Writer, result: Bandpowers) -> None:
-    """Store all that `read_bandpowers` needs, and the errors and the covariance for other readers."""
+    """Store a `result`: all that `read_bandpowers` needs, and the errors and the covariance for other readers."""
     for name in (*PER_BAND, "error"):
         writer.put(name, "band", getattr(result, name), "uK2" if name in _POWERS else None)
     if result.split_noise is not None:
         writer.put("split_noise", "band", result.split_noise, "uK2")
+
     writer.put("covariance", "band band_2", result.covariance, "uK4")
     for name in MATRICES:
-        if (matrix := getattr(result, name)) is not None:
+        matrix = getattr(result, name)
+        if matrix is not None:
             writer.put(name, "band band_2", matrix, "uK4")
     writer.attrs["covariance_kind"] = result.covariance_kind
+
     writer.put("realisations", "realisation band", result.realisations, "uK2")
     put_draws(writer, result.draws)
     writer.attrs["worth"] = result.worth
     put_noise_worth(writer, result.noise_worth)
+
     writer.put("windows", "band theory_spectrum ell", result.windows)
     writer.put("theory_spectrum", "theory_spectrum", result.theory_spectra)
     writer.put("ell", "ell", np.arange(result.windows.shape[-1]))
 
 
 def read_bandpowers(path: str | Path) -> Bandpowers:
-    """Open a `bandpowers.zarr` or a `cross_only.zarr`."""
+    """Read the bandpowers in a `bandpowers.zarr` or a `cross_only.zarr`."""
     store = Store(path)
-    columns = {name: np.array(store.labels(name)) if name in _LABELS else store[name] for name in PER_BAND}
+    columns = {name: store[name] for name in PER_BAND if name not in _LABELS}
+    columns |= {name: np.array(store.labels(name)) for name in _LABELS}
     return Bandpowers(
         **columns,
         windows=store["windows"],

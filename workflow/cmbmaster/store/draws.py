@@ -14,35 +14,53 @@ _NAMES = ("draw", "draw_row", "draw_weight")
 
 
 def draws_of(siblings: Sequence[Sibling]) -> Draws:
-    columns = ((each.family.first, each.row, each.family.worth / each.family.size) for each in siblings)
-    return Draws(*map(np.array, zip(*columns, strict=True)))
+    """The labels of some realisations, given as the `siblings` that they are."""
+    return Draws(
+        np.array([sibling.family.first for sibling in siblings]),
+        np.array([sibling.row for sibling in siblings]),
+        np.array([sibling.family.worth / sibling.family.size for sibling in siblings]),
+    )
 
 
 def put_draws(store: Writer, draws: Draws | None) -> None:
-    """Only realisations that share draws need these."""
+    """Store the labels of realisations that share draws. Independent ones need none."""
     if draws is not None and draws.are_shared:
         for name, column in zip(_NAMES, vars(draws).values(), strict=True):
             store.put(name, "realisation", column)
 
 
 def read_draws(store: Store) -> Draws | None:
-    """None if the realisations are independent."""
-    return Draws(*(store[name] for name in _NAMES)) if _NAMES[0] in store else None
+    """Read the labels of a store's realisations. None if they are independent."""
+    if "draw" not in store:
+        return None
+    return Draws(*(store[name] for name in _NAMES))
 
 
 def put_noise_worth(store: Writer, worth: NoiseWorth | None) -> None:
+    """Store how many independent noise realisations the siblings are `worth`. Independent ones have None."""
     if worth is not None:
         store.attrs["noise_worth"] = asdict(worth)
 
 
 def read_noise_worth(store: Store) -> NoiseWorth | None:
-    """None if the noise realisations were independent."""
-    return NoiseWorth(**store.attrs["noise_worth"]) if "noise_worth" in store.attrs else None
+    """Read how many independent noise realisations the siblings are worth. None if they were independent."""
+    if "noise_worth" not in store.attrs:
+        return None
+    return NoiseWorth(**store.attrs["noise_worth"])
 
 
 def rows_of(store: Store, batch: range, wanted: range) -> tuple[slice, NDArray, Draws]:
-    """Where the store of a `batch` holds what stands for the `wanted` realisations, with their numbers and draws."""
+    """Find the `wanted` realisations in the `store` of a `batch`. Several siblings may stand for one.
+
+    Returns
+    -------
+    The rows, the number of the realisation that each stands for, and their labels.
+    """
     draws = read_draws(store)
-    numbers = np.array(batch) if draws is None else store["realisation"]
-    rows = slice(*np.searchsorted(numbers, [wanted.start, wanted.stop]).tolist())
-    return rows, numbers[rows], (draws or Draws.independent(batch))[rows]
+    if draws is None:
+        draws = Draws.independent(batch)
+        numbers = np.array(batch)
+    else:
+        numbers = store["realisation"]
+    start, stop = np.searchsorted(numbers, [wanted.start, wanted.stop]).tolist()
+    return slice(start, stop), numbers[start:stop], draws[start:stop]

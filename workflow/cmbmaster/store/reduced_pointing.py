@@ -5,7 +5,8 @@ samples that are flagged, or whose pixel in the user's file is not that of the m
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +20,38 @@ from cmbmaster.store.sums import joint_pixels
 KEPT_RUN_BYTES = 100 << 20  # finding pixels is most of the work of expanding a boresight
 _OVERRIDES = ("override_start", "override_stop", "override_pixel")
 _POSITION = ("boresight_lon_deg", "boresight_lat_deg", "boresight_psi_deg")
+_OWN_POSITION = ("lon_deg", "lat_deg", "psi_deg")
+_RESPONSE = ("q", "u")
+_UNCHANGED = -2  # no pixel's number, nor the -1 of a flagged sample
+_MOUNT_VALUES = 8
 
 
 def overrides_of(expanded: NDArray, wanted: NDArray) -> NDArray:
     """The start, stop and pixel (3, n) of the runs that turn the pixels `expanded` into the `wanted` ones."""
-    pixels, ends = to_runs(np.where(expanded == wanted, -2, wanted))
-    return np.array([np.append(np.int32(0), ends[:-1]), ends, pixels])[:, pixels > -2]
+    pixels, stops = to_runs(np.where(expanded == wanted, _UNCHANGED, wanted))
+    starts = np.append(np.int32(0), stops[:-1])
+    return np.array([starts, stops, pixels])[:, pixels != _UNCHANGED]
+
+
+class _StreamRow(NamedTuple):
+    """A stream's row in the store's table. The fields are named as its arrays are."""
+
+    segment: str
+    detector: str
+    samples: int
+    good_samples: int
+    runs: int
+    turns: int
+    speed_rad_s: float
+
+
+class _MountRow(NamedTuple):
+    """How a stream is placed on a boresight: that one's number or -1, the count of its overrides, and `Mount.row`."""
+
+    boresight: int
+    follows: bool
+    overrides: int
+    mount: NDArray
 
 
 class PointingWriter:
@@ -32,26 +59,31 @@ class PointingWriter:
 
     def __init__(self, store: Writer, sample_rate_hz: float) -> None:
         self._store = store
-        self._seen: list[NDArray] = [np.zeros(0, np.int32)]
-        self._rows: list[tuple[str, str, int, int, int, int, float]] = []
-        self._mounts: dict[int, tuple[int, bool, int, NDArray]] = {}
-        self._lengths: list[int] = []
-        self._has_plate, self._unsorted = False, 0
+        self._rows: list[_StreamRow] = []
+        self._mounts: dict[int, _MountRow] = {}  # by the stream's row
+        self._boresight_lengths: list[int] = []
+        self._has_plate = False
+        self._seen: list[NDArray] = [np.zeros(0, np.int32)]  # the distinct pixels so far, and then those of later runs
+        self._unsorted = 0  # the count of the latter
         store.attrs.update(sample_rate_hz=sample_rate_hz, runs=0)
 
     def add_boresight(self, boresight: Boresight) -> None:
-        """Add the one that the mounts since the last refer to."""
-        self._lengths.append(len(boresight))
-        series = dict(zip(_POSITION, boresight.position_deg, strict=True))
-        # A plate may be in only some of the files.
-        plate_deg = np.zeros(len(boresight)) if boresight.plate_deg is None else boresight.plate_deg
-        for name, values in (series | {"boresight_azimuth_deg": boresight.azimuth_deg}).items():
-            if values is not None:
-                self._store.append(name, "boresight_sample", values)
-        if boresight.plate_deg is not None and not self._has_plate:
-            self._has_plate, plate_deg = True, np.append(np.zeros(sum(self._lengths[:-1])), plate_deg)
-        if self._has_plate:
+        """Add the `boresight` that the mounts of all streams since the last one refer to."""
+        for name, values in zip(_POSITION, boresight.position_deg, strict=True):
+            self._store.append(name, "boresight_sample", values)
+        if boresight.azimuth_deg is not None:
+            self._store.append("boresight_azimuth_deg", "boresight_sample", boresight.azimuth_deg)
+
+        # A plate may be in only some of the files. The other boresights get zeros, to keep the series in step.
+        plate_deg = boresight.plate_deg
+        if plate_deg is not None and not self._has_plate:
+            self._has_plate = True
+            plate_deg = np.append(np.zeros(sum(self._boresight_lengths)), plate_deg)
+        elif plate_deg is None and self._has_plate:
+            plate_deg = np.zeros(len(boresight))
+        if plate_deg is not None:
             self._store.append("boresight_plate_deg", "boresight_sample", plate_deg)
+        self._boresight_lengths.append(len(boresight))
 
     def add(
         self,
@@ -62,189 +94,270 @@ class PointingWriter:
         mount: Mount | None = None,
         overrides: NDArray | None = None,
     ) -> None:
-        """Add a stream whose pixels are those of the sphere. With `overrides` it follows the boresight."""
-        if (good := pointing.good_samples) == 0:
+        """Add the stream of one `detector` in one `segment`.
+
+        Parameters
+        ----------
+        pointing
+            With the pixels' numbers on the whole sphere.
+        speed_rad_s
+            Of the scan on the sky.
+        mount
+            The detector's place on the boresight that is added next, if that is known.
+        overrides
+            From `overrides_of`. With these the stream follows the boresight, and its own pointing is not stored.
+        """
+        good_samples = pointing.good_samples
+        if good_samples == 0:
             return
         self._see(pointing.run_pixels)
+        self._store.attrs["runs"] += len(pointing.run_pixels)
+
         if overrides is None:
-            series = self._series(pointing)
+            self._append_pointing(pointing)
+            stored_runs = len(pointing.run_pixels)
+            override_count = 0
         else:
-            series = {f"{name} override": row for name, row in zip(_OVERRIDES, overrides, strict=True)}
-        for key, values in (series | {"turn_sample turn": pointing.turns}).items():
-            if values is not None:
-                name, dim = key.split()
-                self._store.append(name, dim, values)
+            for name, values in zip(_OVERRIDES, overrides, strict=True):
+                self._store.append(name, "override", values)
+            stored_runs = 0
+            override_count = overrides.shape[1]
+
+        turns = 0
+        if pointing.turns is not None:
+            self._store.append("turn_sample", "turn", pointing.turns)
+            turns = len(pointing.turns)
+
         if mount:
-            count = 0 if overrides is None else overrides.shape[1]
-            self._mounts[len(self._rows)] = len(self._lengths), overrides is not None, count, mount.row
-        turns, runs = 0 if pointing.turns is None else len(pointing.turns), len(pointing.run_pixels)
-        self._store.attrs["runs"] += runs
-        self._rows.append((segment, detector, len(pointing), good, runs * (overrides is None), turns, speed_rad_s))
+            next_boresight = len(self._boresight_lengths)
+            self._mounts[len(self._rows)] = _MountRow(next_boresight, overrides is not None, override_count, mount.row)
+        self._rows.append(_StreamRow(segment, detector, len(pointing), good_samples, stored_runs, turns, speed_rad_s))
 
     def _see(self, pixels: NDArray) -> None:
-        if pixels is not self._seen[-1]:
+        """Note that some `pixels` are observed. They are made distinct only now and then, as that is slow."""
+        if pixels is not self._seen[-1]:  # the two detectors of a pair share one array
             self._seen.append(pixels)
             self._unsorted += len(pixels)
         if self._unsorted > max(1 << 20, len(self._seen[0])):
-            self._seen, self._unsorted = [_distinct(self._seen)], 0
+            self._seen = [_distinct(self._seen)]
+            self._unsorted = 0
 
-    @staticmethod
-    def _series(pointing: Pointing) -> dict[str, NDArray | None]:
-        series: dict[str, NDArray | None] = {"run_pixel run": pointing.run_pixels, "run_end run": pointing.run_ends}
-        for names, rows in (("q u", pointing.response), ("lon_deg lat_deg psi_deg", pointing.position_deg)):
+    def _append_pointing(self, pointing: Pointing) -> None:
+        """Append a stream's own runs, and whichever values of each sample it has."""
+        self._store.append("run_pixel", "run", pointing.run_pixels)
+        self._store.append("run_end", "run", pointing.run_ends)
+        for names, rows in ((_RESPONSE, pointing.response), (_OWN_POSITION, pointing.position_deg)):
             if rows is not None and len(rows):
-                series |= {f"{name} sample": row for name, row in zip(names.split(), rows, strict=True)}
-        return series | {"azimuth_deg sample": pointing.azimuth_deg, "plate_deg sample": pointing.plate_deg}
+                for name, values in zip(names, rows, strict=True):
+                    self._store.append(name, "sample", values)
+        if pointing.azimuth_deg is not None:
+            self._store.append("azimuth_deg", "sample", pointing.azimuth_deg)
+        if pointing.plate_deg is not None:
+            self._store.append("plate_deg", "sample", pointing.plate_deg)
 
     def finish(self, extras: Sequence[str] = ()) -> int:
-        """Store the streams' table and pixels, and count them. `extras` are what a mount is expanded into."""
-        names = ("segment", "detector", "samples", "good_samples", "runs", "turns", "speed_rad_s")
-        for index, (name, kind) in enumerate(zip(names, (str, str, int, int, int, int, float), strict=True)):
-            self._store.put(name, "stream", np.array([row[index] for row in self._rows], kind))
+        """Store the streams' table and pixels, and return the number of streams.
+
+        `extras` are what a mount is expanded into beside its pixels: any of response, position, azimuth and plate.
+        """
+        for name, kind in _StreamRow.__annotations__.items():
+            self._store.put(name, "stream", np.array([getattr(row, name) for row in self._rows], kind))
         self._store.put("pixel", "pixel", _distinct(self._seen).astype(np.int64))
+
         if self._mounts:
-            rows = (self._mounts.get(index, (-1, False, 0, np.zeros(8))) for index in range(len(self._rows)))
-            for name, column in zip(
-                ("boresight", "follows", "overrides", "mount"), zip(*rows, strict=True), strict=True
-            ):
-                self._store.put(name, "stream mount_value" if name == "mount" else "stream", column)
-            self._store.put("boresight_samples", "boresight_number", self._lengths)
+            unmounted = _MountRow(-1, False, 0, np.zeros(_MOUNT_VALUES))
+            mounts = [self._mounts.get(index, unmounted) for index in range(len(self._rows))]
+            self._store.put("boresight", "stream", [row.boresight for row in mounts])
+            self._store.put("follows", "stream", [row.follows for row in mounts])
+            self._store.put("overrides", "stream", [row.overrides for row in mounts])
+            self._store.put("mount", "stream mount_value", [row.mount for row in mounts])
+            self._store.put("boresight_samples", "boresight_number", self._boresight_lengths)
             self._store.attrs.update(format_version=2, expanded=list(extras))
         return len(self._rows)
 
 
 def _distinct(parts: Sequence[NDArray]) -> NDArray:
-    """The sorted pixels, without -1."""
+    """The sorted pixels that are in any of the `parts`, without -1. Marking them is quicker than sorting."""
     pixels = np.concatenate(parts)
-    if not len(pixels := pixels[pixels >= 0]):
+    pixels = pixels[pixels >= 0]
+    if not len(pixels):
         return pixels
+    lowest = pixels.min()
     seen = np.zeros(int(np.ptp(pixels)) + 1, bool)
-    seen[pixels - (low := pixels.min())] = True
-    return (np.flatnonzero(seen) + low).astype(np.int32)
+    seen[pixels - lowest] = True
+    return (np.flatnonzero(seen) + lowest).astype(np.int32)
 
 
-@dataclass(frozen=True)
-class _Tables:
-    """Where each stream of one store begins in its series."""
+class _Series:
+    """The long arrays of one pointing `store`, and where each stream or boresight begins in them."""
 
-    store: Store
-    offsets: dict[str, NDArray]
-    follows: NDArray
-    boresight: NDArray
-    mounts: NDArray
-
-    @classmethod
-    def of(cls, store: Store) -> "_Tables":
+    def __init__(self, store: Store) -> None:
+        self.store = store
         counts = {name: store[name] for name in ("samples", "runs", "turns")}
-        mounted = np.zeros(len(counts["runs"]), bool), np.full(len(counts["runs"]), -1), np.zeros((0, 8))
         if "mount" in store:
-            mounted = store["follows"], store["boresight"], store["mount"]
-            counts |= {name: store[name] for name in ("overrides", "boresight_samples")}
-            counts["samples"] = counts["samples"] * ~mounted[0]
-        return cls(store, {name: np.append(0, np.cumsum(each)) for name, each in counts.items()}, *mounted)
+            self.follows = store["follows"]
+            self.boresight = store["boresight"]
+            self.mounts = store["mount"]
+            counts["overrides"] = store["overrides"]
+            counts["boresight_samples"] = store["boresight_samples"]
+            counts["samples"] = np.where(self.follows, 0, counts["samples"])  # a follower stores none of its own
+        else:
+            self.follows = np.zeros(len(counts["runs"]), bool)
+            self.boresight = np.full(len(counts["runs"]), -1)
+            self.mounts = np.zeros((0, _MOUNT_VALUES))
+        self._offsets = {name: np.append(0, np.cumsum(count)) for name, count in counts.items()}
 
-    def stretch(self, name: str, along: str, index: int) -> NDArray:
-        return self.store.stretch(name, *self.offsets[along][index : index + 2].tolist())
+    def stretch(self, name: str, counted_by: str, index: int) -> NDArray:
+        """The part of the array `name` for the stream or boresight `index`. `counted_by` has the parts' lengths."""
+        start, stop = self._offsets[counted_by][index : index + 2].tolist()
+        return self.store.stretch(name, start, stop)
 
-    def optional(self, name: str, along: str, index: int) -> NDArray | None:
-        return self.stretch(name, along, index) if name in self.store else None
+    def optional(self, name: str, counted_by: str, index: int) -> NDArray | None:
+        """The `stretch` of the array `name`, or None if the store has no such array."""
+        if name not in self.store:
+            return None
+        return self.stretch(name, counted_by, index)
 
-    def rows(self, names: Sequence[str], along: str, index: int) -> NDArray | None:
-        return np.stack([self.stretch(name, along, index) for name in names]) if names[0] in self.store else None
+    def stacked(self, names: Sequence[str], counted_by: str, index: int) -> NDArray | None:
+        """The `stretch` of each of some arrays, as rows. None if the store has no such arrays."""
+        if names[0] not in self.store:
+            return None
+        return np.stack([self.stretch(name, counted_by, index) for name in names])
 
 
 class PointingReader:
-    """Gives the pointing of each stream in some `stores`, with pixels as indices into `pixels`.
+    """Gives the pointing of each stream in some `stores`.
 
-    A boresight is expanded on the `pixelisation`. With `segments`, only those are read.
+    Parameters
+    ----------
+    pixelisation
+        The run's, on which a boresight is expanded.
+    segments
+        The ones to read; by default all.
+
+    Attributes
+    ----------
+    streams
+        The segment and the detector of each stream. The methods take an index into this list.
+    lengths, good_samples
+        The number (streams,) of each stream's samples, and of those that are not flagged.
+    pixels
+        The sorted pixels that any of the stores sees. A stream's pixels are given as indices into these.
     """
 
     def __init__(
         self, *stores: Store, pixelisation: Pixelisation | None = None, segments: Sequence[str] | None = None
     ) -> None:
-        self._stores, self._pixelisation = stores, pixelisation
+        self._stores = stores
+        self._pixelisation = pixelisation
         self.sample_rate_hz: float = stores[0].attrs["sample_rate_hz"]
-        self.pixels = joint_pixels(stores)
+
         self.streams: list[tuple[str, str]] = []
-        columns, wanted = [], None if segments is None else set(segments)
+        wanted = None if segments is None else set(segments)
+        columns = []
         for number, store in enumerate(stores):
             streams = list(zip(store.labels("segment"), store.labels("detector"), strict=True))
             rows = np.flatnonzero([wanted is None or segment in wanted for segment, _ in streams])
             self.streams += [streams[row] for row in rows]
             columns.append([np.full(len(rows), number), rows, store["samples"][rows], store["good_samples"][rows]])
         self._store_of, self._row_of, self.lengths, self.good_samples = np.concatenate(columns, axis=1)
+
+        # A table from a pixel's number to its index. Both its ends are -1, which numbers beyond them are clipped to.
+        self.pixels = joint_pixels(stores)
         self._first = int(self.pixels[0]) - 1 if len(self.pixels) else 0
-        self._index = np.full(int(self.pixels.max(initial=0)) - self._first + 2, -1, np.int32)  # -1 at both ends
+        self._index = np.full(int(self.pixels.max(initial=0)) - self._first + 2, -1, np.int32)
         self._index[self.pixels - self._first] = np.arange(len(self.pixels))
-        self._open: tuple[int, _Tables] | None = None
+
+        # Streams are mostly read in order, so the last store and the last boresight are kept, with the runs of mounts.
+        self._open: tuple[int, _Series] | None = None
         self._boresight: tuple[tuple[int, int], Boresight] | None = None
         self._runs: dict[bytes, tuple[NDArray, NDArray]] = {}
-        self._room = KEPT_RUN_BYTES
+        self._room_bytes = KEPT_RUN_BYTES
 
-    def _located(self, stream: int) -> tuple[_Tables, int]:
+    def _located(self, stream: int) -> tuple[_Series, int]:
+        """The series of the store that holds a `stream`, and its row there."""
         number = int(self._store_of[stream])
         if self._open is None or self._open[0] != number:
             if self._open:
                 self._open[1].store.forget()
-            self._open = number, _Tables.of(self._stores[number])
+            self._open = number, _Series(self._stores[number])
         return self._open[1], int(self._row_of[stream])
 
     def _indices(self, pixels: NDArray) -> NDArray:
         return self._index.take(pixels - self._first, mode="clip")
 
     def mount(self, stream: int) -> Mount | None:
-        """The stream's place on its segment's `boresight`, if that is known."""
-        tables, row = self._located(stream)
-        return Mount.of_row(tables.mounts[row]) if tables.boresight[row] >= 0 else None
+        """A `stream`'s place on its segment's `boresight`. None if that is not known."""
+        series, row = self._located(stream)
+        if series.boresight[row] < 0:
+            return None
+        return Mount.of_row(series.mounts[row])
 
     def boresight(self, stream: int) -> Boresight:
-        """That of a stream which has a `mount`."""
-        tables, row = self._located(stream)
-        key = int(self._store_of[stream]), int(tables.boresight[row])
+        """The boresight of a `stream` that has a `mount`."""
+        series, row = self._located(stream)
+        number = int(series.boresight[row])
+        key = int(self._store_of[stream]), number
         if self._boresight is None or self._boresight[0] != key:
-            where = "boresight_samples", key[1]
-            others = (tables.optional(f"boresight_{name}_deg", *where) for name in ("azimuth", "plate"))
-            self._boresight = key, Boresight(np.asarray(tables.rows(_POSITION, *where)), *others)
-            self._runs, self._room = {}, KEPT_RUN_BYTES
+            position_deg = np.asarray(series.stacked(_POSITION, "boresight_samples", number))
+            azimuth_deg = series.optional("boresight_azimuth_deg", "boresight_samples", number)
+            plate_deg = series.optional("boresight_plate_deg", "boresight_samples", number)
+            self._boresight = key, Boresight(position_deg, azimuth_deg, plate_deg)
+            self._runs = {}
+            self._room_bytes = KEPT_RUN_BYTES
         return self._boresight[1]
 
     def read(self, stream: int) -> Pointing:
-        """The pointing of the stream with this index."""
-        tables, row = self._located(stream)
-        turns = tables.optional("turn_sample", "turns", row)
-        if tables.follows[row]:
-            return replace(self._expanded(stream, tables, row), turns=turns)
-        response = tables.rows(("q", "u"), "samples", row)
+        """Read the pointing of a `stream`."""
+        series, row = self._located(stream)
+        turns = series.optional("turn_sample", "turns", row)
+        if series.follows[row]:
+            return replace(self._expanded(stream, series, row), turns=turns)
+        response = series.stacked(_RESPONSE, "samples", row)
         return Pointing(
             self.sample_rate_hz,
-            self._indices(tables.stretch("run_pixel", "runs", row)),
-            tables.stretch("run_end", "runs", row),
+            self._indices(series.stretch("run_pixel", "runs", row)),
+            series.stretch("run_end", "runs", row),
             NO_RESPONSE if response is None else response,
-            tables.optional("azimuth_deg", "samples", row),
+            series.optional("azimuth_deg", "samples", row),
             turns,
-            tables.rows(("lon_deg", "lat_deg", "psi_deg"), "samples", row),
-            tables.optional("plate_deg", "samples", row),
+            series.stacked(_OWN_POSITION, "samples", row),
+            series.optional("plate_deg", "samples", row),
         )
 
-    def _expanded(self, stream: int, tables: _Tables, row: int) -> Pointing:
-        boresight, mount, wanted = self.boresight(stream), self.mount(stream), tables.store.attrs["expanded"]
+    def _expanded(self, stream: int, series: _Series, row: int) -> Pointing:
+        """The pointing of a `stream` that follows its boresight, but for its turns."""
+        boresight = self.boresight(stream)
+        mount = self.mount(stream)
         assert mount is not None
-        assert self._pixelisation is not None
-        overrides = np.asarray(tables.rows(_OVERRIDES, "overrides", row))
-        if (runs := self._runs.get(key := mount.sight.tobytes() + overrides.tobytes())) is None:
-            pixels = self._pixelisation.pixels_towards(boresight.sights(mount))
-            for start, stop, pixel in overrides.T.tolist():
-                pixels[start:stop] = pixel
-            pixels, ends = to_runs(pixels)
-            if self._room < 0:
-                self._room += 2 * self._runs.popitem()[1][1].nbytes  # the last is still kept, for the other of a pair
-            runs = self._runs[key] = self._indices(pixels), ends
-            self._room -= 2 * ends.nbytes
+        overrides = np.asarray(series.stacked(_OVERRIDES, "overrides", row))
+        extras = series.store.attrs["expanded"]
         pointing = Pointing(
             self.sample_rate_hz,
-            *runs,
-            boresight.response(mount) if "response" in wanted else NO_RESPONSE,
-            boresight.azimuth_deg if "azimuth" in wanted else None,
-            plate_deg=boresight.plate_deg if "plate" in wanted else None,
+            *self._mount_runs(boresight, mount, overrides),
+            boresight.response(mount) if "response" in extras else NO_RESPONSE,
+            boresight.azimuth_deg if "azimuth" in extras else None,
+            plate_deg=boresight.plate_deg if "plate" in extras else None,
         )
-        return pointing.at(boresight.coordinates(mount)) if "position" in wanted else pointing
+        if "position" in extras:
+            return pointing.at(boresight.coordinates(mount))
+        return pointing
+
+    def _mount_runs(self, boresight: Boresight, mount: Mount, overrides: NDArray) -> tuple[NDArray, NDArray]:
+        """The pixels' indices and the ends of a mount's runs. They are kept for other detectors that look that way."""
+        key = mount.sight.tobytes() + overrides.tobytes()
+        if key in self._runs:
+            return self._runs[key]
+
+        assert self._pixelisation is not None
+        pixels = self._pixelisation.pixels_towards(boresight.sights(mount))
+        for start, stop, pixel in overrides.T.tolist():
+            pixels[start:stop] = pixel
+        pixels, ends = to_runs(pixels)
+
+        if self._room_bytes < 0:  # the newest replace each other, so the last is still there for the other of a pair
+            _, (_, dropped_ends) = self._runs.popitem()
+            self._room_bytes += 2 * dropped_ends.nbytes
+        self._runs[key] = self._indices(pixels), ends
+        self._room_bytes -= 2 * ends.nbytes
+        return self._runs[key]

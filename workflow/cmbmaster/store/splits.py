@@ -14,7 +14,17 @@ from cmbmaster.store.stores import Store, Writer
 def put_split_spectra(
     store: Writer, measured: SplitSpectra, smoothed: NDArray, pairs: Sequence[tuple[int, int]], splits: Splits
 ) -> None:
-    """Store the data's spectra through a window, with their `smoothed_noise`."""
+    """Store the spectra through one window of maps that are in `splits`.
+
+    Parameters
+    ----------
+    measured
+        The cross-spectra, the noise and the nulls.
+    smoothed
+        The noise (pair, spectrum, ell) in µK², after smoothing.
+    pairs
+        The indices of the two maps of each pair.
+    """
     store.put("pseudo_cl", "pair spectrum ell", measured.cross, "uK2")
     store.put("measured_noise", "pair spectrum ell", measured.noise, "uK2")
     store.put("smoothed_noise", "pair spectrum ell", smoothed, "uK2")
@@ -25,12 +35,14 @@ def put_split_spectra(
 
 
 def read_splits(data: Store) -> Splits | None:
-    """From a store of the data's spectra. None if no map is in splits."""
-    return Splits(tuple(data.attrs["splits"]), tuple(data.attrs["instruments"])) if "splits" in data.attrs else None
+    """Read how the maps are split, from a store of the data's spectra. None if no map is in splits."""
+    if "splits" not in data.attrs:
+        return None
+    return Splits(tuple(data.attrs["splits"]), tuple(data.attrs["instruments"]))
 
 
 def read_split_noise(data: Store) -> tuple[NDArray | None, NDArray | None]:
-    """`Calibration.split_noise` and `split_factors`, from a store of the data's spectra."""
+    """Read the smoothed noise (pair, spectrum, ell) and the cross factors (pair,). Both are None without splits."""
     return data.get("smoothed_noise"), data.get("cross_factor")
 
 
@@ -46,16 +58,19 @@ def put_split_nulls(store: Writer, nulls: Sequence[NullBands], tests: Sequence[N
 
 
 def read_split_nulls(store: Store) -> tuple[list[NullBands], list[NullTest]]:
-    """What `put_split_nulls` stored."""
+    """Read the null spectra between splits, and their tests."""
     bands = np.array(store.labels("spectrum")), store["ell_min"], store["ell_max"]
     rows = zip(store.labels("map_a"), store.labels("map_b"), store["Dl"], store["error"], strict=True)
-    return [NullBands(a, b, *bands, dl, error) for a, b, dl, error in rows], [
-        NullTest(**x) for x in store.attrs["tests"]
-    ]
+    nulls = [NullBands(map_a, map_b, *bands, dl, error) for map_a, map_b, dl, error in rows]
+    tests = [NullTest(**test) for test in store.attrs["tests"]]
+    return nulls, tests
 
 
 def read_noise_shape(noise_model: Store, index: int) -> NDArray:
-    """What the depth of a map in splits is proportional to, (nfields, pixel): the same in Q and U, and 0 if unknown."""
+    """Read the relative depth (nfields, pixel) of the map `index`, which is in splits.
+
+    Q and U have the same, and it is 0 where unknown.
+    """
     rms = np.nan_to_num(noise_model.read("rms", index), copy=False)
     if not rms.any():
         return np.broadcast_to(np.float32(1), rms.shape)

@@ -13,53 +13,79 @@ ROWS = 8  # realisations in a chunk
 
 
 def declare_sum(store: Writer, name: str, dims: str) -> None:
-    """Mark an array as one that adds up. If it has the axis `pixel`, that is its last."""
+    """Mark the array `name` as one that adds up. If `pixel` is among its axes `dims`, it must be the last."""
     store.attrs.setdefault("sums", {})[name] = dims
 
 
 def put_sum(store: Writer, name: str, dims: str, values: NDArray) -> None:
+    """Store an array that adds up over the shares. `dims` names its axes."""
     declare_sum(store, name, dims)
     store.put(name, dims, values)
 
 
 def joint_pixels(stores: Iterable[Store]) -> NDArray:
-    """All that any of them lists."""
+    """The sorted pixels that any of the `stores` lists."""
     return reduce(np.union1d, (store["pixel"] for store in stores))
 
 
 class Sums:
-    """Some such `stores` together, on all of their pixels. They need not all have the same arrays."""
+    """The `stores` of several shares, added up. They need not all have the same arrays.
+
+    Attributes
+    ----------
+    pixels
+        The sorted pixels that any of the stores lists.
+    dims
+        The axes of each array that adds up, by its name.
+    """
 
     def __init__(self, stores: Sequence[Store]) -> None:
-        self.stores, self.pixels = stores, joint_pixels(stores)
-        self.dims: dict[str, str] = {k: v for store in stores for k, v in store.attrs.get("sums", {}).items()}
+        self.stores = stores
+        self.pixels = joint_pixels(stores)
+        self.dims: dict[str, str] = {}
+        for store in stores:
+            self.dims |= store.attrs.get("sums", {})
 
     @cached_property
     def _places(self) -> list[NDArray | slice]:
-        own = (store["pixel"] for store in self.stores)
-        return [slice(None) if len(each) == len(self.pixels) else np.searchsorted(self.pixels, each) for each in own]
+        """Where each store's pixels lie among `pixels`. A slice, which is quicker, for one that has them all."""
+        places: list[NDArray | slice] = []
+        for store in self.stores:
+            own = store["pixel"]
+            places.append(slice(None) if len(own) == len(self.pixels) else np.searchsorted(self.pixels, own))
+        return places
 
     def read(self, name: str, rows: Any = ...) -> NDArray:
-        """The float64 sum of an array, or of some `rows` of it."""
-        total, by_pixel = None, self.dims[name].endswith("pixel")
+        """The float64 sum over the stores of the array `name`, or of some `rows` of it."""
+        by_pixel = self.dims[name].endswith("pixel")
+        total = None
         for store, places in zip(self.stores, self._places, strict=True):
-            if name in store:
-                values = store.read(name, rows)
-                if total is None:
-                    total = np.zeros((*values.shape[:-1], len(self.pixels)) if by_pixel else values.shape)
-                total[..., places if by_pixel else slice(None)] += values
+            if name not in store:
+                continue
+            values = store.read(name, rows)
+            if total is None:
+                total = np.zeros((*values.shape[:-1], len(self.pixels)) if by_pixel else values.shape)
+            if by_pixel:
+                total[..., places] += values
+            else:
+                total += values
         assert total is not None
         return total
 
     def write(self, store: Writer) -> None:
-        """As one store of the same kind."""
+        """Write the sums as one `store`, which can be added to others in its turn."""
         store.put("pixel", "pixel", self.pixels)
         for name, dims in self.dims.items():
             if dims.startswith("realisation"):
-                shape = next(each.shape(name) for each in self.stores if name in each)
-                declare_sum(store, name, dims)
-                array = store.create(name, dims, (*shape[:-1], len(self.pixels)), np.float32, min(ROWS, shape[0]))
-                for rows in (slice(first, first + ROWS) for first in range(0, shape[0], ROWS)):
-                    array[rows] = self.read(name, rows).astype(np.float32)
+                self._write_realisations(store, name, dims)
             else:
                 put_sum(store, name, dims, self.read(name))
+
+    def _write_realisations(self, store: Writer, name: str, dims: str) -> None:
+        """Write the sum of an array of realisations a chunk at a time, to bound the memory."""
+        shape = next(part.shape(name) for part in self.stores if name in part)
+        declare_sum(store, name, dims)
+        array = store.create(name, dims, (*shape[:-1], len(self.pixels)), np.float32, min(ROWS, shape[0]))
+        for first in range(0, shape[0], ROWS):
+            rows = slice(first, first + ROWS)
+            array[rows] = self.read(name, rows).astype(np.float32)

@@ -21,7 +21,17 @@ from cmbmaster.store.stores import Store, Writer
 def put_spectrum_axes(
     store: Writer, names: Sequence[str], pairs: Sequence[tuple[int, int]], nfields: int, lmax: int
 ) -> None:
-    """Label arrays (pair, spectrum, ell). `pairs` are indices into the maps' `names`; `nfields` is 1 or 3."""
+    """Store the labels of the axes of spectra (pair, spectrum, ell).
+
+    Parameters
+    ----------
+    names
+        Of the maps.
+    pairs
+        The indices into `names` of the two maps of each pair.
+    nfields
+        1 for T, and 3 for T, Q and U.
+    """
     store.put("pair", "pair", [f"{names[a]} x {names[b]}" for a, b in pairs])
     store.put("spectrum", "spectrum", ordered_spectra(nfields))
     store.put("ell", "ell", np.arange(lmax + 1))
@@ -36,6 +46,7 @@ def put_average(store: Writer, name: str, dims: str, average: Average, units: st
 
 
 def read_average(store: Store, name: str) -> Average:
+    """Read the mean called `name`, with its groups' deviations."""
     return Average(store[name], store[f"{name}_deviations"])
 
 
@@ -50,16 +61,18 @@ def put_responses(store: Writer, responses: Sequence[Response]) -> None:
 
 
 def read_responses(store: Store) -> tuple[Response, ...]:
-    """One for each pair of maps, from a transfer function's store."""
-    averages, weights = {name: read_average(store, name) for name in "FRS" if name in store}, store.get("w")
+    """Read the response of each pair of maps, from a store of the stage `transfer`."""
+    averages = {name: read_average(store, name) for name in "FRS" if name in store}
+    te_weights = store.get("w")
 
     def part(name: str, pair: int) -> Average | None:
         return averages[name][pair] if name in averages else None
 
-    return tuple(
-        Response(averages["F"][pair], part("R", pair), part("S", pair), None if weights is None else weights[pair])
-        for pair in range(store.shape("F")[0])
-    )
+    responses = []
+    for pair in range(store.shape("F")[0]):
+        te_weight = None if te_weights is None else te_weights[pair]
+        responses.append(Response(averages["F"][pair], part("R", pair), part("S", pair), te_weight))
+    return tuple(responses)
 
 
 def put_ranges(store: Writer, ranges: Sequence[Ranges]) -> None:
@@ -72,13 +85,16 @@ def put_ranges(store: Writer, ranges: Sequence[Ranges]) -> None:
 
 
 def read_ranges(store: Store) -> list[Ranges]:
-    """One for each pair of maps, from a store of the stage `scattering`."""
-    probe, weights, share, excess = store["probe"], store["v"], store["share"], read_average(store, "excess")
-    return [Ranges(probe, weights[pair], share[pair], excess[pair]) for pair in range(len(share))]
+    """Read the response in ranges of ell of each pair of maps, from a store of the stage `scattering`."""
+    probe = store["probe"]
+    weights = store["v"]
+    fractions = store["share"]
+    excess = read_average(store, "excess")
+    return [Ranges(probe, weights[pair], fractions[pair], excess[pair]) for pair in range(len(fractions))]
 
 
 def put_pixelisation(store: Writer, pixelisation: Pixelisation) -> None:
-    """For a store that holds maps or weights."""
+    """Record the `pixelisation` of the maps or the weights in a store."""
     if isinstance(pixelisation, Car):
         store.attrs["car"] = {each.name: getattr(pixelisation, each.name) for each in fields(Car) if each.compare}
     else:
@@ -87,21 +103,23 @@ def put_pixelisation(store: Writer, pixelisation: Pixelisation) -> None:
 
 
 def read_pixelisation(store: Store) -> Pixelisation:
-    """What `put_pixelisation` stored."""
-    return Car(**store.attrs["car"]) if "car" in store.attrs else Healpix(store.attrs["nside"])
+    """Read the pixelisation of the maps or the weights in a store."""
+    if "car" in store.attrs:
+        return Car(**store.attrs["car"])
+    return Healpix(store.attrs["nside"])
 
 
 def read_mode_fraction(coupling: Store) -> float:
-    """That of the store's window, without reading its pixels."""
+    """The fraction of the sky's modes that the window in a `coupling`'s store keeps. Its pixels are not read."""
     return mode_fraction(coupling.attrs["fsky"], coupling.attrs["w2"], coupling.attrs["w4"])
 
 
 def read_fiducial(store: Store) -> NDArray:
-    """The C_ell in µK² of one sky (theory spectrum, ell), or if frequencies were fitted (pair, spectrum, ell)."""
+    """Read the fiducial C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) if frequencies were fitted."""
     return store["pair_cl" if "pair_cl" in store else "cl"]
 
 
 def read_optics(sky: Store) -> list[Optics]:
-    """The run's distinct beams."""
+    """Read the run's distinct beams, from the store of the stage `sky`."""
     sampling = sky.attrs["sampling"]
     return [Optics(bl, sky.get(f"blm_{index}"), *sampling[index]) for index, bl in enumerate(sky["bl"])]

@@ -16,19 +16,27 @@ from cmbmaster.spectra.windows import Window
 from cmbmaster.store.stores import Store, Writer
 from cmbmaster.store.variables import read_pixelisation
 
+_PURE_BLOCKS = 7  # in the coupling of one window with pure B
+
 
 def _numbered(name: str, number: int) -> str:
     return f"{name}_{number}" if number else name
 
 
 def put_windows(store: Writer, windows: Sequence[Window], of_maps: Sequence[tuple[int, int, bool]]) -> None:
-    """Store distinct `windows`. For each map `of_maps` has the numbers of its two, and whether its B is pure."""
+    """Store a run's distinct `windows`.
+
+    `of_maps` has for each map the number of its window for T, that of its window for Q and U, and whether B is pure.
+    """
     for number, window in enumerate(windows):
         pixel = _numbered("pixel", number)
         store.put(pixel, pixel, window.pixels)
         store.put(_numbered("weight", number), pixel, window.weights)
     store.attrs["windows_of"] = [list(each) for each in of_maps]
-    store.attrs["moments"] = [{f"w{i}": each.moment(i) for i in (1, 2, 4)} | {"fsky": each.fsky} for each in windows]
+    store.attrs["moments"] = [
+        {"w1": window.moment(1), "w2": window.moment(2), "w4": window.moment(4), "fsky": window.fsky}
+        for window in windows
+    ]
     store.attrs.update(store.attrs["moments"][0])
 
 
@@ -36,43 +44,57 @@ class MapWindows:
     """The windows in a coupling's `store`. Each is read when it is first asked for, and equal ones are one object."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._of = store, store.attrs.get("windows_of")
+        self._store = store
+        self._of_maps = store.attrs.get("windows_of")  # release 1.0 had one window for all, and no such attribute
         self._read: dict[int, Window] = {}
 
     def indices(self, index: int) -> tuple[int, int]:
-        """The numbers of a map's window for T, and of that for Q and U."""
-        return (self._of[index][0], self._of[index][1]) if self._of else (0, 0)
+        """The number of the window for T of the map `index`, and that of its window for Q and U."""
+        if not self._of_maps:
+            return 0, 0
+        t, qu, _ = self._of_maps[index]
+        return t, qu
 
     def purify_b(self, index: int) -> bool:
-        """Whether a map's B is pure."""
-        return bool(self._of[index][2]) if self._of else self._store.shape("M")[0] == 7
+        """Whether the B modes of the map `index` are purified."""
+        if not self._of_maps:
+            return self._store.shape("M")[0] == _PURE_BLOCKS
+        _, _, is_pure = self._of_maps[index]
+        return bool(is_pure)
 
     def window(self, number: int) -> Window:
-        """One of the distinct windows."""
+        """The distinct window that has this `number`."""
         if number not in self._read:
             pixels, weights = (self._store[_numbered(name, number)] for name in ("pixel", "weight"))
             self._read[number] = Window(read_pixelisation(self._store), pixels, weights)
         return self._read[number]
 
     def of(self, index: int) -> tuple[Window, Window]:
-        """A map's window for T, and that for Q and U."""
+        """The window for T of the map `index`, and its window for Q and U."""
         t, qu = self.indices(index)
         return self.window(t), self.window(qu)
 
 
 def read_windows(store: Store) -> MapWindows:
-    """From a coupling's store."""
+    """The windows of every map, from a coupling's store."""
     return MapWindows(store)
 
 
 def window_moments(store: Store, labels: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """`fsky`, `w1`, `w2` and `w4` of each distinct window, by what it serves. A lone one has the key ""."""
-    if len(moments := store.attrs.get("moments", ())) < 2:
+    """Read `fsky`, `w1`, `w2` and `w4` of each distinct window, by the `labels` of the maps that it serves.
+
+    A lone window has the key "".
+    """
+    moments = store.attrs.get("moments", ())
+    if len(moments) < 2:
         return {"": store.attrs}
     users: list[list[str]] = [[] for _ in moments]
     for label, (t, qu, _) in zip(labels, store.attrs["windows_of"], strict=True):
-        for number, name in {t: label}.items() if t == qu else ((t, f"{label} T"), (qu, f"{label} QU")):
-            users[number].append(name)
+        if t == qu:
+            users[t].append(label)
+        else:
+            users[t].append(f"{label} T")
+            users[qu].append(f"{label} QU")
     return {", ".join(names): each for names, each in zip(users, moments, strict=True)}
 
 
@@ -95,23 +117,26 @@ def _coupling(store: Store, number: int) -> Coupling:
 
 
 def _number_of(store: Store, pair: int) -> int:
-    return int(store.attrs["coupling_of"][pair]) if "coupling_of" in store.attrs else 0
+    """The number of a pair's coupling among the distinct ones."""
+    if "coupling_of" not in store.attrs:
+        return 0
+    return int(store.attrs["coupling_of"][pair])
 
 
 def read_coupling(store: Store, pair: int) -> Coupling:
-    """That of the pair of maps at this place among the run's."""
+    """Read the coupling of the pair of maps whose place among the run's is `pair`."""
     return _coupling(store, _number_of(store, pair))
 
 
 def read_couplings(store: Store, count: int) -> tuple[Coupling, ...]:
-    """Those of all `count` pairs of maps. Equal ones are one object."""
+    """Read the couplings of all `count` pairs of maps. Equal ones are one object."""
     numbers = [_number_of(store, pair) for pair in range(count)]
     distinct = {number: _coupling(store, number) for number in set(numbers)}
     return tuple(distinct[number] for number in numbers)
 
 
 def temperature_kernel(store: Store, pair: int) -> NDArray:
-    """A pair's coupling (ell, ell) of TT."""
+    """Read the coupling (ell, ell) of TT for the pair of maps whose place among the run's is `pair`."""
     return store.read(_numbered("M", _number_of(store, pair)), 0)
 
 
@@ -126,5 +151,7 @@ def scalar_kernels(store: Store) -> Iterator[NDArray]:
 
 
 def read_mode_fractions(store: Store) -> NDArray | None:
-    """Those (pair, spectrum) of windows that differ. None if there is only one."""
-    return np.array(store.attrs["mode_fractions"]) if len(store.attrs.get("moments", ())) > 1 else None
+    """Read the fractions (pair, spectrum) of the sky's modes that the windows keep. None if there is only one."""
+    if len(store.attrs.get("moments", ())) < 2:
+        return None
+    return np.array(store.attrs["mode_fractions"])
