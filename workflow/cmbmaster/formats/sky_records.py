@@ -16,19 +16,32 @@ TOLERANCE = 1e-3  # of a spectrum or a beam: more than two machines' CAMB differ
 
 @dataclass(frozen=True, eq=False)
 class SkyRecord:
-    """`cl` is C_ell (theory spectrum, lmax + 1) in µK², and `beams` has each map's (field, lmax + 1) by its label.
+    """What a set of skies was drawn with.
 
-    A beam includes the pixel window. There are none if the other pipeline was to apply them.
+    Attributes
+    ----------
+    nside
+        0 for CAR.
+    cl
+        C_ell (theory spectrum, lmax + 1) in µK².
+    beams
+        Each map's beam (field, lmax + 1) by its label, with HEALPix's pixel window. Empty if the other pipeline was to
+        apply the beams.
+    car_window
+        Whether the skies have CAR's pixel window, which is no part of the beams.
     """
 
     seed: int
-    nside: int  # 0 for CAR
+    nside: int
     cl: NDArray
     beams: dict[str, NDArray]
-    car_window: bool = False  # whether they have CAR's pixel window, which is no part of the beams
+    car_window: bool = False
 
     def difference(self, other: "SkyRecord") -> str | None:
-        """The config's key for the first thing in which the `other` differs. Only the maps of both are compared."""
+        """The config's key for the first thing in which the `other` record differs, or None.
+
+        Only the maps that both have are compared.
+        """
         for key, mine, theirs in (
             ("seed", self.seed, other.seed),
             ("sky.nside", self.nside, other.nside),
@@ -38,27 +51,31 @@ class SkyRecord:
         ):
             if mine != theirs:
                 return key
+
         scale = np.abs(self.cl)
-        if len(scale) > 1:
+        if len(scale) > 1:  # a cross-spectrum passes through zero, so its two auto-spectra give its scale
             t, e, b = np.sqrt(scale[[0, 3, 5]])
             scale = np.array([t * t, t * e, t * b, e * e, e * b, b * b])
         if np.any(np.abs(other.cl - self.cl) > TOLERANCE * scale):
             return "sky.spectrum"
-        for name in (name for name in self.beams if name in other.beams):
-            if not np.allclose(other.beams[name], self.beams[name], rtol=TOLERANCE, atol=1e-8):
+
+        for name, beam in self.beams.items():
+            if name in other.beams and not np.allclose(other.beams[name], beam, rtol=TOLERANCE, atol=1e-8):
                 return f"data.maps.{name}.beam or sky.pixel_window"
         return None
 
 
 def write_record(path: Path, record: SkyRecord) -> None:
-    """Write it as JSON."""
-    beams = {name: each.tolist() for name, each in record.beams.items()}
+    """Write a `record` as JSON at `path`."""
+    beams = {name: beam.tolist() for name, beam in record.beams.items()}
     content = {"seed": record.seed, "nside": record.nside, "cl_uk2": record.cl.tolist(), "beams": beams}
-    write_bytes(path, json.dumps(content | ({"car_window": True} if record.car_window else {})).encode())
+    if record.car_window:
+        content["car_window"] = True
+    write_bytes(path, json.dumps(content).encode())
 
 
 def read_record(path: Path) -> SkyRecord:
-    """The inverse of `write_record`."""
+    """Read the record that `write_record` wrote at `path`."""
     try:
         content = json.loads(path.read_bytes())
         cl = np.array(content["cl_uk2"], float).reshape(len(content["cl_uk2"]), -1)

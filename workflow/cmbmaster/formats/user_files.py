@@ -27,8 +27,9 @@ class Checksums:
     """SHA-256 of files, remembered in `cache` for as long as a file is untouched."""
 
     def __init__(self, cache: Path | None = None) -> None:
-        self._cache, self._changed = cache, False
-        self._known: dict[str, list[Any]] = {}
+        self._cache = cache
+        self._changed = False
+        self._known: dict[str, list[Any]] = {}  # by path: the file's stamp, and its checksum
         if cache is not None:
             with suppress(OSError, ValueError):
                 self._known = json.loads(cache.read_bytes())
@@ -50,14 +51,17 @@ class Checksums:
         return str(self._known[str(path)][1])
 
     def save(self) -> None:
+        """Write the new checksums to the cache. A failure only costs time later, so it is passed over."""
         if self._cache is not None and self._changed:
             with suppress(InputError), replacing(self._cache) as scratch:
                 scratch.write_text(json.dumps(self._known))
 
 
 def natural_key(name: str) -> tuple[list[int | str], str]:
-    """Sorts scan2 before scan10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name))], name
+    """A key for sorting names by the numbers in them: scan2 comes before scan10."""
+    parts: list[Any] = re.split(r"(\d+)", name)
+    parts[1::2] = map(int, parts[1::2])
+    return parts, name
 
 
 def find_files(name: str, folders: Sequence[Path], *, pattern: bool) -> list[Path]:
@@ -66,21 +70,26 @@ def find_files(name: str, folders: Sequence[Path], *, pattern: bool) -> list[Pat
     for folder in folders:
         if (folder / expanded).exists():
             return [(folder / expanded).absolute()]
-        if pattern and (found := glob.glob(str(expanded), root_dir=folder)):
-            return [(folder / each).absolute() for each in sorted(found, key=natural_key)]
+        matches = glob.glob(str(expanded), root_dir=folder) if pattern else []
+        if matches:
+            return [(folder / match).absolute() for match in sorted(matches, key=natural_key)]
     return []
 
 
 def _find_module(name: str, folders: Sequence[Path]) -> list[Path]:
+    """The file of the plugin `name`, module:function, if it has one. The `folders` join Python's path."""
     sys.path.extend(str(folder) for folder in folders if str(folder) not in sys.path)
     try:
         spec = importlib.util.find_spec(name.partition(":")[0])
     except (ImportError, ValueError):
         return []
-    return [Path(spec.origin)] if spec and spec.has_location and spec.origin else []
+    if spec and spec.has_location and spec.origin:
+        return [Path(spec.origin)]
+    return []
 
 
 def _stamp(path: Path) -> list[int] | None:
+    """A file's size and time of change. None if it is gone."""
     try:
         status = path.stat()
     except OSError:
@@ -89,6 +98,7 @@ def _stamp(path: Path) -> list[int] | None:
 
 
 def _combined(key: str, role: str, paths: Sequence[Path], sums: list[str]) -> str:
+    """One checksum for the `paths` that the config's `key` stands for, from the `sums` of each."""
     if role != "pattern":
         return sums[0]
     if key.startswith("data.tod") and len(paths) > 1:  # these files' names go into those of their segments
@@ -98,7 +108,15 @@ def _combined(key: str, role: str, paths: Sequence[Path], sums: list[str]) -> st
 
 @dataclass(frozen=True)
 class UserFiles:
-    """For each name in the config, its `paths` and their `checksum`. It is plain JSON."""
+    """The files that a config names, as plain JSON.
+
+    Attributes
+    ----------
+    found
+        For each name in the config: its `paths`, their `checksum`, and the `stamps` by which a change is noticed.
+    folders
+        Where relative names are sought, in order.
+    """
 
     found: Mapping[str, Mapping[str, Any]]
     folders: Sequence[str]
@@ -111,9 +129,18 @@ class UserFiles:
         checksums: Checksums | None,
         remembered: Mapping[str, Mapping[str, Any]],
     ) -> "UserFiles":
-        """Find each (key, role, name). A file that an earlier run read may be gone: its results still stand.
+        """Find a config's files. One that an earlier run read may be gone: its results still stand.
 
-        Without `checksums`, no file is read.
+        Parameters
+        ----------
+        references
+            The config's key, the role and the name of each. The roles `pattern` and `plugin` are no plain paths.
+        folders
+            Where relative names are sought, in order.
+        checksums
+            Without these, no file is read.
+        remembered
+            The `found` of the earlier run.
         """
         found: dict[str, Mapping[str, Any]] = {}
         for key, role, name in references:
@@ -122,8 +149,9 @@ class UserFiles:
             else:
                 paths = find_files(name, folders, pattern=role == "pattern")
             if paths:
-                stamps = list(map(_stamp, paths))
-                checksum = _combined(key, role, paths, [checksums.of(path) if checksums else "" for path in paths])
+                stamps = list(map(_stamp, paths))  # taken first, so that a change while a file is read is noticed
+                sums = [checksums.of(path) if checksums else "" for path in paths]
+                checksum = _combined(key, role, paths, sums)
                 found[name] = {"paths": list(map(str, paths)), "checksum": checksum, "stamps": stamps}
             elif name in remembered:
                 # Not the earlier paths: what lies there now has not been checked.
@@ -141,29 +169,36 @@ class UserFiles:
         return cls(found, [str(folder) for folder in folders])
 
     def require_unchanged(self) -> None:
-        """A result must not be filed under the checksum of a file that has been rewritten since."""
+        """Refuse to go on if a file has been rewritten: a result must not be filed under its earlier checksum."""
         for found in self.found.values():
             paths = found.get("paths", ())
-            for path, stamp in zip(paths, found.get("stamps") or [None] * len(paths), strict=True):
+            stamps = found.get("stamps") or [None] * len(paths)
+            for path, stamp in zip(paths, stamps, strict=True):
                 if _stamp(Path(path)) not in (stamp, None):
                     raise InputError(f"{path} changed during the run. Run the same command again.")
 
     def only(self, names: Collection[str]) -> "UserFiles":
-        """The rest keep their checksums, but cannot be opened."""
-        found = {name: each if name in names else {"checksum": each["checksum"]} for name, each in self.found.items()}
+        """A copy in which only the files of some `names` can be opened. The others keep their checksums."""
+        found = dict(self.found)
+        for name in found.keys() - set(names):
+            found[name] = {"checksum": found[name]["checksum"]}
         return UserFiles(found, self.folders)
 
     def narrowed(self, chosen: Mapping[str, Sequence[int]]) -> "UserFiles":
-        """With only the `chosen` matches of some patterns."""
+        """A copy with only some matches of some patterns. `chosen` has their numbers from 0, by the pattern."""
         found = dict(self.found)
         for name, numbers in chosen.items():
-            lists = (key for key in ("paths", "stamps") if key in found[name])
-            found[name] = {**found[name], **{key: [found[name][key][number] for number in numbers] for key in lists}}
+            entry = dict(found[name])
+            for key in ("paths", "stamps"):
+                if key in entry:
+                    entry[key] = [entry[key][number] for number in numbers]
+            found[name] = entry
         return UserFiles(found, self.folders)
 
     def checksum(self, role: str, name: str) -> str:
         """What stands for a name in a stage's settings, so that moving a file reruns nothing."""
-        return f"{name if role == 'plugin' else 'sha256'}:{self.found[name]['checksum']}"
+        prefix = name if role == "plugin" else "sha256"
+        return f"{prefix}:{self.found[name]['checksum']}"
 
     def path(self, name: str) -> Path:
         """The file that the config calls `name`."""
@@ -174,7 +209,7 @@ class UserFiles:
         return [Path(path) for name in names for path in self.found[name]["paths"]]
 
     def plugin(self, name: str) -> Callable[..., Any]:
-        """The function `module:function`. Whatever it raises becomes an InputError."""
+        """Load the plugin whose `name` is module:function. Whatever it raises becomes an InputError."""
         _find_module(name, [Path(folder) for folder in self.folders])
         module, _, attribute = name.partition(":")
         try:

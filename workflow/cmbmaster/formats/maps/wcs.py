@@ -146,33 +146,26 @@ class ImageGrid:
         around = self._around
         width = self.shape[1]
         count = min(width - round(around), math.ceil(around))
-        start = _empty_columns(image)
-        stop = width - _empty_columns(image[:, ::-1])
+        unpadded = range(_empty_columns(image), width - _empty_columns(image[:, ::-1]))
 
-        def columns_at(numbers: NDArray, start: int = start, stop: int = stop) -> NDArray:
-            """Some columns of the image, with NaN for those that are not between `start` and `stop`."""
-            values = missing_as_nan(image[:, np.clip(numbers, 0, width - 1)])
-            values[:, (numbers < start) | (numbers >= stop)] = np.nan
-            return values
-
-        own = np.arange(count)
+        own = np.arange(count, dtype=float)
         repeats = [own + turn * around for turn in range(1, math.ceil(width / around))]
-        joined = columns_at(own)
+        joined = _columns(image, own, unpadded)
         conflicts = np.zeros(joined.shape, bool)
         for place in repeats:
-            repeat = columns_at(np.rint(place).astype(int))
+            repeat = _columns(image, np.rint(place), unpadded)
             if self._closes:
                 low, high, slack = repeat, repeat, _SAME_PLACE
             else:
-                before = columns_at(np.floor(place).astype(int))
-                after = columns_at(np.ceil(place).astype(int))
+                before = _columns(image, np.floor(place), unpadded)
+                after = _columns(image, np.ceil(place), unpadded)
                 low, high, slack = np.minimum(before, after), np.maximum(before, after), _NEARBY_PLACE
             slack *= float(np.nanmax(np.abs(joined), initial=0))
             conflicts |= (joined < low - slack) | (joined > high + slack)
             joined = np.where(np.isnan(joined), repeat, joined)
 
         for place in [own, *repeats]:  # zeros that nothing replaced were no padding
-            joined = np.where(np.isnan(joined), columns_at(np.rint(place).astype(int), 0, width), joined)
+            joined = np.where(np.isnan(joined), _columns(image, np.rint(place), range(width)), joined)
         filled = np.nan_to_num(joined) != np.nan_to_num(missing_as_nan(image[:, :count]))
         return Overlap(joined, filled, int(np.count_nonzero(conflicts)))
 
@@ -229,6 +222,13 @@ class ImageGrid:
             return np.nan_to_num(values, posinf=0, neginf=0)
 
         return regridded(lookup, math.radians(abs(self.step[1])), target, frames)
+
+
+def _columns(image: NDArray, numbers: NDArray, valid: range) -> NDArray:
+    """The columns of an `image` (y, x) that have some whole `numbers`, as float64. Those not `valid` are NaN."""
+    values = missing_as_nan(image[:, np.clip(numbers.astype(int), 0, image.shape[1] - 1)])
+    values[:, (numbers < valid.start) | (numbers >= valid.stop)] = np.nan
+    return values
 
 
 def _empty_columns(image: NDArray) -> int:
