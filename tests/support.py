@@ -13,8 +13,9 @@ import yaml
 from scipy import stats
 
 from cmbmaster.config.load import parse_config
+from cmbmaster.config.spelling import yaml_values
+from cmbmaster.config.yaml_files import read_settings
 from cmbmaster.formats.units import file_units
-from cmbmaster.formats.yaml_files import evaluated, read_spelt
 from cmbmaster.pipeline import embedded
 from cmbmaster.pipeline.request import make_request
 from cmbmaster.store.bandpowers import read_bandpowers
@@ -26,7 +27,7 @@ FALSE_ALARM = 1e-3  # the chance that a correct pipeline fails one statistical a
 
 
 def read_yaml(path):
-    return evaluated(read_spelt(path))
+    return yaml_values(read_settings(path))
 
 
 def read_window(store):

@@ -15,7 +15,7 @@ PHYSICS = {"numerics", "sphere", "sky", "instrument", "mapmaking", "spectra", "c
 FILES = {"atomic", "formats", "store"}
 ALLOWED = {
     **dict.fromkeys(("numerics", "sphere", "sky", "instrument", "mapmaking", "spectra", "covariance"), PHYSICS),
-    "config": {"config", "errors", "sphere"},
+    "config": {"config", "errors", "formats", "sphere"},
     "formats": PHYSICS | FILES,
     "store": PHYSICS | FILES,
     "likelihood": PHYSICS | FILES | {"likelihood"},

@@ -59,7 +59,7 @@ def test_a_misspelt_key_gets_one_line_with_the_key_that_was_meant(changes, where
         ),
         ("lmax: 100", "lmax: unknown key; it belongs under sky"),
         ("sky: null", "sky: this key is required"),
-        ("sky: {fields: tqu}", "sky.fields: should be 'T' or 'TQU', not 'tqu'"),
+        ("sky: {fields: teb}", "sky.fields: should be 'T' or 'TQU', not 'teb'"),
         ("sky: {nside: 64.5}", "sky.nside: should be a whole number, not 64.5"),
         ("sky: {spectrum: {camb: {H0: [70]}}}", "sky.spectrum.camb.H0: should be"),
         ("sky: {spectrum: {camb: {}, file: a}}", "sky.spectrum: give exactly one of camb, file; found camb and file"),

@@ -12,12 +12,10 @@ from snakemake.cli import parse_config as parse_entries
 from snakemake.settings.types import ConfigSettings, ResourceSettings
 
 from cmbmaster.cli import main
-from cmbmaster.cli.launch import legible
 from cmbmaster.cli.paths import SNAKEFILE
 from cmbmaster.config.load import parse_config
 from cmbmaster.errors import InputError
-from cmbmaster.pipeline.reading import read_config, run_name, sources_of
-from cmbmaster.pipeline.reading.sources import Sources
+from cmbmaster.pipeline.config_sources import Sources, legible, read_config, run_name, sources_of
 from cmbmaster.pipeline.request import request_of
 from support import ROOT, spectrum_file
 
@@ -109,7 +107,7 @@ def test_files_and_entries_are_merged_as_snakemake_merges_them(tmp_path):
     settings = ConfigSettings(config=parse_entries(entries), configfiles=files, config_args=entries)
     with SnakemakeApi() as api:
         api.workflow(ResourceSettings(cores=1), config_settings=settings, snakefile=snakefile).list_rules()
-    assert json.dumps(Sources(files, entries, [declared]).theirs()) == (tmp_path / "out").read_text()
+    assert json.dumps(Sources(files, entries, [declared]).by_snakemake()) == (tmp_path / "out").read_text()
 
 
 def test_nested_entries_are_numbers_unless_they_are_quoted(tmp_path):
@@ -157,7 +155,7 @@ def test_text_that_becomes_a_number_is_announced_only_to_a_run_that_had_the_text
 )
 def test_what_snakemake_read_rightly_is_unchanged(tmp_path, line):
     files = [write(tmp_path, PLAIN + line)]
-    assert handed_over(files) == (parse_config(Sources(files).theirs()), [])
+    assert handed_over(files) == (parse_config(Sources(files).by_snakemake()), [])
 
 
 def test_a_colon_is_minutes_and_seconds_or_else_refused(tmp_path):
@@ -185,9 +183,9 @@ def test_a_file_that_snakemake_cannot_read_is_copied_for_it(tmp_path, text, enco
 
 def test_a_job_on_a_cluster_finds_its_run_while_the_config_is_edited(tmp_path):
     sources = Sources([write(tmp_path, ODD)])
-    assert run_name(sources.theirs(), sources) == "1.10"
+    assert run_name(sources.by_snakemake(), sources) == "1.10"
     write(tmp_path, "name: mine\nseed: 1\nseed: 2")
-    assert run_name(sources.theirs(), sources) == "mine"
+    assert run_name(sources.by_snakemake(), sources) == "mine"
 
 
 @pytest.mark.slow

@@ -13,10 +13,11 @@ from support import ROOT
 NEVER = {"healpy", "pandas", "scipy", "numba", "astropy.table", "astropy.coordinates"}
 TEXT = """
 from pathlib import Path
-from cmbmaster.formats import bandpowers, beams, catalogues, detector_noise, spectra, yaml_files
+from cmbmaster.config import yaml_files
+from cmbmaster.formats import bandpowers, beams, catalogues, detector_noise, spectra
 Path("config.yaml").write_text("a: 1")
 Path("table.txt").write_text("0 1\\n1 1\\n2 0.9\\n3 0.8\\n")
-yaml_files.read_spelt("config.yaml")
+yaml_files.read_settings("config.yaml")
 spectra.read_theory("table.txt", quantity="Cl", units="uK2")
 beams.read_beam("table.txt", lmax=3)
 """

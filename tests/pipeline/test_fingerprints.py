@@ -21,7 +21,8 @@ from astropy.table import Table
 from pydantic import BaseModel
 
 from cmbmaster import upgrade
-from cmbmaster.config.load import models_in, parse_config, references
+from cmbmaster.config.base import models_in
+from cmbmaster.config.load import parse_config, references
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import Separation
 from cmbmaster.pipeline.rules import Pipeline

@@ -17,10 +17,9 @@ from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.inputs.streams.scans import open_source
 from cmbmaster.pipeline import embedded, resources
+from cmbmaster.pipeline.config_sources import Sources, read_config, snakemake_reading
 from cmbmaster.pipeline.job_files import call_of, describe
 from cmbmaster.pipeline.jobs import Jobs, upstream_of
-from cmbmaster.pipeline.reading import read_config
-from cmbmaster.pipeline.reading.sources import Sources, their_file
 from cmbmaster.pipeline.request import make_request
 from cmbmaster.pipeline.stored import announce_corrections
 from cmbmaster.stages.validate import check_set_up
@@ -45,7 +44,7 @@ def check(files: Sequence[Path], directory: Path, entries: Sequence[str] = (), *
             plan = embedded.jobs_of(make_request(parse_config(read_config(sources)), [Path.cwd(), *sources.folders]))
             announce_corrections(plan)
             warn_about(plan.config)
-            for file in (file for file in sources.files if their_file(file) is None):
+            for file in (file for file in sources.files if snakemake_reading(file) is None):
                 message = f"plain snakemake cannot read {file}, though ./run and `cmbmaster run` can."
                 warnings.warn(f"{message} Save it as UTF-8 without tabs.", InputWarning, stacklevel=2)
             print(_description(plan, Path(scratch), full), flush=True)

@@ -1,8 +1,6 @@
 """What `./run` and `cmbmaster run` start: Snakemake, with a default Snakefile, cores and log, and `--cluster`."""
 
 import gc
-import hashlib
-import os
 import signal
 import sys
 from argparse import Namespace
@@ -62,24 +60,6 @@ def choose_logger(options: Namespace, *, full_log: bool) -> None:
         options.logger = ["cmbmaster"]
 
 
-def legible(file: Path, directory: Path) -> Path:
-    """A config file, or a copy in its place if Snakemake cannot read it, as when it is UTF-16 or has tabs."""
-    import yaml
-
-    from cmbmaster.atomic import replacing
-    from cmbmaster.pipeline.reading.sources import ORIGIN, our_file, their_file
-    from cmbmaster.pipeline.reading.spelling import settled
-
-    if not file.is_file() or their_file(file) is not None:
-        return file
-    text, origin = yaml.safe_dump(settled(our_file(file)), sort_keys=False).encode(), os.fsencode(file.absolute())
-    copy = directory.absolute() / ".snakemake" / "cmbmaster-configs" / f"{hashlib.sha256(origin).hexdigest()[:16]}.yaml"
-    for path, content in ((copy.with_name(copy.name + ORIGIN), origin), (copy, text)):
-        with replacing(path) as scratch:
-            scratch.write_bytes(content)
-    return copy
-
-
 def main(snakefile: str, *arguments: str) -> int:
     """Run Snakemake with `arguments`, on `snakefile` unless the folder has its own. Returns the exit status."""
     try:
@@ -95,6 +75,8 @@ def _run(snakefile: str, arguments: Sequence[str]) -> int:
     from snakemake.api import resolve_snakefile
     from snakemake.cli import args_to_api, parse_args
     from snakemake.exceptions import print_exception
+
+    from cmbmaster.pipeline.config_sources import legible
 
     # A Snakefile in the working directory comes first, as with plain snakemake; a later --snakefile beats both.
     default = [] if resolve_snakefile(None, allow_missing=True) else ["--snakefile", snakefile]

@@ -22,8 +22,7 @@ from cmbmaster.inputs.maps.files import user_layout, write_on
 from cmbmaster.inputs.maps.pure_skies import record_of
 from cmbmaster.inputs.skies import distinct_optics, load_spectrum
 from cmbmaster.numerics.draws import Seed
-from cmbmaster.pipeline.reading import read_config
-from cmbmaster.pipeline.reading.sources import Sources
+from cmbmaster.pipeline.config_sources import Sources, read_config
 from cmbmaster.sky.probes import probe_skies
 from cmbmaster.sky.realisations import SkyModel
 from cmbmaster.sky.theory import spectrum_root

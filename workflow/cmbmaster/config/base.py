@@ -1,7 +1,8 @@
 """What all config models share."""
 
 import re
-from typing import Annotated, Literal
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     AfterValidator,
@@ -47,6 +48,14 @@ class Model(BaseModel):
         for key in () if self.given(owner) else (key for key in keys if key in self.model_fields_set):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} applies only together with {owner}; remove it or give {owner}")
+
+
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    """The models that a type annotation names."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from models_in(argument)
 
 
 def _check_name(name: str) -> str:

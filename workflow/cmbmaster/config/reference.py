@@ -14,8 +14,7 @@ from pydantic import BaseModel
 
 from cmbmaster.config import limits
 from cmbmaster.config.analysis import MAX_REALISATIONS
-from cmbmaster.config.base import Model
-from cmbmaster.config.load import models_in
+from cmbmaster.config.base import Model, models_in
 from cmbmaster.config.model import Config
 from cmbmaster.config.sky import MAX_CAR_PIXELS, MAX_LMAX, MAX_NSIDE
 

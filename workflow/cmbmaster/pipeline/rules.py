@@ -23,6 +23,7 @@ from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.paths import WORKFLOW
 from cmbmaster.pipeline import resources
 from cmbmaster.pipeline.bin_files import with_bins_read
+from cmbmaster.pipeline.config_sources import read_config, run_name, sources_of
 from cmbmaster.pipeline.costs import START, Cost
 from cmbmaster.pipeline.declarations import Input, NotInConfigError, Rule, Stores
 from cmbmaster.pipeline.focal_plane_files import with_focal_plane_read
@@ -30,7 +31,6 @@ from cmbmaster.pipeline.invocation import Invocation
 from cmbmaster.pipeline.jobs import Job, Jobs
 from cmbmaster.pipeline.launcher import Launcher
 from cmbmaster.pipeline.made_files import checkpoint_inputs, made_files
-from cmbmaster.pipeline.reading import read_config, run_name, sources_of
 from cmbmaster.pipeline.request import Request, earlier, load_request, make_request, request_of, save_request
 from cmbmaster.pipeline.stored import announce_corrections, keeping_what_is_stored
 from cmbmaster.pipeline.supervision import Plan, Supervisor, require_plain_paths

@@ -46,10 +46,39 @@ def test_a_merged_key_may_be_overridden(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("%YAML 1.1\n---\nb: {x: 045, y: n}", {"x": 45, "y": "n"}),
+        ("a: &a {x: 1, y: 1}\nc: &c {y: 2}\nb:\n  <<: *a\n  <<: *c", {"x": 1, "y": 2}),
+        ("a: &a {x: 1, y: 1}\nc: &c {y: 2}\nb: {<<: [*c, *a]}", {"x": 1, "y": 2}),
+        ("b: {x:{y:[1]}, z:, quoted: '{k:[1]}'}", {"x": {"y": [1]}, "z": None, "quoted": "{k:[1]}"}),
+        ("b: [!!str 010, !!str no, !!float 1]", ["010", "no", 1.0]),
+    ],
+)
+def test_rarer_yaml_means_what_it_says(tmp_path, content, expected):
+    assert read(tmp_path, content)["b"] == expected
+
+
+@pytest.mark.parametrize("level", ["[{0}, {0}, {0}, {0}]", "{{a: {0}, b: {0}, c: {0}}}", "{{<<: [{0}, {0}, {0}]}}"])
+def test_aliases_that_multiply_are_refused_before_they_are_written_out(tmp_path, level):
+    lines = ["x0: &a0 {k: 1}"] + [f"x{n}: &a{n} {level.format(f'*a{n - 1}')}" for n in range(1, 40)]
+    with pytest.raises(InputError, match=r"config\.yaml has aliases within aliases"):
+        read(tmp_path, "\n".join(lines))
+
+
+def test_one_alias_may_stand_for_every_detector(tmp_path):
+    detector = {"noise": {"lines": [{"frequency_hz": n, "width_hz": 0.1, "amplitude": 3} for n in range(1, 30)]}}
+    text = f"d0: &d {json.dumps(detector)}\n" + "".join(f"d{n}: *d\n" for n in range(1, 200))
+    assert read(tmp_path, text) == {f"d{n}": detector for n in range(200)}
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         ("a:\n  b: 1\n  c: 2\n  b: 3\n", "line 4.*`b` is already set on line 2"),
         ('{"a": 1, "a": 2}', "already set"),
+        ("a: &a {x: 1}\nb: {<<: *a, y: 1, y: 2}", "line 2.*`y` is already set"),
+        ("file: *.fits\n", "line 1.*pattern that starts with \\* in quotes"),
         ("a:\n\tb: 1\n", "line 2 is indented with a tab"),
         ("a: [1, 2\nb: 3\n", "line 2.*starts on line 1"),
         ('a: "C:\\data"\n', "single quotes"),
