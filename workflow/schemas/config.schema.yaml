@@ -29,29 +29,29 @@ $defs:
         - $ref: '#/$defs/Beam'
         - type: 'null'
         default: null
-        description: No smoothing by default.
+        description: The detector's beam. No smoothing by default.
       noise:
         anyOf:
         - $ref: '#/$defs/Noise'
         - type: 'null'
         default: null
-        description: Noiseless by default.
+        description: The detector's own noise. None by default.
       glitches:
         anyOf:
         - $ref: '#/$defs/Glitches'
         - type: 'null'
         default: null
-        description: Added to every realisation that has noise.
+        description: Spikes, added to every realisation that has noise.
       pickup:
         default: []
-        description: Added to every realisation that has noise.
+        description: Signals fixed in azimuth, added to every realisation that has noise.
         items:
           $ref: '#/$defs/Pickup'
         title: Pickup
         type: array
       hwp_signal:
         default: []
-        description: Added to every realisation that has noise.
+        description: Signals of the half-wave plate, added to every realisation that has noise.
         items:
           $ref: '#/$defs/PlateSignal'
         title: Hwp Signal
@@ -61,7 +61,7 @@ $defs:
         - $ref: '#/$defs/PointingError'
         - type: 'null'
         default: null
-        description: Applied to every realisation that has a sky.
+        description: Errors of the pointing, applied to every realisation that has a sky.
       gain:
         default: 1.0
         description: Factor on the sky signal.
@@ -75,7 +75,7 @@ $defs:
     description: A frozen layer of turbulence, blown across the beams. It is unpolarised, and new in each segment.
     properties:
       rms_uk:
-        description: Rms of its emission at the zenith, over all scales.
+        description: Rms of the layer's emission at the zenith, over all scales.
         exclusiveMinimum: 0
         title: Rms Uk
         type: number
@@ -94,7 +94,7 @@ $defs:
         type: number
       wind_from_deg:
         default: 270.0
-        description: The azimuth that it blows from.
+        description: The azimuth that the wind blows from.
         title: Wind From Deg
         type: number
       outer_scale_m:
@@ -119,7 +119,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -129,7 +129,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: azimuth_template
@@ -298,7 +298,7 @@ $defs:
     type: object
   Beam:
     additionalProperties: false
-    description: Give `fwhm_arcmin` or `file`.
+    description: 'A beam: give `fwhm_arcmin` or `file`.'
     properties:
       fwhm_arcmin:
         anyOf:
@@ -436,7 +436,7 @@ $defs:
     type: object
   Binning:
     additionalProperties: false
-    description: Give `width`, `edges` or `file`. Bins are [lo, hi).
+    description: 'Bins in ell: give `width`, `edges` or `file`. Bins are [lo, hi).'
     properties:
       start:
         default: 2
@@ -556,15 +556,17 @@ $defs:
             - type: integer
             - type: string
           type: array
-        description: Its name, or its number from 0. Several are added up.
+        description: The column's name, or its number from 0. Several are added up.
         title: Column
       units:
         anyOf:
         - type: string
         - type: 'null'
         default: null
-        description: Such as `rad`, `mHz` or `K sqrt(s)`, if the table does not state them. By default those in the key's
-          name.
+        description: 'The column''s units, such as `rad`, `mHz` or `K sqrt(s)`, if the table does not state them. By default
+          those in
+
+          the key''s name.'
         title: Units
       factor:
         default: 1.0
@@ -587,7 +589,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -597,7 +599,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: common_mode
@@ -634,7 +636,7 @@ $defs:
     properties:
       noise:
         $ref: '#/$defs/NoiseSpectrum'
-        description: Its spectrum.
+        description: The stream's spectrum.
       detectors:
         anyOf:
         - items:
@@ -642,7 +644,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Those that see it. All by default.
+        description: The detectors that see the stream. All by default.
         title: Detectors
     required:
     - noise
@@ -654,7 +656,10 @@ $defs:
     properties:
       kind:
         default: monte_carlo
-        description: That of the signal+noise realisations; the Gaussian formula, which runs none; or that corrected by 100.
+        description: 'The scatter of the signal+noise realisations; the Gaussian formula, which runs none; or the formula
+          corrected by
+
+          100 of them.'
         enum:
         - monte_carlo
         - analytic
@@ -677,7 +682,7 @@ $defs:
     type: object
   Data:
     additionalProperties: false
-    description: Give exactly one of these.
+    description: 'What is analysed: give exactly one of these keys.'
     properties:
       simulate:
         anyOf:
@@ -753,7 +758,7 @@ $defs:
         - type: string
         - type: 'null'
         default: null
-        description: K, mK or uK. Needed unless the header states it.
+        description: 'Unit of the map: K, mK or uK. Needed unless the header states it.'
         title: Units
       columns:
         anyOf:
@@ -805,7 +810,10 @@ $defs:
         - $ref: '#/$defs/MapNoise'
         - type: 'null'
         default: null
-        description: 'Noiseless by default. That of `splits` is measured, and this gives only its shape: `hits` or `variance`.'
+        description: 'The map''s noise; none by default. That of `splits` is measured, and this gives only its shape: `hits`
+          or
+
+          `variance`.'
       simulations:
         $ref: '#/$defs/Simulations'
         description: Realisations from another pipeline.
@@ -823,7 +831,7 @@ $defs:
         - $ref: '#/$defs/Bandpass'
         - type: 'null'
         default: null
-        description: Its bandpass. Without `frequency_ghz`, maps have one sky only if they name the same one.
+        description: The map's bandpass. Without `frequency_ghz`, maps have one sky only if they name the same one.
     title: DataMap
     type: object
   DemodulationFilter:
@@ -838,7 +846,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -848,7 +856,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: demodulate
@@ -893,7 +901,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: The maps that it applies to. All by default.
+        description: The maps that the filter applies to. All by default.
         title: Maps
     required:
     - kind
@@ -909,29 +917,29 @@ $defs:
         - $ref: '#/$defs/Beam'
         - type: 'null'
         default: null
-        description: No smoothing by default.
+        description: The detector's beam. No smoothing by default.
       noise:
         anyOf:
         - $ref: '#/$defs/Noise'
         - type: 'null'
         default: null
-        description: Noiseless by default.
+        description: The detector's own noise. None by default.
       glitches:
         anyOf:
         - $ref: '#/$defs/Glitches'
         - type: 'null'
         default: null
-        description: Added to every realisation that has noise.
+        description: Spikes, added to every realisation that has noise.
       pickup:
         default: []
-        description: Added to every realisation that has noise.
+        description: Signals fixed in azimuth, added to every realisation that has noise.
         items:
           $ref: '#/$defs/Pickup'
         title: Pickup
         type: array
       hwp_signal:
         default: []
-        description: Added to every realisation that has noise.
+        description: Signals of the half-wave plate, added to every realisation that has noise.
         items:
           $ref: '#/$defs/PlateSignal'
         title: Hwp Signal
@@ -941,7 +949,7 @@ $defs:
         - $ref: '#/$defs/PointingError'
         - type: 'null'
         default: null
-        description: Applied to every realisation that has a sky.
+        description: Errors of the pointing, applied to every realisation that has a sky.
       weight:
         anyOf:
         - exclusiveMinimum: 0
@@ -991,7 +999,7 @@ $defs:
         title: Lat Deg
         type: number
       radius_deg:
-        description: Its radius.
+        description: Radius of the disc.
         exclusiveMinimum: 0
         maximum: 180
         title: Radius Deg
@@ -1049,7 +1057,7 @@ $defs:
         - type: string
         - type: 'null'
         default: null
-        description: The window of that estimate. The first by default.
+        description: The window of the estimate. The first by default.
         title: Window
       width:
         anyOf:
@@ -1057,11 +1065,11 @@ $defs:
           type: integer
         - type: 'null'
         default: null
-        description: Width of its bins. By default what the window resolves well.
+        description: Width of the estimate's bins. By default what the window resolves well.
         title: Width
       realisations:
         default: 32
-        description: It uses only this many signal and noise realisations, so that adding more does not change it.
+        description: The estimate uses only this many signal and noise realisations, so that adding more does not change it.
         minimum: 2
         title: Realisations
         type: integer
@@ -1238,14 +1246,14 @@ $defs:
     properties:
       ra_deg:
         default: 85.0
-        description: Right ascension of its centre (ICRS).
+        description: Right ascension of the field's centre (ICRS).
         maximum: 360
         minimum: -360
         title: Ra Deg
         type: number
       dec_deg:
         default: -45.0
-        description: Declination of its centre.
+        description: Declination of the field's centre.
         maximum: 90
         minimum: -90
         title: Dec Deg
@@ -1266,7 +1274,7 @@ $defs:
         type: number
       site_lon_deg:
         default: -67.786
-        description: Its longitude, positive to the east.
+        description: Longitude of the telescope, positive to the east.
         maximum: 360
         minimum: -360
         title: Site Lon Deg
@@ -1369,7 +1377,7 @@ $defs:
     description: A schedule in one of TOAST's formats. Its segments are named `<patch>-000`, `<patch>-001` and so on.
     properties:
       file:
-        description: It gives the site, and each scan's times, azimuths, elevation and boresight rotation.
+        description: The schedule's file. It gives the site, and each scan's times, azimuths, elevation and boresight rotation.
         minLength: 1
         title: File
         type: string
@@ -1526,7 +1534,7 @@ $defs:
         type: number
       ly:
         default: 0.0
-        description: Likewise along latitude.
+        description: Modes below this wavenumber along latitude are removed, and with them stripes of constant longitude.
         minimum: 0
         title: Ly
         type: number
@@ -1551,12 +1559,12 @@ $defs:
         title: Frequency Hz
         type: number
       width_hz:
-        description: Its standard deviation.
+        description: Standard deviation of the line.
         exclusiveMinimum: 0
         title: Width Hz
         type: number
       amplitude:
-        description: Its peak, in units of the white power.
+        description: The line's peak, in units of the white power.
         exclusiveMinimum: 0
         title: Amplitude
         type: number
@@ -1684,7 +1692,7 @@ $defs:
         type: number
       max_iterations:
         default: 500
-        description: 'GLS: the run fails if it needs more.'
+        description: 'GLS: the run fails if it needs more iterations than this.'
         minimum: 1
         title: Max Iterations
         type: integer
@@ -1813,7 +1821,7 @@ $defs:
         type: number
       slope:
         default: 1.0
-        description: See `knee_hz`.
+        description: The exponent of the rise below `knee_hz`.
         exclusiveMinimum: 0
         maximum: 6
         title: Slope
@@ -1826,7 +1834,7 @@ $defs:
         type: number
       lines:
         default: []
-        description: Lines on top of that.
+        description: Lines on top of the white noise and its rise.
         items:
           $ref: '#/$defs/Line'
         title: Lines
@@ -1916,7 +1924,7 @@ $defs:
         type: number
       slope:
         default: 1.0
-        description: See `knee_hz`.
+        description: The exponent of the rise below `knee_hz`.
         exclusiveMinimum: 0
         maximum: 6
         title: Slope
@@ -1929,7 +1937,7 @@ $defs:
         type: number
       lines:
         default: []
-        description: Lines on top of that.
+        description: Lines on top of the white noise and its rise.
         items:
           $ref: '#/$defs/Line'
         title: Lines
@@ -1994,7 +2002,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2004,7 +2012,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: notch
@@ -2017,7 +2025,7 @@ $defs:
         title: Frequency Hz
         type: number
       width_hz:
-        description: Its full width.
+        description: Full width of the band.
         exclusiveMinimum: 0
         title: Width Hz
         type: number
@@ -2081,7 +2089,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2091,7 +2099,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: pair_difference
@@ -2133,7 +2141,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2143,7 +2151,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         description: Which side passes.
@@ -2171,7 +2179,7 @@ $defs:
         type: string
       slope:
         default: 2.0
-        description: Of the shape `knee`.
+        description: The exponent in the shape `knee`.
         exclusiveMinimum: 0
         maximum: 20
         title: Slope
@@ -2191,7 +2199,7 @@ $defs:
         type: number
       period_deg:
         default: 360.0
-        description: Its period in azimuth.
+        description: The cosine's period in azimuth.
         exclusiveMinimum: 0
         title: Period Deg
         type: number
@@ -2222,7 +2230,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2232,7 +2240,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: hwp_synchronous
@@ -2255,7 +2263,7 @@ $defs:
     description: A signal that repeats with the half-wave plate's angle.
     properties:
       harmonic:
-        description: Its cycles in one turn of the plate.
+        description: The cosine's cycles in one turn of the plate.
         maximum: 100
         minimum: 1
         title: Harmonic
@@ -2286,7 +2294,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2296,7 +2304,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: plugin
@@ -2310,7 +2318,7 @@ $defs:
       options:
         additionalProperties: true
         default: {}
-        description: Its keyword arguments.
+        description: Keyword arguments of the plugin.
         title: Options
         type: object
     required:
@@ -2333,7 +2341,7 @@ $defs:
           type: number
         - type: 'null'
         default: null
-        description: Rms across it. The same by default.
+        description: Rms across that axis. By default `along_arcmin`.
         title: Across Arcmin
     required:
     - along_arcmin
@@ -2351,7 +2359,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Patterns such as `1dps-*` for the segments that it applies to. All by default.
+        description: Patterns such as `1dps-*` for the segments that the filter applies to. All by default.
         title: Segments
       fields:
         anyOf:
@@ -2361,7 +2369,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: 'After `pair_difference` or `demodulate`: the streams that it applies to. Both by default.'
+        description: 'After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default.'
         title: Fields
       kind:
         const: polynomial
@@ -2407,7 +2415,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Of the pure E skies, if `sky.fields` is TQU.
+        description: What became of the pure E skies, if `sky.fields` is TQU.
         title: E
       B:
         anyOf:
@@ -2417,10 +2425,10 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Of the pure B skies, likewise.
+        description: What became of the pure B skies, if `sky.fields` is TQU.
         title: B
       record:
-        description: The `skies.json` that came with them. The run must have the seed, theory and beams that it records.
+        description: The `skies.json` that came with the skies. The run must have the seed, theory and beams that it records.
         minLength: 1
         title: Record
         type: string
@@ -2766,7 +2774,7 @@ $defs:
         - type: string
         - type: 'null'
         default: null
-        description: Such as `uK2` or `K2`. Needed unless the file says so itself.
+        description: Unit of the spectra, such as `uK2` or `K2`. Needed unless the file says so itself.
         title: Units
       columns:
         anyOf:
@@ -2827,7 +2835,7 @@ $defs:
         - type: string
         - type: 'null'
         default: null
-        description: Such as `uK2` or `K2`. Needed unless the file says so itself.
+        description: Unit of the spectra, such as `uK2` or `K2`. Needed unless the file says so itself.
         title: Units
       columns:
         anyOf:
@@ -2859,7 +2867,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Its detectors. All by default.
+        description: The split's detectors. All by default.
         title: Detectors
       time:
         anyOf:
@@ -2871,7 +2879,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: Its segments, by their order in time.
+        description: The split's segments, by their order in time.
         title: Time
       segments:
         anyOf:
@@ -2881,7 +2889,7 @@ $defs:
           type: array
         - type: 'null'
         default: null
-        description: Its segments, by patterns on their names.
+        description: The split's segments, by patterns on their names.
         title: Segments
     title: Split
     type: object
@@ -3033,7 +3041,7 @@ $defs:
           type: number
         - type: 'null'
         default: null
-        description: Needed unless the files state it.
+        description: Samples per second. Needed unless the files state it.
         title: Sample Rate Hz
       frame:
         anyOf:
@@ -3076,7 +3084,10 @@ $defs:
         - $ref: '#/$defs/Observatory'
         - type: 'null'
         default: null
-        description: 'Needed for sotodlib''s boresight in azimuth and elevation. `so` is its default: the Simons Observatory.'
+        description: 'Where the telescope stands, for sotodlib''s boresight in azimuth and elevation. `so` is sotodlib''s
+          default: the
+
+          Simons Observatory.'
         title: Site
     required:
     - file

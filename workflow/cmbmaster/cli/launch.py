@@ -12,7 +12,9 @@ from cmbmaster.pipeline.launcher import start_dispatcher
 
 CLUSTER_JOBS = 100
 FULL_LOG = "--full-log"
+# The starts of the options with which no job runs, so that no worker is needed.
 _RUN_NOTHING = ("-n", "-h", "--dry", "--help", "--version", "--dag", "--rulegraph", "--list", "--unlock", "--report")
+# Snakemake 7's options, and their names since Snakemake 8.
 _RENAMED = {
     "--cluster": "--cluster-generic-submit-cmd",
     "--cluster-cancel": "--cluster-generic-cancel-cmd",
@@ -23,7 +25,7 @@ _RENAMED = {
 
 
 def translate(arguments: Sequence[str]) -> list[str]:
-    """Snakemake 7's cluster options as those of the cluster-generic executor."""
+    """The arguments, with Snakemake 7's cluster options as those of the cluster-generic executor."""
     translated: list[str] = []
     for index, argument in enumerate(arguments):
         if argument == "--":
@@ -36,27 +38,30 @@ def translate(arguments: Sequence[str]) -> list[str]:
 
 
 def fill_in(options: Namespace) -> None:
-    """Set the limits that neither the arguments nor a profile did. On a cluster, cores would limit all jobs."""
+    """Set the limit on cores or on jobs in Snakemake's `options`, if neither the arguments nor a profile did."""
     from snakemake.utils import available_cpu_count
 
     if options.executor == "cluster-generic":
-        options.jobs = options.jobs or CLUSTER_JOBS
+        options.jobs = options.jobs or CLUSTER_JOBS  # and not cores, which would limit all jobs together
     elif options.executor in (None, "local", "dryrun", "touch") and options.cores is None and options.jobs is None:
         options.cores = 1 if options.debug else available_cpu_count()
 
 
 def quicken(options: Namespace, arguments: Sequence[str]) -> None:
-    """Snakemake's default scheduler starts a solver for every choice, and its limit on submissions delays the exit."""
+    """Replace two slow defaults in Snakemake's `options`, for a local run whose `arguments` do not set them."""
+    if options.executor is not None or options.profile or options.workflow_profile:
+        return
     given = {argument.partition("=")[0] for argument in arguments}
-    if options.executor is None and not options.profile and not options.workflow_profile:
-        options.scheduler = options.scheduler if "--scheduler" in given else "greedy"
-        options.max_jobs_per_timespan = options.max_jobs_per_timespan if "--max-jobs-per-timespan" in given else None
+    if "--scheduler" not in given:
+        options.scheduler = "greedy"  # the default starts a solver for every choice
+    if "--max-jobs-per-timespan" not in given:
+        options.max_jobs_per_timespan = None  # any limit delays the exit
 
 
 def choose_logger(options: Namespace, *, full_log: bool) -> None:
     """Show progress in place of Snakemake's own log, unless the arguments say what to print."""
-    own = options.logger or options.quiet is not None or options.verbose or options.printshellcmds or options.debug_dag
-    if not (full_log or own):
+    wants_details = full_log or options.verbose or options.printshellcmds or options.debug_dag
+    if not (wants_details or options.logger or options.quiet is not None):
         options.logger = ["cmbmaster"]
 
 
@@ -80,14 +85,16 @@ def _run(snakefile: str, arguments: Sequence[str]) -> int:
 
     # A Snakefile in the working directory comes first, as with plain snakemake; a later --snakefile beats both.
     default = [] if resolve_snakefile(None, allow_missing=True) else ["--snakefile", snakefile]
-    sys.argv = ["snakemake", *default, *translate([each for each in arguments if each != FULL_LOG])]
+    for_snakemake = [argument for argument in arguments if argument != FULL_LOG]
+    sys.argv = ["snakemake", *default, *translate(for_snakemake)]
     try:
         parser, options = parse_args(sys.argv[1:])
         fill_in(options)
         quicken(options, arguments)
         choose_logger(options, full_log=FULL_LOG in arguments)
         if options.configfile:
-            options.configfile = [legible(Path(file), Path(options.directory or ".")) for file in options.configfile]
+            directory = Path(options.directory or ".")
+            options.configfile = [legible(Path(file), directory) for file in options.configfile]
         return 0 if args_to_api(options, parser) else 1
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

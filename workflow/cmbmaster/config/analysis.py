@@ -1,4 +1,4 @@
-"""Windows, binnings and the Monte Carlo."""
+"""The sections on what is done with the maps: `windows`, `binnings`, `monte_carlo` and `transfer`."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -38,7 +38,7 @@ class Disc(Centred):
     """A round region."""
 
     radius_deg: Radius
-    """Its radius."""
+    """Radius of the disc."""
 
 
 class Holes(Model):
@@ -108,14 +108,24 @@ class WindowRecipe(Model):
     @property
     def parts(self) -> "dict[str, WindowRecipe]":
         """This window and all within it, by the rest of their keys: "", ".polarisation", ".maps.a" and so on."""
-        within = {".polarisation": self.polarisation} | {f".maps.{label}": each for label, each in self.maps.items()}
-        inner = {key + rest: part for key, each in within.items() if each for rest, part in each.parts.items()}
-        return {"": self} | inner
+        within = {}
+        if self.polarisation:
+            within[".polarisation"] = self.polarisation
+        for label, window in self.maps.items():
+            within[f".maps.{label}"] = window
+
+        parts = {"": self}
+        for key, window in within.items():
+            for inner_key, part in window.parts.items():
+                parts[key + inner_key] = part
+        return parts
 
     def key_for(self, label: str, *, polarised: bool) -> str:
-        """Which of the `parts` serves a map's T, or if `polarised` its Q and U."""
-        key, own = (f".maps.{label}", self.maps[label]) if label in self.maps else ("", self)
-        return f"{key}.polarisation" if polarised and own.polarisation else key
+        """The key in `parts` of the window for the T of the map `label`, or if `polarised` for its Q and U."""
+        key = f".maps.{label}" if label in self.maps else ""
+        if polarised and self.maps.get(label, self).polarisation:
+            return f"{key}.polarisation"
+        return key
 
     def purifies(self, label: str) -> bool:
         """Whether a map's B is pure: `purify_b` holds for all that lies within the window that has it."""
@@ -124,34 +134,37 @@ class WindowRecipe(Model):
 
     @property
     def selects(self) -> bool:
-        """Whether it says itself which pixels to use or how, and not only through `maps` and `polarisation`."""
+        """Whether the window itself says which pixels to use or how, and not only through `maps` and `polarisation`."""
         own = "ellipse", "disc", "file", "min_hits", "apodise_deg", "holes", "weight"
         return bool(self.given(*own) or self.times)
 
     @property
     def purifies_any(self) -> bool:
+        """Whether any of the window's `parts` has `purify_b`."""
         return any(each.purify_b for each in self.parts.values())
 
     @property
     def factors(self) -> list[str]:
-        """The other windows that any of its parts is multiplied by."""
+        """The names of the other windows that any of this window's `parts` is multiplied by."""
         return [name for each in self.parts.values() for name in each.times]
 
     def most_windows(self, depths: int) -> int:
-        """How many distinct windows it can give, if the maps have so many different `depths`."""
-        shared = (each for key, each in self.parts.items() if not key.startswith(".maps"))
-        return len(self.parts) + (depths - 1) * sum(each.weight == "inverse_noise" for each in shared)
+        """How many distinct windows the recipe can give, if the maps have `depths` different maps of their noise."""
+        shared = [part for key, part in self.parts.items() if not key.startswith(".maps")]
+        weighted_by_noise = sum(part.weight == "inverse_noise" for part in shared)
+        return len(self.parts) + (depths - 1) * weighted_by_noise
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.only_with("file", "hdu", "column", "frame")
         if self.polarisation and len(self.polarisation.parts) > 1:
             raise ValueError("polarisation takes no maps or polarisation of its own; write maps.<label>.polarisation")
-        for key, each in list(self.parts.items())[1:]:
-            if each.maps:
-                raise ValueError(f"{key[1:]} is for one map, so it takes no maps; remove that key")
-            if each.coupling not in ("spherical", self.coupling):
-                raise ValueError(f"{key[1:]}.coupling: all pairs of maps have one kind; give it beside the window")
+        inner = {key.removeprefix("."): part for key, part in self.parts.items() if key}
+        for key, part in inner.items():
+            if part.maps:
+                raise ValueError(f"{key} is for one map, so it takes no maps; remove that key")
+            if part.coupling not in ("spherical", self.coupling):
+                raise ValueError(f"{key}.coupling: all pairs of maps have one kind; give it beside the window")
         if self.apodisation != "tophat" and not (self.ellipse or self.disc):
             raise ValueError("apodisation shapes an ellipse or a disc; to taper a mask use apodise_deg")
         if self.purifies_any and self.coupling == "flat":
@@ -160,7 +173,7 @@ class WindowRecipe(Model):
 
 
 class Binning(Model):
-    """Give `width`, `edges` or `file`. Bins are [lo, hi)."""
+    """Bins in ell: give `width`, `edges` or `file`. Bins are [lo, hi)."""
 
     start: Annotated[int, Field(ge=2)] = 2
     """First multipole of the first bin. With `file`, bins that start below it are left out."""
@@ -188,18 +201,22 @@ class Binning(Model):
         """The edges of the bins that are reported in a run to `lmax`."""
         if self.edges:
             return self.edges
-        return list(range(self.start, min(self.stop or lmax + 1, lmax + 1) + 1, self.width or 1))
+        return list(range(self.start, self.last_edge(lmax) + 1, self.width or 1))
+
+    def last_edge(self, lmax: int) -> int:
+        """The edge that no bin goes beyond, in a run to `lmax`."""
+        return min(self.stop or lmax + 1, lmax + 1)
 
 
 class Fiducial(Model):
     """The sky of the signal+noise realisations: a smooth curve through the estimate, or `spectrum`."""
 
     window: Name | None = None
-    """The window of that estimate. The first by default."""
+    """The window of the estimate. The first by default."""
     width: Annotated[int, Field(ge=1)] | None = None
-    """Width of its bins. By default what the window resolves well."""
+    """Width of the estimate's bins. By default what the window resolves well."""
     realisations: Annotated[int, Field(ge=2)] = 32
-    """It uses only this many signal and noise realisations, so that adding more does not change it."""
+    """The estimate uses only this many signal and noise realisations, so that adding more does not change it."""
     spectrum: Spectrum | None = None
     """A spectrum to use instead."""
 

@@ -1,4 +1,4 @@
-"""What all config models share."""
+"""The base class of the config's sections, and the types that their keys share."""
 
 import re
 from collections.abc import Iterator
@@ -15,13 +15,17 @@ from pydantic import (
 )
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
+Convention = Literal["COSMO", "IAU"]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 
 
 class Model(BaseModel):
-    """Frozen, with unknown keys refused. Each key's docstring goes into the schema and the reference."""
+    """A section of the config: frozen, with unknown keys refused.
+
+    Each key's docstring goes into the schema and the reference.
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -32,11 +36,11 @@ class Model(BaseModel):
     )
 
     def given(self, *keys: str) -> list[str]:
-        """Those of `keys` that have a value."""
+        """The `keys` that have a value, other than false."""
         return [key for key in keys if getattr(self, key) is not None and getattr(self, key) is not False]
 
     def one_of(self, *keys: str) -> str:
-        """The one of `keys` that has a value."""
+        """The one of `keys` that has a value. None, or several, are refused."""
         given = self.given(*keys)
         if len(given) != 1:
             found = f"found {' and '.join(given)}" if given else "found none"
@@ -45,8 +49,10 @@ class Model(BaseModel):
 
     def only_with(self, owner: str, *keys: str) -> None:
         """Refuse keys that would be ignored because `owner` has no value."""
-        for key in () if self.given(owner) else (key for key in keys if key in self.model_fields_set):
-            if getattr(self, key) != type(self).model_fields[key].default:
+        if self.given(owner):
+            return
+        for key in keys:
+            if key in self.model_fields_set and getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} applies only together with {owner}; remove it or give {owner}")
 
 
@@ -80,7 +86,11 @@ def _check_import(path: str) -> str:
 
 
 def _substituted(role: str) -> PlainSerializer:
-    """A dump with a function as its context passes every reference to the outside world through it."""
+    """The serialiser of a key that names a file, a pattern of files or a plugin, which is its `role`.
+
+    A dump whose context is a function has `function(role, name)` in place of each name. That is how fingerprints get
+    checksums in place of paths, and how `load.references` finds the names.
+    """
 
     def serialise(value: str, info: SerializationInfo) -> str:
         return str(info.context(role, value)) if callable(info.context) else value
@@ -89,15 +99,16 @@ def _substituted(role: str) -> PlainSerializer:
 
 
 def listed(value: object) -> object:
-    """Lets one entry stand for a list of one."""
+    """A validator that lets one text stand for a list of one."""
     return [value] if isinstance(value, str) else value
 
 
 def as_file(value: object) -> object:
-    """Lets a file's name stand for a section that has only the key `file`."""
+    """A validator that lets a file's name stand for a section that has only the key `file`."""
     return {"file": value} if isinstance(value, str) else value
 
 
+# A name becomes part of a path, and a label only stands in tables and figures.
 Name = Annotated[str, AfterValidator(_check_name)]
 Label = Annotated[str, AfterValidator(_check_label)]
 File = Annotated[str, Field(min_length=1), _substituted("file")]
@@ -105,5 +116,6 @@ Pattern = Annotated[str, Field(min_length=1), _substituted("pattern")]
 Patterns = Annotated[
     list[Pattern], Field(min_length=1), BeforeValidator(listed, json_schema_input_type=str | list[str])
 ]
+# Patterns on the names of segments, detectors or columns, and not on files.
 Globs = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=str | list[str])]
 ImportPath = Annotated[str, AfterValidator(_check_import), _substituted("plugin")]

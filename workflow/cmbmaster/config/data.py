@@ -1,16 +1,25 @@
-"""The `data` section: mock data, time-ordered data or maps."""
+"""The `data` section, which is mock data, time-ordered data or maps, and the `splits` and `shares` that cut them."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from cmbmaster.config.base import File, Frame, Globs, Label, Latitude, Model, NonNegative, Patterns, Positive
+from cmbmaster.config.base import (
+    Convention,
+    File,
+    Frame,
+    Globs,
+    Label,
+    Latitude,
+    Model,
+    NonNegative,
+    Patterns,
+    Positive,
+)
 from cmbmaster.config.instrument import ActualDetector
 from cmbmaster.config.scans import Scan
-from cmbmaster.config.simulations import Simulations
 from cmbmaster.config.sky import Bandpass, Beam, Spectrum, SpectrumFile
-
-Convention = Literal["COSMO", "IAU"]
 
 
 class Actual(Model):
@@ -61,7 +70,7 @@ class Tod(Model):
     hdu: int | str | None = None
     """The one FITS table to read, by name or by number; the first extension is 1. By default columns come from all."""
     sample_rate_hz: Positive | None = None
-    """Needed unless the files state it."""
+    """Samples per second. Needed unless the files state it."""
     frame: Frame | None = None
     """Frame of the pointing. Needed unless the files state it."""
     units: str | None = None
@@ -71,11 +80,13 @@ class Tod(Model):
     convention: Convention = "COSMO"
     """Sense of the files' psi."""
     site: Literal["so"] | Observatory | None = None
-    """Needed for sotodlib's boresight in azimuth and elevation. `so` is its default: the Simons Observatory."""
+    """Where the telescope stands, for sotodlib's boresight in azimuth and elevation. `so` is sotodlib's default: the
+    Simons Observatory."""
 
     @field_validator("site", mode="before")
     @classmethod
     def _errors_name_its_keys(cls, value: object) -> object:
+        # Validated within the union, a slip in a key would also be blamed for not being `so`.
         return Observatory.model_validate(value) if isinstance(value, dict) else value
 
 
@@ -110,8 +121,10 @@ class MapNoise(Model):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if not self.hits or self.given("white_uk_arcmin", "rms_uk", "variance", "spectrum"):
-            self.one_of("white_uk_arcmin", "rms_uk", "variance", "spectrum")
+        sources = "white_uk_arcmin", "rms_uk", "variance", "spectrum"
+        is_only_shape = self.hits and not self.given(*sources)  # as for splits, whose level is measured
+        if not is_only_shape:
+            self.one_of(*sources)
             self.only_with("rms_uk", "hits")
         self.only_with("variance", "units", "quantity")
         if not self.hits:
@@ -119,6 +132,52 @@ class MapNoise(Model):
         if self.spectrum:
             self.spectrum.one_of("file")
         return self
+
+
+class PureSkies(Model):
+    """The pure T, E and B skies that `cmbmaster skies` wrote, each processed like the data."""
+
+    T: Patterns
+    """What became of the pure T skies."""
+    E: Patterns | None = None
+    """What became of the pure E skies, if `sky.fields` is TQU."""
+    B: Patterns | None = None
+    """What became of the pure B skies, if `sky.fields` is TQU."""
+    record: File
+    """The `skies.json` that came with the skies. The run must have the seed, theory and beams that it records."""
+
+
+def _signal_form(value: object) -> str:
+    """The tag of the form that `simulations.signal` has, so that errors speak only of that form."""
+    return "PureSkies" if isinstance(value, Mapping | PureSkies) else "patterns"
+
+
+Signal = Annotated[
+    Annotated[Patterns, Tag("patterns")] | Annotated[PureSkies, Tag("PureSkies")], Discriminator(_signal_form)
+]
+
+
+class Simulations(Model):
+    """Your own realisations of a map, as patterns of FITS files laid out like the map. Number all maps' alike."""
+
+    signal: Signal | None = None
+    """Noiseless skies processed like the data: those of `cmbmaster skies` or, for T, any drawn from `sky.spectrum`."""
+    noise: Patterns | None = None
+    """Noise alone."""
+    signal_noise: Patterns | None = None
+    """Skies drawn from `sky.spectrum`, with noise."""
+
+    @property
+    def pure_skies(self) -> PureSkies | None:
+        """The `signal`, if it is given as pure skies."""
+        return self.signal if isinstance(self.signal, PureSkies) else None
+
+    def lists(self, kind: str) -> list[list[str]]:
+        """The patterns of one kind: none, or one list for each sky of a realisation."""
+        given = getattr(self, kind)
+        if isinstance(given, PureSkies):
+            return [patterns for patterns in (given.T, given.E, given.B) if patterns]
+        return [given] if given else []
 
 
 class DataMap(Model):
@@ -133,7 +192,7 @@ class DataMap(Model):
     hdu: int | str | Annotated[list[int | str], Field(min_length=3, max_length=3)] | None = None
     """The file's table or image, by name or number, or one each for T, Q and U. The first extension is 1."""
     units: str | None = None
-    """K, mK or uK. Needed unless the header states it."""
+    """Unit of the map: K, mK or uK. Needed unless the header states it."""
     columns: list[int | str] | None = None
     """The columns or planes that hold T, or T, Q and U. The first ones by default."""
     frame: Frame | None = None
@@ -145,17 +204,18 @@ class DataMap(Model):
     beam: Beam | None = None
     """A round beam. No smoothing by default."""
     noise: MapNoise | None = None
-    """Noiseless by default. That of `splits` is measured, and this gives only its shape: `hits` or `variance`."""
+    """The map's noise; none by default. That of `splits` is measured, and this gives only its shape: `hits` or
+    `variance`."""
     simulations: Simulations = Field(default_factory=Simulations)
     """Realisations from another pipeline."""
     frequency_ghz: Annotated[float, Field(gt=0, le=1e5)] | None = None
     """Maps at different frequencies have different skies. With no frequency or bandpass, all have one."""
     bandpass: Bandpass | None = None
-    """Its bandpass. Without `frequency_ghz`, maps have one sky only if they name the same one."""
+    """The map's bandpass. Without `frequency_ghz`, maps have one sky only if they name the same one."""
 
     @field_validator("splits", mode="before")
     @classmethod
-    def _named_outright(cls, value: object) -> object:
+    def _refuse_pattern(cls, value: object) -> object:
         entries = value if isinstance(value, list) else [value]
         if len(entries) == 1 and isinstance(entries[0], str) and set(entries[0]) & set("*?["):
             raise ValueError("splits are paired in order, so list each file, as in [a.fits, b.fits], and not a pattern")
@@ -163,7 +223,7 @@ class DataMap(Model):
 
     @property
     def files(self) -> list[str]:
-        """The file, or the splits."""
+        """The map's one file, or those of its splits."""
         return self.splits or [self.file or ""]
 
     @property
@@ -190,7 +250,7 @@ class DataMap(Model):
         return self
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _beam_and_noise_apply(self) -> Self:
         if self.beam and not self.beam.is_round:
             raise ValueError("a map has no orientations, so its beam must be round; give its b_ell")
         if self.noise and self.simulations.noise:
@@ -199,7 +259,7 @@ class DataMap(Model):
 
 
 class Data(Model):
-    """Give exactly one of these."""
+    """What is analysed: give exactly one of these keys."""
 
     simulate: Simulate | None = None
     """Mock time-ordered data."""
@@ -218,8 +278,22 @@ class Split(Model):
     """A map made from part of the time-ordered data."""
 
     detectors: list[Label] | None = None
-    """Its detectors. All by default."""
+    """The split's detectors. All by default."""
     time: Literal["first_half", "second_half", "even", "odd"] | None = None
-    """Its segments, by their order in time."""
+    """The split's segments, by their order in time."""
     segments: Globs | None = None
-    """Its segments, by patterns on their names."""
+    """The split's segments, by patterns on their names."""
+
+
+class Shares(Model):
+    """Groups of consecutive segments, each with jobs of its own. Give one key. The results do not depend on it."""
+
+    samples: Annotated[float, Field(ge=1)] | None = None
+    """The most samples in a share, over all detectors, unless one segment has more."""
+    segments: Annotated[int, Field(ge=1)] | None = None
+    """The segments in a share."""
+
+    @model_validator(mode="after")
+    def _one_measure(self) -> Self:
+        self.one_of("samples", "segments")
+        return self

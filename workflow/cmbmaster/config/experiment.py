@@ -38,9 +38,22 @@ _MANY_DETECTORS = 8  # a boresight takes as much room as the pixels of several
 
 
 class SpectrumAxes(Model):
-    """What labels an array of pseudo-spectra: (pair, spectrum, ell). `pairs` are indices into `maps`.
+    """What labels an array of pseudo-spectra, of shape (pair, spectrum, ell).
 
-    For each map `splits` has the number of its files, and `instruments` a number, or None if it has no splits.
+    Attributes
+    ----------
+    maps
+        The labels of the maps.
+    pairs
+        The two indices into `maps` of each pair.
+    nfields
+        1 for T, or 3 for T, Q and U.
+    lmax
+        The highest multipole.
+    splits
+        For each map, the number of its files.
+    instruments
+        For each map, a number that the maps of one instrument share, or None if the map has no splits.
     """
 
     maps: list[str]
@@ -52,10 +65,11 @@ class SpectrumAxes(Model):
 
     @property
     def has_splits(self) -> bool:
+        """Whether any map is given as splits."""
         return max(self.splits) > 1
 
     def shares_noise(self, a: int, b: int) -> bool:
-        """Whether the like-numbered splits of these two maps, or of this one, may have noise in common."""
+        """Whether the like-numbered splits of the maps of indices `a` and `b` may have noise in common."""
         return self.instruments[a] is not None and self.instruments[a] == self.instruments[b]
 
 
@@ -85,10 +99,12 @@ class Experiment(Model):
 
     @property
     def lmax(self) -> int:
+        """The highest multipole that is analysed and simulated."""
         return self.sky.band_limit
 
     @property
     def nfields(self) -> int:
+        """1 for T, or 3 for T, Q and U."""
         return len(self.sky.fields)
 
     @property
@@ -98,18 +114,23 @@ class Experiment(Model):
 
     @property
     def map_names(self) -> list[str]:
+        """The labels of the user's maps or, for time-ordered data, `coadd` and the names of the splits."""
         return list(self.maps) or [COADD, *self.splits]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        """Pairs of maps. The coadd contains its splits, so it is not paired with them."""
-        pairs = combinations_with_replacement(range(len(self.map_names)), 2)
-        return [(a, b) for a, b in pairs if self.maps or a > 0 or b == 0]
+        """The pairs of maps whose spectra are estimated, as indices into `map_names`."""
+        if self.maps:
+            return list(combinations_with_replacement(range(len(self.maps)), 2))
+        # The coadd contains its splits, so it is not paired with them.
+        return [(0, 0), *combinations_with_replacement(range(1, len(self.map_names)), 2)]
 
     @property
     def sky_of(self) -> list[int]:
         """For each map, the number of its frequency among the distinct ones."""
-        bands = [each.frequency_ghz or each.bandpass for each in self.maps.values()] or [None] * len(self.map_names)
+        if not self.maps:
+            return [0] * len(self.map_names)
+        bands = [each.frequency_ghz or each.bandpass for each in self.maps.values()]
         distinct = [band for index, band in enumerate(bands) if band not in bands[:index]]
         return [distinct.index(band) for band in bands]
 
@@ -125,36 +146,51 @@ class Experiment(Model):
 
     @property
     def time_filters(self) -> list[TimeFilter]:
+        """The filters on time-ordered data, in order."""
         return [step for step in self.filters if isinstance(step, TimeFilter)]
 
     @property
     def map_filters(self) -> list[MapFilter]:
+        """The filters that act on the maps within each window, in order."""
         return [step for step in self.filters if isinstance(step, MapFilter)]
 
     @property
     def kspace(self) -> KspaceFilter | None:
-        """It acts on whole maps, where `map_filters` act within each window."""
+        """The `kspace` filter, if any. It acts on whole maps, where `map_filters` act within each window."""
         return next((step for step in self.filters if isinstance(step, KspaceFilter)), None)
 
     @property
     def deprojections(self) -> list[DeprojectFilter]:
+        """The filters that fit templates to the maps."""
         return [step for step in self.filters if isinstance(step, DeprojectFilter)]
 
     @property
     def has_fourier_filter(self) -> bool:
+        """Whether any filter on time-ordered data is a gain at each frequency."""
         return any(isinstance(step, PassFilter | NotchFilter) for step in self.filters)
 
     @property
     def axes(self) -> SpectrumAxes:
-        named = [each.splits and (each.instrument or len(each.splits)) for each in self.maps.values()]
+        """The labels of the run's pseudo-spectra."""
         return SpectrumAxes(
             maps=self.map_names,
             pairs=self.pairs,
             nfields=self.nfields,
             lmax=self.lmax,
             splits=[len(each.files) for each in self.maps.values()] or [1] * len(self.map_names),
-            instruments=[named.index(each) if each else None for each in named] or [None] * len(self.map_names),
+            instruments=self._instrument_numbers,
         )
+
+    @property
+    def _instrument_numbers(self) -> list[int | None]:
+        """For each map in splits, the index of the first map of its instrument. For any other map, None."""
+        numbers: list[int | None] = [None] * len(self.map_names)
+        first_of: dict[str | int, int] = {}
+        for index, each in enumerate(self.maps.values()):
+            if each.splits:
+                # Maps that name no instrument have the same one if they have as many splits.
+                numbers[index] = first_of.setdefault(each.instrument or len(each.splits), index)
+        return numbers
 
     def supplies(self, kind: str) -> bool:
         """Whether the user supplies the realisations of this kind."""
@@ -170,8 +206,10 @@ class Experiment(Model):
         return not self.supplies(kind) or (kind == "signal" and self.has_pure_skies)
 
     def source_of(self, kind: str) -> str:
-        """The kind of the user's files that this kind would read: without their own skies, ours take their noise."""
-        return "noise" if kind == "signal_noise" and not self.supplies(kind) else kind
+        """The kind of the user's files that realisations of this kind would read."""
+        if kind == "signal_noise" and not self.supplies(kind):
+            return "noise"  # without the user's own skies, ours are added to their noise
+        return kind
 
     @property
     def has_noise(self) -> bool:
@@ -187,7 +225,7 @@ class Experiment(Model):
 
     @property
     def typical_fwhm_arcmin(self) -> float:
-        """The median over the detectors that have one, to two digits, or else a pixel's width."""
+        """The median width of the detectors' Gaussian beams, to two digits, or a pixel's width if there are none."""
         widths = [each.beam.fwhm_arcmin for each in self.detectors.values() if each.beam and each.beam.fwhm_arcmin]
         return float(f"{median(widths or [self.sky.pixelisation.pixel_arcmin]):.2g}")
 
@@ -223,21 +261,25 @@ class Experiment(Model):
 
     @property
     def estimated_detectors(self) -> list[str]:
-        """Those whose noise is estimated from the data."""
+        """The names of the detectors whose noise is estimated from the data."""
         return [name for name, each in self.detectors.items() if each.noise and each.noise.estimate]
 
     @property
     def observers(self) -> dict[str, Behaviour]:
         """The optics of the detectors or of the maps, by their keys in the config."""
-        optics = {f"detectors.{name}": (each.beam, each.pointing_error) for name, each in self.detectors.items()}
-        optics |= {f"data.maps.{name}": (each.beam, None) for name, each in self.maps.items()}
-        return {
-            key: Behaviour.model_construct(beam=beam, pointing_error=error) for key, (beam, error) in optics.items()
-        }
+        optics = {}
+        for name, detector in self.detectors.items():
+            optics[f"detectors.{name}"] = Behaviour.model_construct(
+                beam=detector.beam, pointing_error=detector.pointing_error
+            )
+        for name, data_map in self.maps.items():
+            optics[f"data.maps.{name}"] = Behaviour.model_construct(beam=data_map.beam, pointing_error=None)
+        return optics
 
     def behaviours(self, *, actual: bool = False) -> dict[str, Behaviour]:
         """The detectors as they are modelled or, if `actual`, as they behave in the mock data."""
-        changes, keys = self._mock_changes if actual else {}, set(Behaviour.model_fields)
+        changes = self._mock_changes if actual else {}
+        keys = set(Behaviour.model_fields)
         merged: dict[str, Behaviour] = {}
         for name, detector in self.detectors.items():
             values = {key: getattr(detector, key) for key in keys}
@@ -248,16 +290,21 @@ class Experiment(Model):
 
     @property
     def _mock_changes(self) -> dict[str, ActualDetector]:
+        """How the detectors of the mock data differ from their model, by name."""
         return self.data.simulate.actual.detectors if self.data.simulate else {}
 
     @property
     def mock_gains(self) -> dict[str, float]:
+        """Each detector's factor on the sky signal in the mock data."""
         changes = self._mock_changes
         return {name: changes[name].gain if name in changes else 1.0 for name in self.detectors}
 
     @property
     def mock_spectrum(self) -> Spectrum:
-        return (self.data.simulate and self.data.simulate.actual.spectrum) or self.sky.spectrum
+        """The spectrum of the mock data's sky."""
+        if self.data.simulate and self.data.simulate.actual.spectrum:
+            return self.data.simulate.actual.spectrum
+        return self.sky.spectrum
 
     @property
     def cuts_to_fast_lengths(self) -> bool:
@@ -266,20 +313,19 @@ class Experiment(Model):
 
     @property
     def pointing_extras(self) -> list[str]:
-        """What must be kept of the pointing besides the pixels."""
+        """The names of what must be kept of the pointing besides the pixels, for the filters and systematics."""
         detectors = [*self.detectors.values(), *self._mock_changes.values()]
         templates = [step for step in self.filters if isinstance(step, AzimuthFilter)]
         by_sweep = any(isinstance(step, PolynomialFilter) and step.per == "sweep" for step in self.filters)
         by_plate = any(isinstance(step, PlateFilter | DemodulationFilter) for step in self.filters)
-        by_place = (
-            isinstance(step, PairFilter) or (isinstance(step, CommonModeFilter) and step.order) for step in self.filters
-        )
+        by_pair = any(isinstance(step, PairFilter) for step in self.filters)
+        by_gradient = any(isinstance(step, CommonModeFilter) and step.order > 0 for step in self.filters)
         wanted = {
             "azimuth": templates or self.atmosphere or any(detector.pickup for detector in detectors),
             "turns": by_sweep or any(step.per_direction for step in templates),
             "position": any(detector.needs_positions for detector in detectors),
             "plate": by_plate or any(detector.hwp_signal for detector in detectors),
-            "places": self.atmosphere or any(by_place),
+            "places": self.atmosphere or by_pair or by_gradient,
             "horizon": self.atmosphere,
             "together": self.joins_detectors,
         }
@@ -295,10 +341,12 @@ class Experiment(Model):
         """The detectors' weights over the first one's, or None if they follow from noise that must be read."""
         detectors = list(self.detectors.values())
         noise = [detector.noise for detector in detectors if detector.noise]
-        if len(detectors) < 2 or detectors[0].weight or len(noise) < len(detectors):
+        follow_noise = len(detectors) > 1 and not detectors[0].weight and len(noise) == len(detectors)
+        if not follow_noise:
             weights = [detector.weight or 1.0 for detector in detectors]
         elif all(each.net_uk_sqrt_s for each in noise):
             weights = [(each.net_uk_sqrt_s or 1.0) ** -2 for each in noise]
         else:
             return None
+        # Rounded, so that scaling every weight or noise level alike changes no fingerprint.
         return [float(f"{weight / weights[0]:.10g}") for weight in weights]

@@ -7,33 +7,34 @@ from pydantic import BeforeValidator, Field
 from cmbmaster.config.base import Globs, Model, Patterns
 
 
-def _as_list(value: object) -> object:
+def _as_list(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
+def _as_texts(value: object) -> list[object]:
+    """A validator for the values of a column, which are compared as text, true and false included."""
+    return [str(each) if isinstance(each, bool) else each for each in _as_list(value)]
+
+
 def _as_column(value: object) -> object:
+    """A validator that lets a column, or a list of them, stand for a whole `Column`."""
     return value if isinstance(value, dict | Column) else {"column": value}
 
 
-_Places = Annotated[
+_NamesOrNumbers = Annotated[
     list[int | str], Field(min_length=1), BeforeValidator(_as_list, json_schema_input_type=int | str | list[int | str])
 ]
-
-
-def _as_texts(value: object) -> object:
-    return [str(each) if isinstance(each, bool) else each for each in (value if isinstance(value, list) else [value])]
-
-
 _Values = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_texts, json_schema_input_type=str | list[str])]
 
 
 class Column(Model):
     """Where a table has one key of its detectors. A column, or a list of them, may stand for this whole section."""
 
-    column: _Places
-    """Its name, or its number from 0. Several are added up."""
+    column: _NamesOrNumbers
+    """The column's name, or its number from 0. Several are added up."""
     units: str | None = None
-    """Such as `rad`, `mHz` or `K sqrt(s)`, if the table does not state them. By default those in the key's name."""
+    """The column's units, such as `rad`, `mHz` or `K sqrt(s)`, if the table does not state them. By default those in
+    the key's name."""
     factor: float = 1.0
     """Multiplies the values: −1 for a slope or an angle of the other sign."""
 

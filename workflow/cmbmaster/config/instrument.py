@@ -15,9 +15,9 @@ class Line(Model):
     frequency_hz: Positive
     """Centre of the line."""
     width_hz: Positive
-    """Its standard deviation."""
+    """Standard deviation of the line."""
     amplitude: Positive
-    """Its peak, in units of the white power."""
+    """The line's peak, in units of the white power."""
     harmonics: Annotated[int, Field(ge=1, le=1000)] = 1
     """How many multiples of the frequency have a line. The nth has 1/n of the amplitude."""
 
@@ -30,11 +30,11 @@ class NoiseSpectrum(Model):
     knee_hz: NonNegative = 0.0
     """The power is `white * (1 + (knee / f)^slope)`, levelling off below 10 µHz."""
     slope: Annotated[float, Field(gt=0, le=6)] = 1.0
-    """See `knee_hz`."""
+    """The exponent of the rise below `knee_hz`."""
     plateau_hz: NonNegative = 0.0
     """Below this the power levels off, as with TOAST's `fmin`: it is divided by `1 + (plateau / f)^slope`."""
     lines: list[Line] = []
-    """Lines on top of that."""
+    """Lines on top of the white noise and its rise."""
     file: File | None = None
     """A table of frequency in Hz and noise, up to the Nyquist frequency."""
     quantity: Literal["psd", "asd"] | None = None
@@ -49,6 +49,7 @@ class NoiseSpectrum(Model):
     """Keyword arguments of the plugin."""
 
     def _sources(self) -> tuple[str, ...]:
+        """The keys of which exactly one must be given."""
         return "net_uk_sqrt_s", "file", "plugin"
 
     @model_validator(mode="after")
@@ -85,30 +86,33 @@ class Noise(NoiseSpectrum):
         return self
 
     def during(self, segment: str) -> NoiseSpectrum:
-        """The spectrum in the segment of this name."""
-        return next((noise for glob, noise in self.segments.items() if fnmatchcase(segment, glob)), self)
+        """The noise spectrum in the segment of this name."""
+        for pattern, noise in self.segments.items():
+            if fnmatchcase(segment, pattern):
+                return noise
+        return self
 
 
 class CorrelatedNoise(Model):
     """One noise stream that several detectors share, on top of their own."""
 
     noise: NoiseSpectrum
-    """Its spectrum."""
+    """The stream's spectrum."""
     detectors: list[Label] | None = None
-    """Those that see it. All by default."""
+    """The detectors that see the stream. All by default."""
 
 
 class Atmosphere(Model):
     """A frozen layer of turbulence, blown across the beams. It is unpolarised, and new in each segment."""
 
     rms_uk: Positive
-    """Rms of its emission at the zenith, over all scales."""
+    """Rms of the layer's emission at the zenith, over all scales."""
     height_m: Positive = 1000.0
     """Height of the layer above the telescope."""
     wind_m_s: Annotated[float, Field(ge=0, le=200)] = 10.0
     """Speed of the wind."""
     wind_from_deg: float = 270.0
-    """The azimuth that it blows from."""
+    """The azimuth that the wind blows from."""
     outer_scale_m: Positive = 500.0
     """Above this length the Kolmogorov spectrum levels off."""
 
@@ -137,7 +141,7 @@ class Pickup(Model):
     amplitude_uk: float
     """Height of the cosine."""
     period_deg: Positive = 360.0
-    """Its period in azimuth."""
+    """The cosine's period in azimuth."""
     phase_deg: float = 0.0
     """The azimuth of a maximum."""
     scatter: NonNegative = 0.0
@@ -148,7 +152,7 @@ class PlateSignal(Model):
     """A signal that repeats with the half-wave plate's angle."""
 
     harmonic: Annotated[int, Field(ge=1, le=100)]
-    """Its cycles in one turn of the plate."""
+    """The cosine's cycles in one turn of the plate."""
     amplitude_uk: float
     """Height of the cosine."""
     phase_deg: float = 0.0
@@ -161,24 +165,24 @@ class PointingError(Model):
     along_arcmin: NonNegative
     """Rms along the detector's x axis."""
     across_arcmin: NonNegative | None = None
-    """Rms across it. The same by default."""
+    """Rms across that axis. By default `along_arcmin`."""
 
 
 class Behaviour(Model):
     """What a detector adds to the sky, and how it smooths it."""
 
     beam: Beam | None = None
-    """No smoothing by default."""
+    """The detector's beam. No smoothing by default."""
     noise: Noise | None = None
-    """Noiseless by default."""
+    """The detector's own noise. None by default."""
     glitches: Glitches | None = None
-    """Added to every realisation that has noise."""
+    """Spikes, added to every realisation that has noise."""
     pickup: list[Pickup] = []
-    """Added to every realisation that has noise."""
+    """Signals fixed in azimuth, added to every realisation that has noise."""
     hwp_signal: list[PlateSignal] = []
-    """Added to every realisation that has noise."""
+    """Signals of the half-wave plate, added to every realisation that has noise."""
     pointing_error: PointingError | None = None
-    """Applied to every realisation that has a sky."""
+    """Errors of the pointing, applied to every realisation that has a sky."""
 
     @property
     def needs_positions(self) -> bool:

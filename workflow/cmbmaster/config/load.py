@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from cmbmaster.config.consistency import require_consistent
 from cmbmaster.config.instrument import Detector
 from cmbmaster.config.limits import require_within_limits
 from cmbmaster.config.messages import SHOULD_BE_MAPPING, describe_errors
@@ -47,9 +48,14 @@ def parse_config(raw: Mapping[str, Any], *, whole: bool = False) -> Config:
 
 def _validated(settings: dict[str, Any]) -> Config:
     try:
-        return Config.model_validate(settings)
+        config = Config.model_validate(settings)
+        require_consistent(config)
     except ValidationError as failure:
         lines = describe_errors(failure.errors())
+    except InputError as error:
+        lines = [str(error)]
+    else:
+        return config
     if len(lines) > _MOST_LINES:
         lines = [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES:,} more"]
     raise InputError("the config is not valid:\n" + "\n".join(f"  {line}" for line in lines))

@@ -64,8 +64,6 @@ def _describe(error: Any) -> str:
     where = ".".join(keys)
     if error["type"] == "union_tag_invalid":
         return f"{where}.kind: {error['ctx']['tag']!r} is unknown; use one of {error['ctx']['expected_tags']}"
-    if not where:  # the rules that span sections name their own keys
-        return _cause(error)
     return f"{where}: {_cause(error)}"
 
 

@@ -1,19 +1,31 @@
-"""Filters and map-makers."""
+"""The sections `filters` and `mapmaker`."""
 
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cmbmaster.config.base import File, Frame, Globs, ImportPath, Label, Model, NonNegative, Positive, as_file, listed
+from cmbmaster.config.base import (
+    Convention,
+    File,
+    Frame,
+    Globs,
+    ImportPath,
+    Label,
+    Model,
+    NonNegative,
+    Positive,
+    as_file,
+    listed,
+)
 
 
 class TimeFilter(Model):
     """A filter on time-ordered data."""
 
     segments: Globs | None = None
-    """Patterns such as `1dps-*` for the segments that it applies to. All by default."""
+    """Patterns such as `1dps-*` for the segments that the filter applies to. All by default."""
     fields: Literal["T", "QU"] | None = None
-    """After `pair_difference` or `demodulate`: the streams that it applies to. Both by default."""
+    """After `pair_difference` or `demodulate`: the streams that the filter applies to. Both by default."""
 
 
 class PassFilter(TimeFilter):
@@ -27,7 +39,7 @@ class PassFilter(TimeFilter):
     """A Gaussian low-pass is `exp(-(f/f_c)²/2)`, and a `knee` high-pass `1/(1 + (f_c/f)^slope)`. The other side is 1
     minus that."""
     slope: Annotated[float, Field(gt=0, le=20)] = 2.0
-    """Of the shape `knee`."""
+    """The exponent in the shape `knee`."""
 
     @model_validator(mode="after")
     def _slope_of_a_knee(self) -> Self:
@@ -44,7 +56,7 @@ class NotchFilter(TimeFilter):
     frequency_hz: Positive
     """Centre of the band."""
     width_hz: Positive
-    """Its full width."""
+    """Full width of the band."""
 
 
 class PolynomialFilter(TimeFilter):
@@ -99,8 +111,9 @@ class Separation(TimeFilter):
 
     @model_validator(mode="after")
     def _throughout(self) -> Self:
-        for key in self.given("segments", "fields"):
-            raise ValueError(f"it applies to all the data; remove {key}")
+        limiting = self.given("segments", "fields")
+        if limiting:
+            raise ValueError(f"it applies to all the data; remove {limiting[0]}")
         return self
 
 
@@ -132,7 +145,7 @@ class PluginFilter(TimeFilter):
     plugin: ImportPath
     """`module:function(signal, sample_rate_hz, **options)`, which returns one filtered segment."""
     options: dict[str, Any] = {}
-    """Its keyword arguments."""
+    """Keyword arguments of the plugin."""
 
 
 class MultipoleFilter(Model):
@@ -166,7 +179,7 @@ class Template(Model):
     """The columns that hold T, or Q and U, or all three. By default they are told by their names."""
     frame: Frame | None = None
     """The file's frame, if its header does not state it."""
-    convention: Literal["COSMO", "IAU"] | None = None
+    convention: Convention | None = None
     """Sign of U, if the header has no POLCCONV. COSMO by default."""
 
 
@@ -182,7 +195,7 @@ class DeprojectFilter(Model):
     ]
     """Files, each by its name or with further keys. Each has one amplitude in T, and another in Q and U."""
     maps: Annotated[list[Label], Field(min_length=1), BeforeValidator(listed)] | None = None
-    """The maps that it applies to. All by default."""
+    """The maps that the filter applies to. All by default."""
 
 
 class FilterMask(Model):
@@ -206,7 +219,7 @@ class KspaceFilter(Model):
     lx: NonNegative = 0.0
     """Modes below this wavenumber along longitude are removed, and with them stripes of constant latitude."""
     ly: NonNegative = 0.0
-    """Likewise along latitude."""
+    """Modes below this wavenumber along latitude are removed, and with them stripes of constant longitude."""
     mask: Annotated[FilterMask, BeforeValidator(as_file, json_schema_input_type=str | FilterMask)] | None = None
     """What the maps are multiplied by first, so that the filter does not spread bright or noisy pixels."""
 
@@ -244,6 +257,6 @@ class Mapmaker(Model):
     tolerance: Annotated[float, Field(ge=1e-7, le=1e-2)] = 1e-5
     """GLS: the relative residual at which the iterations stop."""
     max_iterations: Annotated[int, Field(ge=1)] = 500
-    """GLS: the run fails if it needs more."""
+    """GLS: the run fails if it needs more iterations than this."""
     weights: Literal["fast", "exact"] = "fast"
     """GLS: `fast` weights the noise as white above the band where it is coloured. Both are unbiased."""

@@ -32,58 +32,81 @@ def schema() -> Schema:
     """The config's JSON schema, with each key's docstring as its description."""
     whole = Config.model_json_schema()
     for model in _models(Config):
-        keys = (whole if model is Config else whole["$defs"][model.__name__])["properties"]
+        section = whole if model is Config else whole["$defs"][model.__name__]
+        keys = section["properties"]
         for key, text in _key_docstrings(model).items():
             keys[key] = dict(sorted({**keys[key], "description": text}.items()))
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **whole}
 
 
 def _models(model: type[BaseModel]) -> set[type[BaseModel]]:
-    inner = {each for field in model.model_fields.values() for each in models_in(field.annotation)}
-    return {model}.union(*map(_models, inner - {model}))
+    """A model, and all those under it."""
+    found = {model}
+    for field in model.model_fields.values():
+        for inner in models_in(field.annotation):
+            if inner is not model:  # a window holds windows
+                found |= _models(inner)
+    return found
 
 
 def _key_docstrings(model: type[BaseModel]) -> dict[str, str]:
-    """Pydantic can find them too, but does so at every import, which would delay every run and job."""
+    """The docstring under each key of a model.
+
+    Pydantic can find these too, but does so at every import, which would delay every run and job.
+    """
     found = {}
-    for base in (base for base in reversed(model.__mro__) if issubclass(base, Model)):
-        for key, after in pairwise(ast.parse(inspect.getsource(base)).body[0].body):  # type: ignore[attr-defined]
+    for base in reversed(model.__mro__):
+        if not issubclass(base, Model):
+            continue
+        definition = ast.parse(inspect.getsource(base)).body[0]
+        assert isinstance(definition, ast.ClassDef)
+        for key, after in pairwise(definition.body):
             if isinstance(key, ast.AnnAssign) and isinstance(after, ast.Expr):
                 found[ast.unparse(key.target)] = inspect.cleandoc(ast.literal_eval(after.value))
     return found
 
 
 def schema_text() -> str:
-    plain = json.loads(json.dumps(schema()))
+    """The schema as the text of its YAML file."""
+    plain = json.loads(json.dumps(schema()))  # without shared objects, which YAML would write as aliases
     return f"# {_NOTICE}\n" + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, width=120)
 
 
 def _title(model: str) -> str:
+    """The heading for a model's class: `Ground scan` for GroundScan."""
     return re.sub(r"(?<!^)(?=[A-Z])", " ", model.removesuffix("Recipe")).capitalize()
 
 
 def _link(model: str) -> str:
-    return f"[{_title(model).lower()}](#{_title(model).lower().replace(' ', '-')})"
+    words = _title(model).lower()
+    return f"[{words}](#{words.replace(' ', '-')})"
 
 
 def _options(node: Schema) -> list[Schema]:
     """The forms that a value may take, other than null."""
     nested = node.get("anyOf") or node.get("oneOf")
-    return [form for each in nested for form in _options(each)] if nested else [node] * (node.get("type") != "null")
+    if nested:
+        return [form for each in nested for form in _options(each)]
+    if node.get("type") == "null":
+        return []
+    return [node]
 
 
 def _type(node: Schema) -> str:
+    """All the forms that a value may take, in words."""
     return " or ".join(map(_form, _options(node)))
 
 
 def _form(node: Schema) -> str:
+    """One form of a value, in words."""
     if "$ref" in node:
         return _link(node["$ref"].rpartition("/")[2])
     if "enum" in node or "const" in node:
         return " or ".join(f"`{value}`" for value in node.get("enum", [node.get("const")]))
+    if "prefixItems" in node:
+        return f"[{', '.join(map(_type, node['prefixItems']))}]"
     if node["type"] == "array":
-        items = node.get("prefixItems")
-        return f"[{', '.join(map(_type, items))}]" if items else f"list of {_grouped(node['items'])}"
+        return f"list of {_grouped(node['items'])}"
     if node["type"] == "object":
         values = _values(node)
         return f"names, each with {_grouped(values)}" if values else "mapping"
@@ -92,20 +115,26 @@ def _form(node: Schema) -> str:
 
 
 def _grouped(node: Schema) -> str:
+    """A value's type, in brackets if it has several forms."""
     return f"({_type(node)})" if len(_options(node)) > 1 else _type(node)
 
 
 def _values(node: Schema) -> Schema | None:
-    """What a mapping by name holds."""
-    values = next(iter(node.get("patternProperties", {}).values()), node.get("additionalProperties"))
+    """The schema of the values in a mapping by name, or None if they may be anything."""
+    values = node.get("additionalProperties")
+    if node.get("patternProperties"):
+        [values] = node["patternProperties"].values()
     return values if isinstance(values, dict) else None
 
 
 def _default(model: Schema, key: str) -> str:
+    """A key's entry in the column of defaults."""
     if key in model.get("required", ()):
         return "**required**"
     value = model["properties"][key].get("default")
-    return "" if value in (None, [], {}) else f"`{value if isinstance(value, str) else json.dumps(value)}`"
+    if value in (None, [], {}):
+        return ""
+    return f"`{value}`" if isinstance(value, str) else f"`{json.dumps(value)}`"
 
 
 def _models_under(node: Schema, place: str) -> Iterator[tuple[str, str]]:
@@ -120,6 +149,7 @@ def _models_under(node: Schema, place: str) -> Iterator[tuple[str, str]]:
 
 
 def _places(models: dict[str, Schema], model: Schema, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """The name of each model under `model`, with each dotted key at which it stands."""
     for key, node in model["properties"].items():
         for name, place in _models_under(node, prefix + key):
             yield name, place
@@ -128,6 +158,7 @@ def _places(models: dict[str, Schema], model: Schema, prefix: str = "") -> Itera
 
 
 def _table(models: dict[str, Schema], model: Schema) -> str:
+    """The Markdown table of a model's keys, the required ones first."""
     lines = ["| Key | Type | Default | Meaning |", "| --- | --- | --- | --- |"]
     for key, node in sorted(model["properties"].items(), key=lambda item: item[0] not in model.get("required", ())):
         # pydantic leaves out a key's description where it repeats that of the key's model.
@@ -137,31 +168,42 @@ def _table(models: dict[str, Schema], model: Schema) -> str:
     return "\n".join(lines)
 
 
-def reference_text() -> str:
-    top = schema()
-    places: dict[str, list[str]] = {}
-    # The mock data's overrides repeat other sections, so those are listed where they mainly belong.
-    for name, place in sorted(_places(top["$defs"], top), key=lambda found: ".actual." in found[1]):
-        places.setdefault(name, []).append(place)
-    blocks = [
+def _limits() -> list[str]:
+    """The paragraphs of the section on limits."""
+    most = {
+        "`sky.nside`": MAX_NSIDE,
+        "`sky.lmax`": f"{MAX_LMAX}, and 3·nside − 1. Above 2·nside the run checks for aliasing",
+        "pixels of `sky.car`": MAX_CAR_PIXELS,
+        "realisations of each kind": MAX_REALISATIONS,
+    }
+    most |= {what: limits.short(limit) for what, limit in limits.STATED.items()}
+    rows = [f"| {what} | {limit} |" for what, limit in most.items()]
+    return [
         "## Limits",
         "A config beyond these is refused at once.",
-        "| What | At most |\n| --- | --- |\n"
-        f"| `sky.nside` | {MAX_NSIDE} |\n"
-        f"| `sky.lmax` | {MAX_LMAX}, and 3·nside − 1. Above 2·nside the run checks for aliasing |\n"
-        f"| pixels of `sky.car` | {MAX_CAR_PIXELS} |\n"
-        f"| realisations of each kind | {MAX_REALISATIONS} |\n"
-        + "\n".join(f"| {what} | {limits.short(limit)} |" for what, limit in limits.STATED.items()),
+        "\n".join(["| What | At most |", "| --- | --- |", *rows]),
         f"A sample rate is at least {limits.short(limits.MIN_RATE_HZ)} Hz.",
+    ]
+
+
+def reference_text() -> str:
+    """The generated part of config/README.md: the limits, and a table of keys for each model."""
+    top = schema()
+    models = top["$defs"]
+    places: dict[str, list[str]] = {}
+    # The mock data's overrides repeat other sections, so those are listed where they mainly belong.
+    for name, place in sorted(_places(models, top), key=lambda found: ".actual." in found[1]):
+        places.setdefault(name, []).append(f"`{place}`")
+    blocks = [
+        *_limits(),
         "## Keys",
         "A key with no default shown may be left out, and its meaning says what then happens.",
         "### Top level",
-        _table(top["$defs"], top),
+        _table(models, top),
     ]
     for name, where in places.items():
-        model = top["$defs"][name]
-        about = f"{' '.join(model['description'].split())}\n\nAt {', '.join(f'`{place}`' for place in where)}."
-        blocks += [f"### {_title(name)}", about, _table(top["$defs"], model)]
+        description = " ".join(models[name]["description"].split())
+        blocks += [f"### {_title(name)}", description, f"At {', '.join(where)}.", _table(models, models[name])]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -18,8 +18,8 @@ PartName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 _FLIGHT_ELEVATIONS_DEG = (41.0, 42.0, 44.0, 46.0, 48.0, 50.0, 52.0, 55.0, 35.0, 37.0)
 
 
-def _alone(value: object) -> object:
-    """Lets one number stand for a list of one."""
+def _listed_number(value: object) -> object:
+    """A validator that lets one number stand for a list of one."""
     return [value] if isinstance(value, int | float | str) else value
 
 
@@ -67,22 +67,22 @@ class GroundField(Model):
     """A round field, seen as it rises and as it sets. Its segments are named `rising-000`, `setting-000` and so on."""
 
     ra_deg: Longitude = 85.0
-    """Right ascension of its centre (ICRS)."""
+    """Right ascension of the field's centre (ICRS)."""
     dec_deg: Latitude = -45.0
-    """Declination of its centre."""
+    """Declination of the field's centre."""
     radius_deg: Annotated[float, Field(gt=0, lt=90)] = 10.0
     """Radius of the disc that the boresight covers in every pass."""
     site_lat_deg: Latitude = -22.958
     """Latitude of the telescope. By default it is in the Atacama."""
     site_lon_deg: Longitude = -67.786
-    """Its longitude, positive to the east."""
+    """Longitude of the telescope, positive to the east."""
     start_utc: str = "2030-01-01"
     """A date, or a date and time. The first pass is the first whole rising one after it."""
     days: Annotated[int, Field(ge=1, le=36525)] = 8
     """Number of sidereal days. Each has one rising and one setting pass."""
-    elevations_deg: Annotated[tuple[Elevation, ...], Field(min_length=1), BeforeValidator(_alone)] = (50.0,)
+    elevations_deg: Annotated[tuple[Elevation, ...], Field(min_length=1), BeforeValidator(_listed_number)] = (50.0,)
     """Elevations of successive days, repeated as often as needed. The whole field must pass through each."""
-    boresight_deg: Annotated[tuple[Longitude, ...], Field(min_length=1), BeforeValidator(_alone)] = (0.0,)
+    boresight_deg: Annotated[tuple[Longitude, ...], Field(min_length=1), BeforeValidator(_listed_number)] = (0.0,)
     """Rotations of the focal plane about the line of sight on successive days, in the sense of psi."""
 
     @field_validator("start_utc")
@@ -98,7 +98,7 @@ class GroundSchedule(Model):
     """A schedule in one of TOAST's formats. Its segments are named `<patch>-000`, `<patch>-001` and so on."""
 
     file: File
-    """It gives the site, and each scan's times, azimuths, elevation and boresight rotation."""
+    """The schedule's file. It gives the site, and each scan's times, azimuths, elevation and boresight rotation."""
     patches: Annotated[Globs, Field(min_length=1)] | None = None
     """Patterns on the names of the patches to observe. All by default."""
 

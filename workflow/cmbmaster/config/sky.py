@@ -1,4 +1,4 @@
-"""The `sky` section, and beams."""
+"""The `sky` section, and the spectra, beams and bandpasses that several sections hold."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
@@ -15,6 +15,7 @@ MAX_CAR_PIXELS = 2**31 - 1
 MAX_LMAX = 12000
 MAX_ITERATIONS = 20
 PLANCK_2018 = {"As": 2.1e-9, "H0": 67.36, "ns": 0.9649, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544}
+_HALF_TURN_ARCMIN = 180 * 60
 
 
 class SpectrumFile(Model):
@@ -25,7 +26,7 @@ class SpectrumFile(Model):
     quantity: Literal["Dl", "Cl"] | None = None
     """What the file holds. Needed unless the file says so itself."""
     units: str | None = None
-    """Such as `uK2` or `K2`. Needed unless the file says so itself."""
+    """Unit of the spectra, such as `uK2` or `K2`. Needed unless the file says so itself."""
     columns: list[str] | None = None
     """The file's columns in order, such as `[ell, TT, EE, BB, TE]`, if it has no header."""
     hdu: int | str | None = None
@@ -41,6 +42,7 @@ class Spectrum(SpectrumFile):
     @field_validator("camb")
     @classmethod
     def _in_order(cls, arguments: dict | None) -> dict | None:
+        # Sorted, so that the order in which they are written changes no fingerprint.
         return None if arguments is None else dict(sorted(arguments.items()))
 
     @model_validator(mode="after")
@@ -64,13 +66,16 @@ class CarGrid(Model):
 
     @property
     def pixelisation(self) -> Car:
-        steps = round(10800 / self.resolution_arcmin)
+        """The rectangle's pixels."""
+        steps = round(_HALF_TURN_ARCMIN / self.resolution_arcmin)
         return Car.covering(steps, self.lon_deg, self.lat_deg, poles=self.rings == "clenshaw_curtis")
 
     @model_validator(mode="after")
     def _is_a_rectangle(self) -> Self:
-        if abs((steps := 10800 / self.resolution_arcmin) - round(steps)) > TOLERANCE:
-            raise ValueError(f"resolution_arcmin must divide 180°; the nearest that does is {10800 / round(steps):.9g}")
+        steps = _HALF_TURN_ARCMIN / self.resolution_arcmin
+        if abs(steps - round(steps)) > TOLERANCE:
+            nearest = _HALF_TURN_ARCMIN / round(steps)
+            raise ValueError(f"resolution_arcmin must divide 180°; the nearest that does is {nearest:.9g}")
         car = self.pixelisation
         if min(car.rows, car.columns) < 2 or self.lon_deg[0] == self.lon_deg[1]:
             raise ValueError("lon_deg and lat_deg must each span two or more pixels; give west, east and south, north")
@@ -103,15 +108,17 @@ class Sky(Model):
 
     @property
     def is_car(self) -> bool:
+        """Whether the pixels are CAR, and not HEALPix."""
         return self.nside is None
 
     @property
     def has_pixels(self) -> bool:
-        """Whether the config gives them. If not, `experiment.grids` finds them."""
+        """Whether the config gives the pixels. If not, `inputs.grids` finds them in the first map."""
         return bool(self.nside or self.car)
 
     @property
     def pixelisation(self) -> Pixelisation:
+        """The run's pixels, if the config gives them."""
         if self.car:
             car = self.car.pixelisation  # with all its rows in reach, every share of the data sees the same skies
             return replace(car, averaged=self.pixel_window, reach=car.rows)
@@ -120,11 +127,16 @@ class Sky(Model):
 
     @property
     def pixels_name(self) -> str:
-        """For a heading."""
-        return f"nside {self.nside}" if self.nside else f"CAR {self.car.resolution_arcmin:g}′" if self.car else "CAR"
+        """The pixels in a word or two, for a heading."""
+        if self.nside:
+            return f"nside {self.nside}"
+        if self.car:
+            return f"CAR {self.car.resolution_arcmin:g}′"
+        return "CAR"
 
     @property
     def band_limit(self) -> int:
+        """`lmax`, or its default."""
         return self.lmax or min(2 * (self.nside or 0), MAX_LMAX)
 
     @model_validator(mode="after")
@@ -145,8 +157,9 @@ class Sky(Model):
             raise ValueError("give nside for HEALPix pixels, or lmax for CAR ones")
         if self.iterations:
             raise ValueError("iterations are for HEALPix, as the rings of CAR have exact weights; remove them")
-        if self.car and self.lmax >= (limit := self.pixelisation.nyquist_ell):
-            raise ValueError(f"lmax {self.lmax} is above {limit - 1}, the last that car resolves; lower it")
+        if self.car and self.lmax >= self.pixelisation.nyquist_ell:
+            last = self.pixelisation.nyquist_ell - 1
+            raise ValueError(f"lmax {self.lmax} is above {last}, the last that car resolves; lower it")
         return self
 
 
@@ -171,7 +184,7 @@ class Bandpass(Model):
 
 
 class Beam(Model):
-    """Give `fwhm_arcmin` or `file`."""
+    """A beam: give `fwhm_arcmin` or `file`."""
 
     fwhm_arcmin: Annotated[NonNegative, Field(le=3600)] | None = None
     """Width of a Gaussian beam: the geometric mean of the two axes."""
@@ -196,6 +209,7 @@ class Beam(Model):
 
     @property
     def is_round(self) -> bool:
+        """Whether the beam looks the same at every orientation."""
         return self.ellipticity == 1 and self.kind != "blm"
 
     @property

@@ -145,10 +145,12 @@ def _make_keys_text(mapping: MappingNode) -> None:
     The library looks for repeated keys only in mappings that have no merge key, `<<`, and allows only one of those.
     """
     lines: dict[str, int] = {}
-    pairs, merged = [], []
+    pairs = []
+    merged: list[Node] = []
     for key, value in mapping.value:
         if key.tag == _MERGE:
-            merged = (value.value if isinstance(value, SequenceNode) else [value]) + merged
+            mappings = value.value if isinstance(value, SequenceNode) else [value]
+            merged = mappings + merged  # within a list of them, the first wins
             continue
         if not isinstance(key, ScalarNode):
             raise MarkedYAMLError(problem="a list or a mapping cannot be a key", problem_mark=key.start_mark)

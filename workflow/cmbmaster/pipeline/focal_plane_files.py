@@ -16,6 +16,7 @@ from cmbmaster.formats.user_files import UserFiles, find_files
 if TYPE_CHECKING:
     from cmbmaster.formats.focal_plane import Row, Rows
 
+# For each section of a detector, the keys of which it has exactly one.
 _SOURCES = {"beam": ("fwhm_arcmin", "file"), "noise": ("net_uk_sqrt_s", "file", "plugin", "estimate")}
 _NEEDED = {  # the columns whose blanks are pointed out, each with its key and what a blank means
     **dict.fromkeys(("along_deg", "across_deg", "distance_deg", "bearing_deg"), ("offset_deg", "0")),
@@ -26,7 +27,7 @@ _NEEDED = {  # the columns whose blanks are pointed out, each with its key and w
     "net_uk_sqrt_s": ("noise", "no noise"),
 }
 _PATTERN = re.compile(r"[*?[]")
-Keys = dict[str, Any]
+Keys = dict[str, Any]  # of one detector, or of one of its sections, as they would be written in a config
 
 
 def with_focal_plane_read(config: Config, folders: Sequence[Path]) -> Config:
@@ -34,17 +35,20 @@ def with_focal_plane_read(config: Config, folders: Sequence[Path]) -> Config:
     if not config.awaits_focal_plane:
         return config
     rows = _rows(config, folders)
-    listed = {name: _from_table(row, config, rows.from_toast, folders) for name, row in rows.kept.items()}
+    unused = _unused_keys(config, rows)
+    listed = {name: _keys_of_row(row, unused, folders) for name, row in rows.kept.items()}
     changed = _apply(config.written_detectors, listed, rows.left_out)
     detectors = {name: _detector(name, keys, rows.kept.get(name), name in changed) for name, keys in listed.items()}
-    _doubt_blanks(rows, listed, config)
+    _doubt_blanks(rows, listed, unused)
     _doubt_additions(rows, detectors)
+
     raw = config.model_dump(mode="json", exclude_unset=True)
     _expand_patterns(raw, detectors)
     return parse_config({**raw, "detectors": detectors}, whole=True)
 
 
 def _rows(config: Config, folders: Sequence[Path]) -> "Rows":
+    """The rows of the tables that `focal_plane` names."""
     from cmbmaster.formats.focal_plane import Layout, read_focal_plane
     from cmbmaster.formats.focal_plane_columns import Source
 
@@ -57,38 +61,52 @@ def _rows(config: Config, folders: Sequence[Path]) -> "Rows":
         return read_focal_plane(files.paths(given.file), layout)
 
 
-def _unused(config: Config, from_toast: bool) -> tuple[str, ...]:
-    """Files of samples hold each detector's own pointing, and TOAST's hold its angle too."""
-    return () if not config.data.tod else ("offset_deg", "angle_deg") if from_toast else ("offset_deg",)
+def _unused_keys(config: Config, rows: "Rows") -> tuple[str, ...]:
+    """The table's keys that the data overrule: files hold each detector's own pointing, and TOAST's its angle too."""
+    if not config.data.tod:
+        return ()
+    if rows.from_toast:
+        return "offset_deg", "angle_deg"
+    return ("offset_deg",)
 
 
-def _from_table(row: "Row", config: Config, from_toast: bool, folders: Sequence[Path]) -> Keys:
-    keys = {key: value for key, value in row.keys.items() if key not in _unused(config, from_toast)}
-    for section in (section for section in _SOURCES if "file" in keys.get(section, ())):
+def _keys_of_row(row: "Row", unused: Collection[str], folders: Sequence[Path]) -> Keys:
+    """A row's keys. A file of a beam or of noise that is in none of `folders` may lie beside the table."""
+    keys = {key: value for key, value in row.keys.items() if key not in unused}
+    for section in _SOURCES:
+        if "file" not in keys.get(section, ()):
+            continue
         name = keys[section]["file"]
-        if not find_files(name, folders, pattern=False) and (row.path.parent / name).exists():
-            keys[section] = {**keys[section], "file": str(row.path.parent / name)}
+        beside_table = row.path.parent / name
+        if not find_files(name, folders, pattern=False) and beside_table.exists():
+            keys[section] = {**keys[section], "file": str(beside_table)}
     return keys
 
 
 def _named(key: str, entry: str, names: Collection[str]) -> list[str]:
-    """The detectors that a pattern fits. Anything else stands for itself."""
+    """The `names` that an entry under `key` fits, if it is a pattern. Any other entry stands for itself."""
     if entry in names or not _PATTERN.search(entry):
         return [entry]
-    if found := [name for name in names if fnmatchcase(name, entry)]:
-        return found
-    raise InputError(f"{key}: no detector matches {entry!r}. There are {some(names)}.")
+    found = [name for name in names if fnmatchcase(name, entry)]
+    if not found:
+        raise InputError(f"{key}: no detector matches {entry!r}. There are {some(names)}.")
+    return found
+
+
+def _patterns_first(entries: Collection[str], names: Collection[str]) -> list[str]:
+    """The order in which changes are made, so that a detector's own entry overrules any pattern."""
+    return sorted(entries, key=lambda entry: entry in names)
 
 
 def _apply(changes: Mapping[str, Keys], listed: dict[str, Keys], left_out: Collection[str]) -> set[str]:
-    """Lay the config's `detectors` over those `listed`: patterns in order, and then names. Returns whom they reach."""
+    """Lay the config's `detectors` over those `listed`, in place. Returns the names of the detectors that changed."""
     for name in changes:
         if name in left_out and name not in listed:
             raise InputError(f"detectors.{name}: focal_plane's `select` or `exclude` leaves it out. Remove one.")
         if not _PATTERN.search(name):
             listed.setdefault(name, {})
     changed = set()
-    for entry in sorted(changes, key=listed.__contains__):
+    for entry in _patterns_first(changes, listed):
         for name in _named("detectors", entry, listed):
             listed[name] = _overlaid(listed[name], changes[entry])
             changed.add(name)
@@ -96,49 +114,61 @@ def _apply(changes: Mapping[str, Keys], listed: dict[str, Keys], left_out: Colle
 
 
 def _overlaid(keys: Keys, changes: Keys, section: str = "") -> Keys:
-    """Sections are merged key by key, but a beam or a noise from another kind of source replaces the whole."""
-    old, new = ({key for key in _SOURCES.get(section, ()) if _has(each, key)} for each in (keys, changes))
-    if old and new and old != new:
+    """Keys with changes merged in key by key. A beam or a noise from another kind of source replaces the whole."""
+    old_sources, new_sources = _sources_in(keys, section), _sources_in(changes, section)
+    if old_sources and new_sources and old_sources != new_sources:
         return changes
-    inner = {
-        key: _overlaid(keys[key], value, key)
-        for key, value in changes.items()
-        if isinstance(value, dict) and isinstance(keys.get(key), dict)
-    }
-    return {**keys, **changes, **inner}
+    merged = {**keys, **changes}
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(keys.get(key), dict):
+            merged[key] = _overlaid(keys[key], value, key)
+    return merged
 
 
-def _has(section: Any, key: str) -> bool:
-    return isinstance(section, dict) and section.get(key) is not None and section[key] is not False
+def _sources_in(keys: Any, section: str) -> set[str]:
+    """Which of a section's `_SOURCES` have a value among its `keys`."""
+    if not isinstance(keys, dict):
+        return set()
+    return {key for key in _SOURCES.get(section, ()) if keys.get(key) is not None and keys[key] is not False}
 
 
 def _detector(name: str, keys: Keys, row: "Row | None", is_changed: bool) -> Detector:
+    """The validated detector. A refusal names its row, if it has one."""
     try:
         return parse_detector(name, keys)
     except InputError as error:
-        origin = f"focal_plane: {row.place}{', with the changes under `detectors`' * is_changed}: " if row else ""
-        raise InputError(f"{origin}{error}") from None
+        if row is None:
+            raise
+        changes = ", with the changes under `detectors`" if is_changed else ""
+        raise InputError(f"focal_plane: {row.place}{changes}: {error}") from None
 
 
-def _doubt_blanks(rows: "Rows", listed: Mapping[str, Keys], config: Config) -> None:
-    """A blank is the key's default. For some keys that is far from any real detector."""
+def _doubt_blanks(rows: "Rows", listed: Mapping[str, Keys], unused: Collection[str]) -> None:
+    """Warn of blank cells that the config does not fill in. Their defaults may be far from any real detector."""
     lacking: dict[tuple[Path, str], list[str]] = {}
     for name, row in rows.kept.items():
-        for column in (column for column in row.blanks if column in _NEEDED):
-            key, keys = _NEEDED[column][0], listed[name]
+        for column in row.blanks:
+            if column not in _NEEDED:
+                continue
+            key, _ = _NEEDED[column]
             if key in _SOURCES:
-                stands = not any(_has(keys.get(key), source) for source in _SOURCES[key])
+                stays_blank = not _sources_in(listed[name].get(key), key)
             else:
-                stands = keys.get(key) == row.keys.get(key) and key not in _unused(config, rows.from_toast)
-            lacking.setdefault((row.path, column), []).extend([name] * stands)
+                stays_blank = key not in unused and listed[name].get(key) == row.keys.get(key)
+            names = lacking.setdefault((row.path, column), [])
+            if stays_blank:
+                names.append(name)
     for (path, column), names in lacking.items():
         if names:
-            meaning = f"which is read as {_NEEDED[column][1]}"
-            doubt(f"{path}: {column} is blank for {some(names)}, {meaning}. Fill it in, or `exclude` them.")
+            _, meaning = _NEEDED[column]
+            doubt(
+                f"{path}: {column} is blank for {some(names)}, which is read as {meaning}. "
+                "Fill it in, or `exclude` them."
+            )
 
 
 def _doubt_additions(rows: "Rows", detectors: Mapping[str, Detector]) -> None:
-    """A slip in a name under `detectors` adds a detector where it was to change one."""
+    """Warn of added detectors with no noise or beam: a slip in a name adds one where it was to change one."""
     for section in ("noise", "beam"):
         bare = [name for name, each in detectors.items() if not getattr(each, section)]
         if bare and rows.kept.keys().isdisjoint(bare):
@@ -147,16 +177,21 @@ def _doubt_additions(rows: "Rows", detectors: Mapping[str, Detector]) -> None:
 
 
 def _expand_patterns(raw: Keys, names: Collection[str]) -> None:
-    """In the other sections that name detectors."""
+    """Replace patterns by the `names` that they fit, in place, in the sections of a config that name detectors."""
     for section in ("splits", "correlated_noise"):
-        for label, each in raw.get(section, {}).items():
-            if each.get("detectors"):
-                found = (_named(f"{section}.{label}.detectors", entry, names) for entry in each["detectors"])
-                each["detectors"] = list(dict.fromkeys(name for group in found for name in group))
-    actual = (raw["data"].get("simulate") or {}).get("actual", {})
-    if changes := actual.get("detectors"):
-        merged: dict[str, Keys] = {}
-        for entry in sorted(changes, key=names.__contains__):
+        for label, keys in raw.get(section, {}).items():
+            if not keys.get("detectors"):
+                continue
+            found = []
+            for entry in keys["detectors"]:
+                found += _named(f"{section}.{label}.detectors", entry, names)
+            keys["detectors"] = list(dict.fromkeys(found))
+
+    simulate = raw["data"].get("simulate") or {}
+    changes = simulate.get("actual", {}).get("detectors")
+    if changes:
+        by_name: dict[str, Keys] = {}
+        for entry in _patterns_first(changes, names):
             for name in _named("data.simulate.actual.detectors", entry, names):
-                merged[name] = _overlaid(merged.get(name, {}), changes[entry])
-        actual["detectors"] = merged
+                by_name[name] = _overlaid(by_name.get(name, {}), changes[entry])
+        simulate["actual"]["detectors"] = by_name
