@@ -101,6 +101,12 @@ TWO_PAIRS = {"C": DETECTOR | {"offset_deg": [1, 0]}, "D": DETECTOR | {"offset_de
 PAIRS = {"kind": "pair_difference"}
 IN_SHARES = SMALL.but({"shares": {"segments": 1}})
 ON_THE_GROUND = IN_SHARES.but({"data": {"simulate": {"scan": GROUND}}})
+BY_SEGMENT = WHITE | {"segments": {"p-00*": WHITE}}
+MANY_NOISES = {
+    "detectors": {"A": {"noise": BY_SEGMENT}},
+    "correlated_noise": {"air": {"noise": WHITE}},
+    "data": {"simulate": {"actual": {"detectors": {"A": {"noise": BY_SEGMENT}}}}},
+}
 ARRAY = MOCK.but({"detectors": TWO_PAIRS, "atmosphere": {"rms_uk": 100}})
 
 STUDIES = {
@@ -127,6 +133,7 @@ STUDIES = {
         {"data": {"maps": {"a": {"file": "a.fits", "simulations": OWN}}}}, fiducial=""
     ),
     "mock": MOCK,
+    "noises": MOCK.but(MANY_NOISES),
     "small_mock": SMALL,
     "car_mock": IN_SHARES.but({"sky": CAR_SKY}),
     "scans": IN_SHARES,
@@ -181,6 +188,41 @@ NOISE_TABLE = {"file": REWRITTEN, "quantity": "asd", "units": "mK", "hdu": 2}
 NOISE_PLUGIN = {"plugin": REWRITTEN, "options": {"level": 2}}
 SPECTRUM_TABLE = {"file": REWRITTEN, "quantity": "Cl", "units": "K2", "columns": ["ell", "TT"], "hdu": 2}
 GLITCHES = {"rate_hz": 0.1, "amplitude_uk": 100}
+ELLIPTICAL = {"fwhm_arcmin": 200, "ellipticity": 1.2}
+JITTER = {"along_arcmin": 5}
+
+
+# These sections stand at several places, and each place reaches the fingerprints in its own way.
+def spectrum_changes(study, place, alters):
+    return [
+        *each_of(study, place, alters, given=table("spectrum.txt"), **SPECTRUM_TABLE),
+        *each_of(study, place, alters, given={"camb": {"H0": 67}}, camb={"H0": 70}),
+    ]
+
+
+def beam_table_changes(study, place, alters):
+    keys = {"kind": "wl", "column": 2, "hdu": 2, "normalise": False, "angle_units": "deg", "polarisation_columns": [2]}
+    return each_of(study, place, alters, given=table("beam.txt"), file=REWRITTEN, **keys)
+
+
+def noise_changes(study, place, alters):
+    return [
+        *each_of(study, place, alters, given=WHITE, **NOISE_MODEL),
+        *each_of(study, place, alters, given=table("psd.txt", quantity="psd"), **NOISE_TABLE),
+        *each_of(study, place, alters, given={"plugin": "my_noise:power"}, **NOISE_PLUGIN),
+        *each_of(study, f"{place}.lines.0", alters, given=LINE, frequency_hz=2, width_hz=0.2, amplitude=4, harmonics=2),
+    ]
+
+
+def systematics_changes(study, detector, alters):
+    pickup, plate = {"amplitude_uk": 10}, {"harmonic": 2, "amplitude_uk": 10}
+    return [
+        *each_of(study, f"{detector}.glitches", alters, given=GLITCHES, rate_hz=0.2, amplitude_uk=50, decay_s=1),
+        *each_of(study, f"{detector}.pickup.0", alters, given=pickup, amplitude_uk=20, period_deg=20),
+        *each_of(study, f"{detector}.pickup.0", alters, given=pickup, phase_deg=5, scatter=0.1),
+        *each_of(study, f"{detector}.hwp_signal.0", alters, given=plate, harmonic=4, amplitude_uk=20, phase_deg=5),
+    ]
+
 
 RUN = [
     *each_of("maps", "", NOTHING, name="other"),
@@ -198,8 +240,7 @@ SKY = [
     *each_of("maps", "sky", "sky coupling instrument", lmax=40),
     *each_of("maps", "sky", "sky", pixel_window=False),
     *each_of("maps", "sky", "coupling", iterations=3),
-    *each_of("maps", "sky.spectrum", "sky", **SPECTRUM_TABLE),
-    *each_of("maps", "sky.spectrum", "sky", given={"camb": {"H0": 67}}, camb={"H0": 70}),
+    *spectrum_changes("maps", "sky.spectrum", "sky"),
     *each_of("maps", "sky.spectrum", NOTHING, file="copy_of_theory.txt"),
     *each_of("mock", "sky", f"sky {POINTING}", nside=32, fields="T"),
     *each_of("mock", "sky", POINTING, frame="galactic"),
@@ -224,9 +265,8 @@ MAP_KEYS = [
     *each_of("maps", f"{MAP}.bandpass", "exports", given=table("band.txt"), frequency_units="Hz"),
     *each_of("maps", f"{MAP}.bandpass", "exports", given=table("band.txt"), response_to="rayleigh_jeans"),
     *each_of("maps", f"{MAP}.beam", "sky", fwhm_arcmin=100),
-    *each_of("maps", f"{MAP}.beam", "sky", given=table("beam.txt"), file=REWRITTEN, kind="wl", column=2, hdu=2),
-    *each_of("maps", f"{MAP}.beam", "sky", given=table("beam.txt"), normalise=False, angle_units="deg"),
-    *each_of("maps", f"{MAP}.beam", "sky", given=table("beam.txt"), polarisation_columns=[2]),
+    *each_of("maps", f"{MAP}.beam", NOTHING, may_alter="sky", angle_deg=30),  # a map's beam is round
+    *beam_table_changes("maps", f"{MAP}.beam", "sky"),
     *each_of("maps", f"{MAP}.noise", "noise_model", rms_uk=3, polarisation_factor=2),
     *each_of("maps", f"{MAP}.noise", "noise_model", given={"white_uk_arcmin": 10}, white_uk_arcmin=20),
     # A window may be weighted by a map of the noise.
@@ -300,14 +340,12 @@ DETECTORS = [
     *each_of("mock", A, "coverage siblings", weight=2),
     *each_of("mock", f"{A}.beam", "sky", fwhm_arcmin=100),
     *each_of("mock", f"{A}.beam", "sky pointing", ellipticity=1.2),  # it now needs each sample's orientation
-    *each_of("mock", f"{A}.beam", "sky", given={"fwhm_arcmin": 200, "ellipticity": 1.2}, angle_deg=30),
-    *each_of("mock", f"{A}.beam", "sky", given=table("beam.txt"), file=REWRITTEN),
-    *each_of("mock", f"{A}.pointing_error", "sky", given={"along_arcmin": 5}, along_arcmin=6, across_arcmin=2),
-    *each_of("mock", f"{A}.noise", NOISE, **NOISE_MODEL),
-    *each_of("mock", f"{A}.noise", NOISE, given=table("psd.txt", quantity="psd"), **NOISE_TABLE),
-    *each_of("mock", f"{A}.noise", NOISE, given={"plugin": "my_noise:power"}, **NOISE_PLUGIN),
+    *each_of("mock", f"{A}.beam", "sky", given=ELLIPTICAL, angle_deg=30),
+    *beam_table_changes("mock", f"{A}.beam", "sky"),
+    *each_of("mock", f"{A}.pointing_error", "sky", given=JITTER, along_arcmin=6, across_arcmin=2),
+    *noise_changes("mock", f"{A}.noise", NOISE),
     *each_of("mock", f"{A}.noise", NOISE, segments={"p-00*": {"net_uk_sqrt_s": 50}}),
-    *each_of("mock", f"{A}.noise.lines.0", NOISE, given=LINE, frequency_hz=2, width_hz=0.2, amplitude=4, harmonics=2),
+    *noise_changes("noises", f"{A}.noise.segments.p-00*", NOISE),
     *each_of("weights_from_noise", f"{A}.noise", f"coverage {NOISE}", net_uk_sqrt_s=50),
     *each_of("weights_from_noise", f"{A}.noise", NOISE, knee_hz=0.2),
     *each_of(
@@ -317,42 +355,36 @@ DETECTORS = [
     *each_of("files_in_shares", f"{A}.noise", NOISE, knee_hz=0.2),
     *each_of("files", A, NOISE, noise={"estimate": True}),
     *each_of("estimated", f"{A}.noise", NOISE, per_segment=True),
-    *each_of("mock", f"{A}.glitches", SYSTEMATICS, given=GLITCHES, rate_hz=0.2, amplitude_uk=50, decay_s=1),
-    *each_of("mock", f"{A}.pickup.0", SYSTEMATICS, given={"amplitude_uk": 10}, amplitude_uk=20, period_deg=20),
-    *each_of("mock", f"{A}.pickup.0", SYSTEMATICS, given={"amplitude_uk": 10}, phase_deg=5, scatter=0.1),
-    *each_of(
-        "mock",
-        f"{A}.hwp_signal.0",
-        SYSTEMATICS,
-        given={"harmonic": 2, "amplitude_uk": 10},
-        harmonic=4,
-        amplitude_uk=20,
-        phase_deg=5,
-    ),
+    *systematics_changes("mock", A, SYSTEMATICS),
     *each_of("mock", "correlated_noise.air", NOISE, given={"noise": WHITE}, detectors=["A"]),
-    *each_of("mock", "correlated_noise.air.noise", NOISE, given=WHITE, **NOISE_MODEL),
-    *each_of("mock", "correlated_noise.air.noise", NOISE, given=table("psd.txt", quantity="psd"), **NOISE_TABLE),
-    *each_of("mock", "correlated_noise.air.noise", NOISE, given={"plugin": "my_noise:power"}, **NOISE_PLUGIN),
+    *noise_changes("noises", "correlated_noise.air.noise", NOISE),
     *each_of("array", "atmosphere", NOISE, rms_uk=50, height_m=500, wind_m_s=5, wind_from_deg=0, outer_scale_m=100),
     *each_of("sign_flips", "sign_flips", "data_maps", groups=32),
     *each_of("mock", "", "data_maps noise signal_noise", may_alter="signal", sign_flips={}),
     *each_of("mock", "splits.s", "coverage siblings", detectors=["A"], time="odd", segments=["p-00*"]),
 ]
 
+ACTUAL_A = f"{ACTUAL}.detectors.A"
 MOCK_DATA = [
     *each_of("mock", ACTUAL, "data_maps", given={}, spectrum=table("actual.txt")),
-    *each_of("mock", f"{ACTUAL}.spectrum", "data_maps", given=table("actual.txt"), file=REWRITTEN),
-    *each_of("mock", f"{ACTUAL}.detectors.A", "data_maps", given={}, gain=1.1, beam={"fwhm_arcmin": 100}),
-    *each_of("mock", f"{ACTUAL}.detectors.A", "data_maps", given={}, noise={"net_uk_sqrt_s": 50}, glitches=GLITCHES),
+    *spectrum_changes("mock", f"{ACTUAL}.spectrum", "data_maps"),
+    *each_of("mock", f"{ACTUAL_A}.beam", "data_maps", given=ELLIPTICAL, fwhm_arcmin=100, ellipticity=1.3, angle_deg=30),
+    *beam_table_changes("mock", f"{ACTUAL_A}.beam", "data_maps"),
+    *noise_changes("noises", f"{ACTUAL_A}.noise", "data_maps"),
+    *noise_changes("noises", f"{ACTUAL_A}.noise.segments.p-00*", "data_maps"),
+    *systematics_changes("mock", ACTUAL_A, "data_maps"),
+    *each_of("mock", f"{ACTUAL_A}.pointing_error", "data_maps", given=JITTER, along_arcmin=6, across_arcmin=2),
+    *each_of("mock", ACTUAL_A, "data_maps", given={}, gain=1.1, beam={"fwhm_arcmin": 100}),
+    *each_of("mock", ACTUAL_A, "data_maps", given={}, noise={"net_uk_sqrt_s": 50}, glitches=GLITCHES),
     # These need more of the pointing to be kept.
     *each_of(
         "mock",
-        f"{ACTUAL}.detectors.A",
+        ACTUAL_A,
         "data_maps pointing",
         given={},
         pickup=[{"amplitude_uk": 10}],
         hwp_signal=[{"harmonic": 2, "amplitude_uk": 10}],
-        pointing_error={"along_arcmin": 5},
+        pointing_error=JITTER,
     ),
 ]
 
@@ -465,7 +497,7 @@ MONTE_CARLO = [
     *each_of("maps", "monte_carlo", "fiducial", fiducial="theory"),
     *each_of("maps", "monte_carlo.fiducial", "fiducial", given={}, width=5, realisations=16),
     *each_of("two_windows", "monte_carlo.fiducial", "fiducial", given={}, window="v"),
-    *each_of("theory", "monte_carlo.fiducial.spectrum", "fiducial", file=REWRITTEN),
+    *spectrum_changes("theory", "monte_carlo.fiducial.spectrum", "fiducial"),
     *each_of("maps", "transfer", "transfer fiducial", given={}, first_guess="general", form="printed", smoothing=10),
     *each_of("maps", "transfer", "transfer fiducial", given={}, iterations=3, control_variates=False),
 ]

@@ -39,6 +39,12 @@ SUMS = {
     "data_share": "data_maps",
 }
 NOISELESS = {"ranges": "signal", "tilted": "signal"}
+# Keys of a model that one of its places does not allow.
+REFUSED = {
+    "data.maps.beam.ellipticity",
+    "data.simulate.actual.detectors.noise.estimate",
+    "data.simulate.actual.detectors.noise.per_segment",
+}
 
 
 def write_samples(path, version):
@@ -104,7 +110,8 @@ def section_at(config, place, given=None):
 
 def configs_of(change):
     """The configs before and after a change, and the name of the file that it rewrites, if it does."""
-    before = copy.deepcopy(STUDIES[change.study].config)
+    # Through JSON, so that sections which share an object, as two detectors do, change one at a time.
+    before = json.loads(json.dumps(STUDIES[change.study].config))
     section = section_at(before, change.place, change.given)
     if change.value == REWRITTEN:
         return before, before, section[change.key]
@@ -113,35 +120,34 @@ def configs_of(change):
     return before, after, None
 
 
-def keys_that_differ(before, after):
-    """The model and key of each value that differs between two parsed configs, and of the sections on the way to it."""
+def keys_that_differ(before, after, place=""):
+    """The dotted key and model of each value that differs between parsed configs, and of the sections round it."""
     if before == after:
         return set()
     found = set()
     if isinstance(before, BaseModel) and type(before) is type(after):
         for key in type(before).model_fields:
-            if getattr(before, key) != getattr(after, key):
-                found |= {(type(before), key)} | keys_that_differ(getattr(before, key), getattr(after, key))
+            old, new = getattr(before, key), getattr(after, key)
+            if old != new:
+                found |= {(place + key, type(before))} | keys_that_differ(old, new, f"{place}{key}.")
     elif isinstance(before, dict) and isinstance(after, dict):
-        for key in before.keys() & after.keys():
-            found |= keys_that_differ(before[key], after[key])
+        for name in before.keys() & after.keys():
+            found |= keys_that_differ(before[name], after[name], place)
     elif isinstance(before, list) and isinstance(after, list):
-        for pair in zip(before, after, strict=False):
-            found |= keys_that_differ(*pair)
+        for old, new in zip(before, after, strict=False):
+            found |= keys_that_differ(old, new, place)
     return found
 
 
-def all_keys(model, seen):
-    """The model and key of everything under a model that can take more than one value."""
-    seen.add(model)
+def all_keys(model, place=""):
+    """The dotted key and model of everything under a model that can take more than one value, at every place."""
     for key, field in model.model_fields.items():
         is_tag = key == "kind" and len(get_args(field.annotation)) == 1
-        is_refused = issubclass(model, Separation) and key in ("segments", "fields")
+        is_refused = place + key in REFUSED or (issubclass(model, Separation) and key in ("segments", "fields"))
         if not (is_tag or is_refused):
-            yield model, key
-        for inner in models_in(field.annotation):
-            if inner not in seen:
-                yield from all_keys(inner, seen)
+            yield place + key, model
+        for inner in set(models_in(field.annotation)) - {model}:  # a window holds windows
+            yield from all_keys(inner, f"{place}{key}.")
 
 
 def test_every_key_has_a_change():
@@ -155,7 +161,7 @@ def test_every_key_has_a_change():
         assert differing, f"{change} changes nothing"
         changed |= differing
 
-    missing = [f"{model.__name__}.{key}" for model, key in all_keys(Config, set()) if (model, key) not in changed]
+    missing = [f"{key} ({model.__name__})" for key, model in all_keys(Config) if (key, model) not in changed]
     assert not missing, (
         f"Nothing says what {', '.join(missing)} should rerun. Add `each_of(study, place, results that it alters, "
         "key=new value)` to tests/pipeline/config_changes.py, and run this file with -m slow."
