@@ -8,6 +8,7 @@ import json
 import re
 import warnings
 from contextlib import suppress
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,11 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     return settings
 
 
+@lru_cache(maxsize=8)  # `./run` looks at each file before Snakemake does, and the library is slow on long ones
 def parse_yaml(text: str, source: str | Path) -> Any:
     """The one YAML document in `text`, or None. Each value that has no quotes is an `Unquoted`.
 
-    `source` is the file or the option that messages name.
+    `source` is the file or the option that messages name. The result is shared between calls: do not change it.
     """
     text = _tidied(text, source)
     try:

@@ -205,7 +205,7 @@ def legible(file: Path, directory: Path) -> Path:
     """
     if not file.is_file():
         return file
-    settings = _read_file(file)  # first, as Snakemake would write out aliases without any limit
+    settings = _read_file(file.absolute())  # first, as Snakemake would write out aliases without any limit
     if snakemake_reading(file) is not None:
         return file
     with warnings.catch_warnings(action="ignore"):  # they come when the run reads the file
