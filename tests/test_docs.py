@@ -163,6 +163,8 @@ def test_the_librarys_fields_give_cross_spectra_and_a_covariance_in_five_lines()
 
 @pytest.mark.slow
 def test_the_examples_that_read_the_demo_run(demo, capsys):
+    from matplotlib import pyplot
+
     examples = [blocks("library.md", "python")[-1], *blocks("likelihood.md", "python"), *blocks("sacc.md", "python")]
     examples += blocks("report.md", "python")
     names = {}
@@ -170,6 +172,8 @@ def test_the_examples_that_read_the_demo_run(demo, capsys):
         for example in examples:
             exec(example, names)
     assert "Bias" in capsys.readouterr().out
+    assert len(names["ax"].containers) == 2
+    pyplot.close(names["figure"])
 
 
 def test_the_method_names_code_that_exists():

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import zipfile
+from urllib.parse import unquote
 
 import healpy as hp
 import numpy as np
@@ -31,6 +32,11 @@ def checks_of(root):
 
 
 def figures_of(root):
+    """The names of the PNGs under `figures/`. Every PNG of the run must have a PDF, to which the page links."""
+    pdfs = set(root.rglob("*.pdf"))
+    assert pdfs == {path.with_suffix(".pdf") for path in root.rglob("*.png")}
+    links = re.findall('href="([^#"]+)"', (root / "report.html").read_text(encoding="utf-8"))
+    assert {root / unquote(link) for link in links} == pdfs
     return {path.relative_to(root / "figures").with_suffix("").as_posix() for path in root.glob("figures/**/*.png")}
 
 
@@ -103,6 +109,7 @@ def test_a_noiseless_map_and_the_upkeep_of_its_figures(map_config, tmp_path):
         finish(map_config, tmp_path)
     (root / "figures/maps_T.png").unlink()
     (root / "figures/noise.png").touch()
+    (root / "figures/noise.pdf").touch()
     assert finish(map_config, tmp_path)[0] == ["figures", "report"]
     assert figures_of(root) == {"maps_T", "pseudo_spectra", "binned/observed/b/kernel"}
 
@@ -112,7 +119,7 @@ _PROBE = """<script>addEventListener("load", () => {
   const found = {
     title: document.title, scripts: document.scripts.length, overflow: page.scrollWidth - page.clientWidth,
     images: [...document.images].map(image => image.naturalWidth), checks: top(".checks"), spectrum: top("img"),
-    dead: [...document.links].filter(link => !document.querySelector(link.hash)).length,
+    dead: [...document.links].filter(link => link.hash && !document.querySelector(link.hash)).length,
     text: document.querySelector(".checks").innerText,
   };
   document.body.textContent = "FOUND" + JSON.stringify(found) + "FOUND";
@@ -146,6 +153,9 @@ def test_snakemake_remakes_a_figure_and_makes_its_own_report(map_config, tmp_pat
     (root / "figures/maps_T.png").unlink()
     snakemake(map_config, tmp_path)
     assert (root / "figures/maps_T.png").exists()
+    (root / "spectrum.pdf").unlink()
+    snakemake(map_config, tmp_path)
+    assert (root / "spectrum.pdf").exists()
     snakemake(map_config, tmp_path, "--report", "all.zip")
     with zipfile.ZipFile(tmp_path / "all.zip") as archive:
         names = {name.rpartition("/")[2] for name in archive.namelist() if "/data/raw/" in name}

@@ -14,12 +14,14 @@ rule figures:
             example=gathers(REALISATION_MAPS, count("signal", 1), kind="signal"),
         ),
     output:
+        **with_pdfs(
+            maps=[reported(f"figures/maps_{field}.png") for field in CONFIG.sky.fields],
+            pseudo_spectra=reported("figures/pseudo_spectra.png"),
+            transfer=reported("figures/transfer.png") if CONFIG.alters_signal else [],
+            noise=reported("figures/noise.png") if CONFIG.has_noise and TIME_ORDERED else [],
+            split_noise=reported("figures/noise_of_splits.png") if CONFIG.has_splits else [],
+        ),
         store=directory(FIGURES),
-        maps=[reported(f"figures/maps_{field}.png") for field in CONFIG.sky.fields],
-        pseudo_spectra=reported("figures/pseudo_spectra.png"),
-        transfer=reported("figures/transfer.png") if CONFIG.alters_signal else [],
-        noise=reported("figures/noise.png") if CONFIG.has_noise and TIME_ORDERED else [],
-        split_noise=reported("figures/noise_of_splits.png") if CONFIG.has_splits else [],
     log:
         RUN / "logs/figures.log",
     conda:
@@ -29,7 +31,6 @@ rule figures:
     params:
         windows=WINDOWS,
         nfields=CONFIG.nfields,
-        has_example=CONFIG.alters_signal,
         command=PIPELINE.command,
     shell:
         RUN_STAGE
@@ -57,10 +58,9 @@ rule report:
             noise=reads(NOISE_SPECTRUM, window=WINDOWS),
         ),
     output:
+        **with_pdfs(spectrum=reported("spectrum.png"), binned=binned_figures()),
         store=directory(RUN / "checks.zarr"),
         page=reported("report.html"),
-        spectrum=reported("spectrum.png"),
-        binned=binned_figures(),
     log:
         RUN / "logs/report.log",
     conda:

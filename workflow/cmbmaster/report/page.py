@@ -1,6 +1,7 @@
-"""The report as one HTML page that refers to no other file."""
+"""The report as one HTML page. Its images are inside it, and only its links to the PDFs lead to other files."""
 
 import base64
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,7 @@ from cmbmaster.spectra.nulls import NullTest, ranked_among
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """One window and binning."""
+    """What the page shows of one window and binning: its bandpowers, null tests and figures."""
 
     window: str
     binning: str
@@ -23,27 +24,27 @@ class Section:
     cross_only: Bandpowers | None
     nulls: Sequence[NullTest]
     images: Mapping[str, bytes]  # PNGs by the names of their files, without the ending
-    differences: Bandpowers | None = None  # those of the null tests
+    differences: Bandpowers | None = None  # the bandpowers of the differences of maps, behind the null tests
 
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """A whole run. `facts` are the phrases under its name, `images` are as a section's, and `settings` is YAML."""
+    """All that the report shows of a run."""
 
     name: str
-    facts: Sequence[str]
+    facts: Sequence[str]  # the phrases under the run's name
     checks: Sequence[Check]
-    images: Mapping[str, bytes]
-    windows: Mapping[str, Mapping[str, float]]  # fsky, w2 and w4
+    images: Mapping[str, bytes]  # the PNGs that are in no section, by the names of their files without the ending
+    windows: Mapping[str, Mapping[str, float]]  # each window's fsky, w2 and w4
     sections: Sequence[Section]
-    settings: str
-    inputs: Mapping[str, str] = field(default_factory=dict)  # checksums
-    versions: Mapping[str, str] = field(default_factory=dict)
-    detectors: Sequence[tuple[str, str]] = ()  # labelled lines that sum them up, if they are many
+    settings: str  # the config as YAML
+    inputs: Mapping[str, str] = field(default_factory=dict)  # the checksum of each of the user's files
+    versions: Mapping[str, str] = field(default_factory=dict)  # by package
+    detectors: Sequence[tuple[str, str]] = ()  # labelled lines that sum up the detectors, if there are many
 
 
 def _grouped(checks: Sequence[Check]) -> list[tuple[str, list[Check]]]:
-    """By name, and those with a failure first."""
+    """The `checks` in groups of one name. Groups with a failure come first."""
     groups: dict[str, list[Check]] = {}
     for check in checks:
         groups.setdefault(check.name, []).append(check)
@@ -51,7 +52,8 @@ def _grouped(checks: Sequence[Check]) -> list[tuple[str, list[Check]]]:
 
 
 def _number(value: float) -> str:
-    return "–" if value != value else f"{value:.5g}"
+    """A table's cell: five digits of `value`, or a dash for NaN."""
+    return "–" if math.isnan(value) else f"{value:.5g}"
 
 
 def render_page(page: Page) -> str:

@@ -1,31 +1,34 @@
-"""The result of a run."""
+"""`Bandpowers`, the result of a run or of an estimate in the library."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cmbmaster.errors import InputError
-from cmbmaster.spectra.display import bandpower_figure
+from cmbmaster.spectra import display
 from cmbmaster.spectra.draws import Draws, NoiseWorth
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+# The columns of bandpowers.csv.
 COLUMNS = (
-    *("map_a", "map_b", "spectrum", "ell_min", "ell_max", "ell_eff"),
-    *("Dl", "error", "error_analytic", "noise", "theory"),
-)
+    "map_a", "map_b", "spectrum", "ell_min", "ell_max", "ell_eff", "Dl", "error", "error_analytic", "noise", "theory",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
 class Bandpowers:
     """Bandpowers Dl in µK², one band for each pair of maps, spectrum and bin.
 
-    Bands that the data do not constrain hold NaN.
+    A band that the data do not constrain holds NaN, and `select` leaves it out. `len` gives the number of bands.
+    `error` and `covariance` are the uncertainties, `predict` turns a theory into bandpowers, and `plot` and
+    `to_dataframe` show them. Labels such as `eq:Nb_estim` are those of equations in Hivon et al. (2002).
 
     Attributes
     ----------
@@ -40,18 +43,18 @@ class Bandpowers:
     noise : numpy.ndarray
         (band,): the noise on the sky that has been subtracted, `eq:Nb_estim`.
     theory, fiducial : numpy.ndarray
-        (band,): the run's theory, and the sky of its realisations, through the windows.
+        (band,): the expected Dl of the run's theory, and of the sky that its realisations were drawn from.
     error_analytic : numpy.ndarray
-        (band,): the paper's formula, `eq:optim_error`.
+        (band,): the error of Dl by the paper's formula, `eq:optim_error`, which takes the bins as independent.
     error_transfer, error_noise : numpy.ndarray
-        (band,): what the Monte Carlo errors of the response and of the mean noise add. They are in `error`
-        only with `covariance.monte_carlo_errors`.
+        (band,): the errors of Dl that come from the Monte Carlo errors of the transfer function and of the mean
+        noise. `error` includes them only if the config sets `covariance.monte_carlo_errors`.
     dof : numpy.ndarray
         (band,): the degrees of freedom, `eq:approx_nutrans`.
     transfer : numpy.ndarray
         (band,): the transfer function's mean over the bin.
     windows : numpy.ndarray
-        (band, theory spectrum, lmax + 1): summed with C_ell, they give the expected Dl.
+        (band, theory spectrum, lmax + 1): the weights of a sky's C_ell in each band's expected Dl.
     theory_spectra : tuple of str
         The names along the middle axis of `windows`.
     realisations : numpy.ndarray
@@ -59,13 +62,13 @@ class Bandpowers:
     covariance_kind : {"monte_carlo", "analytic", "hybrid"}
         Where `covariance` comes from.
     modelled_covariance : numpy.ndarray or None
-        (band, band): that of the sky and the noise, unless it is the realisations' own.
+        (band, band): the analytic or hybrid covariance of the sky and the noise, in µK⁴. None for "monte_carlo".
     added_covariance : numpy.ndarray or None
-        (band, band): what beams, calibration and any other known errors add to it.
+        (band, band): what beams, calibration and any other known errors add to the covariance, in µK⁴.
     draws : Draws or None
         Which `realisations` are siblings of one draw of the noise. None if they are independent.
     noise_worth : NoiseWorth or None
-        What the noise realisations were worth, if they were siblings.
+        How many independent realisations the noise realisations were worth. None unless they were siblings.
     split_noise : numpy.ndarray or None
         (band,): the noise of the means of splits. Dl holds none of it, but scatters with it. None without splits.
     """
@@ -101,67 +104,144 @@ class Bandpowers:
 
     @property
     def has_covariance(self) -> bool:
-        """False if the covariance is that of the realisations, and there are fewer than two."""
+        """True if `covariance` and `error` are known: from a model, or from two or more realisations."""
         return self.modelled_covariance is not None or len(self.realisations) > 1
 
     @property
     def covariance(self) -> NDArray:
-        """The whole covariance (band, band) in µK⁴. That of realisations is NaN if there are under two."""
+        """The covariance (band, band) of Dl in µK⁴, with any added terms. It is NaN unless `has_covariance`."""
         if not self.has_covariance:
             return np.full((len(self), len(self)), np.nan)
-        own = self.modelled_covariance
-        own = np.atleast_2d(np.cov(self.realisations, rowvar=False)) if own is None else own
-        return own + (0 if self.added_covariance is None else self.added_covariance)
+        statistical = self.modelled_covariance
+        if statistical is None:
+            statistical = np.atleast_2d(np.cov(self.realisations, rowvar=False))
+        added = 0 if self.added_covariance is None else self.added_covariance
+        return statistical + added
 
     @property
     def error(self) -> NDArray:
-        """The root (band,) of the diagonal of `covariance`, in µK²."""
-        own = self.scatter if self.modelled_covariance is None else np.sqrt(np.diag(self.modelled_covariance))
-        return own if self.added_covariance is None else np.sqrt(own**2 + np.diag(self.added_covariance))
+        """The error (band,) of Dl in µK²: the square root of the diagonal of `covariance`."""
+        statistical = self.scatter if self.modelled_covariance is None else np.sqrt(np.diag(self.modelled_covariance))
+        if self.added_covariance is None:
+            return statistical
+        return np.sqrt(statistical**2 + np.diag(self.added_covariance))
 
     @property
     def scatter(self) -> NDArray:
-        """The standard deviation (band,) of the realisations in µK². NaN with fewer than two."""
+        """The standard deviation (band,) of the realisations in µK². It is NaN if there are fewer than two."""
         if len(self.realisations) < 2:
             return np.full(len(self), np.nan)
         return self.realisations.std(axis=0, ddof=1)
 
     @property
     def worth(self) -> int:
-        """The number of independent realisations that would give as good a covariance of these bands."""
+        """The number of independent realisations that would give as good a covariance as `realisations` do."""
         if self.draws is None:
             return len(self.realisations)
         return round(self.draws.worth_for_covariance(self.realisations[:, self.constrained]))
 
     @property
     def worth_for_mean(self) -> NDArray:
-        """The number (band,) that would give as good a mean as the realisations, from the scatter between draws."""
+        """The number (band,) of independent realisations that would give as good a mean as `realisations` do."""
         if self.draws is None:
             return np.full(len(self), float(len(self.realisations)))
         return self.draws.worth_for_mean(self.realisations)
 
     def with_added(self, covariance: NDArray) -> Self:
-        """The same bands, with a known term (band, band) in µK⁴ added to their covariance."""
+        """A copy of these bandpowers with a known term added to their covariance.
+
+        Parameters
+        ----------
+        covariance : numpy.ndarray
+            (band, band) in µK⁴, such as that of a calibration error.
+
+        Returns
+        -------
+        Bandpowers
+            The same bands, whose `error`, `covariance` and `added_covariance` include the term.
+        """
         if np.shape(covariance) != (len(self), len(self)):
             raise InputError(f"the term has shape {np.shape(covariance)}; give one row and column for each band")
         before = 0.0 if self.added_covariance is None else self.added_covariance
         return replace(self, added_covariance=before + np.asarray(covariance, float))
 
     def to_dataframe(self) -> "DataFrame":
-        """A pandas table with the columns of `bandpowers.csv`. Its rows are in the order of `covariance`."""
+        """The bands as a pandas table with the columns of `bandpowers.csv`, in the order of `covariance`."""
         from pandas import DataFrame
 
         return DataFrame({name: getattr(self, name) for name in COLUMNS})
 
-    def plot(self) -> "Figure":
-        """Draw Dl with its errors, and any theory as steps, in a new pyplot figure with a panel for each spectrum.
+    def plot(
+        self,
+        ax: "Axes | Sequence[Axes] | Mapping[str, Axes] | None" = None,
+        *,
+        spectra: Sequence[str] | None = None,
+        pairs: Sequence[Sequence[str]] | None = None,
+        theory: bool | Mapping[str, ArrayLike] = True,
+        label: str | None = None,
+        shift: float = 0.0,
+        **keywords: Any,
+    ) -> "Figure":
+        """Draw the constrained bands' Dl with their errors: `error`, or `error_analytic` if there is no covariance.
 
-        Use `select` first to draw only some bands.
+        A band so noisy that it would flatten the others does not move the vertical limits. If it falls outside
+        them, a triangle at the edge marks it.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, or a sequence or mapping of them, optional
+            Where to draw: one Axes for all spectra, or one for each, in the order of `spectra` or by name. Call
+            `ax.legend()` for a legend. By default a new pyplot figure has a panel for each spectrum, and a legend.
+        spectra : sequence of str, optional
+            Names such as "TT". By default all, in the order TT, EE, BB, TE, TB, EB, ET, BT, BE.
+        pairs : sequence of (str, str), optional
+            Values of `map_a` and `map_b`, in that order. All by default.
+        theory : bool or mapping of str to array_like, default True
+            True draws the bands' own `theory`, if they have one, as a step across each band, and False leaves it out.
+            A mapping such as {"TT": cl} is drawn as a curve in its place: C_ell (not Dl) in µK² from ell 0.
+        label : str, optional
+            The legend's text. The maps' names are the default, and follow it if several pairs are drawn.
+        shift : float, default 0
+            Added to the points' multipoles, so that they do not cover those of another result.
+        **keywords
+            Passed to `matplotlib.axes.Axes.errorbar`: `color`, `marker`, `fmt`, `capsize` and so on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn in.
+
+        Raises
+        ------
+        InputError
+            If a chosen spectrum or pair has no constrained band, or `ax` or `theory` does not suit the spectra.
+
+        Examples
+        --------
+        >>> figure, ax = matplotlib.pyplot.subplots()
+        >>> wide.plot(ax, spectra=["TT"], label="Wide mask", theory={"TT": cl_tt})
+        >>> narrow.plot(ax, spectra=["TT"], label="Narrow mask", theory=False, color="C3", shift=2)
+        >>> ax.legend()
         """
-        return bandpower_figure(self.select())
+        bands, names = _to_plot(self, spectra, pairs)
+        curves = _theory_curves(theory, names)
+        if curves or not theory:
+            bands = replace(bands, theory=np.full(len(bands), np.nan))
+        series = {pair: series_of(part) for pair, part in by_pair(bands).items()}
+
+        panels = display.new_panels(names) if ax is None else display.given_panels(ax, names)
+        for name, axes in panels.items():
+            display.draw_theory(axes, curves, name, int(bands.ell_max.max()))
+        entries = display.draw_result(panels, series, label, shift, keywords)
+
+        figure = display.figure_of(panels)
+        if ax is None:
+            columns = 2 * min(3, len(names))
+            figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, frameon=False)
+        return figure
 
     def predict(self, cl: Mapping[str, NDArray]) -> NDArray:
-        """The expected bandpowers of a sky.
+        """The bandpowers that these windows would measure, on average, for a sky of given spectra.
 
         Parameters
         ----------
@@ -183,10 +263,11 @@ class Bandpowers:
             raise InputError(f"the theory has none of {list(self.theory_spectra)}; it has {list(cl)}")
         expected = np.zeros(len(self))
         for index, name in enumerate(self.theory_spectra):
-            if name in cl:
-                if len(cl[name]) < nell:
-                    raise InputError(f"the theory's {name} stops at ell {len(cl[name]) - 1}; give it to {nell - 1}")
-                expected += self.windows[:, index] @ np.asarray(cl[name])[:nell]
+            if name not in cl:
+                continue
+            if len(cl[name]) < nell:
+                raise InputError(f"the theory's {name} stops at ell {len(cl[name]) - 1}; give it to {nell - 1}")
+            expected += self.windows[:, index] @ np.asarray(cl[name])[:nell]
         return expected
 
     def select(
@@ -197,7 +278,7 @@ class Bandpowers:
         lmin: int = 0,
         lmax: int | None = None,
     ) -> Self:
-        """Some of the constrained bands.
+        """Choose among the constrained bands by spectrum, pair of maps and multipole.
 
         Parameters
         ----------
@@ -211,7 +292,7 @@ class Bandpowers:
         Returns
         -------
         Bandpowers
-            Those bands in their present order, with their windows and covariance. There may be none.
+            The chosen bands in their present order, with their windows and covariance. There may be none.
         """
         keep = self.constrained & (self.ell_min >= lmin)
         if lmax is not None:
@@ -220,38 +301,100 @@ class Bandpowers:
             keep &= np.isin(self.spectrum, spectra)
         if pairs is not None:
             keep &= np.any([(self.map_a == a) & (self.map_b == b) for a, b in pairs], axis=0)
-        per_band = {name: getattr(self, name)[keep] for name in (*PER_BAND, "windows")}
-        square = {name: each[np.ix_(keep, keep)] for name in MATRICES if (each := getattr(self, name)) is not None}
-        per_band["split_noise"] = None if self.split_noise is None else self.split_noise[keep]
-        return replace(self, **per_band, **square, realisations=self.realisations[:, keep])
+
+        chosen = {name: getattr(self, name)[keep] for name in (*PER_BAND, "windows")}
+        chosen["realisations"] = self.realisations[:, keep]
+        if self.split_noise is not None:
+            chosen["split_noise"] = self.split_noise[keep]
+        for name in MATRICES:
+            matrix = getattr(self, name)
+            if matrix is not None:
+                chosen[name] = matrix[np.ix_(keep, keep)]
+        return replace(self, **chosen)
 
 
+# The attributes of `Bandpowers` by shape: MATRICES are (band, band) or None, and PER_BAND are always (band,).
 MATRICES = ("modelled_covariance", "added_covariance")
-_OTHERS = (
-    "windows",
-    "theory_spectra",
-    "realisations",
-    "covariance_kind",
-    *MATRICES,
-    "draws",
-    "noise_worth",
-    "split_noise",
-)
-PER_BAND = tuple(field.name for field in fields(Bandpowers) if field.name not in _OTHERS)
+_OTHER_SHAPES = ("windows", "theory_spectra", "realisations", "covariance_kind", "draws", "noise_worth", "split_noise")
+PER_BAND = tuple(field.name for field in fields(Bandpowers) if field.name not in (*MATRICES, *_OTHER_SHAPES))
 
 
 def of_realisations(result: Bandpowers) -> Bandpowers:
-    """The same bands, with the scatter of their realisations for their whole covariance."""
+    """A copy of `result` whose whole covariance is that of its realisations, with no model and no added term."""
     return replace(result, covariance_kind="monte_carlo", modelled_covariance=None, added_covariance=None)
 
 
 def pairs_of(result: Bandpowers) -> list[tuple[str, str]]:
-    """The pairs of maps that have bands, in their order."""
+    """The names of each pair of maps that has bands in `result`, in the order of the bands."""
     return list(dict.fromkeys(zip(map(str, result.map_a), map(str, result.map_b), strict=True)))
 
 
+def own_index(bands: Bandpowers, spectrum: str) -> int:
+    """The index among the `theory_spectra` of `bands` of the one that `spectrum` estimates. ET estimates TE."""
+    if spectrum not in bands.theory_spectra:
+        spectrum = spectrum[::-1]
+    return bands.theory_spectra.index(spectrum)
+
+
 def default_pairs(result: Bandpowers) -> list[tuple[str, str]]:
-    """Every pair, or only the coadd's if the other maps are its splits. Those are never paired with it."""
+    """The pairs of maps that a likelihood uses unless told otherwise: all, or the coadd alone beside its splits."""
     pairs = pairs_of(result)
     with_coadd = [pair for pair in pairs if "coadd" in pair]
-    return with_coadd if with_coadd == [("coadd", "coadd")] else pairs
+    if with_coadd == [("coadd", "coadd")]:  # the other maps are its splits, as only those are never paired with it
+        return with_coadd
+    return pairs
+
+
+def by_pair(result: Bandpowers) -> dict[tuple[str, str], Bandpowers]:
+    """The constrained bands of each pair of maps that has some in `result`, by the maps' names."""
+    parts = {pair: result.select(pairs=[pair]) for pair in pairs_of(result)}
+    return {pair: bands for pair, bands in parts.items() if len(bands)}
+
+
+def error_bars(bands: Bandpowers) -> NDArray:
+    """The errors (band,) to show, in µK²: from the covariance, or the paper's formula when there is none."""
+    return bands.error if bands.has_covariance else bands.error_analytic
+
+
+def series_of(bands: Bandpowers) -> dict[str, display.Series]:
+    """The constrained `bands` of one pair of maps as they are drawn, by spectrum, in the order of the panels."""
+    columns = (bands.ell_min, bands.ell_max, bands.ell_eff, bands.Dl, error_bars(bands), bands.theory)
+    series = {}
+    for name in display.PANEL_ORDER:
+        rows = bands.constrained & (bands.spectrum == name)
+        if rows.any():
+            series[name] = display.Series(*(column[rows] for column in columns))
+    return series
+
+
+def _to_plot(
+    result: Bandpowers, spectra: Sequence[str] | None, pairs: Sequence[Sequence[str]] | None
+) -> tuple[Bandpowers, list[str]]:
+    """The bands that `Bandpowers.plot` is asked for, and their spectra in order. An unknown name is refused."""
+    if pairs is not None:
+        known_pairs = pairs_of(result.select())
+        if any(isinstance(pair, str) or tuple(pair) not in known_pairs for pair in pairs):
+            raise InputError(f"pairs: {pairs!r} is not a list of this result's pairs of maps, which are {known_pairs}")
+    bands = result.select(pairs=pairs)
+    known = [name for name in display.PANEL_ORDER if name in bands.spectrum]
+
+    if spectra is None:
+        spectra = known
+    names = [spectra] if isinstance(spectra, str) else list(dict.fromkeys(spectra))
+    if not names:
+        raise InputError("there is no constrained band to plot. Select more.")
+    if not set(names) <= set(known):
+        raise InputError(f"spectra: {names} are not all among those of the chosen maps, which are {known}")
+    return bands.select(spectra=names), names
+
+
+def _theory_curves(theory: bool | Mapping[str, ArrayLike], spectra: Sequence[str]) -> Mapping[str, ArrayLike]:
+    """The C_ell, by name in upper case, that the argument `theory` of `Bandpowers.plot` gives for curves."""
+    if isinstance(theory, bool) or theory is None:
+        return {}
+    if not isinstance(theory, Mapping):
+        raise InputError('theory: give True, False, or C_ell by spectrum, such as {"TT": cl}')
+    curves = {str(name).upper(): values for name, values in theory.items()}
+    if not any(name in curves or name[::-1] in curves for name in spectra):
+        raise InputError(f"the theory has none of {list(spectra)}; it has {list(theory)}")
+    return curves

@@ -1,39 +1,30 @@
-"""The figures that no binning changes."""
+"""The stage that draws the figures that no binning changes: maps, pseudo-spectra, the transfer function and noise."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-from cmbmaster.atomic import write_bytes
 from cmbmaster.job import Inputs, Output, StageSettings
 
-REVISION = 1
+REVISION = 2
 
 
 @dataclass(frozen=True)
 class Settings(StageSettings):
+    """The names of the windows, and the number of fields: 1 for T, or 3 for TQU."""
+
     windows: list[str]
     nfields: int
-    has_example: bool
 
     def identity(self) -> dict[str, Any]:
+        """The windows alone, as the inputs fix the number of fields."""
         return {"windows": self.windows}
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    from cmbmaster.report import style
-    from cmbmaster.report import unbinned_figures as figures
+    """Write the rule's figures, and a store that lists the PNGs for the report."""
+    from cmbmaster.report.unbinned_figures import draw_unbinned
 
-    maps, wanted = figures.MapFigures(inputs), [path for paths in output.files.values() for path in paths]
-    drawers = {
-        **{f"maps_{name}": partial(maps.figure, index) for index, name in enumerate("TQU")},
-        "pseudo_spectra": partial(figures.pseudo_spectra, inputs, settings.windows[0], settings.nfields),
-        "transfer": partial(figures.transfer, inputs.by_window("transfer")),
-        "noise": partial(figures.noise, inputs["noise_model"]),
-        "noise_of_splits": partial(figures.noise_of_splits, inputs, settings.windows[0], settings.nfields),
-    }
-    for name, draw in drawers.items():
-        path = output.store.with_name(f"{name}.png")
-        write_bytes(path, style.render(draw)) if path in wanted else path.unlink(missing_ok=True)
+    wanted = [path for paths in output.files.values() for path in paths if path.suffix == ".png"]
+    draw_unbinned(inputs, settings.windows[0], settings.nfields, wanted)
     with output.write() as store:
         store.attrs["figures"] = [path.name for path in wanted]
