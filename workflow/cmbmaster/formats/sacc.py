@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 import cmbmaster
 from cmbmaster.atomic import replacing
-from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.bandpowers import Bandpowers, own_index, spectra_of
 
 LEAKAGE = "leakage"  # no map's tracer has this name, as theirs end in the spin
+QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}  # of a tracer, by its spin
 _KINDS = {
     "monte_carlo": "sample covariance of the realisations, with no correction for their number",
     "analytic": "analytic Gaussian covariance",
@@ -20,16 +21,16 @@ _KINDS = {
 
 def write_sacc(path: Path, result: Bandpowers) -> None:
     """Write the constrained bands of `result`, in their order: Dl in µK², with windows on C_ell and covariance."""
-    bands, file = result.select(), sacc.Sacc()
-    for a, b, spectrum in dict.fromkeys(zip(bands.map_a, bands.map_b, bands.spectrum, strict=True)):
-        _add_spectrum(file, bands, str(a), str(b), str(spectrum))
-    file.metadata.update(
-        creator=f"cmbmaster {cmbmaster.__version__}",
+    bands = result.select()
+    file = sacc.Sacc()
+    for (a, b, spectrum), rows in spectra_of(bands).items():
+        _add_spectrum(file, bands, rows, a, b, spectrum)
+    describe(
+        file,
+        bands,
         quantity="D_ell = ell (ell + 1) C_ell / 2 pi, with noise, beam, pixel window and filters taken out",
         units="uK^2",
         windows="expected value = window.weight.T @ C_ell[window.values], with C_ell (not D_ell) in uK^2",
-        realisations=len(bands.realisations),
-        **({"independent_realisations": bands.worth} if bands.draws else {}),
     )
     if len(bands.theory_spectra) > 1:
         _add_leakage(file, bands)
@@ -40,14 +41,28 @@ def write_sacc(path: Path, result: Bandpowers) -> None:
         file.save_fits(str(scratch))
 
 
+def describe(file: sacc.Sacc, bands: Bandpowers, **notes: str) -> None:
+    """Add to the metadata of `file` our version, the `notes`, and the number of realisations behind `bands`."""
+    file.metadata["creator"] = f"cmbmaster {cmbmaster.__version__}"
+    file.metadata.update(notes)
+    file.metadata["realisations"] = len(bands.realisations)
+    if bands.draws:
+        file.metadata["independent_realisations"] = bands.worth
+
+
 def described_covariance(bands: Bandpowers) -> tuple[NDArray, str]:
-    """The best covariance (band, band) of Dl in µK⁴ that `bands` have, and what it is."""
-    added = bands.added_covariance
-    more = "" if added is None else "; plus the errors of beams, calibration or simulations that the config asks for"
+    """The best covariance (band, band) of Dl in µK⁴ that `bands` have, and a description of it for the metadata."""
     if bands.has_covariance:
-        return bands.covariance, _KINDS[bands.covariance_kind] + more
-    variances = np.diag(bands.error_analytic**2) + (0 if added is None else added)
-    return variances, f"analytic variances only: correlations between bands are left out{more}"
+        covariance = bands.covariance
+        description = _KINDS[bands.covariance_kind]
+    else:
+        covariance = np.diag(bands.error_analytic**2)
+        if bands.added_covariance is not None:
+            covariance = covariance + bands.added_covariance
+        description = "analytic variances only: correlations between bands are left out"
+    if bands.added_covariance is not None:
+        description += "; plus the errors of beams, calibration or simulations that the config asks for"
+    return covariance, description
 
 
 def ascii_name(map_name: str) -> str:
@@ -55,30 +70,41 @@ def ascii_name(map_name: str) -> str:
     return map_name.encode("ascii", "backslashreplace").decode()
 
 
-def _tracer(file: sacc.Sacc, map_name: str, field: str, nell: int) -> str:
-    """Add the tracer of a map's field if it is new, and return its name."""
-    spin, quantity = (0, "cmb_temperature") if field == "T" else (2, "cmb_polarization")
-    name = f"{ascii_name(map_name)}_s{spin}"
+def spin_of(component: str) -> int:
+    """The spin of the `component` "T", "E" or "B"."""
+    return 0 if component == "T" else 2
+
+
+def tracer_name(map_name: str, spin: int) -> str:
+    """The name of the tracer of a map's temperature (`spin` 0) or polarisation (`spin` 2)."""
+    return f"{ascii_name(map_name)}_s{spin}"
+
+
+def data_type(spectrum: str) -> str:
+    """SACC's name for a `spectrum`, such as "cl_0e" for "TE"."""
+    return "cl_" + spectrum.lower().replace("t", "0")
+
+
+def _tracer(file: sacc.Sacc, map_name: str, component: str, nell: int) -> str:
+    """Add the tracer of a map's `component` T, E or B if it is new, and return its name."""
+    spin = spin_of(component)
+    name = tracer_name(map_name, spin)
     if name not in file.tracers:
+        ell = np.arange(nell)
         file.add_tracer(
-            "Map", name, quantity=quantity, spin=spin, ell=np.arange(nell), beam=np.ones(nell), map_unit="uK_CMB"
+            "Map", name, quantity=QUANTITIES[spin], spin=spin, ell=ell, beam=np.ones(nell), map_unit="uK_CMB"
         )
     return name
 
 
-def own_index(bands: Bandpowers, spectrum: str) -> int:
-    """The theory spectrum that a reported one estimates: ET estimates TE."""
-    return bands.theory_spectra.index(spectrum if spectrum in bands.theory_spectra else spectrum[::-1])
-
-
-def _add_spectrum(file: sacc.Sacc, bands: Bandpowers, a: str, b: str, spectrum: str) -> None:
-    rows = np.flatnonzero((bands.map_a == a) & (bands.map_b == b) & (bands.spectrum == spectrum))
+def _add_spectrum(file: sacc.Sacc, bands: Bandpowers, rows: NDArray, a: str, b: str, spectrum: str) -> None:
+    """Add a data point for each of the `rows` of `bands`, which are one `spectrum` of the maps `a` and `b`."""
     nell = bands.windows.shape[-1]
     tracers = _tracer(file, a, spectrum[0], nell), _tracer(file, b, spectrum[1], nell)
     window = sacc.BandpowerWindow(np.arange(nell), bands.windows[rows, own_index(bands, spectrum)].T)
     for column, row in enumerate(rows):
         file.add_data_point(
-            f"cl_{spectrum.lower().replace('t', '0')}",
+            data_type(spectrum),
             tracers,
             float(bands.Dl[row]),
             ell=float(bands.ell_eff[row]),
@@ -92,10 +118,14 @@ def _add_spectrum(file: sacc.Sacc, bands: Bandpowers, a: str, b: str, spectrum: 
 
 
 def _add_leakage(file: sacc.Sacc, bands: Bandpowers) -> None:
-    """SACC gives a point one window. Those from the other spectra go in a tracer, which it reads and writes back."""
-    leakage, nell = bands.windows.copy(), bands.windows.shape[-1]
-    for row, spectrum in zip(leakage, bands.spectrum, strict=True):
-        row[own_index(bands, str(spectrum))] = 0
+    """Add each band's windows on the spectra other than its own.
+
+    SACC gives a point only one window. So these go in a tracer, which the sacc package reads and writes back.
+    """
+    nell = bands.windows.shape[-1]
+    leakage = bands.windows.copy()
+    for row, spectrum in enumerate(bands.spectrum):
+        leakage[row, own_index(bands, str(spectrum))] = 0
     columns = {name: leakage[:, index].T for index, name in enumerate(bands.theory_spectra)}
     file.add_tracer("Map", LEAKAGE, spin=0, ell=np.arange(nell), beam=np.ones(nell), beam_extra=columns)
     file.metadata["leakage"] = (

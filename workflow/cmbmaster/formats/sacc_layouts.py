@@ -2,9 +2,6 @@
 
 Both give a band one window, that of its own spectrum. What the other spectra of the fiducial sky leak into it is
 therefore subtracted from its value.
-
-`passbands` has those of the maps to write, by name. `skies` has the fiducial C_ell (spectrum, lmax + 1) in µK² of each
-pair of maps, by their two names, with the spectra as `components.ordered_spectra` has them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,19 +13,28 @@ import numpy as np
 import sacc
 from numpy.typing import NDArray
 
-import cmbmaster
 from cmbmaster.atomic import replacing
 from cmbmaster.formats.bandpasses import Passband
-from cmbmaster.formats.sacc import ascii_name, described_covariance, own_index
-from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.formats.sacc import (
+    QUANTITIES,
+    ascii_name,
+    data_type,
+    describe,
+    described_covariance,
+    spin_of,
+    tracer_name,
+)
+from cmbmaster.spectra.bandpowers import Bandpowers, own_index, spectra_of
 from cmbmaster.spectra.components import dl_factor, ordered_spectra
 
+# The fiducial C_ell (spectrum, lmax + 1) in µK² of each pair of maps, by their two names. The spectra are in the order
+# of `components.ordered_spectra`.
 Skies = Mapping[tuple[str, str], NDArray]
 
 
 @dataclass(frozen=True)
 class _Spectrum:
-    """Some `rows` of the bands, and what a layout calls them."""
+    """One spectrum in a file: its names there, and the indices of its bands."""
 
     data_type: str
     tracers: tuple[str, str]
@@ -37,81 +43,132 @@ class _Spectrum:
 
 @dataclass(frozen=True)
 class _Layout:
-    """A file holds `scale` (band,) times Dl, and its windows act on `ell_factor` (ell,) times C_ell from ell 2."""
+    """How a file names and scales the bands."""
 
-    tracers: Mapping[str, tuple[int, Passband]]  # with the spin
+    tracers: Mapping[str, tuple[int, Passband]]  # each tracer's spin and passband, by its name
     spectra: Sequence[_Spectrum]
-    quantity: str
-    scale: NDArray
-    ell_factor: NDArray
+    quantity: str  # "D_ell" or "C_ell"
+    scale: NDArray  # (band,): the file holds this times Dl
+    ell_factor: NDArray  # (lmax - 1,): the file's windows act on this times C_ell, from ell 2
 
 
 def write_mflike(path: Path, result: Bandpowers, passbands: Mapping[str, Passband], skies: Skies) -> None:
-    """Write the constrained bands of every spectrum as Dl in µK², with windows on Dl."""
-    bands, spectra = result.select(), []
-    for a, b, name in dict.fromkeys(zip(bands.map_a, bands.map_b, bands.spectrum, strict=True)):
-        if a in passbands and b in passbands:
-            first, second = (f"{ascii_name(m)}_s{2 * (field != 'T')}" for m, field in zip((a, b), name, strict=True))
-            fields = (name[::-1] if name[1] == "T" else name).lower().replace("t", "0")
-            spectra.append(_Spectrum(f"cl_{fields}", (first, second), _rows(bands, a, b, name)))
+    """Write the constrained bands of every spectrum for mflike: Dl in µK², with windows on Dl.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    result
+        The bandpowers of all pairs of maps.
+    passbands
+        The passband of each map to write, by its name. Other maps are left out.
+    skies
+        The fiducial C_ell (spectrum, lmax + 1) in µK² of each pair of maps, whose leakage is subtracted.
+    """
+    bands = result.select()
+    spectra = []
+    for (a, b, name), rows in spectra_of(bands).items():
+        if a not in passbands or b not in passbands:
+            continue
+        pair = tracer_name(a, spin_of(name[0])), tracer_name(b, spin_of(name[1]))
+        t_first = name[::-1] if name[1] == "T" else name  # mflike tells ET from TE by the tracers alone
+        spectra.append(_Spectrum(data_type(t_first), pair, rows))
+
     spins = (0, 2) if len(bands.theory_spectra) > 1 else (0,)
-    tracers = {f"{ascii_name(name)}_s{spin}": (spin, band) for name, band in passbands.items() for spin in spins}
-    layout = _Layout(tracers, spectra, "D_ell", np.ones(len(bands)), dl_factor(np.arange(2, bands.windows.shape[-1])))
+    tracers = {}
+    for name, passband in passbands.items():
+        for spin in spins:
+            tracers[tracer_name(name, spin)] = spin, passband
+
+    ell = np.arange(2, bands.windows.shape[-1])
+    layout = _Layout(tracers, spectra, "D_ell", scale=np.ones(len(bands)), ell_factor=dl_factor(ell))
     _write(path, bands, layout, bands.Dl, _leakage(bands, skies))
 
 
 def write_bbpower(
     paths: Sequence[Path], result: Bandpowers, passbands: Mapping[str, Passband], skies: Skies, noise: NDArray
 ) -> None:
-    """Write EE, EB, BE and BB as C_ell in µK², with windows on C_ell, in the bins where all are constrained.
+    """Write EE, EB, BE and BB for BBPower: C_ell in µK², with windows on C_ell, in the bins where all are constrained.
 
-    `paths` are those of the data, the noise and the fiducial sky. `noise` (band of `result`,) is the Dl of the noise in
-    the maps, whether or not it had to be subtracted.
+    Parameters
+    ----------
+    paths
+        The three files to write: of the data, of the noise and of the fiducial sky.
+    result
+        The bandpowers of all pairs of maps.
+    passbands
+        The passband of each map to write, by its name. Other maps are left out.
+    skies
+        The fiducial C_ell (spectrum, lmax + 1) in µK² of each pair of maps, whose leakage is subtracted.
+    noise
+        The Dl (band of `result`,) in µK² of the noise in the maps, whether or not it had to be subtracted.
     """
-    polarised = np.isin(result.spectrum, ["EE", "EB", "BE", "BB"])
-    polarised &= np.isin(result.map_a, list(passbands)) & np.isin(result.map_b, list(passbands))
-    bands, lost, spectra = result.select(), result.ell_min[polarised & ~result.constrained], []
-    for a, b in combinations_with_replacement(sorted(passbands, key=ascii_name), 2):  # the order in which it asks
-        for name in ("EE", "EB", "BB") if a == b else ("EE", "EB", "BE", "BB"):
-            rows = np.union1d(_rows(bands, a, b, name), _rows(bands, b, a, name if a == b else name[::-1]))
-            rows = rows[~np.isin(bands.ell_min[rows], lost)]
-            spectra.append(_Spectrum(f"cl_{name.lower()}", (ascii_name(a), ascii_name(b)), rows))
-    tracers = {ascii_name(name): (2, band) for name, band in passbands.items()}
-    layout = _Layout(tracers, spectra, "C_ell", 1 / dl_factor(bands.ell_eff), np.ones(bands.windows.shape[-1] - 2))
+    bands = result.select()
+    tracers = {ascii_name(name): (2, passband) for name, passband in passbands.items()}
+    spectra = _bbpower_spectra(result, list(passbands))
+    ell_factor = np.ones(bands.windows.shape[-1] - 2)
+    layout = _Layout(tracers, spectra, "C_ell", scale=1 / dl_factor(bands.ell_eff), ell_factor=ell_factor)
+
+    data_path, noise_path, fiducial_path = paths
     leakage = _leakage(bands, skies)
-    contents = (bands.Dl, leakage), (noise[result.constrained], 0 * leakage), (bands.fiducial, leakage)
-    for path, content in zip(paths, contents, strict=True):
-        _write(path, bands, layout, *content)
+    _write(data_path, bands, layout, bands.Dl, leakage)
+    _write(noise_path, bands, layout, noise[result.constrained], 0 * leakage)
+    _write(fiducial_path, bands, layout, bands.fiducial, leakage)
 
 
-def _rows(bands: Bandpowers, a: str, b: str, spectrum: str) -> NDArray:
-    return np.flatnonzero((bands.map_a == a) & (bands.map_b == b) & (bands.spectrum == spectrum))
+def _bbpower_spectra(result: Bandpowers, maps: Sequence[str]) -> list[_Spectrum]:
+    """The spectra of E and B between `maps`, in BBPower's order. Their rows count the constrained bands of `result`."""
+    wanted = np.isin(result.spectrum, ["EE", "EB", "BE", "BB"])
+    wanted &= np.isin(result.map_a, maps) & np.isin(result.map_b, maps)
+    lost_bins = result.ell_min[wanted & ~result.constrained]
+
+    bands = result.select()
+    rows_of = spectra_of(bands)
+    no_rows = np.array([], int)
+    spectra = []
+    for a, b in combinations_with_replacement(sorted(maps, key=ascii_name), 2):
+        for name in ("EE", "EB", "BE", "BB"):
+            if a == b and name == "BE":
+                continue
+            rows = rows_of.get((a, b, name))
+            if rows is None:  # the result has the maps the other way round, if at all
+                rows = rows_of.get((b, a, name[::-1]), no_rows)
+            rows = rows[~np.isin(bands.ell_min[rows], lost_bins)]
+            spectra.append(_Spectrum(data_type(name), (ascii_name(a), ascii_name(b)), rows))
+    return spectra
 
 
 def _leakage(bands: Bandpowers, skies: Skies) -> NDArray:
-    """The Dl (band,) that each band takes from spectra other than its own."""
-    leakage, spectra = bands.fiducial.copy(), ordered_spectra(3)
+    """The Dl (band,) in µK² that each band takes from the spectra of the fiducial sky other than its own."""
+    spectra = ordered_spectra(3)
+    leakage = bands.fiducial.copy()
     for row, (a, b, name) in enumerate(zip(bands.map_a, bands.map_b, bands.spectrum, strict=True)):
-        leakage[row] -= bands.windows[row, own_index(bands, name), 2:] @ skies[a, b][spectra.index(name), 2:]
+        own_window = bands.windows[row, own_index(bands, name), 2:]
+        leakage[row] -= own_window @ skies[a, b][spectra.index(name), 2:]
     return leakage
 
 
 def _write(path: Path, bands: Bandpowers, layout: _Layout, dl: NDArray, leakage: NDArray) -> None:
-    file, ell, scale = sacc.Sacc(), np.arange(2, bands.windows.shape[-1]), layout.scale
-    for name, (spin, band) in layout.tracers.items():
+    """Write `dl` less `leakage`, both (band,) in µK², with the windows and the covariance of `bands`."""
+    file = sacc.Sacc()
+    ell = np.arange(2, bands.windows.shape[-1])
+    for name, (spin, passband) in layout.tracers.items():
         file.add_tracer(
             "NuMap",
             name,
-            quantity="cmb_polarization" if spin else "cmb_temperature",
+            quantity=QUANTITIES[spin],
             spin=spin,
-            nu=band.frequency_ghz,
-            bandpass=band.transmission,
+            nu=passband.frequency_ghz,
+            bandpass=passband.transmission,
             ell=ell,
             beam=np.ones(len(ell)),
             nu_unit="GHz",
             map_unit="uK_CMB",
         )
-    spectra = [each for each in layout.spectra if len(each.rows)]
+
+    scale = layout.scale
+    spectra = [spectrum for spectrum in layout.spectra if len(spectrum.rows)]
     for spectrum in spectra:
         rows = spectrum.rows
         weights = bands.windows[rows, own_index(bands, bands.spectrum[rows[0]]), 2:]
@@ -126,14 +183,11 @@ def _write(path: Path, bands: Bandpowers, layout: _Layout, dl: NDArray, leakage:
                 window_ind=column,
                 leakage=float(scale[row] * leakage[row]),
             )
-    file.metadata.update(
-        creator=f"cmbmaster {cmbmaster.__version__}",
-        quantity=f"{layout.quantity} in uK^2, less each point's tag leakage. The windows act on {layout.quantity}",
-        realisations=len(bands.realisations),
-        **({"independent_realisations": bands.worth} if bands.draws else {}),
-    )
+
+    quantity = f"{layout.quantity} in uK^2, less each point's tag leakage. The windows act on {layout.quantity}"
+    describe(file, bands, quantity=quantity)
     if spectra:
-        order = np.concatenate([each.rows for each in spectra])
+        order = np.concatenate([spectrum.rows for spectrum in spectra])
         covariance, file.metadata["covariance"] = described_covariance(bands)
         file.add_covariance(covariance[np.ix_(order, order)] * np.outer(scale[order], scale[order]))
     with replacing(Path(path)) as scratch:

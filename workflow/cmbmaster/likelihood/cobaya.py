@@ -9,7 +9,10 @@ from cmbmaster.likelihood.likelihood import Likelihood
 
 
 class Master(CobayaLikelihood):
-    """`bandpowers` is the path of a result's store. The other options are those of `cmbmaster.Likelihood`."""
+    """The likelihood of a run's bandpowers, for Cobaya.
+
+    The option `bandpowers` is the path of a result's store. The others are those of `cmbmaster.Likelihood`.
+    """
 
     type = "CMB"
     bandpowers: str | None = None
@@ -32,5 +35,5 @@ class Master(CobayaLikelihood):
         return {"Cl": {name.lower(): lmax for name, lmax in self._likelihood.requirements.items()}}
 
     def logp(self, **parameters: float) -> float:
-        """The log-likelihood of the theory code's present spectra. It has no parameters of its own."""
+        """The log-likelihood of the theory code's present spectra. The sampled `parameters` act only through those."""
         return self._likelihood.log_likelihood(self.provider.get_Cl(ell_factor=False, units="muK2"))

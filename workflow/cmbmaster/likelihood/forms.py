@@ -16,8 +16,8 @@ from cmbmaster.spectra.bandpowers import Bandpowers
 SPARE_REALISATIONS = 3  # with fewer beyond the number of bands, the distribution has no variance
 MIN_EIGENVALUE = 1e-10  # of the correlation matrix; float32 realisations resolve nothing smaller
 MAX_ERROR_RATIO = 1.3  # between Monte Carlo and analytic errors, beyond which the χ² form is in doubt
-MAX_SCATTER = 2.0  # of a band over that of a χ² with its mean, beyond which its logarithm is not taken
-_DEEPEST = 20.0  # e-folds of the mixture's scale: it is exact up to a χ² of 1e7 times the number of realisations
+MAX_SCATTER = 2.0  # times the scatter of a χ² with the same mean: a band that scatters more is not made a logarithm
+_DEEPEST = 20.0  # e-folds that the mixture's scale covers: enough for a χ² of 1e7 times the number of realisations
 
 
 class Gaussian:
@@ -29,25 +29,27 @@ class Gaussian:
     """
 
     def __init__(self, bands: Bandpowers) -> None:
-        self._data, self._count, size = bands.Dl, bands.worth, len(bands)
+        self._data = bands.Dl
+        self._count = bands.worth
+        # The Gaussians of a mixture: their precisions (Gaussian, band) once whitened, and their log-weights.
         self._mixture: tuple[NDArray, NDArray] | None = None
+        size = len(bands)
         if bands.modelled_covariance is not None:
             self._whiten, log_determinant = _whitening(bands.covariance)
-            self._mixture = np.ones((1, size)), np.array([-(size * np.log(2 * np.pi) + log_determinant) / 2])
+            log_norm = -(size * np.log(2 * np.pi) + log_determinant) / 2
+            self._mixture = np.ones((1, size)), np.array([log_norm])
             return
-        count, dof = self._count, self._count - size
+
+        count = self._count
+        dof = count - size
         if dof < SPARE_REALISATIONS:
-            raise InputError(
-                f"{count} {'independent ' * bool(bands.draws)}signal+noise realisations are too few for the "
-                f"covariance of {size} bands. Raise "
-                f"monte_carlo.signal_noise to {size + SPARE_REALISATIONS} at the very least, and better to "
-                f"{6 * size}, set covariance.kind to hybrid or analytic, or choose fewer bands with spectra, pairs, "
-                "lmin and lmax. The form 'chi2' needs none."
-            )
+            raise InputError(_too_few_realisations(bands, count))
         self._whiten, log_determinant = _whitening(np.atleast_2d(np.cov(bands.realisations, rowvar=False)))
         volume = size * np.log(np.pi * (count - 1)) + log_determinant
         self._constant = scipy.special.gammaln(count / 2) - scipy.special.gammaln(dof / 2) - volume / 2
+
         if bands.added_covariance is not None:
+            # In this basis both terms are diagonal, so every Gaussian of the mixture is.
             added, vectors = np.linalg.eigh(self._whiten @ bands.added_covariance @ self._whiten.T)
             self._whiten = vectors.T @ self._whiten
             chi2, log_weights = _chi2_nodes(dof, count)
@@ -67,6 +69,18 @@ class Gaussian:
         return self.of_residual(self._data - expected)
 
 
+def _too_few_realisations(bands: Bandpowers, count: int) -> str:
+    """The message for `bands` whose realisations, worth `count` independent ones, give no usable covariance."""
+    size = len(bands)
+    kind = "independent signal+noise" if bands.draws else "signal+noise"
+    return (
+        f"{count} {kind} realisations are too few for the covariance of {size} bands. Raise "
+        f"monte_carlo.signal_noise to {size + SPARE_REALISATIONS} at the very least, and better to "
+        f"{6 * size}, set covariance.kind to hybrid or analytic, or choose fewer bands with spectra, pairs, "
+        "lmin and lmax. The form 'chi2' needs none."
+    )
+
+
 def _whitening(covariance: NDArray) -> tuple[NDArray, float]:
     """The matrix that takes residuals to independent ones of unit variance, and the covariance's log-determinant."""
     error = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -82,28 +96,35 @@ def _whitening(covariance: NDArray) -> tuple[NDArray, float]:
             "the covariance of these bands is singular: some have no scatter, or repeat others, as a coadd "
             "and its splits or two noiseless maps do. Choose fewer with spectra and pairs."
         )
-    return (vectors / np.sqrt(eigenvalues)).T / error, float(np.log(eigenvalues).sum() + 2 * np.log(error).sum())
+    whiten = (vectors / np.sqrt(eigenvalues)).T / error
+    log_determinant = np.log(eigenvalues).sum() + 2 * np.log(error).sum()
+    return whiten, float(log_determinant)
 
 
 def _chi2_nodes(dof: int, count: int) -> tuple[NDArray, NDArray]:
-    """Values of χ²(dof) that are even in its logarithm, and the logarithms of their weights.
+    """A quadrature over χ² with `dof` degrees of freedom: nodes evenly spaced in ln χ², and their log-weights.
 
-    The integrand is √(2 / count) wide at its narrowest, and moves down as the theory fits worse.
+    For `count` realisations the integrand is at least √(2 / count) wide in ln χ². It moves to lower χ² as the theory
+    fits worse.
     """
     step = np.sqrt(2 / count) / 1.5
     logs = np.log(count) + np.arange(8 * np.sqrt(2 / count), -_DEEPEST, -step)
     halves = np.exp(logs) / 2
-    return 2 * halves, dof / 2 * np.log(halves) - halves - scipy.special.gammaln(dof / 2) + np.log(step)
+    log_weights = dof / 2 * np.log(halves) - halves - scipy.special.gammaln(dof / 2) + np.log(step)
+    return 2 * halves, log_weights
 
 
-def is_auto(bands: Bandpowers) -> NDArray:
-    """The bands that are a field's power in one map. The cross-only estimate's "map" is named `cross`."""
-    return (bands.map_a == bands.map_b) & (bands.map_a != "cross") & np.isin(bands.spectrum, ["TT", "EE", "BB"])
+def _is_auto(bands: Bandpowers) -> NDArray:
+    """A mask (band,) of the bands that are TT, EE or BB of one map with itself."""
+    one_map = (bands.map_a == bands.map_b) & (bands.map_a != "cross")  # the name of the cross-only estimate
+    return one_map & np.isin(bands.spectrum, ["TT", "EE", "BB"])
 
 
-def _offset(bands: Bandpowers) -> NDArray:
+def _total_noise(bands: Bandpowers) -> NDArray:
     """The noise (band,) that scatters the bands: what was subtracted, and that of splits, which was not."""
-    return bands.noise if bands.split_noise is None else bands.noise + bands.split_noise
+    if bands.split_noise is None:
+        return bands.noise
+    return bands.noise + bands.split_noise
 
 
 class OffsetLognormal:
@@ -113,12 +134,14 @@ class OffsetLognormal:
     """
 
     def __init__(self, bands: Bandpowers) -> None:
-        self._gaussian, self._data, noise = Gaussian(bands), bands.Dl, _offset(bands)
+        self._gaussian = Gaussian(bands)
+        self._data = bands.Dl
+        noise = _total_noise(bands)
         lowest = np.vstack([bands.Dl, bands.fiducial, bands.realisations]).min(axis=0)
-        self._logged = is_auto(bands) & (lowest + noise > 0)
+        self._logged = _is_auto(bands) & (lowest + noise > 0)  # the bands whose logarithm is taken
         if bands.modelled_covariance is not None:  # there may be no realisations to show that the sum can be negative
-            as_chi2 = (bands.fiducial + noise) * np.sqrt(2 / bands.dof)
-            self._logged &= np.sqrt(np.diag(bands.modelled_covariance)) < MAX_SCATTER * as_chi2
+            error_of_chi2 = (bands.fiducial + noise) * np.sqrt(2 / bands.dof)
+            self._logged &= np.sqrt(np.diag(bands.modelled_covariance)) < MAX_SCATTER * error_of_chi2
         if not self._logged.any():
             warnings.warn(
                 "None of these bands is a positive auto-spectrum, so the form 'lognormal' equals 'gaussian'.",
@@ -143,40 +166,50 @@ class ChiSquared:
     """The paper's form: each Dl + noise is an independent, scaled χ² with the ν of `eq:approx_nutrans`."""
 
     def __init__(self, bands: Bandpowers) -> None:
-        if not is_auto(bands).all() or len(set(zip(bands.map_a, bands.spectrum, strict=True))) > 1:
+        spectra = set(zip(bands.map_a, bands.spectrum, strict=True))
+        if not _is_auto(bands).all() or len(spectra) > 1:
             raise InputError(
                 "the form 'chi2' takes bands as independent and positive, so it describes one auto-spectrum "
                 "(TT, EE or BB) of one map. Choose one with spectra and pairs, or use 'lognormal'."
             )
-        self._noise = _offset(bands)
-        self._measured, self._shape = bands.Dl + self._noise, bands.dof / 2
-        if bands.split_noise is not None:  # the products that are left out take degrees of freedom with them
-            self._shape = ((bands.fiducial + self._noise) / bands.error_analytic) ** 2
-        if np.any(negative := self._measured <= 0):
+        self._noise = _total_noise(bands)
+        self._measured = bands.Dl + self._noise
+        negative = self._measured <= 0
+        if negative.any():
             raise InputError(
                 f"the form 'chi2' needs positive power before the noise is subtracted, which the bin from ell "
                 f"{bands.ell_min[negative][0]} lacks. Leave it out with lmin or lmax, or use 'lognormal'."
             )
-        if bands.added_covariance is not None:
-            message = "The form 'chi2' leaves out the errors that were added to the covariance. Use 'lognormal'."
-            warnings.warn(message, InputWarning, stacklevel=3)
-        if bands.has_covariance:
-            ratio = np.median(replace(bands, added_covariance=None).error / bands.error_analytic)
-            count = bands.worth if bands.modelled_covariance is None else np.inf
-            if abs(np.log(ratio)) > np.log(MAX_ERROR_RATIO) + 3 / np.sqrt(count * len(bands)):
-                warnings.warn(
-                    f"The bands scatter {ratio:.2g} times as much as the form 'chi2' assumes, so its "
-                    "parameter errors are off by about that factor. Use 'lognormal'.",
-                    InputWarning,
-                    stacklevel=3,
-                )
-        self._constant = np.sum(
-            self._shape * np.log(self._shape) - scipy.special.gammaln(self._shape) - np.log(self._measured)
-        )
+        for doubt in _doubts_about_chi2(bands):
+            warnings.warn(doubt, InputWarning, stacklevel=3)
+
+        half_dof = bands.dof / 2
+        if bands.split_noise is not None:  # the products that are left out take degrees of freedom with them
+            half_dof = ((bands.fiducial + self._noise) / bands.error_analytic) ** 2
+        self._half_dof = half_dof
+        self._constant = np.sum(half_dof * np.log(half_dof) - scipy.special.gammaln(half_dof) - np.log(self._measured))
 
     def __call__(self, expected: NDArray) -> float:
         total = expected + self._noise
         if np.any(total <= 0):
             return -np.inf
         ratio = self._measured / total
-        return float(self._constant + self._shape @ (np.log(ratio) - ratio))
+        return float(self._constant + self._half_dof @ (np.log(ratio) - ratio))
+
+
+def _doubts_about_chi2(bands: Bandpowers) -> list[str]:
+    """A message for each way in which the covariance of `bands` is unlike that which the χ² form assumes."""
+    doubts = []
+    if bands.added_covariance is not None:
+        doubts.append("The form 'chi2' leaves out the errors that were added to the covariance. Use 'lognormal'.")
+    if bands.has_covariance:
+        ratio = np.median(replace(bands, added_covariance=None).error / bands.error_analytic)
+        by_chance = 0.0
+        if bands.modelled_covariance is None:
+            by_chance = 3 / np.sqrt(bands.worth * len(bands))
+        if abs(np.log(ratio)) > np.log(MAX_ERROR_RATIO) + by_chance:
+            doubts.append(
+                f"The bands scatter {ratio:.2g} times as much as the form 'chi2' assumes, so its "
+                "parameter errors are off by about that factor. Use 'lognormal'."
+            )
+    return doubts

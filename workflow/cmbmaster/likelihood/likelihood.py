@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.likelihood.forms import ChiSquared, Gaussian, OffsetLognormal
-from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, pairs_of
+from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, require_known
 
 _FORMS: dict[str, Callable[[Bandpowers], Callable[[NDArray], float]]] = {
     "gaussian": Gaussian,
@@ -95,7 +95,7 @@ class Likelihood:
 
     @property
     def bandpowers(self) -> Bandpowers:
-        """The bands that are used."""
+        """The bands of the result that this likelihood uses."""
         return self._bands
 
     @property
@@ -128,7 +128,8 @@ class Likelihood:
             If a required spectrum is missing, too short, or not finite from ell 2.
         """
         given = {name.upper(): values for name, values in cl.items()}
-        if missing := [name for name in self.requirements if name not in given]:
+        missing = [name for name in self.requirements if name not in given]
+        if missing:
             raise InputError(f"the theory lacks {missing}; it has {list(cl)}. Give zeros for a spectrum that vanishes.")
         theory = {name: np.array(given[name], float) for name in self._bands.theory_spectra if name in given}
         for name, values in theory.items():
@@ -148,16 +149,12 @@ def _select_bands(
     lmin: int,
     lmax: int | None,
 ) -> Bandpowers:
-    """As `Bandpowers.select`, but a name that the result lacks is refused rather than passed over."""
-    known_pairs = pairs_of(result)
-    pairs = default_pairs(result) if pairs is None else pairs
-    if not pairs or any(isinstance(pair, str) or tuple(pair) not in known_pairs for pair in pairs):
-        raise InputError(f"pairs: {pairs!r} is not a list of this result's pairs of maps, which are {known_pairs}")
-    labels = zip(result.map_a, result.map_b, result.spectrum, strict=True)
-    known = list(dict.fromkeys(str(name) for a, b, name in labels if (a, b) in map(tuple, pairs)))
-    spectra = [spectra] if isinstance(spectra, str) else spectra
-    if spectra is not None and not set(spectra) <= set(known):
-        raise InputError(f"spectra: {list(spectra)} are not all among those of the chosen maps, which are {known}")
+    """The bands of `result` that a likelihood is asked for. An unknown name or an empty choice is refused."""
+    if pairs is None:
+        pairs = default_pairs(result)
+    if isinstance(spectra, str):
+        spectra = [spectra]
+    require_known(result, spectra, pairs)
     bands = result.select(spectra=spectra, pairs=pairs, lmin=lmin, lmax=lmax)
     if not len(bands):
         raise InputError(

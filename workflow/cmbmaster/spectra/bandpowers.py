@@ -345,6 +345,26 @@ def default_pairs(result: Bandpowers) -> list[tuple[str, str]]:
     return pairs
 
 
+def spectra_of(result: Bandpowers) -> dict[tuple[str, str, str], NDArray]:
+    """The indices of the bands of each spectrum in `result`, in order, by the names of its two maps and its own."""
+    rows: dict[tuple[str, str, str], list[int]] = {}
+    for row, (a, b, name) in enumerate(zip(result.map_a, result.map_b, result.spectrum, strict=True)):
+        rows.setdefault((str(a), str(b), str(name)), []).append(row)
+    return {labels: np.array(indices) for labels, indices in rows.items()}
+
+
+def require_known(result: Bandpowers, spectra: Sequence[str] | None, pairs: Sequence[Sequence[str]]) -> None:
+    """Raise InputError unless `result` has all the `pairs` of maps, and among them all the `spectra`."""
+    known_pairs = pairs_of(result)
+    if not pairs or any(isinstance(pair, str) or tuple(pair) not in known_pairs for pair in pairs):
+        raise InputError(f"pairs: {pairs!r} is not a list of this result's pairs of maps, which are {known_pairs}")
+
+    chosen = {tuple(pair) for pair in pairs}
+    known = list(dict.fromkeys(name for a, b, name in spectra_of(result) if (a, b) in chosen))
+    if spectra is not None and not set(spectra) <= set(known):
+        raise InputError(f"spectra: {list(spectra)} are not all among those of the chosen maps, which are {known}")
+
+
 def by_pair(result: Bandpowers) -> dict[tuple[str, str], Bandpowers]:
     """The constrained bands of each pair of maps that has some in `result`, by the maps' names."""
     parts = {pair: result.select(pairs=[pair]) for pair in pairs_of(result)}
@@ -371,21 +391,18 @@ def _to_plot(
     result: Bandpowers, spectra: Sequence[str] | None, pairs: Sequence[Sequence[str]] | None
 ) -> tuple[Bandpowers, list[str]]:
     """The bands that `Bandpowers.plot` is asked for, and their spectra in order. An unknown name is refused."""
-    if pairs is not None:
-        known_pairs = pairs_of(result.select())
-        if any(isinstance(pair, str) or tuple(pair) not in known_pairs for pair in pairs):
-            raise InputError(f"pairs: {pairs!r} is not a list of this result's pairs of maps, which are {known_pairs}")
-    bands = result.select(pairs=pairs)
-    known = [name for name in display.PANEL_ORDER if name in bands.spectrum]
+    constrained = result.select()
+    if isinstance(spectra, str):
+        spectra = [spectra]
+    if len(constrained):
+        require_known(constrained, spectra, pairs_of(constrained) if pairs is None else pairs)
 
-    if spectra is None:
-        spectra = known
-    names = [spectra] if isinstance(spectra, str) else list(dict.fromkeys(spectra))
-    if not names:
+    bands = constrained.select(spectra=spectra, pairs=pairs)
+    if not len(bands):
         raise InputError("there is no constrained band to plot. Select more.")
-    if not set(names) <= set(known):
-        raise InputError(f"spectra: {names} are not all among those of the chosen maps, which are {known}")
-    return bands.select(spectra=names), names
+    if spectra is None:
+        spectra = [name for name in display.PANEL_ORDER if name in bands.spectrum]
+    return bands, list(dict.fromkeys(spectra))
 
 
 def _theory_curves(theory: bool | Mapping[str, ArrayLike], spectra: Sequence[str]) -> Mapping[str, ArrayLike]:
