@@ -68,7 +68,10 @@ class _Result:
         self.cross_only = self._read_beside("cross_only.zarr")
 
         self._differences = self._read_beside("differences.zarr")
-        self._tests = [] if self._differences is None else null_tests(self._differences)
+        self._tests: Sequence[NullTest] = []
+        if self._differences is not None:
+            self._tests = null_tests(self._differences)
+
         self._split_nulls: Sequence[NullBands] = []
         self._split_tests: Sequence[NullTest] = []
         of_splits = self._store.path.with_name("split_nulls.zarr")
@@ -76,6 +79,7 @@ class _Result:
             self._split_nulls, self._split_tests = read_split_nulls(Store(of_splits))
 
     def _read_beside(self, name: str) -> Bandpowers | None:
+        """The bandpowers in the store called `name` beside the main one, or None if this run made none."""
         path = self._store.path.with_name(name)
         return read_bandpowers(path) if self._is_current(path) else None
 
@@ -151,5 +155,5 @@ def _remove_stale(wanted: Sequence[Path]) -> None:
         if path.suffix in (".png", ".pdf") and path.stem in _FIGURE_NAMES and png not in wanted:
             path.unlink()
     for path in [*folder.glob("*/*"), *folder.glob("*")]:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # it is not empty
             path.rmdir()

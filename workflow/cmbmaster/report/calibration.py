@@ -34,7 +34,8 @@ def pseudo_figure(spectra: Sequence[PseudoSpectrum]) -> Figure:
     entries: dict[str, Any] = {}
     for axes, spectrum in zip(panels, spectra, strict=True):
         ell = np.arange(2, len(spectrum.data))
-        curves = dl_factor(ell) * np.array([spectrum.data, spectrum.smoothed, spectrum.expected, spectrum.noise])[:, 2:]
+        cl = np.array([spectrum.data, spectrum.smoothed, spectrum.expected, spectrum.noise])
+        curves = dl_factor(ell) * cl[:, 2:]
         data, smoothed, expected, noise = curves
         (entries["Data"],) = axes.plot(ell, data, color=style.LIGHT_GREY, linewidth=0.8)
         (entries["Theory × beam²"],) = axes.plot(ell, smoothed, color=style.colour(1))
@@ -47,6 +48,7 @@ def pseudo_figure(spectra: Sequence[PseudoSpectrum]) -> Figure:
         axes.set_xlim(0, ell[-1])
         top = curves.max()
         if top > 0:
+            # The few multipoles that the filters empty do not set the range, which is from 1.3 to 6 decades.
             bottom = np.clip(np.percentile(data, 15) / 5, top * 1e-6, top / 20)
             style.logarithmic(axes, "y", (bottom, 2 * top))
     style.legend(figure, entries)
@@ -69,7 +71,8 @@ def transfer_figure(transfers: Mapping[str, tuple[NDArray, NDArray]], parallel_s
     shown = [("TT", "TT")]
     if polarised:
         shown += [("EE", "EE"), ("BB", "BB"), ("TE", "TE"), ("EE", "BB")]
-    figure, (*panels, errors) = style.panels(len(shown) + 1, 3, 2.3 if polarised else 3.0)
+    figure, panels = style.panels(len(shown) + 1, 3, 2.3 if polarised else 3.0)
+    errors = panels.pop()
 
     ell = np.arange(2, nell)
     entries: dict[str, Any] = {}
@@ -145,12 +148,13 @@ def _draw_matrix(axes: Axes, edges: NDArray, matrix: NDArray, title: str) -> Sca
 def _draw_rows(axes: Axes, edges: NDArray, kernel: NDArray, inverse: NDArray) -> None:
     """Draw the sizes of the diagonal and of two rows of the `kernel` and, dashed, of its `inverse`."""
     centres = (edges[:-1] + edges[1:] - 1) / 2
+    rows = sorted({len(centres) // 4, 2 * len(centres) // 3})
     peak = np.abs(kernel).max()
     entries: dict[str, Any] = {}
     for matrix, dashes, name in ((kernel / peak, "-", "K"), (inverse * peak, "--", "inverse")):
         sizes = np.where(matrix != 0, np.abs(matrix), np.nan)
         (entries[f"Diagonal of {name}"],) = axes.plot(centres, np.diag(sizes), dashes, color="k")
-        for index, row in enumerate(sorted({len(centres) // 4, 2 * len(centres) // 3})):
+        for index, row in enumerate(rows):
             (line,) = axes.plot(centres, sizes[row], dashes, color=style.colour(index), linewidth=1)
             entries.setdefault(f"Row ℓ = {centres[row]:.0f}", line)
 

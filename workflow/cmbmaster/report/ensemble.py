@@ -45,7 +45,8 @@ def ensemble_figure(result: Bandpowers, fiducial: Mapping[str, NDArray]) -> Figu
         if count == 1:
             look["color"] = "k"
         offset = pulls(bands.realisations.mean(axis=0) - bands.fiducial, bands.error)
-        bias.errorbar(series.ell_beside(index, count), offset, pulls(error_of_mean(bands), bands.error), **look)
+        offset_error = pulls(error_of_mean(bands), bands.error)
+        bias.errorbar(series.ell_beside(index, count), offset, offset_error, **look)
         look["linestyle"] = "-"
         ratio.plot(bands.ell_eff, pulls(bands.error, bands.error_analytic), label=name, **look)
 
@@ -112,8 +113,9 @@ def distributions_figure(result: Bandpowers) -> Figure:
     for name in ("TT", "EE", "BB"):
         bands = result.select(spectra=[name])
         usable = np.flatnonzero((bands.error > 0) & (bands.error_analytic > 0))
-        places = {0, math.ceil(len(usable) / 4), 3 * len(usable) // 4} - {len(usable)}
-        if places:
+        count = len(usable)
+        if count:
+            places = {0, min(math.ceil(count / 4), count - 1), 3 * count // 4}
             rows.append([(bands, usable[place]) for place in sorted(places)])
     if not rows:
         return style.note("No auto-spectrum has any scatter to show.")
@@ -130,7 +132,8 @@ def scaled_chi2_density(x: NDArray, dof: float) -> NDArray:
     """The probability density of (χ² − ν) / √(2ν) at `x`, for ν = `dof`."""
     chi2 = dof + np.sqrt(2 * dof) * x
     half = np.where(chi2 > 0, chi2, np.nan) / 2
-    return np.nan_to_num(np.sqrt(dof / 2) * np.exp((dof / 2 - 1) * np.log(half) - half - math.lgamma(dof / 2)))
+    log_density = (dof / 2 - 1) * np.log(half) - half - math.lgamma(dof / 2)
+    return np.nan_to_num(np.sqrt(dof / 2) * np.exp(log_density))
 
 
 def _draw_distribution(axes: Axes, bands: Bandpowers, index: int) -> dict[str, Any]:
@@ -139,7 +142,8 @@ def _draw_distribution(axes: Axes, bands: Bandpowers, index: int) -> dict[str, A
     mean = values.mean()
     spread = values.std(ddof=1)
     limits = min(values.min(), mean - 4 * spread), max(values.max(), mean + 4 * spread)
-    heights, edges = np.histogram(values, int(np.clip(1.3 * np.sqrt(len(values)), 8, 45)), limits, density=True)
+    bars = int(np.clip(1.3 * np.sqrt(len(values)), 8, 45))
+    heights, edges = np.histogram(values, bars, limits, density=True)
     histogram = style.draw_histogram(axes, heights, edges, style.PALE_BLUE)
 
     dof = bands.dof[index]

@@ -51,8 +51,9 @@ def projection_of(pixelisation: Pixelisation, pixels: NDArray) -> Projection:
     sample = np.array(pixels[:: 1 + len(pixels) // 50_000], np.int64)
     vectors = pixelisation.centres(sample)
     mean = vectors.mean(axis=0)
-    if (vectors @ mean).min() > np.cos(np.radians(MAX_PATCH_DEG)) * np.linalg.norm(mean) + 1e-9:
-        return _patch_view(pixelisation, vectors, mean / np.linalg.norm(mean))
+    length = np.linalg.norm(mean)  # zero for the whole sky, but for rounding
+    if (vectors @ mean).min() > np.cos(np.radians(MAX_PATCH_DEG)) * length + 1e-9:
+        return _patch_view(pixelisation, vectors, mean / length)
     pixel = _pixels_seen(pixelisation, MollweideProj(), (-2, 2, -1, 1), WHOLE_SKY_SHAPE)
     return Projection(pixel, (180, -180, -90, 90), None)
 
