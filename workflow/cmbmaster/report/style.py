@@ -52,6 +52,8 @@ _SETTINGS: dict[Any, Any] = {
     "font.family": "DejaVu Sans",
     "font.size": _FONT_PT,
     "text.parse_math": False,  # users' names may hold $
+    "text.hinting": "no_hinting",  # quicker, and the letters are as wide in the PNG as in the PDF
+    "pdf.compression": 1,
     "mathtext.default": "regular",
     "axes.titlesize": _FONT_PT,
     "axes.titley": 1.0,
