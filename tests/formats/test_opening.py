@@ -27,7 +27,7 @@ WIDER = ["NET [µK√s]\n", "# ℓ C_ℓ [μK²]\n", "ℓ\n", "# 日本語\n", "
     ("encoding", "lines"),
     [
         *((name, LATIN + WINDOWS + WIDER) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
-        *((name, LATIN) for name in ("utf-16-le", "utf-16-be")),
+        *((name, LATIN + WINDOWS + WIDER) for name in ("utf-16-le", "utf-16-be")),
         ("cp1252", LATIN + WINDOWS),
     ],
 )
@@ -57,7 +57,7 @@ def test_gzip_and_padding(tmp_path):
     assert read_text(tmp_path / "a.txt") == "2 µ\n"
 
 
-@pytest.mark.parametrize("data", [b"\x93NUMPY\x01\x00", b"2 1.\0\0\0\x005\n", "ℓ μK\n2 1\n".encode("utf-16-le")])
+@pytest.mark.parametrize("data", [b"\x93NUMPY\x01\x00", b"2 1.\0\0\0\x005\n"])
 def test_what_is_not_text_is_refused(tmp_path, data):
     (tmp_path / "a.txt").write_bytes(data)
     with pytest.raises(InputError, match="Save it as plain text in UTF-8"):

@@ -4,6 +4,7 @@ The package for each format is imported only when such a file is opened.
 """
 
 import gzip
+import json
 import math
 import re
 import warnings
@@ -13,12 +14,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, some
 
 _GZIP = b"\x1f\x8b"
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-_BINARY = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0\0")
-# Zero-width marks, DOS's end of file, and the nulls between the letters of UTF-16 that has no byte-order mark.
+_BINARY = re.compile(r"[\x01-\x08]|\0\0")
+# Zero-width marks, DOS's end of file, and the null with which some programs end a text.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"), "")
 
 
@@ -58,9 +58,12 @@ def decode(path: str | Path) -> tuple[str, bool]:
             raise InputError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from None
 
     # The library's statistics of languages misjudge short files of numbers and symbols, such as "NET [µK√s]".
-    # A sample of one byte and no threshold turn them off, so that it takes the first encoding that is valid.
+    # A sample of one byte and no threshold turn them off, so that it takes the first of these that is valid.
+    # json names the form of Unicode in which the last character is written: UTF-8, or UTF-16 in either order.
+    last = data.replace(b"\0\0", b"")[-2:]
+    encodings = [json.detect_encoding(last), "utf_16", "utf_32", "cp1252", "latin_1"]
     match = from_bytes(
-        data, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
+        data, cp_isolation=encodings, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
     ).best()
 
     text = str(match).rstrip("\0")
@@ -101,15 +104,7 @@ def fits_hdus(path: str | Path) -> Iterator[Any]:
                 yield hdus
         except InputError:
             raise
-        except (
-            OSError,
-            EOFError,
-            TypeError,
-            ValueError,
-            zlib.error,
-            fits.VerifyError,
-            AstropyWarning,
-        ) as error:
+        except (OSError, EOFError, TypeError, ValueError, zlib.error, fits.VerifyError, AstropyWarning) as error:
             raise InputError(f"{path} is damaged or cut short ({error}). Copy or write it again.") from None
 
 
@@ -128,13 +123,17 @@ def numbered_tables(path: str | Path, hdu: int | str | None = None) -> Iterator[
                 f"{path} has no table: it holds only images, or was cut short. "
                 "Save maps as HEALPix tables or as CAR images with a WCS, and other data as FITS tables."
             )
-        yield tables if hdu is None else _chosen(path, tables, hdu), hdus[0].header
+        if hdu is not None:
+            tables = _chosen(path, tables, hdu)
+        yield tables, hdus[0].header
 
 
 def _chosen(path: str | Path, tables: dict[int, Any], hdu: int | str) -> dict[int, Any]:
+    """The one of `tables` whose number, or else whose EXTNAME, is `hdu`."""
     wanted = str(hdu).strip().upper()
-    found = {n: table for n, table in tables.items() if str(n) == wanted}
-    found = found or {n: table for n, table in tables.items() if table.name.strip().upper() == wanted}
+    by_number = {n: table for n, table in tables.items() if str(n) == wanted}
+    by_name = {n: table for n, table in tables.items() if table.name.strip().upper() == wanted}
+    found = by_number or by_name
     if len(found) != 1:
         raise InputError(f"{path} has no single table {hdu!r}. Set `hdu` from these: {table_listing(tables)}.")
     return found
@@ -143,7 +142,7 @@ def _chosen(path: str | Path, tables: dict[int, Any], hdu: int | str) -> dict[in
 def table_listing(tables: Mapping[int, Any]) -> str:
     """The numbers and names of `tables`, as `numbered_tables` gives them, for a message."""
     labels = [f"{n} ({table.name})" if table.name else str(n) for n, table in tables.items()]
-    return ", ".join(labels[:20]) + (f" and {len(labels) - 20} more" if len(labels) > 20 else "")
+    return some(labels, 20)
 
 
 def header_cards(header: Any) -> list[tuple[str, str | int | float]]:
@@ -160,7 +159,10 @@ def header_cards(header: Any) -> list[tuple[str, str | int | float]]:
 
 def header_keywords(*headers: Any) -> dict[str, Any]:
     """The values in astropy `headers` by keyword. A later card overrules an earlier one."""
-    return dict(card for header in headers for card in header_cards(header))
+    keywords: dict[str, Any] = {}
+    for header in headers:
+        keywords.update(header_cards(header))
+    return keywords
 
 
 def header_remarks(header: Any) -> str:
