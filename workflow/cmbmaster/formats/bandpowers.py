@@ -1,6 +1,5 @@
 """Bandpowers and other tables as CSV files."""
 
-import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,23 @@ from cmbmaster.atomic import replacing
 from cmbmaster.spectra.bandpowers import COLUMNS, Bandpowers
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        # A spreadsheet would run a label that starts like a formula.
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return f"{value:.10g}"
-
-
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write `rows` of text and numbers, each as long as `header`. Numbers keep ten digits."""
-    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(header)
-        table.writerows([_cell(value) for value in row] for row in rows)
+    import pandas as pd
+
+    frame = pd.DataFrame(list(rows), columns=list(header)).map(_defused)
+    with replacing(path) as scratch:
+        frame.to_csv(scratch, index=False, float_format="%.10g", na_rep="nan", lineterminator="\n", compression=None)
 
 
 def write_bandpowers_csv(path: Path, result: Bandpowers) -> None:
     """Write one row for each band of `result`, with COLUMNS. Powers are Dl in µK²."""
-    write_csv(path, COLUMNS, zip(*(getattr(result, name) for name in COLUMNS), strict=True))
+    columns = [getattr(result, name) for name in COLUMNS]
+    write_csv(path, COLUMNS, zip(*columns, strict=True))
+
+
+def _defused(value: Any) -> Any:
+    """A cell's value, with a quote before a label that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return value
