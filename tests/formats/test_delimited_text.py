@@ -3,15 +3,20 @@ import gzip
 import pytest
 
 from cmbmaster.errors import InputError
-from cmbmaster.formats.tables import read_table
+from cmbmaster.formats.column_names import Vocabulary
+from cmbmaster.formats.tables import from_table
 
 CLEAN = "ell TT\n2 1017.5\n3 -0.25\n4 1000\n"
+
+
+def read_table(path):
+    return from_table(path, Vocabulary("ell".__eq__, "tt".__eq__), None, lambda table: table)
 
 
 def read(tmp_path, content):
     path = tmp_path / "my table.txt"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    table = read_table(path, {"ell", "tt"}.__contains__)
+    table = read_table(path)
     return table.names, [table.numbers(i).tolist() for i in range(len(table.names))]
 
 
@@ -62,6 +67,6 @@ def test_doubtful_tables_are_refused(tmp_path, content, message):
 
 def test_paths_that_are_not_files(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
-        read_table(tmp_path / "absent", bool)
+        read_table(tmp_path / "absent")
     with pytest.raises(InputError, match="folder"):
-        read_table(tmp_path, bool)
+        read_table(tmp_path)

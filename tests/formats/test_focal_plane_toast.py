@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from astropy.table import Table
 from scipy import signal
 from scipy.spatial.transform import Rotation
 
@@ -124,3 +125,20 @@ def test_observations_run_with_no_detector_listed(folder, tmp_path):
     stages, said = run_here(config, tmp_path, until=("data_maps",))
     assert "data_maps" in stages
     assert not [message for message in said if "detectors." in message]
+
+
+def test_a_table_of_detectors_may_have_any_name_if_it_is_the_only_one(tmp_path):
+    quaternions = [[0, 0, 0, 1], [0, 0, 0.5**0.5, 0.5**0.5]]
+    table = Table({"name": ["A", "B"], "quat": quaternions, "fwhm": [1.0, 0.5]}, units={"fwhm": "deg"})
+    table.write(tmp_path / "plane.h5", path="hardware/dettable", serialize_meta=True)
+    found = detectors_of(tmp_path, {"file": "plane.h5"})
+    assert {name: (each.beam.fwhm_arcmin, each.angle_deg) for name, each in found.items()} == {
+        "A": (60, 90),
+        "B": (30, 0),
+    }
+
+    table.write(tmp_path / "plane.h5", path="spare", serialize_meta=True, append=True)
+    with pytest.raises(InputError, match=r"several tables of detectors: hardware/dettable, spare.*`focalplane`"):
+        detectors_of(tmp_path, {"file": "plane.h5"})
+    table[:1].write(tmp_path / "plane.h5", path="focalplane", serialize_meta=True, append=True)
+    assert list(detectors_of(tmp_path, {"file": "plane.h5"})) == ["A"]

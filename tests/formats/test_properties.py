@@ -9,10 +9,11 @@ import pytest
 from cmbmaster.errors import InputError
 from cmbmaster.formats.beams import read_beam
 from cmbmaster.formats.catalogues import read_catalogue
+from cmbmaster.formats.column_names import Vocabulary
 from cmbmaster.formats.coordinates import file_frame
 from cmbmaster.formats.detector_noise import read_noise_table
 from cmbmaster.formats.spectra import read_theory
-from cmbmaster.formats.tables import read_table
+from cmbmaster.formats.tables import from_table
 from cmbmaster.formats.units import angle_unit, file_units, to_microkelvin
 from support import to_microkelvin_squared
 
@@ -100,7 +101,7 @@ def test_tables_keep_their_values_in_any_layout(tmp_path):
         values = rng.normal(size=shape) * 10.0 ** rng.integers(-12, 12, shape)
         data = random_table(rng, names, values)
         path.write_bytes(pick(rng, data, gzip.compress(data)))
-        table = read_table(path, names.__contains__)
+        table = from_table(path, Vocabulary("ell".__eq__, names[1:].__contains__), None, lambda table: table)
         assert table.keys == names, data
         np.testing.assert_allclose([table.numbers(i) for i in range(len(names))], values.T, rtol=1e-8)
 

@@ -151,3 +151,9 @@ def test_a_schedule_of_cmb_s4_is_read_whole(reference):
     for found, row in zip(schedule.observations, rows, strict=True):
         start, stop = (datetime.fromisoformat(f"{day}T{time}Z").timestamp() for day, time in (row[:2], row[2:4]))
         assert found == Observation(row[5], start, stop, *map(float, row[6:9]), float(row[4]))
+
+
+def test_a_comment_on_the_site_is_not_its_heading(read):
+    assert read("# elevation 5200 m, latitude 23 S, longitude 68 W\n" + text()) == EXPECTED
+    with pytest.warns(InputWarning, match="line 1 speaks of the columns in another order"):
+        assert read("# Scans at one elevation, for the latitude and longitude of Toco\n" + text()) == EXPECTED

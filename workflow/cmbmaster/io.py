@@ -1,7 +1,9 @@
-"""Release 1.0 had its readers here, and scripts import them."""
+"""The readers of maps, beams and spectra under the names that release 1.0 gave them, which scripts import."""
 
 import importlib
 import sys
 
 for _name in ("maps", "beams", "spectra"):
-    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = importlib.import_module(f"cmbmaster.formats.{_name}")
+    _module = importlib.import_module(f"cmbmaster.formats.{_name}")
+    globals()[_name] = _module
+    sys.modules[f"{__name__}.{_name}"] = _module  # for `from cmbmaster.io.maps import ...`

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import plain, words
 from cmbmaster.formats.doubts import agreed, doubt
-from cmbmaster.formats.tables import plain, words
 from cmbmaster.formats.units import angle_unit, is_stated, understood
 
 _FRAMES = {
@@ -48,17 +48,22 @@ def file_frame(path: str | Path, in_file: object, in_config: str | None) -> str 
 
 
 def _axis(name: str) -> str | None:
+    """longitude or latitude, if a column's `name` has a word for just one of the two."""
     found = words(name)
-    lon, lat = (any(found & names for names in axis.values()) for axis in (_LONGITUDES, _LATITUDES))
-    return None if lon == lat else "longitude" if lon else "latitude"
+    is_longitude = any(found & names for names in _LONGITUDES.values())
+    is_latitude = any(found & names for names in _LATITUDES.values())
+    if is_longitude == is_latitude:
+        return None
+    return "longitude" if is_longitude else "latitude"
 
 
 def implied_frame(name: str) -> str | None:
     """The frame that a column's name points to, if any: galactic for GLON."""
     found = words(name)
     for names in (_QUALIFIERS, _LONGITUDES, _LATITUDES):
-        if frames := [frame for frame, spellings in names.items() if frame and found & spellings]:
-            return frames[0]
+        for frame, spellings in names.items():
+            if frame and found & spellings:
+                return frame
     return None
 
 
@@ -82,9 +87,16 @@ def doubt_unit(path: str | Path, name: str, unit: str, used: str) -> None:
 def check_names(path: str | Path, lon: str, lat: str, keys: str, colatitude_key: str | None) -> None:
     """Hold the names of the columns `lon` and `lat` against their roles.
 
-    Args:
-        keys: The config's keys that choose the two, as messages name them.
-        colatitude_key: Likewise for a colatitude. None if `lat` is already read as one.
+    Parameters
+    ----------
+    path
+        The file that has the columns.
+    lon, lat
+        The names of the columns that are read as longitude and latitude.
+    keys
+        The config's keys that choose the two, as messages name them.
+    colatitude_key
+        The key that chooses a colatitude, as messages name it. None if `lat` is already read as one.
     """
     if _axis(lon) == "latitude" and _axis(lat) == "longitude":
         raise InputError(f"{path}: {lon} is read as longitude and {lat} as latitude, so they are swapped. Set {keys}.")
@@ -114,6 +126,11 @@ def doubt_equinox(path: str | Path, lon: str, keywords: Mapping[str, Any]) -> No
     """
     year = re.search(r"\d{4}", str(keywords.get("EQUINOX", "")))
     system = str(keywords.get("RADESYS", keywords.get("RADECSYS", ""))).strip().upper()
-    old = "B1950" if "1950" in lon or system.startswith("FK4") else year[0] if year and year[0] != "2000" else None
-    if old and "2000" not in lon and "icrs" not in lon.lower():
+    if "1950" in lon or system.startswith("FK4"):
+        old = "B1950"
+    elif year and year[0] != "2000":
+        old = year[0]
+    else:
+        return
+    if "2000" not in lon and "icrs" not in lon.lower():
         doubt(f"{path}: {lon} is for the equinox {old}, but the equatorial `frame` is J2000. Precess the positions.")

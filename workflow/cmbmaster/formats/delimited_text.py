@@ -1,243 +1,392 @@
-"""Splitting the text of a table into headings, rows and cells, whatever its separator and decimal mark."""
+"""The rows of a text table, and the lines above them. pandas splits the rows; `headings` tells what the lines mean.
 
-import csv
+Cells stay text until a reader asks for a column's numbers, so that the other columns may hold anything.
+"""
+
+import io
 import re
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from cmbmaster.errors import InputError
-from cmbmaster.formats.opening import decode
+from cmbmaster.formats.column_names import is_setting, is_units_row
+from cmbmaster.formats.opening import read_text
 
-_TYPOGRAPHY = str.maketrans("\xa0\u202f\u2009\u3000\u2212\u2013", "    --")
+SPACES = " "  # as a separator, any run of spaces and tabs
+Cells = tuple[str, ...]
+
+_SAMPLE = 200  # the last lines of a table, from which its separator is found
+_END = "\x01"  # marks the end of a line for pandas. No text holds it
 # Fortran writes D for double precision, and drops the letter when the exponent needs three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPREADSHEET_ERROR = r"#(?:N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?)"
-_COMMENT = re.compile(rf'"?(?!{_SPREADSHEET_ERROR})(?:[#%!]+|//)')
+_COMMENT = re.compile(rf'\s*"?(?!{_SPREADSHEET_ERROR})(?:[#%!]+|//)')
 _TRAILING_COMMENT = re.compile(rf"\s(?!{_SPREADSHEET_ERROR})[#!](?=[^\"]*$).*")
-_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))?')
 _RULE = re.compile(r"[-:=\s]*|```\w*")
 _WORD = re.compile(r"(?!(?i:nan|inf|infinity|null|none|na)$)[^\W\d]{2,}.*")
 
 
 @dataclass(frozen=True)
-class Row:
-    """The `cells` of one `line` of the file, which is counted from 1."""
+class Line:
+    """One line of a file that is not blank.
 
-    line: int
-    cells: tuple[str, ...]
+    Attributes
+    ----------
+    number
+        Its place in the file, from 1.
+    text
+        The line without the mark that makes it a comment, or without a comment at its end.
+    note
+        The same, but with any comment at its end.
+    is_comment
+        Whether the whole line is a comment.
+    """
+
+    number: int
+    text: str
+    note: str
+    is_comment: bool
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of equal width, and what stands above them."""
+    """Rows of equal width, and what stands above them.
 
-    rows: tuple[Row, ...]
-    headings: tuple[tuple[str, ...], ...]  # each line above the rows, split as column names would be
-    notes: str  # the same lines, whole
-    decimal_comma: bool
-    slots: int  # the cells in a row, with the empty ones at its end
-
-    def number(self, cell: str) -> float | None:
-        """A cell's value, or None if it is not a finite number in this table's notation."""
-        match = _NUMBER.fullmatch(cell)
-        if not match or ("." if self.decimal_comma else ",") in cell:
-            return None
-        if match[3] and match[1].lstrip("+-").isdigit():
-            return None
-        return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
-
-
-def _lines(path: str | Path) -> tuple[dict[int, str], dict[int, str]]:
-    """By their numbers, the lines that are not blank or rules, and the same without comments."""
-    lines = dict(enumerate(decode(path)[0].translate(_TYPOGRAPHY).split("\n"), start=1))
-    lines = {n: line for n, line in lines.items() if re.search(r"[^\s,;|\"=+-]", line)}
-    body = {n: _TRAILING_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line.lstrip())}
-    return lines, body
-
-
-def read_text_table(path: str | Path) -> TextTable:
-    """Split a text file whose cells are separated by spaces, tabs, commas, semicolons or bars."""
-    lines, body = _lines(path)
-    separator = _separator([line for line in body.values() if re.search(r"\d", line)])
-    try:
-        split = [Row(n, _split(line, separator)) for n, line in body.items()]
-        rows = _data_rows(path, split)
-        above = {n: _COMMENT.sub("", line.lstrip(" "), count=1) if n not in body else line
-                 for n, line in lines.items() if n < rows[0].line}  # fmt: skip
-        slots = next(len(row.cells) for row in split if row.line == rows[0].line)
-        width = len(rows[0].cells)
-        headings = tuple(_heading(body.get(n, line), separator, width, slots) for n, line in above.items())
-    except csv.Error as error:
-        raise InputError(f"{path} is not a text table ({error}). Save it as columns of numbers.") from None
-    if separator == ",":
-        _refuse_split_decimals(path, rows)
-    return TextTable(tuple(rows), headings, "\n".join(above.values()), _has_decimal_comma(rows), slots)
-
-
-def read_text_records(path: str | Path, merit: Callable[[tuple[str, ...]], float]) -> TextTable | None:
-    """Split a table in which any cell may be text or blank, so that only its header tells where the rows begin.
-
-    The header is the line whose cells have most `merit`, and the last of the `headings`. None if no line has any.
+    Attributes
+    ----------
+    rows
+        The cells of each row, by its line's number.
+    preamble
+        The titles, comments and headings above the first row.
+    separator
+        What stands between the cells of a row.
+    slots
+        The number of cells in a row, with the empty ones at its end.
+    names, units
+        Of the columns, if the file's format declares them.
     """
-    lines, body = _lines(path)
-    separator = _separator(list(body.values()))
-    bare = {n: body.get(n) or _COMMENT.sub("", line.lstrip(), count=1) for n, line in list(lines.items())[:500]}
-    try:
-        splits = [(n, cells) for n, line in bare.items() for cells in _readings(line, separator)]
-        top, header = max(splits, key=lambda each: (merit(each[1]), each[0] in body), default=(0, ()))
-        if not merit(header):
-            return None
-        below = {n: line for n, line in body.items() if n > top and line.strip() != bare[top].strip()}
-        separator = _fitting_separator(list(below.values())[-200:], len(header))
-        rows = [Row(n, _split(line, separator)) for n, line in below.items()]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a text table ({error}). Save it as CSV.") from None
-    rows = _as_wide_as(path, [row for row in rows if not all(map(_RULE.fullmatch, row.cells))], len(header))
-    notes = "\n".join(line for n, line in bare.items() if n < top)
-    return TextTable(tuple(rows), (header,), notes, _has_decimal_comma(rows), len(header))
+
+    rows: dict[int, Cells]
+    preamble: Sequence[Line]
+    separator: str
+    slots: int
+    names: Cells = ()
+    units: Cells = ()
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(next(iter(self.rows.values())))
+
+    @property
+    def has_decimal_comma(self) -> bool:
+        """True only if some comma cannot be a thousands separator, and commas outnumber points."""
+        cells = [cell for row in self.rows.values() for cell in row]
+        commas = [cell for cell in cells if "," in cell and is_number(cell)]
+        if all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in commas):
+            return False
+        return len(commas) > sum("." in cell and is_number(cell) for cell in cells)
 
 
-def _fitting_separator(lines: list[str], width: int) -> str | None:
-    """The one that gives most lines as many cells as their header has. Cells of text may hold the others."""
-
-    def fitting(separator: str | None) -> int:
-        return sum(len(_filled(cells)) <= width <= len(cells) for cells in (_split(line, separator) for line in lines))
-
-    return max((_separator(lines), ",", "\t", ";", None), key=fitting)
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number in some notation."""
+    return bool(_NUMBER.fullmatch(cell))
 
 
-def _readings(line: str, separator: str | None) -> list[tuple[str, ...]]:
-    """A line as column names. A commented header often has another separator than its table."""
-    words = tuple(word.strip('"') for word in _HEADING.findall(line))
-    others = [_filled(_split(line, each)) for each in (separator, *",;\t|") if each and each in line]
-    return [*others, words] if separator else [words, *others]
+def number(cell: str, decimal_comma: bool = False) -> float:
+    """A cell's value, correctly rounded. NaN if it is not a number with the table's decimal mark."""
+    match = _NUMBER.fullmatch(cell)
+    other_mark = "." if decimal_comma else ","
+    if not match or other_mark in cell:
+        return float("nan")
+    digits, exponent, bare_exponent = match.groups()
+    if bare_exponent and digits.lstrip("+-").isdigit():  # a range or a name, such as 10-100
+        return float("nan")
+    return float(f"{digits.replace(',', '.')}e{exponent or bare_exponent or 0}")
 
 
-def _as_wide_as(path: str | Path, rows: list[Row], width: int) -> list[Row]:
-    """A row may stop short only of columns that hold no number, such as remarks."""
-    if not rows:
-        raise InputError(f"{path} has a header but no rows. Write the file again.")
-    needed = max(
-        (i + 1 for row in rows for i, cell in enumerate(row.cells[:width]) if _NUMBER.fullmatch(cell)), default=1
-    )
-    for row in rows:
-        if len(row.cells) < needed or len(_filled(row.cells)) > width:
-            raise InputError(
-                f"{path}, line {row.line}: {len(row.cells)} values where the header names {width} "
-                f"({' '.join(row.cells)[:60]!r}). Give each column one, with decimal points, or start the line "
-                "with # if it is not data."
-            )
-    return [Row(row.line, (row.cells + ("",) * width)[:width]) for row in rows]
+def read_lines(path: str | Path) -> list[Line]:
+    """The lines of a text file, but for those that are blank or only draw a rule."""
+    content = re.sub(r"[^\S\t\n]", " ", read_text(path))
+    content = re.sub("[\u2212\u2013]", "-", content)
+    lines = []
+    for place, line in enumerate(content.split("\n"), start=1):
+        if not re.search(r"[^\s,;|\"=+-]", line):
+            continue
+        mark = _COMMENT.match(line)
+        if mark:
+            lines.append(Line(place, line[mark.end() :], line[mark.end() :], is_comment=True))
+        else:
+            lines.append(Line(place, _TRAILING_COMMENT.sub("", line), line, is_comment=False))
+    return lines
 
 
-def _separator(lines: list[str]) -> str | None:
-    """The separator of most lines; None for runs of white space."""
-    sample = lines[-200:]
+def split_lines(lines: Sequence[str], separator: str) -> list[Cells]:
+    """The cells of each of `lines`, without the spaces and quotes round them. Lines may differ in their number."""
+    import pandas as pd
 
-    def most(votes: list[bool]) -> bool:
-        return 2 * sum(votes) > len(votes)
-
-    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
-    for separator in ";|":
-        if most([separator in line for line in bare]):
-            return separator
-    words = [line.split() for line in bare]
-    if most([len(row) > 1 and all(_NUMBER.fullmatch(w) and w.strip(",") == w for w in row) for row in words]):
-        return None
-    if most([bool(re.search(r"(?<![,\s]) *\t", line)) for line in bare]):
-        return "\t"
-    return "," if most(["," in line for line in bare]) else None
-
-
-def _split(line: str, separator: str | None) -> tuple[str, ...]:
-    if separator is None:
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    if not lines:
+        return []
+    if separator == "|":
+        lines = [line.strip().strip("|") for line in lines]
+    # pandas pads short lines, so a last cell marks where each ends. Its quote closes any that a line leaves open.
+    marked = [f'{line}{separator}{_END}"' for line in lines]
+    if separator == SPACES:
+        pattern, widest = r"\s+", max(len(line.split()) for line in marked)
     else:
-        line = line.strip().strip("|") if separator == "|" else line
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return tuple(cell.strip().strip("'") for cell in cells)
+        pattern, widest = separator, max(line.count(separator) for line in marked) + 1
+    frame = pd.read_csv(
+        io.StringIO("\n".join(marked)),
+        sep=pattern,
+        names=range(widest),
+        dtype=object,
+        na_filter=False,
+        skipinitialspace=True,
+        low_memory=False,
+    )
+    return [_before_the_end(row, separator) for row in frame.to_numpy().tolist()]
 
 
-def _filled(cells: tuple[str, ...]) -> tuple[str, ...]:
-    """Without the empty cells at the end."""
+def _before_the_end(row: list[str], separator: str) -> Cells:
+    """The cells of a row from pandas that its line really had."""
+    cells = []
+    for cell in row:
+        if cell.startswith(_END):
+            break
+        cells.append(cell.removesuffix(separator + _END).strip().strip("'"))
+        if _END in cell:
+            break
+    return tuple(cells)
+
+
+def filled(cells: Cells) -> Cells:
+    """`cells` without the empty ones at their end."""
     while cells and not cells[-1]:
         cells = cells[:-1]
     return cells
 
 
-def _heading(line: str, separator: str | None, width: int, slots: int) -> tuple[str, ...]:
-    """Column names. A commented header often has another separator than its table."""
-    words = tuple(re.findall(r"\S+(?:\s+(?:\[[^\]]*\]|\(\S*\)(?!\S)))?", line))
-    own = _filled(_split(line, separator)) if separator else words
-    for cells in (own, *(_filled(_split(line, other)) for other in (",", "\t", None)), words):
-        if width <= len(cells) <= max(width, slots):
-            return cells
-    return own
+def _padded(rows: dict[int, Cells], width: int) -> dict[int, Cells]:
+    """Each row cut to `width` cells, or made up to that with empty ones."""
+    return {place: (cells + ("",) * width)[:width] for place, cells in rows.items()}
 
 
-def _is_data(cells: tuple[str, ...], usual: tuple[bool, ...], *, below_header: bool) -> bool:
-    """Tell a first row, even a faulty one, from a title. `usual` is true for columns of numbers."""
-    expected = [cell for cell, number in zip(cells, usual, strict=False) if number]
-    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-    fits = len(cells) == len(usual)
-    if any(_WORD.fullmatch(cell) for cell in expected):
-        return fits and any(below_header or not number.isdigit() for number in numbers)
-    return bool(numbers) or (fits and all(re.match(r"[-+.]?\d(?!\d*:[a-zA-Z])", cell) for cell in expected))
+def _split_rows(lines: Sequence[Line], separator: str) -> dict[int, Cells]:
+    """The cells of each of `lines`, by its number."""
+    split = split_lines([line.text for line in lines], separator)
+    return {line.number: cells for line, cells in zip(lines, split, strict=True)}
 
 
-def _data_rows(path: str | Path, rows: list[Row]) -> list[Row]:
-    """Drop the titles and headers above the numbers and any wordy footer below."""
-    numeric = [tuple(bool(_NUMBER.fullmatch(cell)) for cell in _filled(row.cells)) for row in rows]
-    shapes = Counter(kinds for kinds in reversed(numeric) if any(kinds))
-    if not shapes:
-        example = f" Line {rows[-1].line} reads {' '.join(rows[-1].cells)[:60]!r}." if rows else ""
+# Tables of numbers, whose rows begin where the numbers do.
+
+
+def table_of_numbers(path: str | Path, lines: Sequence[Line]) -> TextTable:
+    """The table among the `lines` of the file at `path`, with or without a header."""
+    body = [line for line in lines if not line.is_comment]
+    separator = _separator([line.text.strip() for line in body if re.search(r"\d", line.text)][-_SAMPLE:])
+    split = _split_rows(body, separator)
+    rows = _data_rows(path, split)
+    if separator == ",":
+        _refuse_split_decimals(path, rows)
+    first = min(rows)
+    return TextTable(rows, [line for line in lines if line.number < first], separator, len(split[first]))
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """The first separator with which pandas finds several cells in a typical line, and a number among them.
+
+    Spaces come before commas only if they leave nothing but numbers, which may then have decimal commas.
+    """
+    for separator in (";", "|", SPACES, "\t", ","):
+        if separator != SPACES and not any(separator in line for line in lines):
+            continue
+        cells = _typical(split_lines(lines, separator))
+        if separator in (SPACES, "\t") and any(cell != cell.strip(",") for cell in cells[:2]):
+            continue  # the white space only pads commas
+        enough = all if separator == SPACES else any
+        if len(cells) > 1 and enough(map(is_number, cells)):
+            return separator
+    return SPACES
+
+
+def _typical(rows: Sequence[Cells]) -> Cells:
+    """The last row of those whose numbers stand where most rows have theirs."""
+    layouts = [_layout(cells) for cells in reversed(rows)]
+    if not layouts:
+        return ()
+    commonest = Counter(layouts).most_common(1)[0][0]
+    return rows[-1 - layouts.index(commonest)]
+
+
+def _layout(cells: Cells) -> tuple[bool, ...]:
+    """Which of a row's cells are numbers."""
+    return tuple(map(is_number, cells))
+
+
+def _data_rows(path: str | Path, rows: dict[int, Cells]) -> dict[int, Cells]:
+    """`rows` without the titles and headers above the numbers, their repeats, and a footer of words."""
+    layouts = [_layout(filled(cells)) for cells in rows.values()]
+    counts = Counter(layout for layout in reversed(layouts) if any(layout))
+    if not counts:
+        example = ""
+        if rows:
+            example = f" Line {max(rows)} reads {' '.join(rows[max(rows)])[:60]!r}."
         raise InputError(f"{path} has no rows of numbers.{example} Write plain decimal numbers in columns.")
-    usual = shapes.most_common(1)[0][0]
-    header = (False,) * len(usual)
-    first = next(
-        i
-        for i, row in enumerate(rows)
-        if _is_data(_filled(row.cells), usual, below_header=i > 0 and numeric[i - 1] == header)
-    )
-    above = {row.cells for row in rows[:first]}
-    data = [row for row in rows[first:] if row.cells not in above]
-    while not re.search(r"\d", "".join(data[-1].cells)):
-        data.pop()
-    return _same_width(path, data, usual)
+    usual = counts.most_common(1)[0][0]
+
+    above: set[Cells] = set()
+    below_header = False
+    for cells, layout in zip(rows.values(), layouts, strict=True):
+        if layout == usual or _is_faulty_row(filled(cells), usual, below_header):
+            break
+        above.add(cells)
+        below_header = layout == (False,) * len(usual)
+
+    data = {place: cells for place, cells in rows.items() if cells not in above}
+    while not re.search(r"\d", "".join(data[next(reversed(data))])):
+        data.popitem()
+    return _of_one_width(path, data, usual)
 
 
-def _same_width(path: str | Path, rows: list[Row], usual: tuple[bool, ...]) -> list[Row]:
-    """Rows may differ only in empty cells at their end, or in a last column of remarks."""
-    slots = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    allowed = {len(usual), len(usual) - (not usual[-1])}
-    for row in rows:
-        if len(_filled(row.cells)) not in allowed and (len(row.cells) != slots or slots < len(usual)):
+def _is_faulty_row(cells: Cells, usual: tuple[bool, ...], below_header: bool) -> bool:
+    """Whether a line above the first sound row is data all the same, and must not be dropped as a title.
+
+    `usual` is true for each column of numbers, and `below_header` if the line before has a word for each column.
+    """
+    numbers = [cell for cell in cells if is_number(cell)]
+    meant_as_numbers = [cell for cell, is_numeric in zip(cells, usual, strict=False) if is_numeric]
+    words = [cell for cell in meant_as_numbers if _WORD.fullmatch(cell)]
+    fits = len(cells) == len(usual)
+
+    if all(usual) and ((is_setting(cells[:2]) and not is_number(cells[0])) or len(words) > len(numbers)):
+        return False
+    if set(numbers) == {"1"} and is_units_row(cells):
+        return False
+    if words:  # a title may hold a year, and a header a band's frequency
+        return fits and any(below_header or not each.isdigit() for each in numbers)
+    begin_as_numbers = all(re.match(r"[-+.]?\d(?!\d*:[a-zA-Z])", cell) for cell in meant_as_numbers)
+    return bool(numbers) or (fits and begin_as_numbers)
+
+
+def _of_one_width(path: str | Path, rows: dict[int, Cells], usual: tuple[bool, ...]) -> dict[int, Cells]:
+    """`rows` at one width. They may differ only in empty cells at their end, or in a last column of remarks."""
+    slots = Counter(map(len, rows.values())).most_common(1)[0][0]
+    allowed = {len(usual)}
+    if not usual[-1]:
+        allowed.add(len(usual) - 1)
+    for place, cells in rows.items():
+        has_every_slot = len(cells) == slots >= len(usual)
+        if len(filled(cells)) not in allowed and not has_every_slot:
             raise InputError(
-                f"{path}, line {row.line}: {len(row.cells)} values where the other rows have {len(usual)} "
-                f"({' '.join(row.cells)[:60]!r}). Complete the row, or start it with # if it is not data."
+                f"{path}, line {place}: {len(cells)} values where the other rows have {len(usual)} "
+                f"({' '.join(cells)[:60]!r}). Complete the row, or start it with # if it is not data."
             )
-    width = max(len(_filled(row.cells)) for row in rows)
-    return [Row(row.line, (row.cells + ("",) * width)[:width]) for row in rows]
+    return _padded(rows, max(len(filled(cells)) for cells in rows.values()))
 
 
-def _has_decimal_comma(rows: list[Row]) -> bool:
-    """True only if some comma cannot be a thousands separator, and commas outnumber points."""
-    numbers = [cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell)]
-    commas = [cell for cell in numbers if "," in cell]
-    certain = any(not _MAYBE_THOUSANDS.fullmatch(cell) for cell in commas)
-    return certain and len(commas) > sum("." in cell for cell in numbers)
-
-
-def _refuse_split_decimals(path: str | Path, rows: list[Row]) -> None:
-    """A table with commas both between and inside its numbers shows cells such as 048."""
-    if any("." in cell for row in rows for cell in row.cells):
+def _refuse_split_decimals(path: str | Path, rows: dict[int, Cells]) -> None:
+    """Refuse a table with commas both between and inside its numbers, which shows cells such as 048."""
+    if any("." in "".join(cells) for cells in rows.values()):
         return
-    for row in rows:
-        if any(re.fullmatch(r"0\d+([eE][+-]?\d+)?", cell) for cell in row.cells[1:]):
+    for place, cells in rows.items():
+        if any(re.fullmatch(r"0\d+([eE][+-]?\d+)?", cell) for cell in cells[1:]):
             raise InputError(
-                f"{path}, line {row.line}: commas seem to mark both columns and decimals in "
-                f"{','.join(row.cells)[:60]!r}. Save the file with decimal points."
+                f"{path}, line {place}: commas seem to mark both columns and decimals in "
+                f"{','.join(cells)[:60]!r}. Save the file with decimal points."
             )
+
+
+# Tables whose header is known, so that any cell may be text or blank.
+
+
+def table_below(path: str | Path, lines: Sequence[Line], header: Line, width: int, likeliest: str) -> TextTable:
+    """The rows under a `header` of `width` columns, split by the separator that fits them: `likeliest` in a tie."""
+    body = [line for line in lines if line.number > header.number and not line.is_comment]
+    body = [line for line in body if line.text.strip() != header.text.strip()]
+    sample = [line.text for line in body[-_SAMPLE:]]
+
+    def rows_that_fit(separator: str) -> int:
+        return sum(len(filled(cells)) <= width <= len(cells) for cells in split_lines(sample, separator))
+
+    separator = likeliest
+    if rows_that_fit(likeliest) < len(sample):
+        separator = max((likeliest, ";", "|", "\t", ",", SPACES), key=rows_that_fit)
+    preamble = [line for line in lines if line.number < header.number]
+    return TextTable(_as_wide_as(path, _split_rows(body, separator), width), preamble, separator, width)
+
+
+def _as_wide_as(path: str | Path, rows: dict[int, Cells], width: int) -> dict[int, Cells]:
+    """`rows` at the header's `width`. A row may stop short only of columns that hold no number, such as remarks."""
+    rows = {place: cells for place, cells in rows.items() if not all(map(_RULE.fullmatch, cells))}
+    if not rows:
+        raise InputError(f"{path} has a header but no rows. Write the file again.")
+    padded = _padded(rows, width)
+    needed = 1
+    for count, column in enumerate(zip(*padded.values(), strict=True), start=1):
+        if any(map(is_number, column)):
+            needed = count
+    for place, cells in rows.items():
+        if len(cells) < needed or len(filled(cells)) > width:
+            raise InputError(
+                f"{path}, line {place}: {len(cells)} values where the header names {width} "
+                f"({' '.join(cells)[:60]!r}). Give each column one, with decimal points, or start the line "
+                "with # if it is not data."
+            )
+    return padded
+
+
+def declared_table(path: str | Path, lines: Sequence[Line]) -> TextTable | None:
+    """The table of an ECSV or IPAC file, with the names and units that it declares. None for other files."""
+    body = [line for line in lines if not line.is_comment and not line.text.startswith("\\")]
+    if not body:
+        return None
+    if lines[0].is_comment and lines[0].text.strip().startswith("%ECSV"):
+        return _ecsv_table(path, lines, body[0])
+    barred = list(takewhile(lambda line: line.text.lstrip().startswith("|"), body))
+    if barred and len(barred) <= 4 and "|" not in body[-1].text and not re.search(r"\|\s*-?\d", barred[-1].text):
+        return _ipac_table(path, lines, barred, body[len(barred) :])
+    return None
+
+
+def _ecsv_table(path: str | Path, lines: Sequence[Line], header: Line) -> TextTable:
+    """astropy's ECSV, whose comments describe the columns in YAML."""
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    try:
+        described = get_header_from_yaml([line.text[1:] for line in lines[1:] if line.number < header.number])
+        names = tuple(str(column["name"]) for column in described["datatype"])
+        units = tuple(str(column.get("unit", "")) for column in described["datatype"])
+    except (YamlParseError, KeyError, TypeError):
+        raise InputError(
+            f"{path} is ECSV, but its comments do not describe its columns. Write it again, or remove them."
+        ) from None
+    separator = "," if described.get("delimiter") == "," else SPACES
+    return replace(table_below(path, lines, header, len(names), separator), names=names, units=units)
+
+
+def _ipac_table(path: str | Path, lines: Sequence[Line], header: Sequence[Line], body: Sequence[Line]) -> TextTable:
+    """IPAC's format, whose `header` has up to four lines between bars: names, types, units and what marks a blank."""
+    import pandas as pd
+
+    described = [tuple(cell.strip("- ") for cell in cells) for cells in _split_rows(header, "|").values()]
+    width = len(described[0])
+    names, _, units, blanks = _padded(dict(enumerate([*described, (), (), ()][:4])), width).values()
+
+    bars = [match.start() for match in re.finditer(r"\|", header[0].text)]
+    under_bars = "".join(line.text[bar : bar + 1] for line in body for bar in bars)
+    if len(bars) > width and not under_bars.strip():  # the bars bound the cells, which may then hold spaces
+        content = io.StringIO("\n".join(line.text for line in body))
+        frame = pd.read_fwf(content, colspecs=list(pairwise(bars)), header=None, dtype=object, na_filter=False)
+        rows = dict(zip([line.number for line in body], map(tuple, frame.to_numpy()), strict=True))
+    else:
+        rows = _split_rows(body, SPACES)
+
+    rows = _as_wide_as(path, rows, width)
+    for place, cells in rows.items():
+        rows[place] = tuple("" if cell == blank else cell for cell, blank in zip(cells, blanks, strict=True))
+    preamble = [line for line in lines if line.number < header[0].number]
+    return TextTable(rows, preamble, SPACES, width, names, units)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -9,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import Vocabulary, plain, words
 from cmbmaster.formats.doubts import agreed, doubt
-from cmbmaster.formats.tables import Table, from_table, listing, plain, words
+from cmbmaster.formats.tables import Table, first_true, from_table, listing
 from cmbmaster.formats.units import doubt_thermodynamic, file_units, is_stated
 
 _FREQUENCY = re.compile(r"(f|nu|freqs?|frequency|frequencies)(in)?(?P<unit>[mk]?hz)?")
@@ -22,29 +24,11 @@ _PER_TIME = re.compile(r"(one|two|single|double)[ _-]?sided|sqrt|root|rt|hz|sec(
 _SUGGESTS = {"psd": {"psd", "power", "variance"}, "asd": {"asd", "amplitude", "net", "rms"}}
 _NOT_FREQUENCY = {"omega", "ω", "period", "time", "ell", "wavelength", "ghz", "log", "ln", "logf"}
 
-
-def _noise_columns(table: Table, quantity: str) -> tuple[int, int]:
-    frequency = next((i for i, key in enumerate(table.keys) if _FREQUENCY.fullmatch(key)), 0)
-    others = [i for i in range(len(table.keys)) if i != frequency]
-    named = [i for i in others if _LEVEL.fullmatch(table.keys[i])]
-    for candidates in (others, [i for i in named if quantity in table.keys[i]], named):
-        if len(candidates) == 1:
-            return frequency, candidates[0]
-    raise InputError(
-        f"{table.path} has the columns {listing(table.names)}. Keep two, frequency in Hz and then the "
-        f"noise, or head them `frequency` and `{quantity}`."
-    )
-
-
-def _hertz(table: Table, column: int) -> float:
-    match = _FREQUENCY.fullmatch(table.keys[column])
-    unit = plain(table.units[column]) or (match and match["unit"]) or ""
-    if unit not in _HERTZ or "MHz" in table.label(column):
-        raise InputError(f"{table.path}: the frequencies are in {table.label(column)!r}. Give them in Hz.")
-    name = words(table.names[column])
-    if not match and (name & (_NOT_FREQUENCY | {"mhz", "khz"}) or _LEVEL.fullmatch(table.keys[column])):
-        doubt(f"{table.path}: {table.mention(column)} is read as a frequency in Hz. Check the `file`'s columns.")
-    return _HERTZ[unit]
+NOISE_VOCABULARY = Vocabulary(
+    is_axis=_FREQUENCY.fullmatch,
+    is_value=_LEVEL.fullmatch,
+    is_related=lambda key: key in _NOT_FREQUENCY or key in _HERTZ,
+)
 
 
 def read_noise_table(
@@ -54,14 +38,20 @@ def read_noise_table(
 
     A file that calls itself one-sided has twice that power; one headed "per Hz" must say which it is. 0 Hz is dropped.
 
-    Args:
-        quantity: What the file holds: that power (psd) in `units`² s, or its square root (asd) in `units` √s.
-        units: A temperature. It must agree with the header's, if there is one.
-        hdu: The FITS table, by number or EXTNAME.
+    Parameters
+    ----------
+    path
+        A text or FITS table.
+    quantity
+        What the file holds: that power (psd) in `units`² s, or its square root (asd) in `units` √s.
+    units
+        A unit of temperature. It must agree with the header's, if there is one.
+    hdu
+        The FITS table, by number or EXTNAME.
     """
     if quantity not in ("psd", "asd"):
         raise InputError(f"{path}: `quantity` is {quantity!r}. Use psd for a power or asd for its square root.")
-    return from_table(path, _is_known, hdu, lambda table: _noise(table, quantity, units))
+    return from_table(path, NOISE_VOCABULARY, hdu, partial(noise_in, quantity=quantity, units=units))
 
 
 def one_sided_by_comment(path: str | Path, *, quantity: str, hdu: int | str | None) -> bool:
@@ -71,22 +61,24 @@ def one_sided_by_comment(path: str | Path, *, quantity: str, hdu: int | str | No
         label = table.label(_noise_columns(table, quantity)[1]).lower()
         return _sides(table, label) == 2 and "sided" not in label
 
-    return from_table(path, _is_known, hdu, interpret)
+    return from_table(path, NOISE_VOCABULARY, hdu, interpret)
 
 
-def _is_known(key: str) -> bool:
-    return bool(_FREQUENCY.fullmatch(key) or _LEVEL.fullmatch(key))
-
-
-def _noise(table: Table, quantity: str, units: str | None) -> tuple[NDArray, NDArray]:
-    path, (x, y) = table.path, _noise_columns(table, quantity)
+def noise_in(table: Table, *, quantity: str, units: str | None) -> tuple[NDArray, NDArray]:
+    """The frequencies and the noise power in a `table`, as `read_noise_table` describes them and its parameters."""
+    path = table.path
+    x, y = _noise_columns(table, quantity)
     label = table.label(y).lower()
+    if not units and not _KELVIN.search(label):
+        label = f"{label} {unicodedata.normalize('NFKC', table.common_unit).lower()}"
     factor = _microkelvin(path, label, quantity, units)
     frequency, level = table.pair(x, y)
     frequency = frequency * _hertz(table, x)
     _check_heading(table, y, quantity)
     _doubt_notes(table, label, quantity, factor)
-    for row in np.flatnonzero((frequency < 0) | ((level <= 0) & (frequency > 0)))[:1]:
+
+    row = first_true((frequency < 0) | ((level <= 0) & (frequency > 0)))
+    if row is not None:
         raise InputError(
             f"{table.place(row)}: the noise is {level[row]:g} at {frequency[row]:g} Hz. "
             "Both must be positive: give linear values, not logarithms."
@@ -94,23 +86,62 @@ def _noise(table: Table, quantity: str, units: str | None) -> tuple[NDArray, NDA
     order = np.argsort(frequency)[np.count_nonzero(frequency == 0) :]
     if order.size < 2 or np.any(np.diff(frequency[order]) == 0):
         raise InputError(f"{path} needs two or more frequencies, each once. Check the order of its columns.")
-    power = factor**2 * level[order] ** (1 if quantity == "psd" else 2)
+    exponent = 1 if quantity == "psd" else 2
+    power = factor**2 * level[order] ** exponent
     return frequency[order], power / _sides(table, label)
 
 
+def _noise_columns(table: Table, quantity: str) -> tuple[int, int]:
+    """The columns of the frequency and of the noise. Of several for the noise, the one named as `quantity`."""
+    frequency = table.first_named(_FREQUENCY.fullmatch) or 0
+    others = [i for i in range(len(table.keys)) if i != frequency]
+    named = [i for i in others if _LEVEL.fullmatch(table.keys[i])]
+    named_as_quantity = [i for i in named if quantity in table.keys[i]]
+    for candidates in (others, named_as_quantity, named):
+        if len(candidates) == 1:
+            return frequency, candidates[0]
+    raise InputError(
+        f"{table.path} has the columns {listing(table.names)}. Keep two, frequency in Hz and then the "
+        f"noise, or head them `frequency` and `{quantity}`."
+    )
+
+
+def _hertz(table: Table, column: int) -> float:
+    """The factor that turns the `column` of frequencies into Hz."""
+    match = _FREQUENCY.fullmatch(table.keys[column])
+    unit = plain(table.units[column])
+    if not unit and match:
+        unit = match["unit"] or ""
+    if not unit and table.common_unit in ("mHz", "kHz"):
+        unit = table.common_unit.lower()
+    if unit not in _HERTZ or "MHz" in table.label(column):
+        raise InputError(f"{table.path}: the frequencies are in {table.label(column)!r}. Give them in Hz.")
+    names_another = words(table.names[column]) & (_NOT_FREQUENCY | {"mhz", "khz"})
+    if not match and (names_another or _LEVEL.fullmatch(table.keys[column])):
+        doubt(f"{table.path}: {table.mention(column)} is read as a frequency in Hz. Check the `file`'s columns.")
+    return _HERTZ[unit]
+
+
 def _microkelvin(path: str | Path, label: str, quantity: str, units: str | None) -> float:
-    """The factor to µK, once the column's heading is found to agree with `quantity` and `units`."""
+    """The factor to µK, once the noise's heading, `label`, is found to agree with `quantity` and `units`."""
     named, kelvin = re.search(r"[pa]sd", label), _KELVIN.search(label)
     if units and quantity == "psd":
         units = re.sub(r"(\^|\*\*)?[2²]$", "", units)
     factor = file_units(path, kelvin[1] if kelvin else None, units)[1]
-    agreed(path, "quantity", named[0] if named else None, quantity)
-    agreed(path, "quantity", ("psd" if kelvin[2] else "asd") if kelvin else None, quantity)
+    if named:
+        agreed(path, "quantity", named[0], quantity)
+    if kelvin:
+        agreed(path, "quantity", _quantity_of(kelvin), quantity)
     return factor
 
 
+def _quantity_of(kelvin: re.Match[str]) -> str:
+    """psd for a squared unit of temperature that _KELVIN has found, and otherwise asd."""
+    return "psd" if kelvin[2] else "asd"
+
+
 def _check_heading(table: Table, column: int, quantity: str) -> None:
-    """What the noise's heading says besides its temperature unit."""
+    """Hold the heading of the noise's `column` against the `quantity`, in all but its unit of temperature."""
     where, unit = f"{table.path}: {table.mention(column)}", table.units[column].lower()
     label = table.label(column).lower()
     of_the_noise = unit or words(label) & (_SUGGESTS["psd"] | _SUGGESTS["asd"] | {"noise"})
@@ -126,14 +157,15 @@ def _check_heading(table: Table, column: int, quantity: str) -> None:
 
 
 def _doubt_notes(table: Table, label: str, quantity: str, factor: float) -> None:
-    """Comments and keywords settle nothing, but may speak against the config."""
+    """Point out comments that speak against the `quantity`, or the `factor` to µK. `label` is the noise's heading."""
     notes = unicodedata.normalize("NFKC", table.notes).lower()
     doubt_thermodynamic(table.path, notes)
     if _KELVIN.search(label):
         return
     said = set(re.findall(r"\b[pa]sd\b", notes))
+    # Only a temperature that is followed by Hz or s is a unit of noise.
     kelvins = [found for found in _KELVIN.finditer(notes) if re.match(r".{0,9}(hz|s\b)", notes[found.end() :])]
-    said |= {"psd" if found[2] else "asd" for found in kelvins}
+    said |= set(map(_quantity_of, kelvins))
     if said and quantity not in said:
         doubt(f"{table.path} is read as `quantity: {quantity}`, but its comments suggest {said.pop()}. Check it.")
     names = [found[1] for found in kelvins if "rj" not in found[1]]
@@ -144,7 +176,7 @@ def _doubt_notes(table: Table, label: str, quantity: str, factor: float) -> None
 
 
 def _sides(table: Table, label: str) -> int:
-    """2 for a one-sided density, which holds the power of the negative frequencies too."""
+    """What to divide the power by: 2 for a one-sided density, which holds that of the negative frequencies too."""
     stated = set(re.findall(r"(one|single|two|double)[ _-]?sided", f"{label} {table.notes.lower()}"))
     one, two = bool(stated & {"one", "single"}), bool(stated & {"two", "double"})
     if one == two and (one or "hz" in label):

@@ -21,22 +21,32 @@ def doubt(message: str) -> None:
 
 def folded(messages: Iterable[str]) -> list[str]:
     """Each warning once, and only the first of many that say the same of one detector after another."""
+    # For each kind of warning, its messages and the detector that each is about.
     groups: dict[str, dict[str, str]] = {}
     for message in messages:
+        kind, detector = message, ""
         found = _OF_A_DETECTOR.fullmatch(message)
-        kind = re.sub(r"[-+\d.]+", "", found[2].replace(found[1], "")) if found else message
-        groups.setdefault(kind, {})[message] = found[1] if found else ""
+        if found:
+            detector, statement = found.groups()
+            kind = re.sub(r"[-+\d.]+", "", statement.replace(detector, ""))
+        groups.setdefault(kind, {})[message] = detector
+
     kept: list[str] = []
     for group in groups.values():
-        (first, *_), (_, *others) = group, dict.fromkeys(group.values())
-        kept += group if len(others) < _MOST_ALIKE else [f"{first} Likewise for {some(others, 3)}."]
+        other_detectors = list(dict.fromkeys(group.values()))[1:]
+        if len(other_detectors) < _MOST_ALIKE:
+            kept.extend(group)
+        else:
+            kept.append(f"{next(iter(group))} Likewise for {some(other_detectors, 3)}.")
     return kept
 
 
 def agreed(path: str | Path, key: str, in_file: T | None, in_config: T | None) -> T | None:
     """The value of the config's `key` for the file at `path`, or None. If file and config state it, they must agree."""
-    if in_file is None or in_config is None:
-        return in_config if in_file is None else in_file
+    if in_file is None:
+        return in_config
+    if in_config is None:
+        return in_file
     if isinstance(in_file, float) and isinstance(in_config, float | int):
         same = math.isclose(in_file, in_config, rel_tol=1e-5)
     else:
@@ -50,7 +60,7 @@ def agreed(path: str | Path, key: str, in_file: T | None, in_config: T | None) -
 
 
 def required(path: str | Path, key: str, in_file: T | None, in_config: T | None, choices: str) -> T:
-    """As `agreed`, but one of the two must be stated. `choices` tells the user what to write."""
+    """The value of a `key` that the file or the config must state, as in `agreed`. `choices` says what to write."""
     value = agreed(path, key, in_file, in_config)
     if value is None:
         raise InputError(f"{path} does not state its {key}. Set `{key}` in the config: {choices}.")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -10,18 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import ELL_NAMES, Vocabulary, plain, words
 from cmbmaster.formats.doubts import doubt, required
-from cmbmaster.formats.tables import (
-    ELL_NAMES,
-    Table,
-    first_multipole,
-    from_table,
-    listing,
-    look_alikes,
-    multipoles,
-    plain,
-    words,
-)
+from cmbmaster.formats.tables import Table, first_multipole, first_true, from_table, listing, look_alikes, multipoles
 from cmbmaster.formats.units import DIMENSIONLESS, doubt_thermodynamic, file_units, is_stated
 
 Quantity = Literal["Dl", "Cl"]
@@ -60,15 +52,23 @@ def read_theory(
 
     Below the file's first multipole, ell 0 and 1 are zero, and the others have its first C_ell.
 
-    Args:
-        quantity: What the file holds, if its header does not say. Dl is ell(ell+1)C_ell/2π.
-        units: Of the file's values, such as uK2, if its header has none.
-        columns: Their names in order: ell, spectra, or anything else to skip one. Without ell, rows count from 0.
-        hdu: The FITS table, by number or EXTNAME.
+    Parameters
+    ----------
+    path
+        The file.
+    quantity
+        What the file holds, if its header does not say. Dl is ell(ell+1)C_ell/2π.
+    units
+        The unit of the file's values, such as uK2, if its header has none.
+    columns
+        The columns' names in order: ell, spectra, or anything else to skip one. Without ell, rows count from 0.
+    hdu
+        The FITS table, by number or EXTNAME.
     """
     if quantity not in (None, "Dl", "Cl"):
         raise InputError(f"{path}: `quantity` is {quantity!r}. Use Dl or Cl.")
-    return from_table(path, _is_known, hdu, lambda table: _spectra(table, quantity, units, columns))
+    interpret = partial(spectra_in, quantity=quantity, units=units, columns=columns)
+    return from_table(path, spectrum_vocabulary(columns), hdu, interpret)
 
 
 def starts_by_keyword(path: str | Path, *, columns: Sequence[str] | None, hdu: int | str | None) -> bool:
@@ -78,16 +78,24 @@ def starts_by_keyword(path: str | Path, *, columns: Sequence[str] | None, hdu: i
         layout = _find_layout(table, columns)
         return "ell" not in layout and first_multipole(table, min(layout.values())) > 0
 
-    return from_table(path, _is_known, hdu, interpret)
+    return from_table(path, spectrum_vocabulary(columns), hdu, interpret)
 
 
-def _is_known(key: str) -> bool:
-    return bool(_role_of(key) or _is_power(key))
+def spectrum_vocabulary(columns: Sequence[str] | None) -> Vocabulary:
+    """The names of the columns in a table of spectra, to which the config may give roles as `columns`."""
+    return Vocabulary(
+        is_axis=lambda key: key in ELL_NAMES,
+        is_value=lambda key: _role_of(key) in _SPECTRA or _is_power(key),
+        is_related=lambda key: key in _NOT_CMB or key in _ERRORS,
+        keys="`columns`",
+        chosen=range(len(columns or ())),
+    )
 
 
-def _spectra(
-    table: Table, quantity: str | None, units: str | None, columns: Sequence[str] | None
+def spectra_in(
+    table: Table, *, quantity: str | None, units: str | None, columns: Sequence[str] | None
 ) -> dict[str, NDArray]:
+    """C_ell (last ell + 1,) in µK² of each spectrum in a `table`. `read_theory` describes the parameters."""
     path, layout = table.path, _find_layout(table, columns)
     used = {name: column for name, column in layout.items() if name != "ell"}
     if "ell" in layout:
@@ -95,23 +103,18 @@ def _spectra(
     else:
         first = min(used.values())
         ell = first_multipole(table, first) + np.arange(table.numbers(first).size)
-    choices = "Dl for ell(ell+1)C_ell/2π, as CAMB and CosmoMC write by default, or Cl, as HEALPix does"
-    spectra = {}
-    for name, column in used.items():
-        values = table.numbers(column)
-        if values.size < 2 or values.size != ell.size or np.all(np.diff(values) == 1):
-            raise InputError(f"{path}: column {column} does not hold a {name} spectrum. Check `columns`.")
-        form = required(path, "quantity", _stated_quantity(table, column), quantity, choices)
-        _check_heading(table, column, name, form)
-        if form == "Dl":
-            values = np.divide(2 * np.pi * values, ell * (ell + 1.0), out=np.zeros(ell.size), where=ell > 0)
-        spectra[name] = np.concatenate([np.zeros(ell[0]), _microkelvin2(table, column, units) * values])
+    spectra = {name: _spectrum(table, column, name, ell, quantity, units) for name, column in used.items()}
+
     unsure = columns is None and _may_be_swapped(table) and not np.array_equal(spectra["TB"], spectra["EB"])
     _make_physical(path, spectra, _HEALPY_ORDER if unsure else _MIX_UP)
     if unsure:
         doubt(f"{path}: TB and EB are read as headed. {_HEALPY_ORDER}")
-    _doubt_layout(table, layout) if columns is None else _doubt_declared(path, columns, quantity)
+    if columns is None:
+        _doubt_layout(table, layout)
+    else:
+        _doubt_declared(path, columns, quantity)
     doubt_thermodynamic(path, " ".join([table.notes, *map(table.label, used.values())]))
+
     if ell[0] > 2:
         doubt(
             f"{path} starts at ell {ell[0]}, and C_ell from ell 2 up to there is taken to be its first value. "
@@ -122,11 +125,30 @@ def _spectra(
     return spectra
 
 
+def _spectrum(table: Table, column: int, name: str, ell: NDArray, quantity: str | None, units: str | None) -> NDArray:
+    """C_ell in µK² from ell 0, of the `column` that holds the spectrum `name` at `ell` (rows,)."""
+    values = table.numbers(column)
+    if values.size < 2 or values.size != ell.size or np.all(np.diff(values) == 1):
+        raise InputError(f"{table.path}: column {column} does not hold a {name} spectrum. Check `columns`.")
+    choices = "Dl for ell(ell+1)C_ell/2π, as CAMB and CosmoMC write by default, or Cl, as HEALPix does"
+    held = required(table.path, "quantity", _stated_quantity(table, column), quantity, choices)
+    _check_heading(table, column, name, held)
+    if held == "Dl":
+        values = np.divide(2 * np.pi * values, ell * (ell + 1.0), out=np.zeros(ell.size), where=ell > 0)
+    return np.concatenate([np.zeros(ell[0]), _microkelvin2(table, column, units) * values])
+
+
 def _microkelvin2(table: Table, column: int, units: str | None) -> float:
-    """A keyword's unit counts for less than a column's, as it may have been copied from a map's header."""
+    """The factor that turns a column into µK², given the config's `units`.
+
+    A unit of the whole file counts for less than the config's, as it may have been copied from a map's header.
+    """
     stated = _stated_units(table, column)
     keyword = next((str(table.keywords[key]) for key in ("BUNIT", "UNITS", "UNIT") if key in table.keywords), None)
-    unit, factor = file_units(table.path, stated or (None if units else keyword), units, power=2)
+    in_file = stated
+    if not stated and not units:
+        in_file = keyword or table.common_unit
+    unit, factor = file_units(table.path, in_file, units, power=2)
     signs = [str(keyword)] if is_stated(keyword) else _units_in_prose(table)
     if not stated and signs and not any(_is_unit(sign, unit) for sign in signs):
         doubt(f"{table.path}: its header speaks of the unit {signs[0]!r}, but it is read as `units: {units}`.")
@@ -134,6 +156,7 @@ def _microkelvin2(table: Table, column: int, units: str | None) -> float:
 
 
 def _is_unit(text: str, unit: str) -> bool:
+    """Whether `text` spells the squared `unit`, which is named as `file_units` names it."""
     try:
         return file_units("", text, None, power=2)[0] == unit
     except InputError:
@@ -141,10 +164,14 @@ def _is_unit(text: str, unit: str) -> bool:
 
 
 def _every_multipole(table: Table, column: int) -> NDArray:
+    """The `column` of ell as integers (rows,), which must leave out no multipole."""
+    remedy = "If that column is not ell, set `columns`."
     steps = np.diff(table.numbers(column))
-    binned = "These look like bandpowers: supply every multipole. " if steps.size and steps.min() > 1.5 else ""
-    ell = multipoles(table, column, f"{binned}If that column is not ell, set `columns`.")
-    for row in np.flatnonzero(np.diff(ell) > 1)[:1]:
+    if steps.size and steps.min() > 1.5:
+        remedy = f"These look like bandpowers: supply every multipole. {remedy}"
+    ell = multipoles(table, column, remedy)
+    row = first_true(np.diff(ell) > 1)
+    if row is not None:
         raise InputError(
             f"{table.place(row + 1)}: ell jumps from {ell[row]} to {ell[row + 1]}. "
             "Supply every multipole, not bandpowers."
@@ -155,8 +182,14 @@ def _every_multipole(table: Table, column: int) -> NDArray:
 
 
 def _make_physical(path: str | Path, spectra: dict[str, NDArray], remedy: str) -> None:
-    """Auto-spectra are not negative and bound their cross-spectra. Scatter is clipped; a mix-up is refused."""
-    measured = {name for name, cl in spectra.items() if name[0] == name[1] and _raise_negatives(path, name, cl)}
+    """Clip, in place, the scatter that makes auto-spectra negative or cross-spectra larger than those allow.
+
+    What is more than scatter is refused as a mix-up of columns, with the `remedy` if it is in TB or EB.
+    """
+    measured = set()
+    for name, cl in spectra.items():
+        if name[0] == name[1] and _lift_negatives(path, name, cl):
+            measured.add(name)
     for name, cl in spectra.items():
         first, second = name[0] * 2, name[1] * 2
         if first == second or first not in spectra or second not in spectra:
@@ -171,10 +204,11 @@ def _make_physical(path: str | Path, spectra: dict[str, NDArray], remedy: str) -
             doubt(f"{path}: {name} is cut to √({first} × {second}) at {beyond.size} multipoles. Give a smooth `file`.")
 
 
-def _raise_negatives(path: str | Path, name: str, cl: NDArray) -> bool:
-    """Whether it had any beyond rounding. They are scatter only if their neighbours outweigh them.
+def _lift_negatives(path: str | Path, name: str, cl: NDArray) -> bool:
+    """Raise the negative values of the auto-spectrum `cl` in place, and tell whether it had any beyond rounding.
 
-    Zero would not do in their place: skies with no power at a multipole cannot measure the response there.
+    Such values are scatter only if their neighbours outweigh them. Zero would not do in their place: skies with no
+    power at a multipole cannot measure the response there.
     """
     negative = np.flatnonzero(cl < -1e-12 * np.abs(cl).max())
     weight, floor = (np.arange(cl.size) + 1.0) ** 2, np.zeros(cl.size)
@@ -198,7 +232,7 @@ def _raise_negatives(path: str | Path, name: str, cl: NDArray) -> bool:
 
 
 def _role_of(key: str) -> str | None:
-    """ell, or the spectrum that a plain column name stands for."""
+    """What a `plain` column name stands for: ell, a spectrum such as TE, or None."""
     if key in ELL_NAMES:
         return "ell"
     match = _NAME.fullmatch(key)
@@ -208,12 +242,13 @@ def _role_of(key: str) -> str | None:
 
 
 def _is_power(key: str) -> bool:
-    """True for names such as Dl, which do not say which spectrum they are."""
+    """Whether a `plain` column name is one such as Dl, which does not say which spectrum it is."""
     match = _NAME.fullmatch(key)
     return bool(match and match["before"] and not match["pair"])
 
 
 def _declared_roles(table: Table, columns: Sequence[str]) -> list[str | None]:
+    """The role that the config's `columns` give to each column, once it is found to agree with the header."""
     roles = [_role_of(plain(name)) for name in columns]
     found = [role for role in roles if role]
     if len(columns) > len(table.names) or len(set(found)) < len(found) or not set(found) - {"ell"}:
@@ -222,8 +257,8 @@ def _declared_roles(table: Table, columns: Sequence[str]) -> list[str | None]:
             f"order, each once, from ell, {', '.join(_SPECTRA)}; any other name skips a column."
         )
     for name, role, declared in zip(table.names, roles, columns, strict=False):
-        either = plain(name) in _UNSURE and role in ("TB", "EB")
-        if role and _role_of(plain(name)) not in (None, role) and not either:
+        may_be_either = plain(name) in _UNSURE and role in ("TB", "EB")
+        if table.is_headed and role and _role_of(plain(name)) not in (None, role) and not may_be_either:
             raise InputError(
                 f"{table.path}: `columns` has {declared} where the file's header has {name}. "
                 "Remove `columns` if the header is right, or correct the header."
@@ -245,13 +280,13 @@ def _find_layout(table: Table, columns: Sequence[str] | None) -> dict[str, int]:
             )
     if columns is not None:
         return layout
-    if table.text and "ell" not in layout and len(keys) > 1 and roles[0] is None:
+    if table.from_text and "ell" not in layout and len(keys) > 1 and roles[0] is None:
         layout["ell"] = 0
     if set(layout) == {"ell"}:
         after = layout["ell"] + 1
         if after < len(keys) and (len(keys) == 2 or _is_power(keys[after]) or not any(roles)):
             layout["TT"] = after
-    if not set(layout) - {"ell"} or (table.text and "ell" not in layout):
+    if not set(layout) - {"ell"} or (table.from_text and "ell" not in layout):
         raise InputError(
             f"{table.path}: cannot tell which columns hold ell and the spectra among {listing(table.names)}. "
             "Name them in order, as in `columns: [ell, TT, EE, BB, TE]`; without ell, rows count from 0."
@@ -259,9 +294,14 @@ def _find_layout(table: Table, columns: Sequence[str] | None) -> dict[str, int]:
     return layout
 
 
+def _prose(table: Table) -> str:
+    """The comments that may settle a table's quantity and units. Those of a FITS header only raise doubts."""
+    return unicodedata.normalize("NFKC", table.notes) if table.from_text else ""
+
+
 def _stated_quantity(table: Table, column: int) -> str | None:
-    """From the column's name or the comments. Prose says C_l for either, so there only D_l counts."""
-    notes = unicodedata.normalize("NFKC", table.notes if table.text else "")
+    """Dl or Cl, if a column's name or the comments tell. Prose says C_l for either, so there only D_l counts."""
+    notes = _prose(table)
     if _CLASS_TITLE.search(notes) or _DL_IN_PROSE.search(table.names[column]):
         return "Dl"
     if _DL_IN_PROSE.search(notes) and not _QUALIFIED.search(notes) and not any(map(_named_quantity, table.keys)):
@@ -270,18 +310,22 @@ def _stated_quantity(table: Table, column: int) -> str | None:
 
 
 def _named_quantity(key: str) -> str | None:
+    """Dl or Cl, if a `plain` column name such as dltt or ttcl has either."""
     match = _NAME.fullmatch(key)
-    letter = (match["before"] or match["after"] or " ")[0] if match else ""
-    return {"c": "Cl", "d": "Dl"}.get(letter)
+    if not match:
+        return None
+    quantity = match["before"] or match["after"] or ""
+    return {"c": "Cl", "d": "Dl"}.get(quantity[:1])
 
 
 def _stated_units(table: Table, column: int) -> str | None:
+    """The unit in a column's heading, or else the only one that the comments give without a qualification."""
     match = _NAME.fullmatch(table.keys[column])
     if match and match["unit"]:
         return match["unit"]
     if is_stated(table.units[column]):
         return table.units[column]
-    notes = unicodedata.normalize("NFKC", table.notes if table.text else "")
+    notes = _prose(table)
     if _CLASS_TITLE.search(notes):  # its other comments are about other files
         notes = next(line for line in notes.split("\n") if _CLASS_TITLE.search(line))
         if DIMENSIONLESS in notes:
@@ -293,7 +337,10 @@ def _stated_units(table: Table, column: int) -> str | None:
 def _units_in_prose(table: Table) -> list[str]:
     """All the units that the comments speak of, whatever they say of them."""
     notes = unicodedata.normalize("NFKC", table.notes)
-    return _UNIT_IN_PROSE.findall(notes) + ([DIMENSIONLESS] if DIMENSIONLESS in notes.lower() else [])
+    units = _UNIT_IN_PROSE.findall(notes)
+    if DIMENSIONLESS in notes.lower():
+        units.append(DIMENSIONLESS)
+    return units
 
 
 def _mentioned(text: str) -> set[str]:
@@ -309,7 +356,7 @@ def _may_be_swapped(table: Table) -> bool:
 
 
 def _check_heading(table: Table, column: int, spectrum: str, quantity: str) -> None:
-    """Hold a column's heading against what it is read as."""
+    """Hold the heading of a `column` against the `spectrum` and the `quantity` that it is read as."""
     label, where = table.label(column), f"{table.path}: {table.mention(column)}"
     if _TRANSFORMED.search(table.names[column]):
         message = f"{where} is headed as a root or a logarithm. Give Cl or Dl itself, and check `columns`."
@@ -318,18 +365,26 @@ def _check_heading(table: Table, column: int, spectrum: str, quantity: str) -> N
         doubt(message)
     if _WEIGHTED.search(table.names[column]) and not _DL_IN_PROSE.search(label):
         doubt(f"{where} is read as {quantity}, but is weighted otherwise. Check `quantity`: Dl is ell(ell+1)Cl/2π.")
+
     name, mentioned = words(table.names[column]), _mentioned(table.names[column])
-    if not _role_of(table.keys[column]) and (name & (_NOT_CMB | _ERRORS) or (mentioned and spectrum not in mentioned)):
+    names_another = name & (_NOT_CMB | _ERRORS) or (mentioned and spectrum not in mentioned)
+    if names_another and not _role_of(table.keys[column]):
         doubt(f"{where} is read as {spectrum}, which its name does not suggest. Check `columns`.")
-    said = {"Cl": {"cl", "cls", "cell", "nl", "nell"}, "Dl": {"dl", "dls", "dell"}}
-    other = "Cl" if quantity == "Dl" else "Dl"
-    healpix = other == "Cl" and not table.text and table.keys[column] == "temperature"
-    in_header = other == "Dl" and not table.text and _DL_IN_PROSE.search(table.notes)
-    if not _stated_quantity(table, column) and (name & said[other] or healpix or in_header):
+
+    if quantity == "Dl":
+        other = "Cl"
+        is_healpix = not table.from_text and table.keys[column] == "temperature"
+        suggests_other = is_healpix or bool(name & {"cl", "cls", "cell", "nl", "nell"})
+    else:
+        other = "Dl"
+        in_header = not table.from_text and bool(_DL_IN_PROSE.search(table.notes))
+        suggests_other = in_header or bool(name & {"dl", "dls", "dell"})
+    if suggests_other and not _stated_quantity(table, column):
         doubt(f"{where} is read as {quantity}, but the header suggests {other}. Check `quantity`.")
 
 
 def _doubt_declared(path: str | Path, columns: Sequence[str], quantity: str | None) -> None:
+    """Point out names in the config's `columns` that do not do what they seem to say."""
     for name in columns:
         if quantity and _role_of(plain(name)) and _named_quantity(plain(name)) not in (None, quantity):
             doubt(f"{path}: `columns` has {name}, but the values are read as `quantity: {quantity}`. Correct one.")
@@ -341,13 +396,17 @@ def _doubt_layout(table: Table, layout: dict[str, int]) -> None:
     """Point out what was assumed, or left out, for want of `columns`."""
     unused = [i for i in range(len(table.names)) if i not in layout.values()]
     for i in unused:
-        if (lost := _mentioned(table.names[i]) - set(layout)) and not words(table.names[i]) & _ERRORS:
+        lost = _mentioned(table.names[i]) - set(layout)
+        if lost and not words(table.names[i]) & _ERRORS:
             doubt(f"{table.path}: {table.mention(i)} is not read, so there is no {min(lost)}. Set `columns`.")
     if "TT" not in layout or _role_of(table.keys[layout["TT"]]) or _mentioned(table.names[layout["TT"]]):
         return
+
     where = f"{table.path}: {table.mention(layout['TT'])} is read as TT"
     about = set(re.findall(rf"(?<![A-Z])({'|'.join(_SPECTRA)})", f"{table.notes} {Path(table.path).name}"))
     if about and "TT" not in about:
         doubt(f"{where}, but the file speaks only of {', '.join(sorted(about))}. Set `columns` to say what it is.")
-    elif rivals := look_alikes(table, layout["TT"], [i for i in unused if not words(table.names[i]) & _ERRORS]):
+        return
+    rivals = look_alikes(table, layout["TT"], [i for i in unused if not words(table.names[i]) & _ERRORS])
+    if rivals:
         doubt(f"{where}, but {table.mention(rivals[0])} is much like it. Set `columns` to say which is meant.")

@@ -1,0 +1,443 @@
+"""Which of the lines above a text table's rows names its columns, and which gives their units.
+
+A title may have as many words as the table has columns, and some may be names of columns: `ACT PA5 beam`. So a line
+must earn its place. It is headings if it names the table's axis, if all its words are names of columns, if the config
+names one of them, or if it is written as a row of a delimited table. A sentence never is. A line that might be either
+is read in the likelier way, and the other reading is kept, so that the user can be told if it matters.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from itertools import pairwise
+from pathlib import Path
+
+from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import (
+    ELL_NAMES,
+    NameTest,
+    Vocabulary,
+    is_sentence,
+    is_setting,
+    is_units_row,
+    name_and_unit,
+    plain,
+    unbracketed,
+)
+from cmbmaster.formats.delimited_text import SPACES, Cells, Line, TextTable, filled, is_number, number, split_lines
+from cmbmaster.formats.doubts import doubt
+
+_COLUMNS_LABEL = re.compile(r"\s*(columns?|cols|fields)\s*[:=]", re.IGNORECASE)
+_UNITS_LABEL = re.compile(r"\s*(units?\s*[:=]|units?\s|in\s)", re.IGNORECASE)
+_SPACED_HEADING = re.compile(r"\S+(?:\s+(?:\[[^\]]*\]|\(\S*\)(?!\S)))?")
+_SPACED_RECORD_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))?')
+_LINES_SEARCHED = 500  # for the header of a table of named things
+
+# Names that a column of any table may have: those of a row's label, and others.
+_LABEL = re.compile(r"|[xikn]|id|idx|index|row|num|number|name|src|source|object|bin|col(umn)?\d+")
+_COMMON = re.compile(r"[yz]|values?|flux|snr|flags?|weight|std|sig(ma)?|unc(ertainty)?|var(iance)?|err(ors?)?\d*")
+# Words that tell what a whole table is, and so stand in titles. The vague ones also head columns.
+_OF_TITLES = re.compile(
+    r"space|dependen(t|ce)|range|based|sorted|table|file|list|catalog(ue)?|positions|coordinates|sources|[jb]\d{4}"
+    r"|galactic|equatorial|ecliptic"
+)
+_VAGUE = re.compile(r"[cdn](l|ell)s?|beam|band|noise|power")
+
+
+class Verdict(IntEnum):
+    """What a line is taken for."""
+
+    TITLE = 0
+    LIKELY_TITLE = 1
+    LIKELY_HEADINGS = 2
+    HEADINGS = 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A line above the rows, split as headings would be.
+
+    Attributes
+    ----------
+    line
+        The line itself.
+    cells
+        Its headings, each with any unit.
+    separator
+        What it was split at.
+    """
+
+    line: Line
+    cells: Cells
+    separator: str
+
+    @property
+    def names(self) -> Cells:
+        """The headings without their units."""
+        return tuple(name_and_unit(cell)[0] for cell in self.cells)
+
+    @property
+    def units(self) -> Cells:
+        """The unit in each heading's brackets, or an empty string."""
+        return tuple(name_and_unit(cell)[1] for cell in self.cells)
+
+    @property
+    def keys(self) -> list[str]:
+        """The names, made `plain`."""
+        return [plain(name) for name in self.names]
+
+
+@dataclass(frozen=True)
+class Header:
+    """A reading of the lines above a table's rows.
+
+    Attributes
+    ----------
+    names, units
+        Of each column; empty strings where there are none.
+    line
+        The line of the names, if there is one.
+    is_certain
+        False if that line might be a title.
+    common_unit
+        What lines such as `unit: GHz` state without naming a column.
+    """
+
+    names: Cells
+    units: Cells
+    line: Line | None = None
+    is_certain: bool = True
+    common_unit: str = ""
+
+
+def find_header(path: str | Path, text: TextTable, vocabulary: Vocabulary) -> tuple[Header, Header | None]:
+    """The likeliest reading of what stands above the rows of `text`, and another if a line is ambiguous."""
+    if text.names:
+        return Header(text.names, text.units), None
+
+    split = split_as_headings([_without_label(line, _COLUMNS_LABEL) for line in text.preamble], text)
+    judge = _Judge(text, vocabulary, labelled={line.number for line in text.preamble if _is_labelled(line)})
+    judged = [judge.weigh(candidate) for candidate in split]
+    untitled = Header(("",) * text.width, ("",) * text.width, common_unit=_common_unit(text.preamble))
+    verdict, best = max(judged, key=judge.rank, default=(Verdict.TITLE, None))
+
+    if verdict < Verdict.LIKELY_HEADINGS:
+        for candidate in split:
+            judge.refuse_miscounted(path, candidate)
+    if best is None or verdict == Verdict.TITLE:
+        return untitled, None
+
+    headed = replace(untitled, names=best.names, units=_units(best, text), line=best.line)
+    if verdict == Verdict.LIKELY_TITLE:
+        return untitled, headed
+    uncut = next(candidate for candidate in split if candidate.line == best.line)
+    _doubt_empty_columns(path, uncut, text, vocabulary)
+    if verdict == Verdict.LIKELY_HEADINGS:
+        return replace(headed, is_certain=False), untitled
+    return headed, None
+
+
+def _is_labelled(line: Line) -> bool:
+    """Whether a line begins with `columns:` or the like."""
+    return bool(_COLUMNS_LABEL.match(line.text))
+
+
+def _without_label(line: Line, label: re.Pattern[str]) -> Line:
+    """`line` without the `label` that it may begin with."""
+    match = label.match(line.text)
+    return replace(line, text=line.text[match.end() :]) if match else line
+
+
+def split_as_headings(lines: Sequence[Line], text: TextTable) -> list[Candidate]:
+    """Each of `lines`, split so that it has a cell for each column of `text` if any separator does that.
+
+    A commented header often has another separator than its table.
+    """
+    texts = [line.text for line in lines]
+    with_units = [tuple(_SPACED_HEADING.findall(each)) for each in texts]  # TT [uK^2] is one heading
+    attempts = [(SPACES, with_units)] if text.separator == SPACES else []
+    for separator in dict.fromkeys((text.separator.strip(" ") or ",", ",", "\t", SPACES)):
+        if separator == text.separator or any(separator in each for each in texts):
+            attempts.append((separator, split_lines(texts, separator)))
+    attempts.append((SPACES, with_units))
+
+    candidates = []
+    for index, line in enumerate(lines):
+        readings = [Candidate(line, filled(split[index]), separator) for separator, split in attempts]
+        fitting = [each for each in readings if text.width <= len(each.cells) <= max(text.width, text.slots)]
+        candidates.append((fitting or readings)[0])
+    return candidates
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Weighs the lines above the rows of `text`. The `labelled` ones, by number, call themselves columns."""
+
+    text: TextTable
+    vocabulary: Vocabulary
+    labelled: set[int]
+
+    def weigh(self, candidate: Candidate) -> tuple[Verdict, Candidate]:
+        """What a line is taken for, and the line cut to one cell for each column if it may be headings."""
+        width, cells = self.text.width, candidate.cells
+        if candidate.line.number in self.labelled:
+            cells = tuple(re.sub(r"^\[(.*)\]$", r"\1", cell) for cell in cells)
+
+        if width <= len(cells) <= max(width, self.text.slots):
+            fitted = replace(candidate, cells=cells[:width])
+            return self._verdict(fitted), fitted
+
+        known = [place for place, key in enumerate(candidate.keys) if self.vocabulary.knows(key)]
+        if len(known) == width > 1 and known[-1] - known[0] == width - 1:  # as in "ell EE BB from my run"
+            fitted = replace(candidate, cells=cells[known[0] : known[-1] + 1])
+            if self._axes(fitted):
+                return self._verdict(fitted), fitted
+        recognised = [self._is_recognised(cell) for cell in cells[: width + 1]]
+        if width > 2 and recognised == [True] * width + [False] and 0 in self._axes(candidate):  # and then a remark
+            fitted = replace(candidate, cells=cells[:width])
+            return self._verdict(fitted), fitted
+        if len(known) == len(cells) == width - 1 and not self._axes(candidate):  # the axis may have no heading
+            return Verdict.LIKELY_TITLE, replace(candidate, cells=("", *cells))
+        return Verdict.TITLE, candidate
+
+    def rank(self, judged: tuple[Verdict, Candidate]) -> tuple[int, ...]:
+        """Orders the lines, so that the one to take for headings comes last."""
+        verdict, candidate = judged
+        recognised = sum(self._is_recognised(cell) for cell in candidate.cells if cell)
+        return (
+            min(verdict, Verdict.LIKELY_HEADINGS),
+            not is_units_row(candidate.cells),
+            bool(self._axes(candidate)),
+            self._is_a_row(candidate) and not candidate.line.is_comment,
+            recognised,
+            candidate.line.number,
+        )
+
+    def _verdict(self, candidate: Candidate) -> Verdict:
+        """What a line with one cell for each column is taken for."""
+        vocabulary, keys = self.vocabulary, candidate.keys
+        is_a_row = self._is_a_row(candidate)
+        known = [column for column, key in enumerate(keys) if vocabulary.knows(key)]
+        if is_setting(candidate.cells[:1]):
+            return Verdict.TITLE
+        if not is_a_row and is_sentence(candidate.cells, vocabulary.knows):
+            return Verdict.LIKELY_TITLE if len(known) > 2 else Verdict.TITLE
+
+        chosen = {plain(each) for each in vocabulary.chosen if isinstance(each, str) and not each.isdecimal()}
+        if chosen and chosen <= set(keys):
+            return Verdict.HEADINGS
+        if candidate.line.number in self.labelled:
+            only_the_usual_axis = known == [0] and len(keys) > 2 and not any(candidate.units)
+            return Verdict.TITLE if only_the_usual_axis else Verdict.HEADINGS
+        if not is_a_row and any(_OF_TITLES.fullmatch(keys[column]) for column in self._unrecognised(candidate)):
+            return Verdict.LIKELY_TITLE
+
+        axes = self._axes(candidate)
+        if axes and not self._contradicts_the_order(candidate, axes):
+            return Verdict.LIKELY_HEADINGS if self._has_stray_word(candidate) else Verdict.HEADINGS
+        if axes:
+            return Verdict.LIKELY_TITLE
+        return self._verdict_without_axis(candidate)
+
+    def _verdict_without_axis(self, candidate: Candidate) -> Verdict:
+        """What a line is taken for that has one cell for each column, but names no axis."""
+        vocabulary = self.vocabulary
+        first, *rest = candidate.keys
+        unrecognised = self._unrecognised(candidate)
+        names_values = (vocabulary.is_value(first) or _COMMON.fullmatch(first)) and not _LABEL.fullmatch(first)
+        misplaced = bool(rest and names_values and vocabulary.is_sorted and self._rises(0))
+
+        if not misplaced and (not unrecognised or _has_unit(candidate.cells[0])):
+            return Verdict.HEADINGS
+        if self._is_a_row(candidate):
+            may_be_title = unrecognised != [0] and any(map(vocabulary.knows, rest))
+            return Verdict.LIKELY_HEADINGS if may_be_title else Verdict.HEADINGS
+        # As a title, "lensed TT EE" tells the same of its columns. "CMB Dl TT" does not: it is about one column.
+        if len(rest) == 1:
+            names_the_rest = vocabulary.is_value(rest[0]) or vocabulary.is_related(rest[0])
+        else:
+            names_the_rest = rest and all(map(vocabulary.is_value, rest)) and not _VAGUE.fullmatch(rest[0])
+        if names_the_rest and not misplaced:
+            return Verdict.LIKELY_HEADINGS
+        if any(map(self._is_recognised, candidate.cells)):
+            return Verdict.LIKELY_TITLE
+        return Verdict.TITLE
+
+    def _is_a_row(self, candidate: Candidate) -> bool:
+        """Whether a line is written as the rows of a delimited table are, and not as words with commas."""
+        line = candidate.line
+        if candidate.separator == SPACES:  # a table of numbers between tabs is split at white space
+            return line.text.strip().count("\t") >= self.text.width - 1 > 0
+        if candidate.separator == "," and ", " in line.text:
+            return self.text.separator == "," and not line.is_comment and bool(self._axes(candidate))
+        return candidate.separator == self.text.separator
+
+    def _is_recognised(self, heading: str) -> bool:
+        """Whether a heading is a name that a column may have, a compound with one, or has a unit."""
+        if _has_unit(heading):
+            return True
+        name = name_and_unit(heading)[0]
+        for key in {plain(name), *map(plain, re.findall(r"[^\s_^*/()]+", name))}:
+            if self.vocabulary.knows(key) or self.vocabulary.is_related(key) or _COMMON.fullmatch(key):
+                return True
+        return bool(_LABEL.fullmatch(plain(name)))
+
+    def _unrecognised(self, candidate: Candidate) -> list[int]:
+        """The columns of numbers over which a line has a word that is no known name."""
+        first_row = next(iter(self.text.rows.values()))
+        numeric = [column for column, cell in enumerate(first_row) if is_number(cell)]
+        return [column for column in numeric if not self._is_recognised(candidate.cells[column])]
+
+    def _axes(self, candidate: Candidate) -> list[int]:
+        """The columns that a line names as an axis: by the whole name, by its first word, or by the unit."""
+        axes = []
+        for column, (name, unit) in enumerate(zip(candidate.names, candidate.units, strict=True)):
+            spellings = name, re.split(r"[\s_]", name)[0], unit
+            if any(self.vocabulary.is_axis(plain(each)) for each in spellings):
+                axes.append(column)
+        return axes
+
+    def _contradicts_the_order(self, candidate: Candidate, axes: Sequence[int]) -> bool:
+        """Whether the first column runs as an axis does and the named one does not, as under `high ell beam`."""
+        if not self.vocabulary.is_sorted or _LABEL.fullmatch(candidate.keys[0]):
+            return False
+        if self._is_a_row(candidate) and self.text.width > 2:
+            return False
+        return self._rises(0) and not any(map(self._rises, axes))
+
+    def _has_stray_word(self, candidate: Candidate) -> bool:
+        """Whether an unknown word pushes a known name along, as in `ell raw beam`, which might be a title."""
+        if self._is_a_row(candidate):
+            return False
+        for column in self._unrecognised(candidate):
+            pushed = candidate.keys[column + 1 : column + 2]
+            if column < 2 and any(map(self.vocabulary.knows, pushed)):
+                return True
+        return False
+
+    def _rises(self, column: int) -> bool:
+        """Whether a column holds several numbers, each above the one before."""
+        values = [number(cells[column].replace(",", ".")) for cells in self.text.rows.values()]
+        return len(values) > 1 and all(before < after for before, after in pairwise(values))
+
+    def refuse_miscounted(self, path: str | Path, candidate: Candidate) -> None:
+        """Refuse a line that begins as headings do, but has too many or too few for the rows."""
+        known = [self.vocabulary.knows(key) for key in candidate.keys]
+        if len(known) == self.text.width or known[:2] != [True, True] or is_setting(candidate.cells):
+            return
+        begins_with_ell = candidate.keys[0] in ELL_NAMES
+        is_delimited = candidate.separator != SPACES and self._is_a_row(candidate)
+        if is_delimited:  # its rows may have been split at their decimal commas
+            is_refused = begins_with_ell or known.count(False) <= 1
+        else:
+            is_refused = begins_with_ell and not self.vocabulary.chosen
+        if not is_refused:
+            return
+        remedy = "begin it with `title:`"
+        if self.vocabulary.keys and not is_delimited:
+            remedy += f" or set {self.vocabulary.keys}"
+        raise InputError(
+            f"{path}, line {candidate.line.number}: the header names {len(known)} columns "
+            f"({', '.join(candidate.names)}), but the rows have {self.text.width}. Give each column one name, and "
+            f"use decimal points. If the line is no header, {remedy}."
+        )
+
+
+def _has_unit(heading: str) -> bool:
+    """Whether a heading ends in a unit, as `centre [MHz]` and `centre_MHz` do."""
+    name, unit = name_and_unit(heading)
+    return is_units_row([unit or name.partition("_")[2]])
+
+
+def _units(headings: Candidate, text: TextTable) -> Cells:
+    """Each column's unit: from its heading, or else from a row of units under the `headings` or labelled `units:`."""
+    below = [line for line in text.preamble if line.number > headings.line.number]
+    labelled = [line for line in text.preamble if _UNITS_LABEL.match(line.text)]
+    lines = [_without_label(line, _UNITS_LABEL) for line in labelled + below[:1]]
+    for row in split_as_headings(lines, text):
+        cells = row.cells
+        if row.separator != SPACES:  # the last columns may have no unit
+            cells += ("",) * (text.width - len(cells))
+        is_whole = row.separator == SPACES or row.separator in row.line.text
+        if is_whole and len(cells) == text.width and is_units_row(cells):
+            return tuple(own or unbracketed(cell) for own, cell in zip(headings.units, cells, strict=True))
+    return headings.units
+
+
+def _common_unit(preamble: Sequence[Line]) -> str:
+    """The units that lines such as `unit: GHz` or `in radians` state for no column in particular."""
+    stated = []
+    for line in preamble:
+        label = _UNITS_LABEL.match(line.text)
+        unit = line.text[label.end() :].strip(' \t,;."') if label else ""
+        if unit and all(is_units_row([part]) for part in unit.split()):
+            stated.append(unit)
+    return " ".join(stated)
+
+
+def _doubt_empty_columns(path: str | Path, headings: Candidate, text: TextTable, vocabulary: Vocabulary) -> None:
+    """Point out the known names at the end of `headings` that have only empty cells under them."""
+    if len(headings.cells) > text.slots:
+        return
+    for name in headings.names[text.width :]:
+        if vocabulary.knows(plain(name)):
+            doubt(f"{path}: the column {name} has no values, and is taken to be absent. Fill it in or remove it.")
+
+
+def find_record_header(lines: Sequence[Line], is_label: NameTest, known: NameTest) -> Candidate | None:
+    """The header of a table of named things, whose rows need hold no number. None if no line is one.
+
+    Parameters
+    ----------
+    lines
+        Those of the whole file.
+    is_label
+        Recognises the `plain` name of the column that names the things. The header must have it.
+    known
+        Recognises the `plain` names of all the columns that are read.
+    """
+    lines = [_without_label(line, _COLUMNS_LABEL) for line in lines[:_LINES_SEARCHED]]
+    candidates = []
+    for separator in ";|\t,":
+        having = [line for line in lines if separator in line.text]
+        split = split_lines([line.text for line in having], separator)
+        candidates += [Candidate(line, filled(cells), separator) for line, cells in zip(having, split, strict=True)]
+    for line in lines:
+        spaced = tuple(word.strip('"') for word in _SPACED_RECORD_HEADING.findall(line.text))
+        candidates.append(Candidate(line, spaced, SPACES))
+    candidates = [each for each in candidates if any(map(is_label, each.keys)) and not _is_record_title(each, known)]
+
+    def merit(candidate: Candidate) -> tuple[float, bool, int]:
+        keys = candidate.keys
+        count = 1 + sum(bool(known(key)) for key in keys if not is_label(key))
+        return count + count / len(keys), not candidate.line.is_comment, -candidate.line.number
+
+    # A title stands above the header, so the lines that could be either yield to one directly below them.
+    body = [line.number for line in lines if not line.is_comment]
+    best = max(candidates, key=merit, default=None)
+    while best:
+        following = next((place for place in body if place > best.line.number), None)
+        below = [each for each in candidates if each.line.number == following and _is_all_names(each, best)]
+        if not below:
+            break
+        best = max(below, key=merit)
+    return best
+
+
+def _is_record_title(candidate: Candidate, known: NameTest) -> bool:
+    """Whether a line with the name of a column among its words is a sentence, or tells what the whole table is."""
+    if is_setting(candidate.cells[:1]):
+        return True
+    unknown = [key for key in candidate.keys if not known(key)]
+    known_count = len(candidate.cells) - len(unknown)
+    if candidate.separator != SPACES or known_count > 2:
+        return False
+    return is_sentence(candidate.cells, known) or any(map(_OF_TITLES.fullmatch, unknown))
+
+
+def _is_all_names(candidate: Candidate, above: Candidate) -> bool:
+    """Whether a line under the header `above` could be the real header, and is not its first row."""
+    if any(map(is_number, candidate.cells)):
+        return False
+    return above.line.is_comment or len(candidate.cells) > 1
