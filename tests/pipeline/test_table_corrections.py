@@ -1,6 +1,9 @@
 """Each correction to a reader, or to CAMB's settings, reaches the runs whose numbers it changes and no others."""
 
+from pathlib import Path
+
 import h5py
+import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -128,3 +131,48 @@ def test_each_estimate_has_its_own_draws(tmp_path, monkeypatch):
     run_here(config | {"detectors": {"A": ESTIMATED, "B": ESTIMATED}}, tmp_path, until=["noise_model"])
     segments, detectors, lanes = 4, 2, 8
     assert len({key for keys in drawn for key in keys}) == segments * detectors * lanes
+
+
+@pytest.mark.parametrize(
+    ("header", "keys", "misread"),
+    [
+        ("ACT PA5 beam", {}, True),
+        ("ACT PA5 beam", {"column": 1}, False),
+        ("ACT beam error", {}, False),
+        ("ACT PA5 beam\nell beam error", {}, False),
+        ("ell error beam", {}, False),
+        ("", {}, False),
+    ],
+)
+def test_a_title_that_chose_a_beams_column(corrected, header, keys, misread):
+    np.savetxt("b.txt", np.transpose([ELL, T, 0.01 * E]), header=header)
+    found = corrected(detectors={"A": {"beam": {"file": "b.txt", **keys}}})
+    assert found == ({"beam_title_in_sky", "beam_title_in_data_maps"} if misread else set())
+
+
+@pytest.mark.parametrize("misread", [False, True])
+def test_titles_and_units_above_other_tables(corrected, misread):
+    def expected(*names):
+        return set(names) if misread else set()
+
+    np.savetxt("cl.txt", np.transpose([ELL, T, 0.1 * T]), header="Planck 2018 TT" if misread else "Planck TT run")
+    found = corrected({"spectrum": {"file": "cl.txt", "quantity": "Cl", "units": "uK2"}})
+    assert found == expected("spectrum_title_in_sky", "spectrum_title_in_data_maps")
+
+    np.savetxt("n.txt", [[0.1, 2], [1e5, 1]], header=f"unit: {'mHz' if misread else 'Hz'}\nf psd")
+    found = corrected(detectors={"A": {"noise": {"file": "n.txt", "quantity": "psd", "units": "uK"}}})
+    assert found == expected("noise_title_in_noise_model", "noise_title_in_data_maps")
+
+    Table({"ra": [1.5], "dec": [-0.5]}, units=["rad" if misread else "deg"] * 2).write("sources.ecsv")
+    found = corrected(windows={"w": {"holes": {"file": "sources.ecsv", "radius_arcmin": 60}}})
+    assert found == expected("catalogue_title")
+
+    np.savetxt("m.txt", np.transpose([ELL, 0.01 * T, 0.02 * T]), header="ACT PA5 beam" if misread else "ACT PA5 run")
+    found = corrected(covariance={"instrument": [{"beam_modes": {"file": "m.txt", "kind": "relative"}}]})
+    assert found == expected("beam_modes_title")
+
+    np.savetxt("band.txt", [[4, 0.5], [5, 1]], header=f"nu transmission\nunit: {'cm-1' if misread else 'GHz'}")
+    hp.write_map("map.fits", np.ones(12 * 64**2), column_units="uK", coord="C")
+    maps = {"a": {"file": "map.fits", "bandpass": {"file": "band.txt"}}}
+    config = {"sky": corrected.base["sky"], "data": {"maps": maps}}
+    assert set(request_for(config, Path.cwd()).corrected) == expected("bandpass_title")
