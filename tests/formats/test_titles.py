@@ -57,15 +57,16 @@ TITLES = {
     "beam": [
         *("ACT PA5 beam", "beam error modes", "high ell beam", "ell vs beam", "ell space beam", "K band beam"),
         *("Planck 2018 beam", "beam profile", "beam for PA5", "ell range 0-20", "kind: ACT beam", "lmax = 20"),
+        *("L band beam", "ell binned beam", "30 arcmin", "2 deg beam"),
     ],
     "spectrum": [
         *("Planck 2018 TT", "best fit TT", "TT power spectrum", "CMB Cl TT", "low ell TT", "TT TE EE", "TT and error"),
-        *("TT EE BB TE spectra", "ell dependent TT", "spectrum: ell TT"),
+        *("TT EE BB TE spectra", "ell dependent TT", "spectrum: ell TT", "L max TT", "may be TT"),
     ],
     "bandpass": ["unit: GHz", "150 GHz", "unit GHz", "in GHz", "centre frequency", "band=150 GHz", "version: 1.5"],
     "modes": ["ACT beam modes", "relative beam errors", "ACT PA5 beam"],
     "bins": ["bin edges", "ACT edges", "lmax 60", "bin centres", "from pspy"],
-    "noise": ["noise frequencies", "white noise", "sampled frequency", "rate: Hz", "detector 17"],
+    "noise": ["noise frequencies", "white noise", "sampled frequency", "rate: Hz", "detector 17", "100 mHz"],
     "catalogue": ["bright sources", "by RA", "type: b", "flux limited"],
 }
 

@@ -37,7 +37,7 @@ def _edges_in(table: Table) -> list[int]:
     low, high, edges, centre = (table.first_named(form.fullmatch) for form in (_LOW, _HIGH, _EDGES, _CENTRE))
     if low is not None and high is not None:
         return _from_limits(table, *table.pair(low, high))
-    if edges is not None and not _is_two_limits(table):
+    if edges is not None and not _begins_with_limits(table):
         return _from_list(table, table.numbers(edges))
     if len(table.names) == 1:
         if (low, high, centre) != (None, None, None):
@@ -68,9 +68,9 @@ def _bins_meet(first: NDArray, last: NDArray) -> bool:
     return bool(steps in ({0}, {1}) and np.all(last >= first) and np.all(first % 1 == 0))
 
 
-def _is_two_limits(table: Table) -> bool:
-    """Whether a text table is just the limits of bins, so that `bin edges` above it is a title for both columns."""
-    if not table.from_text or len(table.names) != 2 or table.holds_words(0) or table.holds_words(1):
+def _begins_with_limits(table: Table) -> bool:
+    """Whether a text table's first two columns are the limits of bins, so that `bin edges` above them is a title."""
+    if not table.from_text or len(table.names) < 2 or table.holds_words(0) or table.holds_words(1):
         return False
     return _bins_meet(*table.pair(0, 1))
 

@@ -10,7 +10,9 @@ ELL_NAMES = frozenset({"l", "ell", "ells", "ls", "el", "multipole", "multipoles"
 NameTest = Callable[[str], object]
 
 _BRACKETED_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(([^+]*)\))")
-_GRAMMAR = re.compile(r"the|an|of|for|from|to|in|on|at|by|with|without|and|or|vs\.?|versus|against|is|are|not|&")
+_GRAMMAR = re.compile(
+    r"the|an|of|for|from|to|in|on|at|by|with|without|and|or|vs\.?|versus|against|is|are|was|will|may|not|&"
+)
 _NO_UNIT = re.compile(r"[-:]*|1|none|n/a")
 _UNIT = re.compile(
     r"(?<![a-z])("

@@ -39,8 +39,8 @@ _LABEL = re.compile(r"|[xikn]|id|idx|index|row|num|number|name|src|source|object
 _COMMON = re.compile(r"[yz]|values?|flux|snr|flags?|weight|std|sig(ma)?|unc(ertainty)?|var(iance)?|err(ors?)?\d*")
 # Words that tell what a whole table is, and so stand in titles. The vague ones also head columns.
 _OF_TITLES = re.compile(
-    r"space|dependen(t|ce)|range|based|sorted|table|file|list|catalog(ue)?|positions|coordinates|sources|[jb]\d{4}"
-    r"|galactic|equatorial|ecliptic"
+    r"space|dependen(t|ce)|range|based|sorted|binned|averaged|scale|max|table|file|list|catalog(ue)?|positions"
+    r"|coordinates|sources|[jb]\d{4}|galactic|equatorial|ecliptic"
 )
 _VAGUE = re.compile(r"[cdn](l|ell)s?|beam|band|noise|power")
 
@@ -191,7 +191,7 @@ class _Judge:
         known = [place for place, key in enumerate(candidate.keys) if self.vocabulary.knows(key)]
         if len(known) == width > 1 and known[-1] - known[0] == width - 1:  # as in "ell EE BB from my run"
             fitted = replace(candidate, cells=cells[known[0] : known[-1] + 1])
-            if self._axes(fitted):
+            if self._axes(fitted) and not _begins_with_a_number(cells):
                 return self._verdict(fitted), fitted
         recognised = [self._is_recognised(cell) for cell in cells[: width + 1]]
         if width > 2 and recognised == [True] * width + [False] and 0 in self._axes(candidate):  # and then a remark
@@ -219,7 +219,7 @@ class _Judge:
         vocabulary, keys = self.vocabulary, candidate.keys
         is_a_row = self._is_a_row(candidate)
         known = [column for column, key in enumerate(keys) if vocabulary.knows(key)]
-        if is_setting(candidate.cells[:1]):
+        if is_setting(candidate.cells[:1]) or (not is_a_row and _begins_with_a_number(candidate.cells)):
             return Verdict.TITLE
         if not is_a_row and is_sentence(candidate.cells, vocabulary.knows):
             return Verdict.LIKELY_TITLE if len(known) > 2 else Verdict.TITLE
@@ -230,7 +230,9 @@ class _Judge:
         if candidate.line.number in self.labelled:
             only_the_usual_axis = known == [0] and len(keys) > 2 and not any(candidate.units)
             return Verdict.TITLE if only_the_usual_axis else Verdict.HEADINGS
-        if not is_a_row and any(_OF_TITLES.fullmatch(keys[column]) for column in self._unrecognised(candidate)):
+        has_title_word = any(_OF_TITLES.fullmatch(keys[column]) for column in self._unrecognised(candidate))
+        names_a_band = len(keys) > 2 and len(keys[0]) == 1 and keys[1] == "band"  # L band beam
+        if not is_a_row and (has_title_word or names_a_band):
             return Verdict.LIKELY_TITLE
 
         axes = self._axes(candidate)
@@ -248,7 +250,8 @@ class _Judge:
         names_values = (vocabulary.is_value(first) or _COMMON.fullmatch(first)) and not _LABEL.fullmatch(first)
         misplaced = bool(rest and names_values and vocabulary.is_sorted and self._rises(0))
 
-        if not misplaced and (not unrecognised or _has_unit(candidate.cells[0])):
+        first_has_unit = _has_unit(candidate.cells[0]) and not any(map(is_number, candidate.cells))
+        if not misplaced and (not unrecognised or first_has_unit):
             return Verdict.HEADINGS
         if self._is_a_row(candidate):
             may_be_title = unrecognised != [0] and any(map(vocabulary.knows, rest))
@@ -342,6 +345,11 @@ class _Judge:
             f"({', '.join(candidate.names)}), but the rows have {self.text.width}. Give each column one name, and "
             f"use decimal points. If the line is no header, {remedy}."
         )
+
+
+def _begins_with_a_number(cells: Cells) -> bool:
+    """Whether a line begins as `30 arcmin beam` does, and as no header would."""
+    return is_number(cells[0])
 
 
 def _has_unit(heading: str) -> bool:
