@@ -137,6 +137,13 @@ def test_a_title_does_not_choose_a_catalogues_columns(save, title):
     np.testing.assert_array_equal(read_catalogue(path, lon_column=0, lat_column=1, frame="C")[:2], [LON, LAT])
 
 
+def test_names_within_a_sentence_are_doubted(save):
+    with pytest.warns(InputWarning, match="is taken for headings, but may be a title"):
+        assert read_catalogue(save("# converted from l b", [LON, LAT]))[2] == "galactic"
+    assert read_catalogue(save("# title: converted from l b", [LON, LAT]))[2] is None
+    assert read_catalogue(save("# my sources: l b", [LON, LAT]))[2] == "galactic"
+
+
 def test_a_title_does_not_choose_the_noise(save):
     with pytest.raises(InputError, match="head them `frequency` and `psd`"):
         read_noise_table(save("# SO noise psd", [NU, 1 / NU, 0.1 / NU]), quantity="psd")

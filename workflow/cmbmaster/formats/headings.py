@@ -29,6 +29,7 @@ from cmbmaster.formats.delimited_text import SPACES, Cells, Line, TextTable, fil
 from cmbmaster.formats.doubts import doubt
 
 _COLUMNS_LABEL = re.compile(r"\s*(columns?|cols|fields)\s*[:=]", re.IGNORECASE)
+_TITLE_LABEL = re.compile(r"\s*title\s*[:=]", re.IGNORECASE)
 _UNITS_LABEL = re.compile(r"\s*(units?\s*[:=]|units?\s|in\s)", re.IGNORECASE)
 _SPACED_HEADING = re.compile(r"\S+(?:\s+(?:\[[^\]]*\]|\(\S*\)(?!\S)))?")
 _SPACED_RECORD_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))?')
@@ -117,7 +118,8 @@ def find_header(path: str | Path, text: TextTable, vocabulary: Vocabulary) -> tu
         return Header(text.names, text.units), None
 
     split = split_as_headings([_without_label(line, _COLUMNS_LABEL) for line in text.preamble], text)
-    judge = _Judge(text, vocabulary, labelled={line.number for line in text.preamble if _is_labelled(line)})
+    labelled = {line.number for line in text.preamble if _COLUMNS_LABEL.match(line.text)}
+    judge = _Judge(text, vocabulary, labelled)
     judged = [judge.weigh(candidate) for candidate in split]
     untitled = Header(("",) * text.width, ("",) * text.width, common_unit=_common_unit(text.preamble))
     verdict, best = max(judged, key=judge.rank, default=(Verdict.TITLE, None))
@@ -138,11 +140,6 @@ def find_header(path: str | Path, text: TextTable, vocabulary: Vocabulary) -> tu
     return headed, None
 
 
-def _is_labelled(line: Line) -> bool:
-    """Whether a line begins with `columns:` or the like."""
-    return bool(_COLUMNS_LABEL.match(line.text))
-
-
 def _without_label(line: Line, label: re.Pattern[str]) -> Line:
     """`line` without the `label` that it may begin with."""
     match = label.match(line.text)
@@ -156,9 +153,13 @@ def split_as_headings(lines: Sequence[Line], text: TextTable) -> list[Candidate]
     """
     texts = [line.text for line in lines]
     with_units = [tuple(_SPACED_HEADING.findall(each)) for each in texts]  # TT [uK^2] is one heading
-    attempts = [(SPACES, with_units)] if text.separator == SPACES else []
-    for separator in dict.fromkeys((text.separator.strip(" ") or ",", ",", "\t", SPACES)):
-        if separator == text.separator or any(separator in each for each in texts):
+    attempts = []
+    if text.separator == SPACES:
+        attempts.append((SPACES, with_units))
+    else:
+        attempts.append((text.separator, split_lines(texts, text.separator)))
+    for separator in (",", "\t", SPACES):
+        if any(separator in each for each in texts):
             attempts.append((separator, split_lines(texts, separator)))
     attempts.append((SPACES, with_units))
 
@@ -181,25 +182,36 @@ class _Judge:
     def weigh(self, candidate: Candidate) -> tuple[Verdict, Candidate]:
         """What a line is taken for, and the line cut to one cell for each column if it may be headings."""
         width, cells = self.text.width, candidate.cells
-        if candidate.line.number in self.labelled:
-            cells = tuple(re.sub(r"^\[(.*)\]$", r"\1", cell) for cell in cells)
+        if _TITLE_LABEL.match(candidate.line.text):
+            return Verdict.TITLE, candidate
+        if candidate.line.number in self.labelled:  # as in "columns: [ell] [TT]", where brackets hold no units
+            cells = tuple(map(unbracketed, cells))
 
-        if width <= len(cells) <= max(width, self.text.slots):
+        fits = width <= len(cells) <= max(width, self.text.slots)
+        if fits or self._ends_in_a_remark(candidate):
             fitted = replace(candidate, cells=cells[:width])
             return self._verdict(fitted), fitted
 
         known = [place for place, key in enumerate(candidate.keys) if self.vocabulary.knows(key)]
-        if len(known) == width > 1 and known[-1] - known[0] == width - 1:  # as in "ell EE BB from my run"
+        if len(known) == width > 1 and known[-1] - known[0] == width - 1:  # as in "my run: ell EE BB"
+            before = cells[: known[0]]
             fitted = replace(candidate, cells=cells[known[0] : known[-1] + 1])
-            if self._axes(fitted) and not _begins_with_a_number(cells):
-                return self._verdict(fitted), fitted
-        recognised = [self._is_recognised(cell) for cell in cells[: width + 1]]
-        if width > 2 and recognised == [True] * width + [False] and 0 in self._axes(candidate):  # and then a remark
-            fitted = replace(candidate, cells=cells[:width])
-            return self._verdict(fitted), fitted
+            if self._axes(fitted) and not is_number(cells[0]):
+                is_set_off = not before or is_setting(before[-1:])
+                at_best = Verdict.HEADINGS if is_set_off else Verdict.LIKELY_HEADINGS
+                return min(self._verdict(fitted), at_best), fitted
         if len(known) == len(cells) == width - 1 and not self._axes(candidate):  # the axis may have no heading
             return Verdict.LIKELY_TITLE, replace(candidate, cells=("", *cells))
         return Verdict.TITLE, candidate
+
+    def _ends_in_a_remark(self, candidate: Candidate) -> bool:
+        """Whether a line has a name for each column, the axis first, and goes on with other words."""
+        width = self.text.width
+        if not 2 < width < len(candidate.cells) or 0 not in self._axes(candidate):
+            return False
+        return all(map(self._is_recognised, candidate.cells[:width])) and not self._is_recognised(
+            candidate.cells[width]
+        )
 
     def rank(self, judged: tuple[Verdict, Candidate]) -> tuple[int, ...]:
         """Orders the lines, so that the one to take for headings comes last."""
@@ -219,22 +231,27 @@ class _Judge:
         vocabulary, keys = self.vocabulary, candidate.keys
         is_a_row = self._is_a_row(candidate)
         known = [column for column, key in enumerate(keys) if vocabulary.knows(key)]
-        if is_setting(candidate.cells[:1]) or (not is_a_row and _begins_with_a_number(candidate.cells)):
+
+        # The marks of a title: "unit: GHz", "30 arcmin beam", "beam for PA5".
+        if is_setting(candidate.cells[:1]) or (not is_a_row and is_number(candidate.cells[0])):
             return Verdict.TITLE
         if not is_a_row and is_sentence(candidate.cells, vocabulary.knows):
             return Verdict.LIKELY_TITLE if len(known) > 2 else Verdict.TITLE
 
+        # The config or the line itself says that these are names.
         chosen = {plain(each) for each in vocabulary.chosen if isinstance(each, str) and not each.isdecimal()}
         if chosen and chosen <= set(keys):
             return Verdict.HEADINGS
         if candidate.line.number in self.labelled:
-            only_the_usual_axis = known == [0] and len(keys) > 2 and not any(candidate.units)
-            return Verdict.TITLE if only_the_usual_axis else Verdict.HEADINGS
+            # "columns: ell Deproj-0 Deproj-1" tells a reader no more than the usual order does.
+            tells_nothing = known == [0] and len(keys) > 2 and not any(candidate.units)
+            return Verdict.TITLE if tells_nothing else Verdict.HEADINGS
+
+        # The name of an axis may stand in a title by chance: "ell space beam", "L band beam", "high ell beam".
         has_title_word = any(_OF_TITLES.fullmatch(keys[column]) for column in self._unrecognised(candidate))
-        names_a_band = len(keys) > 2 and len(keys[0]) == 1 and keys[1] == "band"  # L band beam
+        names_a_band = len(keys) > 2 and len(keys[0]) == 1 and keys[1] == "band"
         if not is_a_row and (has_title_word or names_a_band):
             return Verdict.LIKELY_TITLE
-
         axes = self._axes(candidate)
         if axes and not self._contradicts_the_order(candidate, axes):
             return Verdict.LIKELY_HEADINGS if self._has_stray_word(candidate) else Verdict.HEADINGS
@@ -247,6 +264,7 @@ class _Judge:
         vocabulary = self.vocabulary
         first, *rest = candidate.keys
         unrecognised = self._unrecognised(candidate)
+        # "beam error modes" cannot head a first column that rises as an axis does.
         names_values = (vocabulary.is_value(first) or _COMMON.fullmatch(first)) and not _LABEL.fullmatch(first)
         misplaced = bool(rest and names_values and vocabulary.is_sorted and self._rises(0))
 
@@ -345,11 +363,6 @@ class _Judge:
             f"({', '.join(candidate.names)}), but the rows have {self.text.width}. Give each column one name, and "
             f"use decimal points. If the line is no header, {remedy}."
         )
-
-
-def _begins_with_a_number(cells: Cells) -> bool:
-    """Whether a line begins as `30 arcmin beam` does, and as no header would."""
-    return is_number(cells[0])
 
 
 def _has_unit(heading: str) -> bool:
