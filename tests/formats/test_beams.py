@@ -81,6 +81,7 @@ def test_profile_matches_the_closed_form(save, columns, header, options):
         ([THETA, PROFILE], "", {}, "`kind: profile`"),
         ([THETA, PROFILE], "", {"kind": "profile"}, "Set `angle_units`"),
         ([THETA, PROFILE], "theta[rad] B", {"angle_units": "deg"}, "`angle_units: deg`"),
+        ([THETA, PROFILE], "theta [0.5 rad] B", {}, "Multiply it by that factor"),
         ([THETA[:15], PROFILE[:15]], "theta[rad] B", {}, "ends at"),
         ([THETA, np.log10(PROFILE)], "theta[rad] B", {}, "decibels"),
     ],

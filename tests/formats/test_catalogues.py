@@ -48,6 +48,7 @@ def test_fits_catalogue(tmp_path):
         ("ra dec\n15 -45", {"lon_column": "dec", "lat_column": "ra"}, "swapped"),
         ("ra dec flux\n10:00:00 -45:00:00 2", {}, "'10:00:00'"),
         ("name,ra,dec\nA,unknown,-45\nB,1,2\nC,3,4", {}, "line 2: 'unknown'"),
+        ("ra [0.001 rad],dec [0.001 rad]\n1,1", {}, "Multiply it by that factor"),
         ("theta phi\n1 2", {}, "`lon_column`"),
     ],
 )

@@ -24,7 +24,7 @@ from cmbmaster.formats.tables import (
     multipoles,
     table_with,
 )
-from cmbmaster.formats.units import DEGREES, angle_unit, is_stated
+from cmbmaster.formats.units import DEGREES, angle_unit, is_stated, require_unscaled_angle
 
 Kind = Literal["bl", "wl", "profile"]
 AngleUnit = Literal["arcmin", "deg", "rad", "arcsec"]
@@ -378,6 +378,7 @@ class _ColumnReader:
         path, axis = table.path, self.axis
         if axis is None or table.keys[axis] in ELL_NAMES:
             raise InputError(f"{path} has no column of angles, but the config has `kind: profile`. Use bl or wl.")
+        require_unscaled_angle(path, table.names[axis], table.units[axis])
         stated = angle_unit(table.label(axis))
         if stated is None and self.angle_units is None:
             stated = angle_unit(table.common_unit)

@@ -15,7 +15,7 @@ from cmbmaster.formats.column_names import Vocabulary, plain
 from cmbmaster.formats.coordinates import file_frame
 from cmbmaster.formats.doubts import agreed, doubt
 from cmbmaster.formats.tables import Table, column_index, first_true, from_table, listing
-from cmbmaster.formats.units import DEGREES, angle_unit
+from cmbmaster.formats.units import DEGREES, angle_unit, require_unscaled_angle
 
 _SUFFIX = r"(j?2000|icrs)?(deg(rees?)?|rad)?"
 _COORDINATES = (
@@ -193,6 +193,7 @@ def _position_columns(
 def _degrees(table: Table, column: int, declared: str | None, *, is_longitude: bool) -> NDArray:
     """A column of angles (rows,) in degrees. `declared` is the config's `angle_units`."""
     name, unit = table.names[column], table.units[column]
+    require_unscaled_angle(table.path, name, unit)
     if declared == "hours" and not is_longitude:
         declared = "deg"
     if is_longitude and coordinates.in_hours(name, unit):
