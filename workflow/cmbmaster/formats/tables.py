@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats.column_names import NameTest, Vocabulary, plain, unbracketed
-from cmbmaster.formats.column_names import words as words  # FORWARD: tables.{plain,words} -> column_names
 from cmbmaster.formats.delimited_text import (
     SPACES,
     TextTable,

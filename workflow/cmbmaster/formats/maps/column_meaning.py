@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from cmbmaster.formats.tables import plain
+from cmbmaster.formats.column_names import plain
 
 POWERS = {"variance": 2, "inverse_variance": -2, "rms": 1}  # of temperature, in each measure of noise
 

@@ -19,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import plain
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.column_meaning import USUAL, Meaning, meaning_of
 from cmbmaster.formats.opening import header_cards, is_fits, numbered_tables
-from cmbmaster.formats.tables import plain
 from cmbmaster.formats.units import is_stated
 from cmbmaster.spectra.cleaning import BLANK_ABOVE, missing_as_nan
 from cmbmaster.sphere.healpix import Healpix

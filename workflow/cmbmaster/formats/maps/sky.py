@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import plain
 from cmbmaster.formats.coordinates import frame_name
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Columns, Hdu, choose, sky_columns, stokes_tables, table_at
@@ -17,7 +18,7 @@ from cmbmaster.formats.maps.column_meaning import USUAL, Meaning
 from cmbmaster.formats.maps.healpix_table import Column, MapTable, map_tables
 from cmbmaster.formats.maps.keywords import check_layout, check_temperature, convention_of, frame_of
 from cmbmaster.formats.maps.variance import PAIRS, element, inverse
-from cmbmaster.formats.tables import column_index, listing, plain
+from cmbmaster.formats.tables import column_index, listing
 from cmbmaster.formats.units import file_units, temperature_power
 from cmbmaster.sphere.healpix import Healpix
 

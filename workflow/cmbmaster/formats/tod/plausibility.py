@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats import coordinates
+from cmbmaster.formats.column_names import plain, words
 from cmbmaster.formats.doubts import doubt
-from cmbmaster.formats.tables import plain, words
 from cmbmaster.formats.tod.recording import ANGLES, Label, Track
 from cmbmaster.formats.units import DEGREES, angle_unit, doubt_thermodynamic, require_unscaled_angle, temperature_unit
 

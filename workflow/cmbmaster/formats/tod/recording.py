@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import plain
 from cmbmaster.formats.coordinates import frame_name
 from cmbmaster.formats.doubts import doubt
-from cmbmaster.formats.tables import plain
 from cmbmaster.formats.units import angle_unit, is_stated, unit_name
 
 REQUIRED = ("lon", "lat", "signal")

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.formats.column_names import words
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
-from cmbmaster.formats.tables import words
 from cmbmaster.formats.tod.recording import Track, even_rate_hz, is_array, require_keys, scalar
 from cmbmaster.formats.tod.rotations import angles_deg, product
 from cmbmaster.formats.units import angle_unit, is_stated, require_unscaled_angle
