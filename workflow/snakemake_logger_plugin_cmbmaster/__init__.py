@@ -62,10 +62,10 @@ class LogHandler(LogHandlerBase):
         elif event == LogEvent.RUN_INFO and "stats" in fields:
             self._work.total = fields["stats"]["total"]
         elif event == LogEvent.JOB_INFO:
-            output = next(iter(fields["output"]), "")
-            if output in self._work.expected:
+            store = next((output for output in fields["output"] if output in self._work.expected), "")
+            if store:
                 self._our_jobs.add(fields["jobid"])
-            self._work.start(fields["jobid"], fields["rule_name"], output)
+            self._work.start(fields["jobid"], fields["rule_name"], store)
             self._display.update()
         elif event == LogEvent.JOB_FINISHED:
             self._work.finish(fields["job_id"])

@@ -30,7 +30,7 @@ class Work:
     clock
         Returns the time in seconds.
     expected
-        The seconds that each unfinished job is expected to take, by its first output.
+        The seconds that each unfinished job is expected to take, by the path of its store.
     done, total
         The numbers of jobs.
     """

@@ -17,8 +17,9 @@ from cmbmaster.config.model import DEFAULT_COUNTS, Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats import sky_records
 from cmbmaster.formats.user_files import Checksums, UserFiles
-from cmbmaster.inputs.grids import pixelisation_from
-from cmbmaster.inputs.maps.files import user_layout, write_on
+from cmbmaster.inputs import source_for
+from cmbmaster.inputs.grids import write_on
+from cmbmaster.inputs.maps.files import user_layout
 from cmbmaster.inputs.maps.pure_skies import record_of
 from cmbmaster.inputs.skies import distinct_optics, load_spectrum
 from cmbmaster.numerics.draws import Seed
@@ -109,7 +110,7 @@ def _pixels_and_frame(config: Config, folders: Sequence[Path]) -> tuple[Patch, s
     name = next(iter(config.maps))
     file = config.maps[name].files[0]
     files = UserFiles.locate([(f"data.maps.{name}", "file", file)], folders, None, {})
-    return Patch.whole(pixelisation_from(config, files)), user_layout(config, name, files.path(file)).frame
+    return Patch.whole(source_for(config).pixelisation(files)), user_layout(config, name, files.path(file)).frame
 
 
 def _keep_record(folder: Path, record: sky_records.SkyRecord) -> None:

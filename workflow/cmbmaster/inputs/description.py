@@ -82,3 +82,8 @@ def listed(noun: str, names: Collection[str]) -> str:
         return f"{len(names)} {noun}s"
     plural = "s" if len(names) > 1 else ""
     return f"{noun}{plural} {', '.join(names)}"
+
+
+def span(low: int, high: int) -> str:
+    """Return a range of counts in words, such as "1,000 to 1,200", or the one count."""
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"

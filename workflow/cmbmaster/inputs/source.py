@@ -110,6 +110,10 @@ class Described(Protocol):
         """Return the sections of `cmbmaster check` that describe the data, by title."""
         return {}
 
+    def outline(self, config: Config, files: UserFiles) -> dict[str, Rows]:
+        """Return the sections of `cmbmaster check`, by title, for data that are too large to set up on trial."""
+        return {}
+
     def describe_speed(self, trial: Trial) -> dict[str, Rows]:
         """Return the sections of `cmbmaster check` on what makes the realisations slow, by title."""
         return {}

@@ -65,7 +65,7 @@ class _Executor(AbstractExecutor):
     """Runs each job at once, in this process."""
 
     def run_jobs(self, jobs: list[Any]) -> None:
-        for job in sorted(jobs, key=lambda job: _PROGRESS.get().order(job.output[0])):
+        for job in sorted(jobs, key=lambda job: _PROGRESS.get().order(job.output.store)):
             self.run_job(job)
 
     def run_job(self, job: Any) -> None:

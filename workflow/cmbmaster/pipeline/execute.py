@@ -105,6 +105,7 @@ def preload() -> None:
         "cmbmaster.formats.sacc",
         "cmbmaster.stages.covariance",
         "cmbmaster.report.style",
+        "matplotlib.backends.backend_pdf",
     ):
         importlib.import_module(name)
     package_versions()

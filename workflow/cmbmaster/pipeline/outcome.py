@@ -7,6 +7,8 @@ from pathlib import Path
 
 from cmbmaster.checks.base import Check
 from cmbmaster.config.experiment import SUPPLIED
+from cmbmaster.inputs import source_for
+from cmbmaster.inputs.description import listed
 from cmbmaster.pipeline.jobs import Job, Jobs
 from cmbmaster.store import layout
 from cmbmaster.store.manifest import read_attributes
@@ -19,28 +21,15 @@ _NEARLY_FULL_BYTES = 100_000
 def understood(jobs: Jobs) -> list[str]:
     """A few lines on what the config asks for."""
     config, sky = jobs.config, jobs.config.sky
-    if config.maps:
-        data = _listed("map", config.maps)
-    else:
-        source = f"a mock {config.data.simulate.scan.kind} scan" if config.data.simulate else "time-ordered data"
-        data = f"{source}, {_listed('detector', config.detectors)}, {config.mapmaker.kind} maps"
     filters = dict.fromkeys(step.kind for step in config.filters)
-    counts = [f"{count} {kind.replace('_', '+')}" for kind in SUPPLIED if (count := jobs.request.count(kind))]
+    count = jobs.request.count
+    counts = [f"{count(kind)} {kind.replace('_', '+')}" for kind in SUPPLIED if count(kind)]
     return [
-        f"Run {config.name}: {data}",
-        f"  {sky.fields} at {sky.pixels_name} to lmax {config.lmax}; {_listed('filter', filters)}",
-        f"  {_listed('window', config.windows)}; {_listed('binning', config.all_binnings)}",
+        f"Run {config.name}: {source_for(config).wording.summary}",
+        f"  {sky.fields} at {sky.pixels_name} to lmax {config.lmax}; {listed('filter', filters)}",
+        f"  {listed('window', config.windows)}; {listed('binning', config.all_binnings)}",
         f"  realisations: {', '.join(counts) or 'none'}",
     ]
-
-
-def _listed(noun: str, names: Collection[str]) -> str:
-    if len(names) > 4:
-        return f"{len(names)} {noun}s"
-    if not names:
-        return f"no {noun}s"
-    plural = "s" if len(names) > 1 else ""
-    return f"{noun}{plural} {', '.join(names)}"
 
 
 def _any_of(names: Collection[str]) -> str:

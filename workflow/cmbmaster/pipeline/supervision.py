@@ -100,16 +100,21 @@ class Supervisor(logging.Filter):
         return True
 
     def _on_start(self, number: int, outputs: list[str]) -> None:
-        if self._planned and outputs and (job := self._planned.triggers.pending.get(outputs[0])):
-            jobs, triggers, costs = self._planned
-            if not self._started:
-                work = {store: costs.of(each).seconds for store, each in triggers.pending.items()}
-                logger.info("\n".join(outcome.understood(jobs)), extra={"expected_seconds": work})
-            self._started[number] = job
+        if self._planned is None:
+            return
+        jobs, triggers, costs = self._planned
+        stores = [output for output in outputs if output in triggers.pending]
+        if not stores:  # a job of the user's own rules
+            return
+        if not self._started:
+            work = {store: costs.of(job).seconds for store, job in triggers.pending.items()}
+            logger.info("\n".join(outcome.understood(jobs)), extra={"expected_seconds": work})
+        self._started[number] = triggers.pending[stores[0]]
 
     def _on_finish(self, number: int) -> None:
         self._error = None
-        if self._planned and (job := self._started.get(number)):
+        job = self._started.get(number)
+        if self._planned and job:
             self._failed.pop(job, None)
             self._planned.costs.finished(job)
             for line in outcome.warnings_of(job):

@@ -13,7 +13,7 @@ from cmbmaster.config.processing import DemodulationFilter, NotchFilter, PassFil
 from cmbmaster.errors import some
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.batch_sizes import batch_size, skies_per_realisation
-from cmbmaster.inputs.description import Rows, Trial
+from cmbmaster.inputs.description import Rows, Trial, span
 from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.store.pointing_summary import extent_of
 
@@ -26,11 +26,6 @@ def spread(values: Iterable[float], unit: str = "") -> str:
     if low == high:
         return f"{low} {unit}".strip()
     return f"{low} to {high} {unit}".strip() + f", median {median}"
-
-
-def span(low: int, high: int) -> str:
-    """Return a range of counts in words, such as "1,000 to 1,200", or the one count."""
-    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
 def sample_rows(trial: Trial) -> Rows:
@@ -81,7 +76,7 @@ def detector_rows(trial: Trial) -> Rows:
     config = trial.config
     weights = trial.store("coverage")["weight"]
     if len(config.detectors) > MOST_LISTED:
-        yield from focal_plane_rows(config, trial.files)
+        yield from _focal_plane_rows(config, trial.files)
         yield "weights", spread(weights / weights.mean(), "times their mean")
         yield "beam at lmax", spread(trial.store("sky")["bl"][:, 0, -1])
         return
@@ -99,7 +94,17 @@ def detector_rows(trial: Trial) -> Rows:
         yield name, f"weight {weights[index] / weights.sum():.3g}, {beam}, {noise}"
 
 
-def focal_plane_rows(config: Config, files: UserFiles) -> Rows:
+def outline_rows(config: Config, files: UserFiles) -> Rows:
+    """Yield what the config alone tells of a focal plane, once any files of samples have passed their first checks."""
+    if config.data.tod:
+        from cmbmaster.inputs.streams.scans import open_samples
+
+        open_samples(config, files)  # it reads their headers, and holds their lengths to the limits
+    if config.focal_plane or len(config.detectors) > MOST_LISTED:
+        yield from _focal_plane_rows(config, files)
+
+
+def _focal_plane_rows(config: Config, files: UserFiles) -> Rows:
     """Yield a summary of the detectors that needs no more than the config."""
     yield from _table_rows(config, files)
     yield from described(config.detectors, placed=bool(config.data.simulate))

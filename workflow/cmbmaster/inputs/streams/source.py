@@ -158,6 +158,11 @@ class StreamSource(Source):
 
         return {"Time-ordered data": sample_rows(trial), "Detectors": detector_rows(trial)}
 
+    def outline(self, config: Config, files: UserFiles) -> dict[str, Rows]:
+        from cmbmaster.inputs.streams.description import outline_rows
+
+        return {"Detectors": outline_rows(config, files)}
+
     def describe_speed(self, trial: Trial) -> dict[str, Rows]:
         from cmbmaster.inputs.streams.description import speed_rows
 
