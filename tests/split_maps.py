@@ -3,7 +3,9 @@
 import healpy
 import numpy as np
 
-from cmbmaster.analysis.measuring import measurer
+from cmbmaster.analysis.protocol import Maps
+from cmbmaster.analysis.stored.measuring import read_estimator
+from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.config.load import parse_config
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import every_spectrum
@@ -11,7 +13,6 @@ from cmbmaster.spectra.components import unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.splits import mean_and_differences
 from cmbmaster.store.stores import Store
-from cmbmaster.store.window_results import WindowResults
 from support import merged, spectrum_file, to_cl, toy_spectra
 
 ORDER = ("TT", "EE", "BB", "TE")
@@ -103,14 +104,14 @@ class Release:
         root, parsed = folder / "results/splits", parse_config(config)
         calibration = WindowResults.in_folder(root, "w", scattering=False).calibration
         solver = Estimator(calibration, Bins.covering(parsed.binnings["b"].edges_to(parsed.lmax), parsed.lmax))
-        measure = measurer(
+        estimator = read_estimator(
             Store(root / "coupling/w.zarr"), parsed.axes, np.arange(len(self.shape)), 0, parsed.map_filters
         )
         weights = np.array([each.weights for each in every_spectrum(calibration)])
         symmetric, bands, nulls = unfolding(3) / unfolding(3).sum(axis=0), [], []
         for _ in range(count):
             held = np.array([mean_and_differences(each) for each in self.draw(rng)])
-            found = measure.of_splits(np.concatenate([held[:, 0], *held[:, 1:]]), parsed.pairs)
+            found = estimator.measure(Maps(held, "differences")).of_splits
             bands.append(np.tensordot(weights, solver.estimate(found.cross))[:, solver.bins.reported].ravel())
             of_maps = found.nulls.reshape(2, -1, 1, *found.nulls.shape[1:])
             decoupled = np.concatenate([solver.decouple(of_maps[i].repeat(3, axis=1))[:, 2 * i] for i in range(2)])

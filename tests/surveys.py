@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.spectra.averages import MAX_GROUPS, Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.estimator import Estimator
-from cmbmaster.store.window_results import WindowResults
 from support import bias_in_sigma, merged, run_here, spectrum_file
 
 EDGES = [8, 20, 32, 44, 56]
@@ -62,7 +62,8 @@ def analysed(truth, calibration=None, edges=EDGES):
     """The bandpowers of one run's data and realisations, by default with its own calibration."""
     calibration = calibration or truth.calibration
     estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
-    return monte_carlo.bandpowers(estimator, every_spectrum(calibration), *truth.material)
+    measured, skies = truth.statistics, (truth.analysis.theory, truth.analysis.fiducial)
+    return monte_carlo.bandpowers(estimator, every_spectrum(calibration), measured.data, measured.realisations, *skies)
 
 
 def local(calibration):
@@ -78,12 +79,12 @@ def chance_of_bias(truth, edges, added=0.0, spectra=None):
     """
     estimator = Estimator(truth.calibration, Bins.covering(edges, truth.calibration.coupling.lmax))
     result, weights = (
-        truth.bandpowers(estimator),
+        truth.solve(estimator.bins).bandpowers,
         [each.weights for each in every_spectrum(truth.calibration)],
     )
     keep, count = np.isin(result.spectrum, spectra or result.spectrum), len(result.realisations)
     calibrating = (
-        estimator.transfer_deviations(truth.material[-1]),
+        estimator.transfer_deviations(truth.analysis.fiducial),
         estimator.decouple(truth.calibration.noise.deviations),
     )
     parts = [

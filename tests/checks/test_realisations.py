@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from cmbmaster.checks import realisations as checks
+from cmbmaster.checks.catalogue import EnsembleEvidence, ensemble_checks
 from cmbmaster.spectra.bandpowers import PER_BAND, Bandpowers
 from cmbmaster.spectra.nulls import NullTest, chi2_and_pte
 from support import FALSE_ALARM
@@ -93,8 +94,8 @@ def test_null_tests_fail_rarely_when_clean_and_surely_when_not(rng):
 def test_a_run_with_everything_wrong_and_no_realisations(rng):
     lost = np.arange(10) == 0
     result = make(rng, 0, constrained=~lost, error_analytic=np.where(lost, np.nan, 1))
-    evidence = checks.Evidence("w", "b", result, {"signal": 0, "noise": 0}, 30.0, 0.1 * np.arange(10), [])
-    found = {check.name: (check.passed, check.value) for check in checks.run_checks(evidence)}
+    evidence = EnsembleEvidence(result, {"signal": 0, "noise": 0}, 30.0, 0.1 * np.arange(10), [])
+    found = {check.name: (check.passed, check.value) for check in ensemble_checks(evidence)}
     assert found == {
         "Bias": (None, None),
         "Monte Carlo against analytic errors": (None, None),

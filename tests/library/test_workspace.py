@@ -10,6 +10,7 @@ from astropy import units
 
 import cmbmaster
 from cmbmaster import Field, InputError, InputWarning, Workspace
+from cmbmaster.analysis import estimators
 from cmbmaster.library import workspace as module
 from cmbmaster.sphere import transforms
 from support import assert_consistent, bias_in_sigma, read_csv, to_cl, toy_spectra
@@ -101,8 +102,8 @@ def test_new_bins_and_new_maps_repeat_nothing(monkeypatch, tmp_path):
     options = {"templates": [X * Y], "remove": "dipole", "splits": True}
     workspace, expected = Workspace(Field(SPLITS, MASK, **options)), bands(Field(2 * SPLITS, MASK, **options))
     workspace.bandpowers(EDGES)
-    for name in ("couplings_of", "window_products"):
-        monkeypatch.delattr(module, name)
+    monkeypatch.delattr(estimators, "couplings_of")
+    monkeypatch.delattr(module, "window_products")
     again = workspace.bandpowers(EDGES, maps=2 * SPLITS)
     np.testing.assert_allclose([again.Dl, again.error], [expected.Dl, expected.error], rtol=1e-9)
     for name in ("_adjoint", "_synthesis"):
@@ -138,7 +139,7 @@ def test_white_noise_has_its_closed_form_on_the_whole_sky():
 @pytest.mark.parametrize("options", [{"purify_b": True}, {"remove": "dipole", "templates": [SKY * (1 + X) ** 2]}])
 def test_the_noise_that_is_subtracted_is_the_mean_of_uneven_noise_that_is_purified_or_deprojected(options, monkeypatch):
     """Against the sum over the pixels' own contributions, which a noise in only a few of them makes exact."""
-    monkeypatch.setattr(module, "projection_bias", lambda *arguments: 0)  # there is no sky
+    monkeypatch.setattr(estimators, "projection_bias", lambda *arguments: 0)  # there is no sky
     mask, rms = np.clip(Z + 0.7, 0, 1) ** 4, np.zeros((3, NPIX))
     rms[:, [300, 1500, 1900, 2200]] = np.random.default_rng(5).uniform(1, 9, (3, 4))
     workspace = Workspace(Field(SKY, mask, rms_uk=rms, **options), theory=THEORY)
@@ -325,6 +326,9 @@ def test_bad_bins_maps_and_kinds_are_refused():
         (lambda: Field(SPLITS[:, 0] + 3 * SKY[0], MASK), "splits of T"),
         (lambda: Field(SKY * [[3], [1], [1]], MASK, splits=True), "leave out splits"),
         (lambda: Field(SKY, MASK, beam=np.full(40, 1e-7)), "peaks at 1e-07"),
+        (lambda: Field(SKY, MASK, beam=np.linspace(0, 1, 40)), "more than doubles"),
+        (lambda: Field(SKY, MASK, beam=np.ones(40) * [[1], [0.01]]), "Q and U starts at 0.01"),
+        (lambda: Field(SKY, MASK, beam_modes=np.zeros(40)), "all zero"),
         (
             lambda: Workspace([Field(each[:, 0], MASK, splits=True) for each in (SPLITS, 2 * SPLITS[:2])]),
             "map1 has 3 and map2 has 2 splits",

@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from cmbmaster import InputError
+from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.cli import main
 from cmbmaster.config.load import parse_config
 from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
@@ -14,7 +15,6 @@ from cmbmaster.spectra.components import EE, TT, unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
-from cmbmaster.store.window_results import WindowResults
 from cmbmaster.store.windows import read_windows
 from map_files import map_run, table, write
 from support import assert_consistent, bias_in_sigma, jobs_in, merged, result_of, run_here, spectrum_file, threshold

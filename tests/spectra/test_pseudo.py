@@ -2,8 +2,11 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from cmbmaster.analysis.estimators import build_estimator
+from cmbmaster.analysis.protocol import Fields, Maps
 from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.pseudo import Measurer, pseudo_spectra
+from cmbmaster.spectra.pseudo import pseudo_spectra
+from cmbmaster.spectra.splits import Splits
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
@@ -95,11 +98,12 @@ def test_a_batch_is_measured_through_each_maps_own_windows_and_filters(window):
     pixels = np.arange(Healpix(NSIDE).npix)
     maps = np.random.default_rng(5).normal(size=(2, 1, 2, 3, len(pixels)))
     weights = [[each.to_map() for each in (f.window, f.polarisation_window, f.polarisation_window)] for f in fields]
-    measure = Measurer(fields, pixels)
-    filtered, plain = (measure(maps, [(0, 1)], filtered=flag)[:, 0, 0] for flag in (True, False))
+    how = Fields.of(fields), [(0, 1)], Splits((1, 1), (None, None))
+    measure = build_estimator(*how, pixels).measure
+    filtered, plain = (measure(Maps.batch(maps, filtered=flag)).spectra[:, 0, 0] for flag in (True, False))
     for spectra, realisation in zip(plain, maps[:, 0] * weights, strict=True):
         first, second = (hp.map2alm(tqu, LMAX, iter=0) for tqu in realisation)
         np.testing.assert_allclose(spectra, [hp.alm2cl(x, y) for x in first for y in second], atol=1e-15)
     np.testing.assert_allclose(filtered, 2 * plain)
     with pytest.raises(ValueError, match="outside the maps"):
-        Measurer(fields, window.pixels)
+        build_estimator(*how, window.pixels).measure(Maps.batch(maps[..., window.pixels]))

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from cmbmaster.spectra.pseudo import Measurer
+from cmbmaster.analysis.estimators import build_estimator
+from cmbmaster.analysis.protocol import Fields, Maps
+from cmbmaster.spectra.splits import Splits
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, apodise, ellipse
 from cmbmaster.sphere import batched_analysis
@@ -35,11 +37,12 @@ def test_purified_cross_spectra_of_a_batch_are_those_of_each_map_in_float64(monk
         WindowedField(windows[0], 192, polarised=True, purify_b=True),
         WindowedField(windows[1], 192, polarised=True),
     ]
-    measure, pairs = Measurer(fields, windows[0].pixels), [(0, 0), (0, 1), (1, 1)]
+    pairs, whole = [(0, 0), (0, 1), (1, 1)], Splits((1, 1), (None, None))
+    measure = build_estimator(Fields.of(fields), pairs, whole, windows[0].pixels).measure
     maps = np.random.default_rng(1).standard_normal((11, 3, 2, 3, len(windows[0].pixels)), np.float32)
-    expected = measure(maps[[0, 9, 10]].astype(float), pairs)
+    expected = measure(Maps.batch(maps[[0, 9, 10]].astype(float))).spectra
     batches, modes = [], batched_analysis._ring_modes
     monkeypatch.setattr(batched_analysis, "_ring_modes", lambda *given: batches.append(len(given[1])) or modes(*given))
-    found = measure(maps, pairs)[[0, 9, 10]]
+    found = measure(Maps.batch(maps)).spectra[[0, 9, 10]]
     assert batches == [30] * 6  # the last three skies are too few
     assert np.abs(found - expected)[..., 10:].max() < 1e-5 * expected[..., 10:].std()

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.store.stores import Store
-from cmbmaster.store.window_results import WindowResults
 
 OPEN_UNIVERSE = {"camb": {"H0": 82, "ombh2": 0.03, "omch2": 0.172, "omk": 0.7, "ns": 0.975}}
 
@@ -36,7 +35,7 @@ def bandpowers(root, window, edges, transfer_from=None):
     if transfer_from:
         other = results_of(transfer_from, window).calibration
         results.calibration = replace(results.calibration, responses=other.responses)
-    return results.bandpowers(Estimator(results.calibration, Bins.covering(edges, results.calibration.coupling.lmax)))
+    return results.solve(Bins.covering(edges, results.calibration.coupling.lmax)).bandpowers
 
 
 def transfer_ratio(root, other, window):

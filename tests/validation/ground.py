@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import yaml
 
-from cmbmaster.analysis.gathering import gather
+from cmbmaster.analysis.stored.gathering import gather
 from cmbmaster.pipeline.job_files import call_of, describe
 from cmbmaster.sky.probes import probe_amplitudes, te_correlation
 from cmbmaster.spectra.averages import Average

@@ -10,13 +10,13 @@ import healpy
 import numpy as np
 
 import covariance
+from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import BB, EE, TT, dl_factor, unfolding
 from cmbmaster.spectra.estimator import Estimator
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
-from cmbmaster.store.window_results import WindowResults
 from cmbmaster.store.windows import read_windows
 
 COUNT, LMAX = 5, 256

@@ -8,9 +8,11 @@ import pytest
 import yaml
 
 from cmbmaster import InputError, InputWarning, load
-from cmbmaster.analysis.measuring import measurer
+from cmbmaster.analysis.protocol import Maps
+from cmbmaster.analysis.stored.measuring import read_estimator
 from cmbmaster.cli.check import check
 from cmbmaster.config.load import parse_config, warn_about
+from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.store.stores import Store
 from split_maps import Release, cleaned, cmb, config_for, dust, field, hits, in_splits, noise, written
 from support import FALSE_ALARM, assert_consistent, bias_in_sigma, merged, read_csv, result_of, run_here, threshold
@@ -148,8 +150,9 @@ def test_filtered_splits_give_realisations_with_the_noise_of_the_data(tmp_path):
     run_here(config, tmp_path, ["ensemble"])
     root, parsed = tmp_path / "results/splits", parse_config(config)
     drawn = Store(root / "realisations/signal_noise/000000-000099.zarr")
-    measure = measurer(Store(root / "coupling/w.zarr"), parsed.axes, drawn["pixel"], 0, parsed.map_filters)
-    found = np.array([measure.of_splits(each, [(0, 0)]).noise[0, 0] for each in drawn["maps"][:, 0]])
+    estimator = read_estimator(Store(root / "coupling/w.zarr"), parsed.axes, drawn["pixel"], 0, parsed.map_filters)
+    measured = [estimator.measure(Maps.of_differences(rows, splits_of(parsed.axes))) for rows in drawn["maps"][:, 0]]
+    found = np.array([each.of_splits.noise[0, 0] for each in measured])
     data = Store(root / "spectra/w.zarr")["measured_noise"][0, 0]
     for part in (slice(2, 16), slice(16, 40), slice(40, 65)):
         assert data[part].mean() == pytest.approx(

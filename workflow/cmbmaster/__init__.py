@@ -24,6 +24,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public `name` from its module."""
     if name not in _HOMES:
         raise AttributeError(f"module 'cmbmaster' has no attribute {name!r}")
     return getattr(importlib.import_module(f"cmbmaster.{_HOMES[name]}"), name)

@@ -116,7 +116,6 @@ rule covariance:
         window="{window}",
         binning="{binning}",
         bins=by("binning", CONFIG.all_binnings),
-        counts=COUNTS,
         covariance=CONFIG.covariance,
         command=PIPELINE.command,
     shell:

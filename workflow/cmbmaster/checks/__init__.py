@@ -1,1 +1,1 @@
-"""The checks of a result: of its realisations, and of the data against the model."""
+"""The checks of the data, the model and the realisations. `catalogue` lists them all."""

@@ -1,158 +1,252 @@
 """The data's bandpowers against the model. The realisations cannot see these faults, because they share them."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from cmbmaster.checks.base import Check, band_name, error_bar, in_sigma
+from cmbmaster.checks.advice import WORKFLOW, Advice
+from cmbmaster.checks.base import MAX_LEAK, Check, band_name, error_bar, in_sigma, verdict
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, pairs_of
 
 FALSE_ALARM = 0.001  # the chance that data which obey the model fail one of these checks
 MAX_ERROR_MISMATCH = 0.25  # a fiducial sky may make an error bar wrong by this fraction
+MAX_CONDITION = 10.0  # here neighbouring bins are anticorrelated by about a half
 LEAST_NOISE = 1e-9  # of the sky's power. No instrument is so quiet; K for µK makes noise 1e-12 of itself
 _ANALYTIC_MARGIN = 1.2  # the paper's errors leave out what decoupling adds, and the Gaussian ones can be low
 _TILTS = np.linspace(-1, 1, 41)
-_NOISE_KEYS = "data.maps.<map>.noise or simulations.noise, or detectors.<name>.noise"
+_NOISE_TITLE = "Noise against the data"
 
 
-def against_the_model(result: Bandpowers) -> list[Check]:
-    """All of these checks. Without a covariance BB has no error to judge by."""
-    bands = result.select(spectra=["TT", "EE", "BB"] if result.has_covariance else ["TT", "EE"])
+def against_the_model(result: Bandpowers, advice: Advice = WORKFLOW, *, has_theory: bool = True) -> list[Check]:
+    """Check the data's bands for negative power, for the level of their noise, and against the fiducial and theory.
+
+    Unless the result `has_theory`, its fiducial is the data themselves, and only the checks that need no sky are made.
+    """
+    spectra = ["TT", "EE", "BB"] if result.has_covariance else ["TT", "EE"]  # the paper's error of BB is too rough
+    bands = result.select(spectra=spectra)
     bands = replace(bands, added_covariance=None)  # a gain moves no band below zero, and adds no noise
-    found = [below_zero(bands), *noise_level(bands), fiducial_distance(bands)] if len(bands) else []
-    return [*found, theory_chi2(result.select(pairs=default_pairs(result)))]
+
+    checks = []
+    if len(bands) and has_theory:
+        checks.append(below_zero(bands, advice))
+        checks += noise_in_kelvin(bands, advice) or noise_level(bands, advice)
+        checks.append(fiducial_distance(bands, advice))
+    elif len(bands):
+        checks.append(below_zero(replace(bands, fiducial=np.zeros(len(bands))), advice))
+        checks += noise_in_kelvin(bands, advice)
+    if has_theory:
+        checks.append(theory_chi2(result.select(pairs=default_pairs(result)), advice))
+    return checks
 
 
 def _error(bands: Bandpowers, margin: float | None = None) -> NDArray:
-    """All that scatters an estimate about its sky."""
-    margin = margin or (1.0 if bands.has_covariance and bands.covariance_kind != "analytic" else _ANALYTIC_MARGIN)
+    """All that scatters an estimate about its sky, (band,) in µK². By default a formula's errors get a `margin`."""
+    if margin is None:
+        is_sampled = bands.has_covariance and bands.covariance_kind != "analytic"
+        margin = 1.0 if is_sampled else _ANALYTIC_MARGIN
     return np.sqrt((margin * error_bar(bands)) ** 2 + bands.error_transfer**2 + bands.error_noise**2)
 
 
 def _limit(bands: Bandpowers, tails: int) -> float:
-    """The number of σ that chance passes in none of so many tails, when σ is itself an estimate."""
-    count = bands.worth if bands.modelled_covariance is None else 0
-    return float(-scipy.special.stdtrit(count - 1 if count > 1 else 1e6, FALSE_ALARM / tails))
+    """The number of σ that chance passes in none of so many `tails`, when σ may itself be an estimate."""
+    dof = 1e6
+    if bands.modelled_covariance is None and bands.worth > 1:
+        dof = bands.worth - 1
+    return float(-scipy.special.stdtrit(dof, FALSE_ALARM / tails))
 
 
-def below_zero(bands: Bandpowers) -> Check:
-    """Whether any of these auto-spectra is more negative than chance allows."""
+def below_zero(bands: Bandpowers, advice: Advice = WORKFLOW) -> Check:
+    """Check that none of the `bands`, which are of TT, EE or BB, is more negative than chance allows."""
     depth = in_sigma(np.minimum(bands.Dl - np.minimum(bands.fiducial, 0), 0), _error(bands))
-    worst, limit = np.argmax(depth), _limit(bands, len(bands))
+    worst = np.argmax(depth)
+    limit = _limit(bands, len(bands))
     if depth[worst] <= limit:
         return Check("Negative power", True, float(depth[worst]), f"No band is more than {limit:.1f} σ below zero.")
-    cause = (
-        f"More noise was subtracted than the data hold: check the level and the units of {_NOISE_KEYS}."
-        if bands.noise[worst] > -bands.Dl[worst] / 2
-        else "Power that the model lacks leaks through the window: remove the monopole and dipole with filters: "
-        "[{kind: dipole}], check the beam, or taper the window with apodise_deg."
-    )
+
+    if bands.noise[worst] > -bands.Dl[worst] / 2:
+        cause = f"More noise was subtracted than the data hold: check the level and the units of {advice.noise_keys}."
+    else:
+        cause = f"Power that the model lacks leaks through the window: {advice.leaked_power}"
     text = f"{band_name(bands, worst)} is {bands.Dl[worst]:.4g} µK², {depth[worst]:.1f} σ below zero. {cause}"
     return Check("Negative power", False, float(depth[worst]), text)
 
 
-def _noisy_spectra(bands: Bandpowers) -> Iterator[Bandpowers]:
+def _noisy_spectra(bands: Bandpowers) -> dict[str, Bandpowers]:
+    """Each auto-spectrum from which noise was subtracted, by a label such as "f150 TT"."""
+    noisy = {}
     for a, b in pairs_of(bands):
-        for spectrum in ("TT", "EE", "BB") if a == b else ():
+        if a != b:
+            continue
+        for spectrum in ("TT", "EE", "BB"):
             part = bands.select(spectra=[spectrum], pairs=[(a, b)])
             if len(part) and part.noise.max() > 0 and _error(part).all():
-                yield part
+                noisy[f"{a} {spectrum}"] = part
+    return noisy
 
 
-def _fit_noise(part: Bandpowers) -> NDArray | None:
-    """The weights on the bands whose sum is the noise that is left, as a fraction of what was subtracted.
+def noise_in_kelvin(bands: Bandpowers, advice: Advice = WORKFLOW) -> list[Check]:
+    """A failed check if the noise is so far below the data's power that its unit must be wrong, and otherwise none."""
+    for label, part in _noisy_spectra(bands).items():
+        fraction = part.noise.max() / np.abs(part.Dl).max()
+        if fraction < LEAST_NOISE:
+            text = f"{label}: the noise is {fraction:.1g} of the data's power, as if in K and taken for µK."
+            return [Check(_NOISE_TITLE, False, float(fraction), f"{text} Check the units of {advice.noise_keys}.")]
+    return []
+
+
+def _fit_noise(part: Bandpowers) -> NDArray:
+    """The weights on one spectrum's bands whose sum is the noise that is left, as a fraction of what was subtracted.
 
     The sky beside it is the theory with any amplitude and tilt, and in polarisation a dust-like term. With few
     bands it has fewer of these.
     """
-    x, error = part.ell_eff / part.ell_eff.mean(), _error(part)
+    x = part.ell_eff / part.ell_eff.mean()
+    error = _error(part)
 
     def fit(tilt: float) -> tuple[float, NDArray]:
-        shapes = [part.theory * x**tilt, part.theory * x**tilt * np.log(x)] if part.theory.any() else []
-        shapes += [] if part.spectrum[0] == "TT" else [x**-0.5]
-        design = np.array([part.noise, *shapes][: max(2, len(part) - 1)]).T / error[:, None]
+        """The χ² at this tilt, and the weights."""
+        shapes = [part.noise]
+        if part.theory.any():
+            shapes += [part.theory * x**tilt, part.theory * x**tilt * np.log(x)]
+        if part.spectrum[0] != "TT":
+            shapes.append(x**-0.5)
+        design = np.array(shapes[: max(2, len(part) - 1)]).T / error[:, None]
         scale = np.linalg.norm(design, axis=0) + 1e-300
         inverse = np.linalg.pinv(design / scale, rcond=1e-8) / scale[:, None]
         rigid = design[:, :2] / scale[:2]  # the tilt is chosen without the term that varies it
         misfit = part.Dl / error - rigid @ np.linalg.lstsq(rigid, part.Dl / error)[0]
         return float(misfit @ misfit), inverse[0] / error
 
-    return None if len(part) < 2 else min(map(fit, _TILTS if len(part) > 3 else [0.0]), key=lambda x: x[0])[1]
+    tilts = _TILTS if len(part) > 3 else [0.0]
+    return min(map(fit, tilts), key=lambda fitted: fitted[0])[1]
 
 
-def noise_level(bands: Bandpowers) -> list[Check]:
-    """Noise rises with ell where the sky does not, so the data tell how much of it they hold."""
-    name, parts, found = "Noise against the data", list(_noisy_spectra(bands)), []
-    for part in parts:
-        label = f"{part.map_a[0]} {part.spectrum[0]}"
-        if (fraction := part.noise.max() / np.abs(part.Dl).max()) < LEAST_NOISE:
-            text = f"{label}: the noise is {fraction:.1g} of the data's power, as if in K and taken for µK."
-            return [Check(name, False, float(fraction), f"{text} Check the units of {_NOISE_KEYS}.")]
-        if (weights := _fit_noise(part)) is not None:
-            excess, variance = weights @ part.Dl, weights**2 @ _error(part) ** 2
-            if part.has_covariance:  # neighbouring bands are correlated
-                variance += weights @ part.covariance @ weights - weights**2 @ part.error**2
-            matters = in_sigma(excess * part.noise, error_bar(part)).max() > 1
-            pull = abs(excess) / np.sqrt(variance)
-            found.append((matters and pull > _limit(part, 2 * len(parts)), pull, label, 1 + excess, np.sqrt(variance)))
-    if not found:
+class _NoiseFit(NamedTuple):
+    """How much noise one spectrum holds. The worst fit compares as the largest."""
+
+    failed: bool
+    pull: float  # in σ
+    label: str
+    factor: float  # on the model's noise power
+    error: float  # of the factor
+
+
+def noise_level(bands: Bandpowers, advice: Advice = WORKFLOW) -> list[Check]:
+    """Check that the data hold as much noise as was subtracted. Returns no check if none was.
+
+    Noise rises with ell where the sky does not, so the data tell how much of it they hold.
+    """
+    noisy = _noisy_spectra(bands)
+    fits = []
+    for label, part in noisy.items():
+        if len(part) < 2:
+            continue
+        weights = _fit_noise(part)
+        excess = weights @ part.Dl
+        variance = weights**2 @ _error(part) ** 2
+        if part.has_covariance:  # neighbouring bands are correlated
+            variance += weights @ part.covariance @ weights - weights**2 @ part.error**2
+        matters = in_sigma(excess * part.noise, error_bar(part)).max() > 1
+        pull = abs(excess) / np.sqrt(variance)
+        failed = matters and pull > _limit(part, 2 * len(noisy))
+        fits.append(_NoiseFit(failed, float(pull), label, 1 + excess, np.sqrt(variance)))
+    if not fits:
         return []
-    failed, pull, label, factor, error = max(found)
-    if not failed:
-        return [Check(name, True, float(pull), "The data hold as much noise as the model, as far as they can tell.")]
+
+    worst = max(fits)
+    if not worst.failed:
+        text = "The data hold as much noise as the model, as far as they can tell."
+        return [Check(_NOISE_TITLE, True, worst.pull, text)]
     text = (
-        f"{label}: the data hold {factor:.3g} ± {error:.2g} times the model's noise power. Check the level and the "
-        f"units of {_NOISE_KEYS}. If those are right, the beam or sky.pixel_window is wrong, or the sky has "
-        "sources that sky.spectrum lacks."
+        f"{worst.label}: the data hold {worst.factor:.3g} ± {worst.error:.2g} times the model's noise power. Check the "
+        f"level and the units of {advice.noise_keys}. If those are right, {advice.other_than_noise}"
     )
-    return [Check(name, False, float(pull), text)]
+    return [Check(_NOISE_TITLE, False, worst.pull, text)]
 
 
 def power_over_fiducial(bands: Bandpowers) -> tuple[NDArray, NDArray]:
-    """The data's power over the fiducial's, noise and leakage included, and whether that is far from 1."""
+    """The data's power over the fiducial's (band,), noise and leakage included, and whether that is far from 1."""
     error = _error(bands)
     total = np.maximum(bands.fiducial + bands.noise, error * np.sqrt(bands.dof / 2))
     ratio = 1 + (bands.Dl - bands.fiducial) / np.where(error > 0, total, np.inf)
     # A band with few modes has a χ² tail above, whose cube root is Gaussian, and a Gaussian one below.
     skewed = np.where(ratio > 1, 3 * (np.cbrt(ratio) - 1), ratio - 1)
-    far = in_sigma(skewed * total, error) > _limit(bands, 2 * len(bands))
-    return ratio, far & (np.abs(ratio - 1) > MAX_ERROR_MISMATCH) & (bands.map_a == bands.map_b)
+    significant = in_sigma(skewed * total, error) > _limit(bands, 2 * len(bands))
+    return ratio, significant & (np.abs(ratio - 1) > MAX_ERROR_MISMATCH) & (bands.map_a == bands.map_b)
 
 
-def fiducial_distance(bands: Bandpowers) -> Check:
-    """The error bars are those of the fiducial sky, and scale with its power."""
+def fiducial_distance(bands: Bandpowers, advice: Advice = WORKFLOW) -> Check:
+    """Check that the fiducial sky is near the estimate, as the error bars scale with its power."""
     ratio, far = power_over_fiducial(bands)
     if not far.any():
-        return Check("Fiducial sky", True, 0.0, "It is near the estimate in every band, so the error bars apply.")
+        text = "It is near the estimate in every band, so the error bars apply."
+        return Check(advice.fiducial_name, True, 0.0, text)
     worst = np.argmax(far * np.abs(np.log(np.maximum(ratio, 1e-3))))
-    text = (
-        f"It is far from the estimate in {far.sum()} bands: {band_name(bands, worst)} has {bands.Dl[worst]:.4g} µK² "
-        f"for its {bands.fiducial[worst]:.4g}, so its error bar is too {'small' if ratio[worst] > 1 else 'large'}. "
-        "If the noise, the beam and the units are right, give a sky.spectrum nearer the data, or set "
-        "monte_carlo.fiducial: estimate."
+    text = advice.far_fiducial.format(
+        count=far.sum(),
+        worst=f"{band_name(bands, worst)} has {bands.Dl[worst]:.4g} µK² for its {bands.fiducial[worst]:.4g}",
+        size="small" if ratio[worst] > 1 else "large",
     )
-    return Check("Fiducial sky", False, float(far.sum()), text)
+    return Check(advice.fiducial_name, False, float(far.sum()), text)
 
 
-def theory_chi2(bands: Bandpowers) -> Check:
-    """A note: the theory need not be the sky's."""
-    bands = bands.select(spectra=None if bands.has_covariance else ["TT", "TE", "EE"])
-    error = _error(bands, 1.0 if bands.has_covariance else _ANALYTIC_MARGIN)
-    count, size = bands.worth, len(bands)
+def theory_chi2(bands: Bandpowers, advice: Advice = WORKFLOW) -> Check:
+    """A note of the data's χ² against the theory. It cannot fail, as the theory need not be the sky's."""
+    if bands.has_covariance:
+        bands = bands.select()
+        error = _error(bands, 1.0)
+    else:
+        bands = bands.select(spectra=["TT", "TE", "EE"])
+        error = _error(bands, _ANALYTIC_MARGIN)
     pulls = (bands.Dl - bands.theory) / np.where(error > 0, error, np.inf)
-    if (count > 2 * size or bands.modelled_covariance is not None) and bands.error.all():
-        count = count if bands.modelled_covariance is None else 10**9
-        chi2 = float(pulls @ np.linalg.lstsq(bands.covariance / np.outer(bands.error, bands.error), pulls)[0])
-        pte, how = (
-            scipy.special.fdtrc(size, count - size, chi2 * (count - size) / (size * (count - 1))),
-            "their covariance",
-        )
+
+    size = len(bands)
+    count = bands.worth if bands.modelled_covariance is None else 10**9
+    if count > 2 * size and bands.error.all():
+        correlation = bands.covariance / np.outer(bands.error, bands.error)
+        chi2 = float(pulls @ np.linalg.lstsq(correlation, pulls)[0])
+        pte = scipy.special.fdtrc(size, count - size, chi2 * (count - size) / (size * (count - 1)))  # Hotelling's
+        method = "their covariance"
     else:
         chi2 = float(pulls @ pulls)
-        pte, how = scipy.special.chdtrc(size, chi2), "their error bars alone"
-    text = f"χ² = {chi2:.1f} against sky.spectrum for {size} bands, with {how}: PTE {pte:.2g}."
-    advice = " If the sky should follow it, check the units, the beam, the noise and the foregrounds."
-    return Check("Data against the theory", None, chi2, text + advice * bool(pte < FALSE_ALARM))
+        pte = scipy.special.chdtrc(size, chi2)
+        method = "their error bars alone"
+
+    text = f"χ² = {chi2:.1f} against {advice.theory} for {size} bands, with {method}: PTE {pte:.2g}."
+    if pte < FALSE_ALARM:
+        text += " If the sky should follow it, check the units, the beam, the noise and the foregrounds."
+    return Check("Data against the theory", None, chi2, text)
+
+
+def conditioning(condition: float) -> Check:
+    """Check that the window tells the bins apart, from their `bins.condition`."""
+    text = f"Condition number {condition:.3g} (limit {MAX_CONDITION:g})."
+    remedy = "The window barely tells neighbouring bins apart, so they are strongly anticorrelated: widen them."
+    return verdict("Conditioning of the kernel", condition <= MAX_CONDITION, condition, text, remedy)
+
+
+def unconstrained(result: Bandpowers) -> Check:
+    """Check that the filters and the beam leave some signal in every band. Those with none hold NaN."""
+    lost = np.flatnonzero(~result.constrained)
+    bins = list(dict.fromkeys(f"{result.ell_min[band]}–{result.ell_max[band]}" for band in lost))
+    if len(bins) > 6:
+        bins = [*bins[:6], "…"]
+    consequence = (
+        f"The filters or the beam leave no signal at ℓ = {', '.join(bins)}. "
+        "They are written as nan, and the other bands are unharmed."
+    )
+    return verdict("Unconstrained bins", not len(lost), len(lost), f"{len(lost)} of {len(result)} bands.", consequence)
+
+
+def leak_from_beyond(bands: Bandpowers, beyond_lmax: NDArray, advice: Advice = WORKFLOW) -> Check:
+    """Check the bias `beyond_lmax` (band,), in µK², that the theory would cause if it went on above lmax.
+
+    The realisations stop at lmax and real skies do not, so the check of their bias cannot see this.
+    """
+    size = in_sigma(beyond_lmax, error_bar(bands))
+    worst = np.argmax(size)
+    text = f"It could add up to {size[worst]:.2g} σ ({band_name(bands, worst)}; limit {MAX_LEAK})."
+    return verdict("Power from beyond lmax", size[worst] <= MAX_LEAK, size[worst], text, advice.bands_beyond_lmax)

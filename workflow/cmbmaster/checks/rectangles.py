@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks.base import Check
+from cmbmaster.checks.base import Check, verdict
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.spectra.windows import Window, outermost
 
@@ -13,9 +13,14 @@ _BRIGHT = 6.0  # times the rms under the window
 
 
 def sharp_border(name: str, window: Window, observed: NDArray) -> Check:
-    """The pixel window cannot be divided out of a pixel whose neighbours are not among those `observed` (npix,)."""
-    edge = outermost(window.pixelisation, observed)
-    ratio = float(np.sqrt(np.mean(window.to_map()[edge] ** 2) / window.moment(2))) if len(edge) else 0.0
+    """Check that the window called `name` has little weight at the border of the pixels `observed` (npix,).
+
+    The pixel window cannot be divided out of a pixel whose neighbours have no data.
+    """
+    border = outermost(window.pixelisation, observed)
+    ratio = 0.0
+    if len(border):
+        ratio = float(np.sqrt(np.mean(window.to_map()[border] ** 2) / window.moment(2)))
     if ratio <= MAX_BORDER_WEIGHT:
         return Check("Border of the data", True, ratio, f"{name} falls to zero before it.")
     text = (
@@ -26,20 +31,26 @@ def sharp_border(name: str, window: Window, observed: NDArray) -> Check:
 
 
 def spread_from_outside(name: str, plane: PlaneFilter, window: Window, pixels: NDArray, values: NDArray) -> Check:
-    """Masked pixels still pass through the filter. `values` (n,) is the map `name`'s unfiltered T at the `pixels`."""
-    car, weights = plane.car, window.to_map()
+    """Check what bright pixels outside the window, which still pass through the filter `plane`, add under it.
+
+    `values` (n,) is the unfiltered T of the map `name`, in µK at the `pixels`.
+    """
+    car = plane.car
+    weights = window.to_map()
     whole = np.zeros(car.npix)
     whole[pixels] = np.nan_to_num(values)
-    mean, limit = whole[window.pixels].mean(), _BRIGHT * whole[window.pixels].std()
+    mean = whole[window.pixels].mean()
+    limit = _BRIGHT * whole[window.pixels].std()
     excess = (whole - np.clip(whole, mean - limit, mean + limit)) * (weights == 0)
 
     def powers(sky: NDArray) -> NDArray:
-        """On large scales, and on small ones in each direction."""
+        """The filtered sky's power under the window: on large scales, and on small ones in each direction."""
         image = plane(sky).reshape(car.rows, car.columns)
-        parts = image, *np.gradient(image)
-        return np.array([each.ravel() ** 2 @ weights**2 for each in parts]) + 1e-300
+        return np.array([part.ravel() ** 2 @ weights**2 for part in (image, *np.gradient(image))]) + 1e-300
 
-    ratio = float((powers(excess) / powers(whole - excess)).max()) if excess.any() else 0.0
+    ratio = 0.0
+    if excess.any():
+        ratio = float((powers(excess) / powers(whole - excess)).max())
     text = f"{name}: bright or noisy pixels outside the window add {ratio:.2%} to the power of T under it."
-    remedy = " Give the filter a `mask` that leaves them out."
-    return Check("Spread by kspace", ratio <= MAX_SPREAD, ratio, text + remedy * (ratio > MAX_SPREAD))
+    remedy = "Give the filter a `mask` that leaves them out."
+    return verdict("Spread by kspace", ratio <= MAX_SPREAD, ratio, text, remedy)

@@ -1,64 +1,110 @@
-"""The arguments of the library's functions, held to what the workflow asks of its config and its files."""
+"""The numbers and arrays that the library's functions are given, held to what the workflow asks of its config."""
 
+import functools
 import os
 import re
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cmbmaster.checks.base import Check
 from cmbmaster.config.load import parse_config
 from cmbmaster.config.model import Config
 from cmbmaster.config.sky import MAX_ITERATIONS
-from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.cleaning import BLANK_ABOVE, clean_weights, missing_as_nan
-from cmbmaster.spectra.windows import Window
+from cmbmaster.spectra.cleaning import BLANK_ABOVE, missing_as_nan
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
 
-_KEYS = re.compile(r"\b(sky|data\.maps\.map\.beam|binnings\.bins)(\.|: )")
+_NOT_THE_USERS = f"{Path(__file__).parents[1]}{os.sep}", functools.__file__  # that calls our cached properties
+_CONFIG_SECTIONS = re.compile(r"\b(sky|binnings\.bins)(\.|: )")
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning` that points to the user's line, however deep in the library it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def warn_of_failures(checks: Iterable[Check]) -> None:
+    """`warn` of each of the `checks` that failed."""
+    for check in checks:
+        if check.passed is False:
+            warn(check.message)
+
+
+def axes_of(given: Any) -> int:
+    """The number of axes of an array, or of nested lists of arrays, which are not copied into one."""
+    if isinstance(given, list | tuple) and given:
+        return 1 + axes_of(given[0])
+    return int(np.ndim(given))
+
+
+def carries(given: Any, attribute: str) -> bool:
+    """Whether an array, or the first in nested lists of them, has a "unit" or a "wcs"."""
+    while isinstance(given, list | tuple) and given:
+        given = given[0]
+    if np.ma.isMaskedArray(given):
+        given = np.ma.getdata(given)
+    return getattr(given, attribute, None) is not None
 
 
 def plain(value: Any, unit: str, what: str) -> NDArray:
-    """Float64 numbers, NaN where they are missing.
+    """A user's numbers as a bare float64 array, with NaN where they are masked, UNSEEN or not finite.
 
-    A quantity is converted to `unit`, which may be empty, or "any" to ignore it. `what` names it in messages.
+    Parameters
+    ----------
+    value
+        A number, an array, or a list of arrays. Any of them may be masked, or be an astropy quantity.
+    unit
+        What a quantity is converted to. It is empty for a pure number, and "any" if the unit does not matter.
+    what
+        The value's name in messages.
     """
-    if isinstance(value, list | tuple) and any(np.ndim(each) or hasattr(each, "unit") for each in value):
-        rows = [plain(each, unit, what) for each in value]
+    if isinstance(value, list | tuple) and any(np.ndim(row) or hasattr(row, "unit") for row in value):
+        rows = [plain(row, unit, what) for row in value]
         if len({row.shape for row in rows}) > 1:
             raise InputError(f"{what} has rows of different lengths. Give them all at one nside.")
         return np.array(rows)
-    inner, factor = np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, 1.0
-    if (given := getattr(inner, "unit", None)) is not None:
-        factor = _factor(given, unit, what)
-        inner = np.where(getattr(inner, "mask", False), np.nan, np.asarray(inner))  # astropy has masks of its own
-    if np.asarray(inner).dtype.kind not in "biuf":
+
+    numbers = np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
+    factor = 1.0
+    own_unit = getattr(numbers, "unit", None)
+    if own_unit is not None:
+        factor = _factor(own_unit, unit, what)
+        numbers = np.where(getattr(numbers, "mask", False), np.nan, np.asarray(numbers))  # astropy has masks of its own
+    if np.asarray(numbers).dtype.kind not in "biuf":
         raise InputError(f"{what} is not made of real numbers. Give an array of them.")
-    clean = missing_as_nan(np.ma.array(np.atleast_1d(inner), mask=np.ma.getmask(value))).reshape(np.shape(inner))
+    masked = np.ma.array(np.atleast_1d(numbers), mask=np.ma.getmask(value))
+    clean = missing_as_nan(masked).reshape(np.shape(numbers))
     return clean if factor == 1 else clean * factor
 
 
 def _factor(given: Any, unit: str, what: str) -> float:
+    """What converts the astropy unit that is `given` to the `unit` of `plain`."""
     if unit == "any":
         return 1.0
     if unit == "uK":
         from cmbmaster.formats.units import to_microkelvin
 
-        try:
+        with about(what):
             return to_microkelvin(str(given))
-        except InputError as error:
-            raise InputError(f"{what}: {error}") from None
     if not given.is_equivalent(unit):
-        raise InputError(f"{what} is in {given}. Give it {f'in {unit}' if unit else 'without a unit'}.")
+        wanted = f"in {unit}" if unit else "without a unit"
+        raise InputError(f"{what} is in {given}. Give it {wanted}.")
     return float(given.to(unit))
 
 
 def number(value: Any, unit: str, what: str, most: float, least: float = 0) -> float:
-    """One number from `least` to `most`, in `unit`."""
+    """One `plain` number from `least` to `most`."""
     found = plain(value, unit, what)
     if found.ndim or not least <= found <= most:
         raise InputError(f"{what} must be one number from {least:g} to {most:g}")
@@ -66,99 +112,73 @@ def number(value: Any, unit: str, what: str, most: float, least: float = 0) -> f
 
 
 def whole_number(value: Any, what: str, least: int, most: int) -> int:
-    """An integer from `least` to `most`."""
+    """An integer from `least` to `most`, which messages call `what`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
         raise InputError(f"{what} must be a whole number from {least} to {most}, not {value!r}")
     return int(value)
 
 
-def at_pixels(given: Any, unit: str, what: str, npix: int, pixels: NDArray, rows: Sequence[int]) -> NDArray:
-    """A whole map with one of these numbers of `rows`, at `pixels`: (row, n), as `plain` gives it but for float32."""
-    has_rows = len(given) and np.ndim(given[0]) if isinstance(given, list | tuple) else np.ndim(given) > 1
-    each = list(given) if has_rows else [given]
-    if len(each) not in rows or any(np.shape(row) != (npix,) for row in each):
-        shapes = " and ".join(dict.fromkeys(str(np.shape(row)) for row in each))
-        count = " or ".join(map(str, dict.fromkeys(rows)))
-        raise InputError(f"{what} is {len(each)} × {shapes}; give {count} × the mask's {npix} pixels")
-    single = all(getattr(row, "dtype", np.dtype(float)).char == "f" for row in each)
-    values = np.empty((len(each), len(pixels)), np.float32 if single else np.float64)
-    for target, row in zip(values, each, strict=True):
+def at_pixels(
+    given: Any, unit: str, what: str, npix: int, pixels: NDArray, rows: Sequence[int], *, double: bool = False
+) -> NDArray:
+    """Part of a whole map, as `plain` numbers (row, pixel).
+
+    Parameters
+    ----------
+    given
+        The map: (npix,), or several such rows.
+    unit, what
+        As for `plain`.
+    pixels
+        (pixel,): those to keep.
+    rows
+        The numbers of rows that the map may have.
+    double
+        Whether a float32 map is made float64. By default it stays as it is.
+    """
+    given_rows = list(given) if axes_of(given) > 1 else [given]
+    if len(given_rows) not in rows or any(np.shape(row) != (npix,) for row in given_rows):
+        shapes = " and ".join(dict.fromkeys(str(np.shape(row)) for row in given_rows))
+        counts = " or ".join(map(str, dict.fromkeys(rows)))
+        raise InputError(f"{what} is {len(given_rows)} × {shapes}; give {counts} × the mask's {npix} pixels")
+
+    is_single = not double and all(getattr(row, "dtype", np.dtype(float)).char == "f" for row in given_rows)
+    values = np.empty((len(given_rows), len(pixels)), np.float32 if is_single else np.float64)
+    for target, row in zip(values, given_rows, strict=True):
         part = np.asanyarray(row)[pixels]
-        bare = type(part) is np.ndarray and part.dtype.kind == "f"
-        target[:] = part if bare and -BLANK_ABOVE < part.min() <= part.max() < BLANK_ABOVE else plain(part, unit, what)
+        is_bare = type(part) is np.ndarray and part.dtype.kind == "f"
+        if is_bare and -BLANK_ABOVE < part.min() <= part.max() < BLANK_ABOVE:  # the usual case needs no copies
+            target[:] = part
+        else:
+            target[:] = plain(part, unit, what)
     return values
 
 
-def window_of(mask: Any) -> Window:
-    """The window of a HEALPix map of weights (npix,). Masked and missing pixels have none."""
-    return Window.from_map(clean_weights(plain(mask, "", "the mask"), "the mask"))
+def _edges_of(edges: Any) -> NDArray:
+    return plain(list(edges) if np.iterable(edges) else edges, "", "edges")
 
 
-def values_under(window: Window, sky_map: Any) -> NDArray:
-    """T, or T, Q and U, in µK at the window's pixels (ncomp, n), from a whole map (npix,) or (3, npix)."""
-    full, npix = np.atleast_2d(plain(sky_map, "uK", "the map")), window.pixelisation.npix
-    if full.shape not in ((1, npix), (3, npix)):
-        raise InputError(f"the map has shape {full.shape}; give one or three rows of the mask's {npix} pixels")
-    warn_if_nested(full, window.pixelisation)
-    values = full[:, window.pixels]
-    if bad := np.count_nonzero(np.isnan(values).any(axis=0)):
-        raise InputError(f"{bad} pixels under the mask are NaN or UNSEEN; set the mask to zero there")
-    return values
-
-
-def warn_if_nested(sky_map: Any, pixelisation: Pixelisation) -> None:
-    """Judged by T, which is the whole map (npix,) or its first row."""
-    full = sky_map[0] if np.ndim(sky_map[0]) else sky_map
-    if isinstance(pixelisation, Healpix) and _looks_nested(np.asanyarray(full), pixelisation):
-        message = (
-            "the map is smoother in NESTED order than in RING. If it is NESTED, use healpy.reorder(map, n2r=True)."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
-
-
-def _looks_nested(full: NDArray, healpix: Healpix) -> bool:
-    if healpix.nside < 8 or healpix.nside.bit_count() > 1:
-        return False
-    pixels = np.random.default_rng(0).integers(len(full), size=4000)
-    groups = np.column_stack([pixels, healpix.neighbours(pixels)])
-    groups = groups[(groups >= 0).all(axis=1)]
-    samples = (plain(full[each], "any", "the map") for each in (groups, healpix.nested_numbers(groups)))
-    bumps = (np.abs(each @ np.r_[8, -np.ones(8)]) for each in samples)
-    as_ring, as_nested = (each[each > 0] for each in bumps)
-    return min(len(as_ring), len(as_nested)) > 500 and bool(as_nested.mean() < 0.7 * as_ring.mean())
-
-
-def config_of(
-    pixelisation: Pixelisation, edges: Any, lmax: Any, *, flat: Any, fwhm_arcmin: Any, remove: Any, **sky: Any
-) -> Config:
-    """The config of the run that `estimate`'s arguments describe. `sky` holds keys of the config's `sky`."""
-    if remove not in (None, "monopole", "dipole"):
-        raise InputError(f"remove must be None, 'monopole' or 'dipole', not {remove!r}")
-    edges = plain(list(edges) if np.iterable(edges) else edges, "", "edges")
+def config_of(pixelisation: Pixelisation, edges: Any, lmax: Any, iterations: Any, flat: Any) -> Config:
+    """The config of a run with these arguments of `estimate`, so that they are checked as a config's keys are."""
+    edges = _edges_of(edges)
     if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges).all():
         raise InputError("edges must be two or more increasing integers")
-    sky = {key: np.asarray(value).tolist() for key, value in sky.items()}
-    if isinstance(sky["iterations"], int):
-        sky["iterations"] = min(sky["iterations"], MAX_ITERATIONS)  # the library has no such limit
     lmax = np.asarray(lmax).tolist() or max(2 * pixelisation.nyquist_ell // 3, int(edges.max()) - 1)
+    iterations = np.asarray(iterations).tolist()
+    if isinstance(iterations, int):
+        iterations = min(iterations, MAX_ITERATIONS)  # `estimate` has no such limit
+
+    sky = {"lmax": lmax, "iterations": iterations}
     if isinstance(pixelisation, Healpix):
         sky["nside"] = pixelisation.nside
     else:
         whole_number(lmax, "lmax", 3, pixelisation.nyquist_ell - 1)
-    raw = {
-        "sky": {"lmax": lmax, **sky},
-        "data": {
-            "maps": {
-                "map": {"file": "map", "beam": {"fwhm_arcmin": plain(fwhm_arcmin, "arcmin", "fwhm_arcmin").tolist()}}
-            }
-        },
-        "filters": [{"kind": remove}] if remove else [],
-        "binnings": {"bins": {"edges": edges.tolist(), "flat": flat}},
-    }
+    binning = {"edges": edges.tolist(), "flat": flat}
     try:
-        return parse_config(raw)
+        return parse_config({"sky": sky, "data": {"maps": {"map": {"file": "map"}}}, "binnings": {"bins": binning}})
     except InputError as error:
-        raise InputError(_KEYS.sub("", str(error)).replace("the config is", "the arguments are")) from None
+        message = _CONFIG_SECTIONS.sub("", str(error))
+        raise InputError(message.replace("the config is", "the arguments are")) from None
 
 
 def resolution(pixelisation: Pixelisation, lmax: Any, iterations: Any) -> tuple[int, int]:
@@ -170,18 +190,18 @@ def resolution(pixelisation: Pixelisation, lmax: Any, iterations: Any) -> tuple[
     if iterations and not isinstance(pixelisation, Healpix):
         raise InputError("iterations are for HEALPix, as the rings of CAR have exact weights. Leave them out.")
     if iterations and lmax > 1.25 * usual:
-        message = f"Iterations do not converge with lmax above 2.5*nside = {1.25 * usual:.0f}. Set them to 0."
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(f"Iterations do not converge with lmax above 2.5*nside = {1.25 * usual:.0f}. Set them to 0.")
     return lmax, iterations
 
 
 def bins_of(edges: Any, lmax: int, flat: str) -> Bins:
-    """From edges, or from those up to `lmax` in a file."""
-    if isinstance(edges, str | os.PathLike):
-        from cmbmaster.formats.bins import read_bin_edges
+    """The bins between some `edges`, or those up to `lmax` in a file of bins. `flat` is "Dl" or "Cl"."""
+    if not isinstance(edges, str | os.PathLike):
+        return Bins.covering(_edges_of(edges).tolist(), lmax, flat)
 
-        given = read_bin_edges(os.fspath(edges))
-        if len(within := sorted({max(edge, 2) for edge in given if edge <= lmax + 1})) < 2:
-            raise InputError(f"{edges} has no whole bin up to lmax = {lmax}. Raise lmax, or give narrower bins.")
-        return Bins.covering(within, lmax, flat)
-    return Bins.covering(plain(list(edges) if np.iterable(edges) else edges, "", "edges").tolist(), lmax, flat)
+    from cmbmaster.formats.bins import read_bin_edges
+
+    within = sorted({max(edge, 2) for edge in read_bin_edges(os.fspath(edges)) if edge <= lmax + 1})
+    if len(within) < 2:
+        raise InputError(f"{edges} has no whole bin up to lmax = {lmax}. Raise lmax, or give narrower bins.")
+    return Bins.covering(within, lmax, flat)

@@ -7,33 +7,24 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks import data_maps as map_checks
-from cmbmaster.checks.aliasing import aliasing
-from cmbmaster.checks.base import warn_of
-from cmbmaster.checks.realisations import conditioning, unconstrained
+from cmbmaster.analysis import estimators
+from cmbmaster.analysis.fiducial import stepped_sky
+from cmbmaster.analysis.master import Analysis
+from cmbmaster.analysis.protocol import Fields, Maps
+from cmbmaster.checks.advice import ESTIMATE
+from cmbmaster.checks.catalogue import map_checks
 from cmbmaster.config.load import warn_about
-from cmbmaster.config.model import Config
-from cmbmaster.covariance.analytic import errors_with_leakage
-from cmbmaster.covariance.monte_carlo import bandpowers
 from cmbmaster.errors import InputError
-from cmbmaster.library.arguments import config_of, plain, values_under, window_of
-from cmbmaster.library.images import Images
-from cmbmaster.library.inspection import ALIASED
-from cmbmaster.mapmaking.map_filters import multipole_bias, multipole_filter
-from cmbmaster.sky.beams import gaussian_beam
-from cmbmaster.spectra.averages import Average
+from cmbmaster.library.arguments import carries, config_of, plain, warn_of_failures
+from cmbmaster.library.footprint import Footprint
+from cmbmaster.library.inspection import inspect_map
+from cmbmaster.library.parts import Parts
 from cmbmaster.spectra.bandpowers import Bandpowers
-from cmbmaster.spectra.bins import Bins, condition, require_resolved
-from cmbmaster.spectra.combinations import every_spectrum
-from cmbmaster.spectra.components import unfolding
-from cmbmaster.spectra.coupling import coupling_of
-from cmbmaster.spectra.estimator import Calibration, Estimator
-from cmbmaster.spectra.pseudo import pseudo_spectra
-from cmbmaster.spectra.response import Response
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.splits import Splits
 from cmbmaster.spectra.windowed_field import WindowedField
-from cmbmaster.sphere.pixelisation import Pixelisation
 
-_BEYOND = "Raise lmax, stop the edges sooner, or smooth the mask. For noise, use the workflow, which subtracts it all."
+_ONE_WHOLE_MAP = Splits((1,), (None,))
 _LEAKY = 1.2  # below this ratio the errors with leakage are no better than the paper's
 
 
@@ -53,6 +44,10 @@ def estimate(
     """The bandpowers of an unfiltered map. No noise is subtracted and nothing is simulated.
 
     For CAR, read (ny, nx) for npix and 180° over the step for 3·nside, and give pixell's maps or a `wcs`.
+
+    Its errors are a quick guide. Against the scatter of simulated skies they are typically 5 to 20% too small, and by
+    half where much power leaks into a band. `Workspace` gives the same bandpowers with errors nearer the truth, so use
+    those to quote or fit. docs/library.md has the measurements.
 
     Parameters
     ----------
@@ -76,23 +71,24 @@ def estimate(
     remove : {"monopole", "dipole"}, optional
         The highest multipole to fit and remove from T under the mask. What the fit takes from the sky is put back.
     wcs : astropy.wcs.WCS or FITS header, optional
-        That of a CAR map which does not carry its own.
+        That of a CAR map which does not carry its own. A header's BUNIT, POLCCONV and STOKES axis are honoured.
 
     Returns
     -------
     Bandpowers
-        Dl in µK² for TT, or for TT, TE, TB, EE, EB and BB. Use `error_analytic`: with no realisations, `error` and
-        `covariance` are NaN. So is `theory`.
+        Dl in µK² for TT, or for TT, TE, TB, EE, EB and BB. The errors are in `error_analytic`: the paper's
+        formula, with leaked power where that widens it by over 20%. `error`, `covariance` and `theory` are NaN.
 
     Raises
     ------
     InputError
-        If an argument cannot be used, the map is missing pixels under the mask, or the mask cannot resolve the bins.
+        If an argument cannot be used, the map is missing pixels under the mask, or the bins are too narrow for the mask
+        or hold no signal.
 
     Warns
     -----
     InputWarning
-        If the map fails a check, such as for a dipole or for power beyond lmax, or seems to be NESTED.
+        If the map fails one of the workflow's checks, as for a dipole or power beyond lmax, or seems to be NESTED.
 
     Examples
     --------
@@ -100,72 +96,35 @@ def estimate(
     >>> result.ell_eff
     array([10.5, 29.5, 49.5])
     """
-    if images := Images.of(sky_map, mask, wcs, pixel_window=bool(pixel_window)):
-        window, whole = images.window(mask), np.atleast_2d(plain(images.flat(sky_map, "the map"), "uK", "the map"))
-        warn_of(images.checks([window], whole[0]))
-        sky_map = images.without_window(whole)
-    else:
-        window = window_of(mask)
-    options = {"pixel_window": bool(pixel_window), "iterations": iterations}
-    config = config_of(window.pixelisation, edges, lmax, flat=flat, fwhm_arcmin=fwhm_arcmin, remove=remove, **options)
-    raw, lmax = values_under(window, sky_map), config.lmax
+    if wcs is None and not carries(sky_map, "wcs") and np.ndim(mask) == 1:
+        sky_map = _healpix_rows(sky_map, len(mask))
+    parts = Parts(
+        sky_map, mask, fwhm_arcmin=fwhm_arcmin, pixel_window=bool(pixel_window), remove=remove, wcs=wcs, double=True
+    )
+    config = config_of(parts.footprint.pixelisation, edges, lmax, iterations, flat)
     warn_about(config)
-    nfields, bins = len(raw), Bins.covering(config.binnings["bins"].edges_to(lmax), lmax, flat)
-    field = WindowedField(
-        window,
-        lmax,
-        polarised=nfields == 3,
-        beam=_beam(config, window.pixelisation)[[0, 1, 1][:nfields]],
-        iterations=int(iterations),
-        filters=[multipole_filter(window, dipole=remove == "dipole")] if remove else [],
-    ).with_map(raw)
-    coupling = coupling_of(field, field)
-    require_resolved(coupling.blocks[0], bins)
-    data = pseudo_spectra(field, field)[None]
-    unfiltered, noiseless = (Response.unfiltered(nfields, lmax),), Average.exact(np.zeros_like(data))
-    calibration = Calibration(
-        ("map",), ((0, 0),), coupling, window.mode_fraction, field.beam[None], unfiltered, noiseless
-    )
-    estimator, windowed = (
-        Estimator(calibration, bins),
-        map_checks.Windowed("map", window, field.values, data[0], [bins]),
-    )
-    if remove:  # the fit takes a little of the sky too
-        sky = calibration.beam_power[0] * (unfolding(nfields) @ _stepped(estimator, data))
-        data = data - multipole_bias(field, sky, dipole=remove == "dipole")
-    result = _bandpowers(estimator, data)
-    checks = [
-        map_checks.constant_regions("map", window, raw, "Set the mask to zero there."),
-        map_checks.beyond_lmax(windowed, coupling.blocks[0], np.zeros_like(raw), _BEYOND),
-        *aliasing(windowed, windowed.pseudo[0], field.beam[0, -1], ALIASED),
-        conditioning(condition(coupling.blocks[0], bins)),
-        unconstrained(result),
-    ]
-    if remove != "dipole":
-        checks.append(map_checks.monopole_and_dipole(windowed, "Pass remove='dipole'.", monopole_removed=bool(remove)))
-    warn_of(checks)
-    return result
+    bins = Bins.covering(config.binnings["bins"].edges_to(config.lmax), config.lmax, flat)
+
+    observation = parts.observation("map", config.lmax, int(iterations))
+    analysis = Analysis.calibrate([observation], _ONE_WHOLE_MAP)
+    analysis.require_resolved(bins)
+    statistics = analysis.measure(Maps.of_splits([parts.values]), fit_bins=bins)
+    binned = analysis.solve(statistics, bins)
+    binned = replace(binned, fiducial=stepped_sky(binned.solution))  # each band's error is that of its own power
+
+    findings = inspect_map(analysis, statistics, parts, observation, parts.values, ESTIMATE)
+    warn_of_failures(map_checks([findings], [bins], ESTIMATE) + binned.checks(ESTIMATE, papers_errors=False))
+
+    paper, leaky = binned.bandpowers.error_analytic, binned.errors_with_leakage
+    return replace(binned.bandpowers, error_analytic=np.where(leaky > _LEAKY * paper, leaky, paper))
 
 
-def _beam(config: Config, pixelisation: Pixelisation) -> NDArray:
-    """The beam times the pixel window, for spin 0 and spin 2."""
-    given = config.maps["map"].beam
-    beam = gaussian_beam(given.fwhm_arcmin if given and given.fwhm_arcmin else 0, config.lmax)
-    return beam * pixelisation.pixel_window(config.lmax) if config.sky.pixel_window else beam
-
-
-def _stepped(estimator: Estimator, data: NDArray) -> NDArray:
-    """The estimate as a sky (theory spectrum, ell)."""
-    folding = np.linalg.pinv(unfolding(estimator.calibration.coupling.nfields))
-    return folding @ estimator.estimate(data)[0] @ estimator.bins.Q.T
-
-
-def _bandpowers(estimator: Estimator, data: NDArray) -> Bandpowers:
-    sky, spectra = _stepped(estimator, data), every_spectrum(estimator.calibration)
-    result = bandpowers(estimator, spectra, data, data[None][:0], sky, sky)
-    paper, leaky = result.error_analytic, errors_with_leakage(estimator, spectra, sky)
-    error = np.where(leaky > _LEAKY * paper, leaky, paper)
-    return replace(result, theory=np.full(len(result), np.nan), error_analytic=error)
+def _healpix_rows(sky_map: Any, npix: int) -> NDArray:
+    """A HEALPix map as one or three rows of `npix` values in µK."""
+    rows = np.atleast_2d(plain(sky_map, "uK", "the map"))
+    if rows.ndim != 2 or len(rows) not in (1, 3):
+        raise InputError(f"the map has shape {rows.shape}; give one or three rows of the mask's {npix} pixels")
+    return rows
 
 
 def flat_sky_kernel(mask: NDArray, lmax: int) -> NDArray:
@@ -190,6 +149,6 @@ def flat_sky_kernel(mask: NDArray, lmax: int) -> NDArray:
     """
     if not isinstance(lmax, int | np.integer) or lmax < 0:
         raise InputError(f"lmax must be a whole number from 0, not {lmax!r}")
-    images = Images.of(mask, mask, None, pixel_window=False)
-    field = WindowedField(images.window(mask) if images else window_of(mask), lmax)
-    return coupling_of(field, field, flat_sky=True).blocks[0]
+    fields = Fields.of([WindowedField(Footprint(mask, mask).window, lmax)])
+    (coupling,) = estimators.build_estimator(fields, [(0, 0)], _ONE_WHOLE_MAP).couplings(flat_sky=True)
+    return coupling.blocks[0]

@@ -1,13 +1,12 @@
 """A user's map, with all that describes it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
-from cmbmaster.library.images import Images
 from cmbmaster.library.parts import Parts
 
 
@@ -15,7 +14,8 @@ class Field:
     """A HEALPix or CAR map, or its splits, with its masks, beam and noise. A `Workspace` takes their spectra.
 
     All maps have the COSMO convention, and are in µK unless they have an astropy unit. HEALPix ones are in RING order.
-    For CAR, read (ny, nx) for npix below, and give pixell's maps or a `wcs`.
+    For CAR, read (ny, nx) for npix below, and give pixell's maps or a `wcs`. A FITS header that is given as `wcs` may
+    state another unit or convention.
 
     Parameters
     ----------
@@ -47,26 +47,34 @@ class Field:
         from the sky is put back.
     rms_uk : float or array_like, optional
         For a map without splits, the white noise to subtract, in each pixel: a number or a map (npix,), or one of
-        either for each of T, Q and U. One alone is T's, and Q and U have √2 times as much.
+        either for each of T, Q and U. One alone is T's, and Q and U have √2 times as much. It is the noise
+        before any `processing`.
     hits : array_like, optional
         For splits, (npix,): what the inverse of the noise variance is proportional to. The noise is even by default.
     instrument : str, optional
         Fields that have the same one share noise between splits of the same number, so those are not multiplied.
         By default fields with as many splits have the same one.
     processing : callable, optional
-        What was done to the sky, as a function from a whole map to a whole map, shaped like one split. The
-        transfer matrix is measured by passing pure T, E and B skies through it.
+        What was done to the map, as a linear function from a whole map to a whole map, shaped like one split and in
+        its unit and convention. Pure T, E and B skies pass through it to measure the transfer matrix, and so does any
+        noise of `rms_uk`.
     beam_modes : array_like, optional
         (mode, n): independent errors δb/b of the beam at 1σ, from ell 0.
     gain_error, polarisation_efficiency_error : float, default 0
         Relative rms errors of T, Q and U together, and of Q and U alone.
     wcs : astropy.wcs.WCS or FITS header, optional
-        That of CAR maps which do not carry their own.
+        That of CAR maps which do not carry their own. A header is read as the workflow reads a file's: BUNIT gives
+        the unit of maps that have none, and POLCCONV and a STOKES axis give the sign of U and the order of the planes.
 
     Raises
     ------
     InputError
         If an argument cannot be used, or a map is missing pixels under its mask.
+
+    Warns
+    -----
+    InputWarning
+        If an argument may not be what was meant, such as a map that seems to be NESTED or a coadd among splits.
     """
 
     def __init__(
@@ -98,23 +106,30 @@ class Field:
                 raise InputError(f"{key} must be some text, not {value!r}")
         if not isinstance(splits, bool | np.bool_):
             raise InputError("splits is True or False. Give the splits themselves as the first argument.")
-        if remove not in (None, "monopole", "dipole"):
-            raise InputError(f"remove must be None, 'monopole' or 'dipole', not {remove!r}")
-        if processing is not None and not callable(processing):
-            raise InputError("processing must be a function from a map to a map")
         self.name = name
-        sky_map = list(sky_map) if isinstance(sky_map, Iterator) else sky_map
-        images = Images.of(sky_map, mask, wcs, pixel_window=bool(pixel_window))
-        self._parts = parts = Parts(mask, polarisation_mask, apodise_deg, images, splits=bool(splits))
-        parts.take_map(sky_map)
-        parts.take_polarisation(polarisation_mask is not None, purify_b=bool(purify_b))
-        parts.take_beam(fwhm_arcmin, beam, pixel_window=bool(pixel_window))
-        parts.take_filters(remove, templates)
-        parts.take_noise(rms_uk, hits, instrument)
-        parts.take_errors(beam_modes, gain_error, polarisation_efficiency_error)
-        parts.processing = processing
+        self._parts = Parts(
+            sky_map,
+            mask,
+            splits=bool(splits),
+            polarisation_mask=polarisation_mask,
+            apodise_deg=apodise_deg,
+            purify_b=bool(purify_b),
+            fwhm_arcmin=fwhm_arcmin,
+            beam=beam,
+            pixel_window=bool(pixel_window),
+            remove=remove,
+            templates=templates,
+            rms_uk=rms_uk,
+            hits=hits,
+            instrument=instrument,
+            processing=processing,
+            beam_modes=beam_modes,
+            gain_error=gain_error,
+            polarisation_efficiency_error=polarisation_efficiency_error,
+            wcs=wcs,
+        )
 
     def __repr__(self) -> str:
         parts = self._parts
-        splits = f" in {len(parts.values)} splits" * parts.splits
-        return f"<Field {self.name or 'map'}: {'TQU'[: parts.ncomp]}{splits} at {parts.window.pixelisation}>"
+        splits = f" in {len(parts.values)} splits" if parts.in_splits else ""
+        return f"<Field {self.name or 'map'}: {'TQU'[: parts.ncomp]}{splits} at {parts.footprint.pixelisation}>"

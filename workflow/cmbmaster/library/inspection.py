@@ -1,65 +1,108 @@
-"""The workflow's checks of the data, for the library's fields."""
+"""The evidence for the checks in `checks.catalogue`, from the library's maps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks.aliasing import aliasing
-from cmbmaster.checks.bandpowers import power_over_fiducial
-from cmbmaster.checks.base import Check, band_name
-from cmbmaster.checks.data_maps import Windowed, beyond_lmax, constant_regions, monopole_and_dipole
-from cmbmaster.checks.splits import evenness, measure_depth
+from cmbmaster.analysis.master import Analysis
+from cmbmaster.analysis.observed import Observation
+from cmbmaster.analysis.protocol import Statistics
+from cmbmaster.checks.advice import Advice
+from cmbmaster.checks.catalogue import MapEvidence, MapFindings, SplitEvidence
+from cmbmaster.checks.data_maps import slip_of_units
+from cmbmaster.library.arguments import warn
 from cmbmaster.library.parts import Parts
-from cmbmaster.spectra.bandpowers import Bandpowers
-from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.windowed_field import WindowedField
+from cmbmaster.spectra.splits import nonzero_sample, robust_spread
+from cmbmaster.spectra.windows import among
 
-_BEYOND = "Raise lmax, stop the edges sooner, or set apodise_deg. For noise, give splits or rms_uk."
-ALIASED = "Stop the edges sooner, or use a map of higher nside."
-_UNOBSERVED = "Set the mask to zero there."
+# By how much T may vary, in µK. The CMB in mK varies by 0.1, and a thousand times the CMB by 50,000.
+_PLAUSIBLE_SPREADS = 0.3, 2e4
 
 
-def map_checks(
-    name: str, parts: Parts, field: WindowedField, total: NDArray, kernel: NDArray, bins: Bins
-) -> Iterator[Check]:
-    """`total` (spectrum, ell) is the pseudo-spectrum of the mean of its splits, and `kernel` its coupling of TT."""
-    of_t, of_qu = (
-        np.searchsorted(parts.pixels, each.pixels) if parts.has_two_windows else slice(None)
-        for each in (parts.window, parts.polarisation_window)
+def inspect_map(
+    analysis: Analysis,
+    statistics: Statistics,
+    parts: Parts,
+    observation: Observation,
+    splits: Sequence[NDArray],
+    advice: Advice,
+) -> MapFindings:
+    """Measure what the checks need of one map, and warn at once if its unit seems wrong.
+
+    Parameters
+    ----------
+    analysis, statistics
+        Those of all the maps.
+    parts, observation
+        What describes this one.
+    splits
+        Its splits (component, pixel) in µK, or the whole map alone.
+    advice
+        The words of the remedies.
+    """
+    name, calibration = observation.name, statistics.calibration
+    index = calibration.map_names.index(name)
+    pair = calibration.pairs.index((index, index))
+    pseudo, kernel, beam = statistics.data[pair], calibration.couplings[pair].blocks[0], observation.field.beam[0]
+    split_noise = np.zeros_like(pseudo) if calibration.split_noise is None else calibration.split_noise[pair]
+
+    first, *others = splits
+    mean = sum(others, first) / len(splits) if others else first
+    if analysis.theory is None:
+        signal = pseudo[0] - calibration.noise.mean[pair, 0]
+        _doubt_spread(name, mean[0])
+    else:
+        signal = kernel @ (beam**2 * analysis.theory[pair, 0])
+        for message in slip_of_units(name, pseudo[0] + split_noise[0], signal, beam, advice):
+            warn(message)
+
+    as_given = {f"{name}, split {number}": split for number, split in enumerate(splits)} if others else {name: first}
+    evidence = MapEvidence(
+        name=name,
+        field=observation.field,
+        values=mean,
+        as_given=as_given,
+        unobserved="Set the mask to zero there.",
+        pseudo=pseudo,
+        signal=signal,
+        beam=beam,
+        filter_kinds={parts.remove} if parts.remove else set(),
+        kernel=kernel,
+        white_variance=_white_variance(parts, observation, first.shape),
+        splits=_split_evidence(parts, splits, split_noise) if others else None,
     )
-    rows = 1 if parts.has_two_windows else parts.ncomp
-    for index, values in enumerate(parts.values):
-        label = f"{name}, split {index}" if parts.splits else name
-        yield constant_regions(label, parts.window, values[:rows, of_t], _UNOBSERVED)
-        if parts.has_two_windows:
-            yield constant_regions(label, parts.polarisation_window, values[1:, of_qu], _UNOBSERVED)
-    first, *others = parts.values
-    if others:
-        rms = np.ones(len(parts.window.pixels)) if parts.rms is None else parts.rms[0, of_t]
-        rms = rms if parts.rms is None else rms * parts.window.pixelisation.relative_sides(parts.window.pixels)
-        depth = measure_depth(parts.window, (others[0][0] - first[0])[of_t], rms)
-        yield evenness(name, depth, shaped=parts.rms is not None, remedy="Give the hits that the splits have")
-    mean = field.with_map(sum(others, first) / len(parts.values) if others else first).values
-    data = Windowed(name, parts.window, mean[:rows, of_t], total, [bins])
-    if parts.remove != "dipole":
-        yield monopole_and_dipole(data, "Pass remove='dipole'.", monopole_removed=bool(parts.remove))
-    yield from aliasing(data, total[0], field.beam[0, -1], ALIASED)
-    coloured = parts.rms is not None and parts.divides_pixel_window
-    if not (parts.purify_b or parts.splits or coloured):  # the noise of splits is not in their cross-spectra
-        variance = np.zeros_like(data.values) if parts.rms is None else parts.rms[:rows, of_t] ** 2
-        yield beyond_lmax(data, kernel, variance, _BEYOND)
+    return MapFindings(evidence)
 
 
-def theory_distance(result: Bandpowers) -> list[Check]:
-    """The errors are those of the theory, and scale with its power."""
-    if not len(bands := result.select(spectra=["TT", "EE", "BB"])):
-        return []
-    ratio, far = power_over_fiducial(bands)
-    worst = np.argmax(far * np.abs(np.log(np.maximum(ratio, 1e-3))))
-    text = (
-        f"It is far from the estimate in {far.sum()} bands, whose errors are therefore wrong: "
-        f"{band_name(bands, worst)} has {bands.Dl[worst]:.4g} µK² for its {bands.fiducial[worst]:.4g}. Check that it "
-        "is C_ell in µK², give the fields' noise and beams, or leave the theory out."
-    )
-    return [Check("Theory", not far.any(), float(far.sum()), text)]
+def _doubt_spread(name: str, temperature: NDArray) -> None:
+    """With no theory to hold a map against, warn if its `temperature` is nothing like a microwave sky in µK."""
+    spread = robust_spread(nonzero_sample(temperature))
+    if spread and not _PLAUSIBLE_SPREADS[0] < spread < _PLAUSIBLE_SPREADS[1]:
+        warn(
+            f"The map {name} varies by {spread:.2g} µK, and the CMB by about 50. Check the units: a map is in µK "
+            "unless it has an astropy unit, or the header that is given as wcs has a BUNIT."
+        )
+
+
+def _white_variance(parts: Parts, observation: Observation, shape: tuple[int, ...]) -> NDArray | None:
+    """The variance of a map's noise in each pixel, which is 0 if none is given. None if it is no longer white."""
+    if observation.noise is None:
+        return np.broadcast_to(0.0, shape)
+    if parts.processing or parts.footprint.divides_pixel_window:
+        return None
+    return observation.noise.variance
+
+
+def _split_evidence(parts: Parts, splits: Sequence[NDArray], noise: NDArray) -> SplitEvidence:
+    def differences() -> Iterator[NDArray]:
+        for split in splits[1:]:
+            yield split - splits[0]
+
+    window = parts.footprint.window
+    if parts.rms is None:
+        depth = np.ones(len(window.pixels))
+    else:
+        rms = parts.rms[0, among(parts.footprint.pixels, window.pixels)]
+        depth = rms * window.pixelisation.relative_sides(window.pixels)
+    return SplitEvidence(differences, noise, depth, shaped=parts.rms is not None)

@@ -4,22 +4,32 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cmbmaster.checks.analytic import HYBRID, analytic_accuracy
-from cmbmaster.checks.bandpowers import against_the_model
-from cmbmaster.checks.base import warn_of
-from cmbmaster.checks.realisations import conditioning, unconstrained
+from cmbmaster.analysis.stored.inspection import StoredMaps, stored_checks
+from cmbmaster.analysis.stored.results import WindowResults
+from cmbmaster.checks.base import Check
+from cmbmaster.config.load import parse_config
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.errors import InputError
+from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.job import Inputs, Upstream
+from cmbmaster.library.arguments import bins_of, warn_of_failures
 from cmbmaster.spectra.bandpowers import Bandpowers
-from cmbmaster.spectra.bins import Bins, condition, require_resolved
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.bins import Bins
 from cmbmaster.store import layout
 from cmbmaster.store.bandpowers import read_bandpowers
 from cmbmaster.store.error_model import read_error_model
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store
-from cmbmaster.store.window_results import WindowResults
-from cmbmaster.store.windows import scalar_kernels
+
+# The stores that the checks of the maps read, by their names in the rule `validate`.
+_MAP_STORES = {
+    "sky": layout.UNBINNED["sky"],
+    "coverage": layout.COVERAGE,
+    "noise_model": layout.NOISE_MODEL,
+    "maps": layout.DATA_MAPS,
+    "coupling": layout.UNBINNED["coupling"],
+    "spectra": layout.UNBINNED["data"],
+}
 
 
 class Run:
@@ -37,14 +47,14 @@ class Run:
         self.folder = Path(folder)
         if not (self.folder / layout.VALIDATED).exists():
             raise InputError(f"{self.folder} holds no run. Give a folder such as results/demo.")
-        given = Store(self.folder / layout.VALIDATED).attrs
-        self.windows: list[str] = given["windows"]
-        self.binnings: list[str] = given["binnings"]
+        self._validated = Store(self.folder / layout.VALIDATED)
+        self.windows: list[str] = self._validated.attrs["windows"]
+        self.binnings: list[str] = self._validated.attrs["binnings"]
 
     def bandpowers(self, window: str | None = None, binning: str | None = None) -> Bandpowers:
         """The bandpowers that the run wrote, for the `window` and the `binning` of these names in its config."""
-        window, binning = _choose(window, self.windows, "window"), _choose(binning, self.binnings, "binning")
-        return read_bandpowers(self.folder / layout.BANDPOWERS.format(window=window, binning=binning))
+        window = _choose(window, self.windows, "window")
+        return read_bandpowers(self._bandpowers_path(window, _choose(binning, self.binnings, "binning")))
 
     def rebin(
         self, edges: Sequence[int], window: str | None = None, *, flat: str = "Dl", cross_only: bool = False
@@ -61,44 +71,99 @@ class Run:
             What is taken as constant across a bin: "Dl" or "Cl". The result is Dl in µK² in both cases.
         cross_only
             Give the mean cross-spectrum of the maps whose noise is independent, in place of every pair's spectra.
+
+        Returns
+        -------
+        Bandpowers
+            Dl in µK², with the kind of covariance that the run has.
+
+        Raises
+        ------
+        InputError
+            If the window cannot resolve the bins, they hold no signal, or the realisations are too few for them.
+
+        Warns
+        -----
+        InputWarning
+            For each check of the run's report that fails in these bins.
         """
         window = _choose(window, self.windows, "window")
-        written = Store(self.folder / layout.BANDPOWERS.format(window=window, binning=self.binnings[0])).attrs
-        self._require_consistent(upstream := written["upstream"])
-        scattering = layout.UNBINNED["scattering"].format(window=window) in upstream
-        results = WindowResults.in_folder(self.folder, window, scattering=scattering)
-        results.errors = self._error_model(written, window)
-        bins, worst = Bins.covering(edges, results.calibration.coupling.lmax, flat), 0.0
-        for kernel in scalar_kernels(Store(self.folder / layout.UNBINNED["coupling"].format(window=window))):
-            require_resolved(kernel, bins)
-            worst = max(worst, condition(kernel, bins))
-        estimator = Estimator(results.calibration, bins)
-        result = results.cross_only(estimator) if cross_only else results.bandpowers(estimator)
+        written = Store(self._bandpowers_path(window, self.binnings[0])).attrs
+        changed = self._changed(written["upstream"])
+        if changed:
+            raise InputError(f"{changed[0]} is newer than the bandpowers. Let the workflow finish.")
+
+        has_scattering = layout.UNBINNED["scattering"].format(window=window) in written["upstream"]
+        results = WindowResults.in_folder(self.folder, window, scattering=has_scattering)
+        bins = bins_of(edges, results.calibration.coupling.lmax, flat)
+        binned = results.solve(bins, self._error_model(written, window))
+        result = binned.cross_only if cross_only else binned.bandpowers
         if result is None:
             raise InputError(
                 f"{self.folder} has no two maps with independent noise, or their mean would mix frequencies. Add "
                 "splits or more maps, or leave out cross_only."
             )
-        if result.covariance_kind == "monte_carlo" and 0 < len(result.realisations) < len(edges) + 2:
+        if result.covariance_kind == "monte_carlo" and 0 < len(result.realisations) < bins.reported.sum() + 3:
             raise InputError(f"{len(result.realisations)} realisations are too few for so many bins. Use fewer.")
-        warn_of([conditioning(worst), unconstrained(result), *against_the_model(result)])
-        if not cross_only:
-            warn_of(analytic_accuracy(result, estimator, results.material[-1], results.templates, HYBRID))
+
+        warn_of_failures(self._map_checks(window, bins))
+        warn_of_failures(binned.cross_only_checks() if cross_only else binned.checks())
         return result
 
-    def _error_model(self, written: Mapping[str, Any], window: str) -> ErrorModel:
-        """That of the bandpowers whose attributes are `written`."""
-        names = [layout.PRODUCTS.format(window=window), layout.INSTRUMENT]
-        stores = (Store(self.folder / name) if name in written["upstream"] else None for name in names)
-        kind, added = written.get("covariance_kind", "monte_carlo"), written.get("monte_carlo_errors", False)
-        return read_error_model(kind, added, *stores)
+    def _bandpowers_path(self, window: str, binning: str) -> Path:
+        return self.folder / layout.BANDPOWERS.format(window=window, binning=binning)
 
-    def _require_consistent(self, upstream: dict[str, str]) -> None:
-        """An interrupted rerun leaves stores of two configs side by side."""
+    def _error_model(self, written: Mapping[str, Any], window: str) -> ErrorModel:
+        """What the errors are made of in the bandpowers whose attributes are `written`."""
+
+        def used(name: str) -> Store | None:
+            return Store(self.folder / name) if name in written["upstream"] else None
+
+        return read_error_model(
+            written.get("covariance_kind", "monte_carlo"),
+            written.get("monte_carlo_errors", False),
+            used(layout.PRODUCTS.format(window=window)),
+            used(layout.INSTRUMENT),
+        )
+
+    def _changed(self, upstream: Mapping[str, str]) -> list[Path]:
+        """The stores that no longer have their fingerprints in `upstream`, as after an interrupted rerun."""
+        changed = []
         for name, fingerprint in upstream.items():
             found = read_attributes(self.folder / name)
             if name != layout.VALIDATED and found and found["fingerprint"] != fingerprint:
-                raise InputError(f"{self.folder / name} is newer than the bandpowers. Let the workflow finish.")
+                changed.append(self.folder / name)
+        return changed
+
+    def _map_checks(self, window: str, bins: Bins) -> list[Check]:
+        """The checks of the maps through a `window`, for these `bins`.
+
+        The run's own verdicts stand, unless the bins reach beyond its first binning. Only then are the maps
+        read again, if they are still there.
+        """
+        checks = [check for check in stored_checks(self._validated) if check.window in (None, window)]
+        judged = Store(self._bandpowers_path(window, self.binnings[0]))
+        starts, stops = bins.edges[:-1][bins.reported], bins.edges[1:][bins.reported]
+        if starts[0] >= judged["ell_min"].min() and stops[-1] <= judged["ell_max"].max() + 1:
+            return checks
+
+        inputs = self._map_inputs(window)
+        if inputs is None:
+            return checks
+        config = parse_config(self._validated.attrs["config"], whole=True)
+        fresh = StoredMaps(inputs, config).checks_in(bins, window)
+        remade = {check.name for check in fresh}
+        return [check for check in checks if check.name not in remade] + fresh
+
+    def _map_inputs(self, window: str) -> Inputs | None:
+        """The stores that the maps were checked from. None if one has been deleted or made again since."""
+        upstream = self._validated.attrs["upstream"]
+        paths = {key: pattern.format(window=window) for key, pattern in _MAP_STORES.items()}
+        used = {key: path for key, path in paths.items() if path in upstream}
+        if self._changed(upstream) or not all((self.folder / path).exists() for path in used.values()):
+            return None
+        stores = {key: [Upstream(self.folder / path, upstream[path], {"window": window})] for key, path in used.items()}
+        return Inputs(stores, UserFiles({}, []))
 
 
 def _choose(name: str | None, names: list[str], what: str) -> str:

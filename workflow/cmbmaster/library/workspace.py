@@ -1,47 +1,35 @@
 """The spectra of some fields in any bins, with all that does not depend on the bins computed once."""
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import cache, cached_property
-from itertools import combinations, combinations_with_replacement, product
+from functools import cached_property
+from itertools import combinations, combinations_with_replacement
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks.analytic import analytic_accuracy
-from cmbmaster.checks.base import warn_of
-from cmbmaster.checks.realisations import conditioning, unconstrained
-from cmbmaster.config.analysis import MAX_REALISATIONS
+from cmbmaster.analysis.master import Analysis, BinnedAnalysis
+from cmbmaster.analysis.protocol import Maps, Statistics
+from cmbmaster.checks.advice import WORKSPACE
+from cmbmaster.checks.catalogue import MapFindings, bin_checks, map_checks
+from cmbmaster.config.analysis import MAX_REALISATIONS, Transfer
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID
-from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.products import Products, window_products
-from cmbmaster.covariance.split_nulls import NullSpectra, split_nulls
-from cmbmaster.errors import InputError, InputWarning, about
-from cmbmaster.library.arguments import bins_of, resolution, whole_number
+from cmbmaster.errors import InputError, about
+from cmbmaster.library.arguments import bins_of, resolution, warn, warn_of_failures, whole_number
 from cmbmaster.library.field import Field
-from cmbmaster.library.inspection import map_checks, theory_distance
+from cmbmaster.library.inspection import inspect_map
 from cmbmaster.library.parts import Parts
-from cmbmaster.library.skies import smoothed, theory_of
-from cmbmaster.mapmaking.map_filters import projection_bias, white_noise_bias
-from cmbmaster.spectra.averages import Average
+from cmbmaster.library.splits import doubt_maps
+from cmbmaster.library.theory import is_one_sky, theory_of
 from cmbmaster.spectra.bandpowers import Bandpowers
-from cmbmaster.spectra.bins import condition, require_resolved
-from cmbmaster.spectra.combinations import every_spectrum
-from cmbmaster.spectra.components import EE, unfolding
-from cmbmaster.spectra.coupling import couplings_of
-from cmbmaster.spectra.estimator import Calibration, Estimator
-from cmbmaster.spectra.fiducial import fiducial_bins
-from cmbmaster.spectra.measured_noise import smoothed_noise
-from cmbmaster.spectra.nulls import NullTest, null_tests
-from cmbmaster.spectra.response import Response
-from cmbmaster.spectra.splits import Splits, SplitSpectra, cross_factors, mean_and_differences, split_spectra
-from cmbmaster.spectra.windows import shared_mode_fraction
+from cmbmaster.spectra.nulls import NullTest
+from cmbmaster.spectra.splits import Splits
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,23 +38,23 @@ Edges = Sequence[int] | str | os.PathLike[str]
 Kind = Literal["analytic", "hybrid", "monte_carlo"]
 
 _LEAST_REALISATIONS = {None: 0, "analytic": 0, "hybrid": FEWEST_FOR_HYBRID, "monte_carlo": 2}
-_HYBRID = "Give the workspace 100 realisations and pass covariance='hybrid' to correct them."
 
 
-@dataclass(frozen=True, eq=False)
-class _Measured:
-    """One set of maps before any binning. The arrays are pseudo-spectra (pair, spectrum, ell) in µK²."""
+@dataclass(eq=False)
+class _Data:
+    """One set of maps: each field's splits (component, pixel), their `statistics`, and what the checks found."""
 
-    calibration: Calibration  # with the noise of these maps' splits
-    pseudo: NDArray  # with what the fits of templates took put back
-    bias: NDArray  # what that was
-    total: NDArray  # of the means of the splits
-    signal: NDArray  # of the sky alone, smoothed
-    of_splits: SplitSpectra
+    values: list[list[NDArray]]
+    statistics: Statistics
+    findings: list[MapFindings] | None = None
 
 
 class Workspace:
     """Every auto- and cross-spectrum of some fields. Their coupling serves any bins, and any other maps.
+
+    Prefer its errors to those of `estimate`. Against the scatter of simulated skies they are right to 2 to 5% if it has
+    the theory and the noise, unless the mask leaks E into a far smaller B, of which it warns. docs/library.md has the
+    measurements.
 
     Parameters
     ----------
@@ -78,11 +66,12 @@ class Workspace:
     theory : mapping, optional
         C_ell (not Dl) in µK² from ell 0, by names such as "TT", without the beam. For several frequencies, such a
         mapping for each pair of names of fields. The covariance is that of this sky, and by default that of the
-        smoothed data.
+        smoothed data. Fields that are given one sky are null tests of each other.
     realisations : iterable, optional
         Simulations of signal plus noise, each like `maps` of `bandpowers`. They are measured one at a time.
     simulations : int, default 32
-        How many sets of pure skies measure the transfer matrix, if a field has `processing`. That needs a `theory`.
+        How many sets of pure skies measure the transfer matrix, if a field has `processing`, and how many draws of
+        its `rms_uk` measure its noise. That needs a `theory`.
     iterations : int, default 0
         Of the map analysis. 0 is the pixel sum, for which the coupling is exact.
 
@@ -107,35 +96,43 @@ class Workspace:
         simulations: int = 32,
         iterations: int = 0,
     ) -> None:
-        self._lone = isinstance(fields, Field)
+        self._is_lone = isinstance(fields, Field)
         self._names, self._parts = _named_parts([fields] if isinstance(fields, Field) else fields)
-        self._pairs = tuple(combinations_with_replacement(range(len(self._parts)), 2))
         self._splits = _splits_of(self._names, self._parts)
         _require_own_noise(self._names, self._parts, self._splits)
-        lmax, iterations = resolution(self._parts[0].window.pixelisation, lmax, iterations)
+        self._lmax, iterations = resolution(self._parts[0].footprint.pixelisation, lmax, iterations)
         simulations = whole_number(simulations, "simulations", 4, MAX_REALISATIONS)
-        self._fields, self._errors = [], list[MapError]()
-        for name, parts in zip(self._names, self._parts, strict=True):
-            with about(name):
-                self._fields.append(parts.analysed(lmax, iterations))
-                self._errors += parts.errors(name, lmax)
-        named = [(self._names[a], self._names[b]) for a, b in self._pairs]
-        self._theory = None if theory is None else theory_of(theory, named, self._parts[0].ncomp, lmax)
-        self._simulations = simulations if any(each.processing for each in self._parts) else 0
-        if self._simulations and theory is None:
-            raise InputError("processing needs a theory, whose shape the simulated skies take. Give one near the data.")
         if not np.iterable(realisations):
             raise InputError("realisations must be the simulated maps themselves, such as a generator of them")
-        self._calibration = self._calibrate()
-        drawn = [self._spectra(self._values(each, f"realisation {n}")) for n, each in enumerate(realisations)]
-        shape = self._calibration.noise.mean.shape
-        self._realisations = np.reshape([each.cross for each in drawn], (len(drawn), *shape))
-        self._nulls = np.reshape([each.nulls for each in drawn], (len(drawn), len(self._splits.nulls), *shape[1:]))
-        self._inspected = False
-        self._theory_bias: NDArray | None = None
+
+        self._observations = []
+        self._instrument_errors: list[MapError] = []
+        for name, parts in zip(self._names, self._parts, strict=True):
+            with about(name):
+                self._observations.append(parts.observation(name, self._lmax, iterations))
+                self._instrument_errors += parts.errors(name, self._lmax)
+
+        cl = None
+        if theory is not None:
+            pairs = list(combinations_with_replacement(self._names, 2))
+            cl = theory_of(theory, pairs, self._parts[0].ncomp, self._lmax)
+        if any(parts.processing for parts in self._parts):
+            self._check_processing(cl)
+        else:
+            simulations = 0
+
+        self._analysis = Analysis.calibrate(
+            self._observations,
+            self._splits,
+            theory=cl,
+            one_sky=is_one_sky(theory),
+            simulations=simulations,
+            solver=Transfer().model_dump(include={"form", "smoothing", "iterations"}),
+        )
+        self._realisations = self._analysis.measure_realisations(self._each_realisation(realisations))
 
     def __repr__(self) -> str:
-        return f"<Workspace of {', '.join(self._names)} to lmax {self._fields[0].lmax}>"
+        return f"<Workspace of {', '.join(self._names)} to lmax {self._lmax}>"
 
     def bandpowers(
         self,
@@ -172,9 +169,11 @@ class Workspace:
         Warns
         -----
         InputWarning
-            If a map fails a check, the theory is far from the data, or the analytic covariance is known to be poor.
+            For each of the workflow's checks that fails: of the maps, the noise, the theory, the null tests, the
+            realisations and the covariance. With other `maps` and no `covariance`, as in a loop over mocks, only the
+            bins are checked.
         """
-        return self._solve(edges, maps, covariance, flat)[0]
+        return self._checked(edges, maps, covariance, flat).bandpowers
 
     def null_tests(
         self, edges: Edges, *, maps: Any = None, covariance: Kind = "analytic", flat: Literal["Dl", "Cl"] = "Dl"
@@ -188,12 +187,12 @@ class Workspace:
 
         if not self._splits.nulls or covariance is None:
             raise InputError("null tests need a covariance, and a field with splits=True")
-        measured, estimator, sky, errors = self._binned(edges, maps, covariance, flat)
-        spectra = NullSpectra(self._splits, measured.of_splits.shares, measured.of_splits.nulls, self._nulls)
-        tests = [astuple(test) for each in split_nulls(estimator, spectra, sky, errors) for test in null_tests(each)]
+        _, binned = self._solve(edges, maps, covariance, flat)
+        _, tests = binned.split_nulls
         if not tests:
-            raise InputError(f"{len(self._nulls)} realisations are too few for these bins. Use covariance='hybrid'.")
-        return DataFrame(tests, columns=list(NullTest.__annotations__))
+            count = len(self._realisations)
+            raise InputError(f"{count} realisations are too few for these bins. Use covariance='hybrid'.")
+        return DataFrame([astuple(test) for test in tests], columns=list(NullTest.__annotations__))
 
     def write_sacc(
         self,
@@ -212,182 +211,162 @@ class Workspace:
         from cmbmaster.library.exports import passbands_of, write_layouts
 
         passbands = passbands_of(frequencies, self._names)
-        return write_layouts(Path(folder), *self._solve(edges, None, covariance, flat), passbands)
+        return write_layouts(Path(folder), self._checked(edges, None, covariance, flat), passbands)
 
-    def _binned(self, edges: Any, maps: Any, kind: Any, flat: str) -> tuple[_Measured, Estimator, NDArray, ErrorModel]:
-        """The maps' spectra, their estimator, and the sky (pair, spectrum, ell) and the model of their covariance."""
+    def _solve(self, edges: Any, maps: Any, kind: Any, flat: str) -> tuple[_Data, BinnedAnalysis]:
+        """The fields' own maps or else these `maps`, and their analysis in bins with this `kind` of covariance."""
         if kind not in tuple(_LEAST_REALISATIONS):
             raise InputError(f"covariance must be one of {list(_LEAST_REALISATIONS)}, not {kind!r}")
-        if (count := len(self._realisations)) < (least := _LEAST_REALISATIONS[kind]):
+        count, least = len(self._realisations), _LEAST_REALISATIONS[kind]
+        if count < least:
             raise InputError(f"a {kind} covariance needs {least} or more realisations; the workspace has {count}")
-        bins = bins_of(edges, self._fields[0].lmax, flat)
-        for kernel in self._kernels:
-            require_resolved(kernel, bins)
-        measured = self._own if maps is None else self._measure(self._values(maps, "maps"))
-        estimator, sky, signal = Estimator(measured.calibration, bins), self._theory, None
-        if sky is None:
-            sky, signal = estimator.decouple(measured.signal) @ bins.Q.T, measured.signal
-        products = self._products if kind in ("analytic", "hybrid") else None
-        return measured, estimator, sky, ErrorModel(kind, bool(self._simulations), products, self._errors, signal)
+        bins = bins_of(edges, self._lmax, flat)
+        self._analysis.require_resolved(bins)  # before any transform
 
-    def _solve(self, edges: Any, maps: Any, kind: Any, flat: str) -> tuple[Bandpowers, Estimator, NDArray]:
-        """The result, its estimator, and the sky (pair, spectrum, ell) of its covariance."""
-        measured, estimator, sky, errors = self._binned(edges, maps, kind, flat)
-        spectra, drawn = every_spectrum(measured.calibration), self._realisations[: None if kind else 0] - measured.bias
-        result = monte_carlo.bandpowers(estimator, spectra, measured.pseudo, drawn, sky, sky)
-        result = errors.applied(result, spectra, estimator, sky) if kind else result
-        checks = [conditioning(max(condition(each, estimator.bins) for each in self._kernels)), unconstrained(result)]
-        checks += analytic_accuracy(result, estimator, sky, [each.templates for each in self._parts], _HYBRID)
-        if self._theory is None:
-            result = replace(result, theory=np.full(len(result), np.nan))
-        elif maps is None and kind:
-            checks += theory_distance(replace(result, added_covariance=None))
-        for a in range(len(self._parts)) if maps is None and not self._inspected else ():
-            pair = self._pairs.index((a, a))
-            total, kernel = measured.total[pair], self._calibration.couplings[pair].blocks[0]
-            checks += map_checks(self._names[a], self._parts[a], self._fields[a], total, kernel, estimator.bins)
-        self._inspected |= maps is None
-        warn_of(checks, stacklevel=4)
-        return result, estimator, sky
+        if maps is None:
+            data = self._own_data
+        else:
+            values = self._read(maps, "maps", with_doubts=kind is not None)
+            data = self._measure(values)
+        if kind is None:
+            statistics = replace(data.statistics, realisations=data.statistics.realisations[:0], nulls=None)
+            return data, self._analysis.solve(statistics, bins)
 
-    def _calibrate(self) -> Calibration:
-        fields, ncomp, lmax = self._fields, self._fields[0].ncomp, self._fields[0].lmax
-        windows = [(each.window, *[each.polarisation_window] * 2)[:ncomp] for each in fields]
-        shared = cache(shared_mode_fraction)
-        fractions = np.array([[shared(*two) for two in product(windows[a], windows[b])] for a, b in self._pairs])
-        for a, b in (pair for pair, row in zip(self._pairs, fractions, strict=True) if not row.all()):
-            raise InputError(f"the masks of {self._names[a]} and {self._names[b]} do not overlap. Analyse them apart.")
-        couplings = tuple(couplings_of([(fields[a], fields[b]) for a, b in self._pairs]))
-        responses = (Response.unfiltered(ncomp, lmax),) * len(couplings)
-        if self._simulations and self._theory is not None:
-            from cmbmaster.library.processing import measured_responses
+        products = None if kind == "monte_carlo" else self._products
+        has_simulations = bool(self._analysis.counts["signal"])
+        errors = ErrorModel(kind, has_simulations, products, self._instrument_errors)
+        return data, self._analysis.solve(data.statistics, bins, errors)
 
-            by_pair, cl = (
-                dict(zip(self._pairs, couplings, strict=True)),
-                np.linalg.pinv(unfolding(ncomp)) @ self._theory[0],
+    def _checked(self, edges: Any, maps: Any, kind: Any, flat: str) -> BinnedAnalysis:
+        """The analysis that `_solve` gives, once the user has been warned of each check that it fails."""
+        data, binned = self._solve(edges, maps, kind, flat)
+        if maps is not None and kind is None:
+            warn_of_failures(bin_checks(binned.bandpowers, binned.condition))
+            return binned
+        if data.findings is None:
+            data.findings = [
+                inspect_map(self._analysis, data.statistics, parts, observation, values, WORKSPACE)
+                for parts, observation, values in zip(self._parts, self._observations, data.values, strict=True)
+            ]
+        warn_of_failures(map_checks(data.findings, [binned.system.bins], WORKSPACE) + binned.checks(WORKSPACE))
+        return binned
+
+    def _check_processing(self, theory: NDArray | None) -> None:
+        """Refuse or doubt what would spoil the simulations that pass through the fields' processing."""
+        if theory is None:
+            raise InputError("processing needs a theory, whose shape the simulated skies take. Give one near the data.")
+        empty = 2 + np.flatnonzero(theory[0, 0, 2:] == 0)
+        if len(empty):
+            warn(
+                f"The theory has no TT at {len(empty)} multipoles up to lmax, the first being ell {empty[0]}. The "
+                "response cannot be measured there, so their bands will be wrong. Give a smooth, positive spectrum."
             )
-            responses = measured_responses(self._parts, fields, by_pair, cl, self._simulations)
-        noise = np.zeros((len(self._pairs), ncomp**2, lmax + 1))
-        for a, (field, parts) in enumerate(zip(fields, self._parts, strict=True)):
-            if (variance := parts.variance) is not None:
-                fitted = white_noise_bias(field, parts.filters, variance)
-                noise[self._pairs.index((a, a))] = (field.white_noise(variance) + fitted) * parts.noise_gain(lmax)
-        beams = np.array([each.beam for each in fields])
-        first = couplings[0], fractions[0, 0]
-        return Calibration(
-            self._names, self._pairs, *first, beams, responses, Average.exact(noise), couplings, fractions
-        )
-
-    @cached_property
-    def _kernels(self) -> list[NDArray]:
-        """How each distinct pair of windows mixes multipoles: for polarisation, E and B together."""
-        couplings = dict.fromkeys(self._calibration.couplings)
-        kernels = [each.blocks[0] for each in couplings]
-        if any(each.has_two_windows for each in self._parts):
-            kernels += [each.blocks[[t.block for t in each.terms if t.target == EE]].sum(axis=0) for each in couplings]
-        return kernels
+        for name, parts in zip(self._names, self._parts, strict=True):
+            with about(name):
+                parts.processing.require_linear(parts.ncomp)
 
     @cached_property
     def _products(self) -> Products:
-        noisy = [(a, b) for a, b in self._pairs if a == b or self._splits.shares_noise(a, b)]
-        return window_products(self._fields, [each.rms for each in self._parts], noisy)
+        pairs = self._analysis.calibration.pairs
+        sharing_noise = [(a, b) for a, b in pairs if a == b or self._splits.shares_noise(a, b)]
+        fields = [observation.field for observation in self._observations]
+        return window_products(fields, [parts.rms for parts in self._parts], sharing_noise)
 
     @cached_property
-    def _own(self) -> _Measured:
-        return self._measure([each.values for each in self._parts])
+    def _own_data(self) -> _Data:
+        return self._measure([parts.values for parts in self._parts])
 
-    def _values(self, maps: Any, what: str) -> list[list[NDArray]]:
-        """For each field its splits (ncomp, npix), from what the user gave in their place."""
-        maps = [maps] if self._lone else list(maps) if np.iterable(maps) else []
+    def _measure(self, values: list[list[NDArray]]) -> _Data:
+        return _Data(values, self._analysis.measure(Maps.of_splits(values), self._realisations))
+
+    def _each_realisation(self, realisations: Iterable[Any]) -> Iterator[Maps]:
+        for number, maps in enumerate(realisations):
+            yield Maps.of_splits(self._read(maps, f"realisation {number}", with_doubts=number == 0))
+
+    def _read(self, maps: Any, what: str, *, with_doubts: bool) -> list[list[NDArray]]:
+        """Each field's splits (component, pixel), from the `maps` that are given in place of its own."""
+        if self._is_lone:
+            maps = [maps]
+        maps = list(maps) if np.iterable(maps) else []
         if len(maps) != len(self._parts):
             raise InputError(f"{what}: give a list with an entry for each of {', '.join(self._names)}")
-        found = []
+
+        values = []
         for name, parts, given in zip(self._names, self._parts, maps, strict=True):
-            with about(what if self._lone else f"{what}, {name}"):
-                found.append(parts.maps(parts.whole(given, "the map"), [parts.ncomp]))
-                if len(found[-1]) != len(parts.values):
-                    raise InputError(f"there are {len(found[-1])} splits, and the field has {len(parts.values)}")
-        return found
-
-    def _spectra(self, values: Sequence[Sequence[NDArray]]) -> SplitSpectra:
-        alms = [
-            mean_and_differences(np.array([field.with_map(each).alm for each in splits]))
-            for field, splits in zip(self._fields, values, strict=True)
-        ]
-        return split_spectra(alms, self._pairs, self._splits, self._fields[0].lmax)
-
-    def _measure(self, values: Sequence[Sequence[NDArray]]) -> _Measured:
-        spectra, calibration = self._spectra(values), self._calibration
-        total, bias = spectra.cross + spectra.noise, self._bias(spectra.cross)
-        if max(self._splits.counts) > 1:
-            noise = smoothed_noise(spectra.noise, self._pairs, self._splits, calibration.mode_fractions)
-            factors = cross_factors(spectra.shares, self._pairs, self._splits)
-            calibration = replace(calibration, split_noise=noise, split_factors=factors)
-        pseudo = spectra.cross - bias
-        signal = smoothed(pseudo - calibration.noise.mean, total, self._pairs, calibration.mode_fractions.min())
-        return _Measured(calibration, pseudo, bias, total, signal, spectra)
-
-    def _bias(self, pseudo: NDArray) -> NDArray:
-        """The mean change that the fields' fits make to the sky in these spectra, unless simulations measured it."""
-        calibration, bias = self._calibration, np.zeros_like(pseudo)
-        if self._simulations or not any(each.filters for each in self._parts):
-            return bias
-        if self._theory_bias is not None:
-            return self._theory_bias
-        if (sky := self._theory) is None:
-            widest = min((fiducial_bins(kernel) for kernel in self._kernels), key=len)
-            estimator = Estimator(calibration, widest)
-            sky = estimator.estimate(pseudo) @ widest.Q.T
-        for pair, (a, b) in enumerate(self._pairs):
-            first, second = ((self._fields[each], self._parts[each].filters) for each in (a, b))
-            bias[pair] = projection_bias(*first, *second, calibration.beam_power[pair] * sky[pair])
-        self._theory_bias = None if self._theory is None else bias
-        return bias
+            if isinstance(given, Iterator):
+                given = list(given)
+            with about(what if self._is_lone else f"{what}, {name}"):
+                values.append(parts.other_values(given))
+            if with_doubts:
+                parts.footprint.doubt_layout(given)
+                doubt_maps(values[-1])
+        return values
 
 
-def _named_parts(fields: Any) -> tuple[tuple[str, ...], list[Parts]]:
+def _named_parts(fields: Any) -> tuple[list[str], list[Parts]]:
+    """The names and the parts of the argument `fields`, which must be alike in their pixels and components."""
     fields = list(fields) if np.iterable(fields) and not isinstance(fields, np.ndarray) else []
-    if not fields or not all(isinstance(each, Field) for each in fields):
+    if not fields or not all(isinstance(field, Field) for field in fields):
         raise InputError("give a cmbmaster.Field, or a list of them")
-    names = tuple(each.name or f"map{n if len(fields) > 1 else ''}" for n, each in enumerate(fields, start=1))
-    parts = [each._parts for each in fields]
-    for index, (name, each) in enumerate(zip(names, parts, strict=True)):
-        if name in names[:index] or each in parts[:index]:
+
+    names: list[str] = []
+    all_parts: list[Parts] = []
+    for number, field in enumerate(fields, start=1):
+        name = field.name or (f"map{number}" if len(fields) > 1 else "map")
+        if name in names or field._parts in all_parts:
             raise InputError(f"{name} is there twice. Give each field once, with a name of its own.")
-        ours, first = (f"{'TQU'[: one.ncomp]} at {one.window.pixelisation}" for one in (each, parts[0]))
-        if ours != first:
-            raise InputError(f"{name} is {ours}, and {names[0]} is {first}. Give fields that are alike.")
-    return names, parts
+        names.append(name)
+        all_parts.append(field._parts)
+
+    first = all_parts[0]
+    for name, parts in zip(names, all_parts, strict=True):
+        if (parts.ncomp, parts.footprint.pixelisation) != (first.ncomp, first.footprint.pixelisation):
+            raise InputError(f"{name} is {parts}, and {names[0]} is {first}. Give fields that are alike.")
+        images, first_images = parts.footprint.images, first.footprint.images
+        if images and first_images and images.frame != first_images.frame:
+            raise InputError(f"{name} is {images.frame}, and {names[0]} is {first_images.frame}. Give one frame.")
+    return names, all_parts
 
 
-def _splits_of(names: Sequence[str], parts: Sequence[Parts]) -> Splits:
-    labels = [each.instrument or len(each.values) for each in parts]
-    firsts, counts = [labels.index(label) for label in labels], tuple(len(each.values) for each in parts)
-    for name, count, first in zip(names, counts, firsts, strict=True):
+def _splits_of(names: Sequence[str], all_parts: Sequence[Parts]) -> Splits:
+    """How the fields are split. Unless they name their instruments, those with as many splits have the same one."""
+    counts = tuple(len(parts.values) for parts in all_parts)
+    labels = [parts.instrument or count for parts, count in zip(all_parts, counts, strict=True)]
+    instruments = []
+    unnamed = {}
+    for name, label, count in zip(names, labels, counts, strict=True):
+        first = labels.index(label)
         if count != counts[first]:
             raise InputError(
                 f"{name} has {count} splits and {names[first]} has {counts[first]}, though they are of one instrument. "
                 "Give them the same splits."
             )
-    unnamed = {
-        len(each.values): name for name, each in zip(names, parts, strict=True) if each.splits and not each.instrument
-    }
+        instruments.append(first if count > 1 else None)
+        if count > 1 and label == count:
+            unnamed[count] = name
+
     if len(unnamed) > 1:
         listed = " and ".join(f"{name} has {count}" for count, name in unnamed.items())
-        message = f"{listed} splits, so they are taken to be from instruments that share no noise."
-        warnings.warn(f"{message} Add any that is missing, or give each its instrument.", InputWarning, stacklevel=3)
-    return Splits(counts, tuple(first if count > 1 else None for first, count in zip(firsts, counts, strict=True)))
+        warn(
+            f"{listed} splits, so they are taken to be from instruments that share no noise. Add any that is missing, "
+            "or give each its instrument."
+        )
+    return Splits(counts, tuple(instruments))
 
 
-def _require_own_noise(names: Sequence[str], parts: Sequence[Parts], splits: Splits) -> None:
+def _require_own_noise(names: Sequence[str], all_parts: Sequence[Parts], splits: Splits) -> None:
     """Refuse a map that is in two fields if its noise would stay in their cross-spectrum, and not in their own."""
-    for a, b in combinations(range(len(parts)), 2):
-        if not any(each.splits or each.rms is not None for each in (parts[a], parts[b])):
+
+    def label(index: int, split: int) -> str:
+        return f"split {split} of {names[index]}" if all_parts[index].in_splits else names[index]
+
+    for (a, one), (b, other) in combinations(enumerate(all_parts), 2):
+        if not any(parts.in_splits or parts.rms is not None for parts in (one, other)):
             continue
-        for i, j in parts[a].maps_in_common(parts[b]):
+        for i, j in one.maps_in_common(other):
             if i != j or not splits.shares_noise(a, b):
-                one, other = (f"split {n} of " * parts[k].splits + names[k] for k, n in ((a, i), (b, j)))
                 raise InputError(
-                    f"{one} and {other} are the same map, so its noise would stay in their cross-spectrum. To analyse "
-                    "one map twice, give both fields the same splits in order, or use two workspaces."
+                    f"{label(a, i)} and {label(b, j)} are the same map, so its noise would stay in their "
+                    "cross-spectrum. To analyse one map twice, give both fields the same splits in order, or use two "
+                    "workspaces."
                 )

@@ -22,20 +22,24 @@ class Calibration:
 
     Attributes
     ----------
+    map_names
+        The maps' names.
     pairs
         Indices into `map_names`, in the order of every `pair` axis.
     coupling, mode_fraction
-        Those of the first pair of maps, and of every pair unless the maps have windows of their own.
+        The coupling, and the fraction of the sky's modes, of the first pair of maps. They serve every pair unless the
+        maps have windows of their own.
     beams
         (map, nfields, lmax + 1), with the pixel window.
     responses
-        One for each pair.
+        The response of each pair to the sky.
     noise
         The mean pseudo-spectra of the noise (pair, spectrum, lmax + 1) in µK², which are subtracted.
     own_couplings, own_mode_fractions
         Where windows differ: each pair's coupling, and `windows.shared_mode_fraction` as (pair, spectrum).
     split_noise
-        Like `noise`: that of the means of splits. Their cross-spectra hold none of it, but scatter with it.
+        The noise (pair, spectrum, lmax + 1) of the means of splits. Their cross-spectra hold none of it, but scatter
+        with it.
     split_factors
         (pair,): see `cross_factors`.
     """
@@ -54,14 +58,16 @@ class Calibration:
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
-        """One for each pair."""
+        """The coupling of each pair of maps."""
         return self.own_couplings or (self.coupling,) * len(self.pairs)
 
     @property
     def mode_fractions(self) -> NDArray:
         """The fraction (pair, spectrum) of the sky's modes that each spectrum has."""
+        if self.own_mode_fractions is not None:
+            return self.own_mode_fractions
         shape = len(self.pairs), self.coupling.nfields**2
-        return np.full(shape, self.mode_fraction) if self.own_mode_fractions is None else self.own_mode_fractions
+        return np.full(shape, self.mode_fraction)
 
     @property
     def held_noise(self) -> NDArray:
@@ -70,37 +76,37 @@ class Calibration:
 
     @property
     def cross_factors(self) -> NDArray:
-        """(pair,): by what leaving out each split's product with itself multiplies the variance of noise by noise."""
+        """The factor (pair,) on the variance of noise by noise, from leaving out each split's product with itself."""
         return np.ones(len(self.pairs)) if self.split_factors is None else self.split_factors
 
     def sky_spectra(self, cl: NDArray) -> NDArray:
-        """Each pair's C_ell (pair, spectrum, ell), from those or from one sky's (theory spectrum, ell)."""
+        """The C_ell (pair, spectrum, ell) of a sky `cl`, which has that shape or is (theory spectrum, ell)."""
         spectra = cl if cl.ndim == 3 else unfolding(self.coupling.nfields) @ cl
         return np.broadcast_to(spectra, self.beam_power.shape)
 
     def signals(self, cl: NDArray) -> list[Average]:
-        """The pseudo-spectra (spectrum, ell) that the sky `cl`, as for `sky_spectra`, gives each pair."""
+        """The pseudo-spectra (spectrum, ell) that each pair has of the sky `cl`, with their Monte Carlo errors."""
         terms = zip(self.responses, self.couplings, self.beam_power, self.sky_spectra(cl), strict=True)
-        return [response.pseudo(*rest) for response, *rest in terms]  # type: ignore[arg-type]
+        return [response.pseudo(coupling, beam_power, sky) for response, coupling, beam_power, sky in terms]
 
     def signal(self, cl: NDArray) -> NDArray:
-        """The means of `signals`, as (pair, spectrum, ell) in µK²."""
-        return np.array([each.mean for each in self.signals(cl)])
+        """The mean pseudo-spectra (pair, spectrum, ell) of the sky `cl`, in µK²."""
+        return np.array([signal.mean for signal in self.signals(cl)])
 
     @cached_property
     def beam_power(self) -> NDArray:
-        """B² (pair, spectrum, ell)."""
+        """The product B² (pair, spectrum, ell) of each pair's beams."""
         return np.array([outer(self.beams[a], self.beams[b]) for a, b in self.pairs])
 
 
-class Estimator:
-    """Solves each pair of maps for all its spectra at once. Results are (..., pair, spectrum, bin).
+class BinnedEstimator:
+    """The linear system of one binning, which is solved for all the spectra of a pair of maps at once.
 
     A bin that the filters or the beam leave nearly empty is taken out of the system, where it would amplify
     the errors of F. It then holds 0 here, and what leaks from it into the others is in their windows.
 
-    Results are Dl in µK². An argument `cl` is a sky's C_ell (theory spectrum, lmax + 1) in µK², or with several
-    frequencies each pair's (pair, spectrum, lmax + 1).
+    Results are Dl (..., pair, spectrum, bin) in µK². An argument `cl` is a sky's C_ell (theory spectrum, lmax + 1) in
+    µK², or with several frequencies each pair's (pair, spectrum, lmax + 1).
 
     Attributes
     ----------
@@ -111,40 +117,54 @@ class Estimator:
     """
 
     def __init__(self, calibration: Calibration, bins: Bins) -> None:
-        self.calibration, self.bins = calibration, bins
-        self._binned_blocks = {each: bins.P @ each.blocks for each in set(calibration.couplings)}
-        self.transfer = (
-            np.array([np.einsum("ssl->sl", each.transfer.mean) for each in calibration.responses]) @ bins.mean.T
-        )
+        self.calibration = calibration
+        self.bins = bins
+        self._binned_blocks = {coupling: bins.P @ coupling.blocks for coupling in set(calibration.couplings)}
         self._response = np.array([self._pair_response(pair) for pair in range(len(calibration.pairs))])
         self.kernel = self._response @ bins.Q
+
+        diagonals = [np.einsum("ssl->sl", response.transfer.mean) for response in calibration.responses]
+        self.transfer = np.array(diagonals) @ bins.mean.T
         self.constrained = (
             (self.transfer > MIN_TRANSFER)
             & (calibration.beam_power @ bins.mean.T > MIN_BEAM_POWER)
             & (np.einsum("psbsb->psb", self.kernel) > 0)
         )
-        self.inverse = np.array([_invert(*each) for each in zip(self.kernel, self.constrained, strict=True)])
+        inverses = [_invert(kernel, keep) for kernel, keep in zip(self.kernel, self.constrained, strict=True)]
+        self.inverse = np.array(inverses)
 
     def _pair_response(self, pair: int) -> NDArray:
-        """P times the pair's `Response`, as (map spectrum, bin, sky spectrum, ell)."""
-        given, beam_power = self.calibration.responses[pair], self.calibration.beam_power[pair][:, None]
-        coupling, filtered = self.calibration.couplings[pair], given.transfer.mean * beam_power
-        response = np.zeros((len(filtered), len(self.bins), *filtered.shape[::2]))
-        for target, source, sign, block in coupling.terms:
-            response[target] += sign * self._binned_blocks[coupling][block][:, None] * filtered[:, source]
-        if given.remainder is not None:
-            response += np.einsum("bl,isl->sbil", self.bins.P, given.remainder.mean * beam_power)
-        if (ranges := given.ranges) is not None:
-            total = given.local(coupling, beam_power[:, 0], ranges.probe)
+        """P times the pair's `Response`, as (map spectrum, bin, sky spectrum, ell). docs/method.md has its terms."""
+        response = self.calibration.responses[pair]
+        coupling = self.calibration.couplings[pair]
+        beam_power = self.calibration.beam_power[pair][:, None]
+
+        # M F B²
+        filtered = response.transfer.mean * beam_power
+        nspectra, _, nell = filtered.shape
+        binned = np.zeros((nspectra, len(self.bins), nspectra, nell))
+        for target, origin, sign, block in coupling.terms:
+            binned[target] += sign * self._binned_blocks[coupling][block][:, None] * filtered[:, origin]
+
+        # R, what the smoothing of F leaves
+        if response.remainder is not None:
+            binned += np.einsum("bl,isl->sbil", self.bins.P, response.remainder.mean * beam_power)
+
+        # X, the power that moves far in ell
+        ranges = response.ranges
+        if ranges is not None:
+            total = response.local(coupling, beam_power[:, 0], ranges.probe)
             measured = (ranges.excess.mean + ranges.share * total) @ self.bins.P.T
-            missed = measured.transpose(2, 3, 1, 0) - np.einsum("sbil,ikl->sbik", response, ranges.spectra)
-            response += np.einsum("sbik,ikl->sbil", missed, ranges.weights)
-        if given.te_remainder is not None and given.te_weight is not None:
-            response += np.einsum("isb,l->sbil", given.te_remainder.mean @ self.bins.P.T, given.te_weight)
-        return response
+            missed = measured.transpose(2, 3, 1, 0) - np.einsum("sbil,ikl->sbik", binned, ranges.spectra)
+            binned += np.einsum("sbik,ikl->sbil", missed, ranges.weights)
+
+        # S, for TE
+        if response.te_remainder is not None and response.te_weight is not None:
+            binned += np.einsum("isb,l->sbil", response.te_remainder.mean @ self.bins.P.T, response.te_weight)
+        return binned
 
     def decouple(self, pseudo: NDArray) -> NDArray:
-        """K⁻¹ P of pseudo-spectra (..., pair, spectrum, ell)."""
+        """Bin and decouple pseudo-spectra (..., pair, spectrum, ell): K⁻¹ P, with no noise subtracted."""
         return np.einsum("psbtc,...ptc->...psb", self.inverse, pseudo @ self.bins.P.T, optimize=True)
 
     def estimate(self, pseudo: NDArray) -> NDArray:
@@ -153,31 +173,32 @@ class Estimator:
 
     @cached_property
     def noise(self) -> NDArray:
-        """The noise on the sky, `eq:Nb_estim`."""
+        """The noise on the sky that is subtracted, `eq:Nb_estim`."""
         return self.decouple(self.calibration.noise.mean)
 
     @cached_property
     def held_noise(self) -> NDArray:
-        """As `noise`, with that of splits, which is not subtracted."""
+        """All the noise on the sky that the maps hold, including that of splits, which is not subtracted."""
         return self.decouple(self.calibration.held_noise)
 
     @cached_property
     def windows(self) -> NDArray:
-        """K⁻¹ P times the response, as (pair, spectrum, bin, theory spectrum, ell). They are not normalised."""
+        """The bandpower windows (pair, spectrum, bin, theory spectrum, ell): K⁻¹ P times the response, unnormalised."""
         folded = np.einsum("ptcil,ij->ptcjl", self._response, unfolding(self.calibration.coupling.nfields))
         folded[..., :2] = 0
-        return np.array([np.tensordot(*each, axes=2) for each in zip(self.inverse, folded, strict=True)])
+        of_pairs = zip(self.inverse, folded, strict=True)
+        return np.array([np.tensordot(inverse, response, axes=2) for inverse, response in of_pairs])
 
     def predict(self, cl: NDArray) -> NDArray:
-        """The mean estimate for a sky."""
+        """The mean estimate for the sky `cl`."""
         if cl.ndim == 2:
             return np.tensordot(self.windows, cl, axes=2)
         binned = np.einsum("ptcil,pil->ptc", self._response[..., 2:], cl[..., 2:])
         return np.einsum("psbtc,ptc->psb", self.inverse, binned)
 
     def transfer_deviations(self, cl: NDArray) -> NDArray:
-        """The deviations (see `Average`) that the error of the response gives the estimate of that sky."""
-        return self.decouple(np.stack([each.deviations for each in self.calibration.signals(cl)], axis=1))
+        """The deviations (see `Average`) that the error of the response gives the estimate of the sky `cl`."""
+        return self.decouple(np.stack([signal.deviations for signal in self.calibration.signals(cl)], axis=1))
 
     def beyond_lmax(self, cl: NDArray) -> NDArray:
         """The bias if the map's spectrum goes on above lmax as it ends, which the realisations cannot show.
@@ -195,18 +216,18 @@ class Estimator:
 
         Decoupling removes the mean of what leaks into a band from other multipoles and spectra, but not its scatter.
         """
-        calibration, bins = self.calibration, self.bins
-        unmixed = (calibration.beam_power * self._row_sums) @ bins.mean.T * self.transfer
+        calibration = self.calibration
+        unmixed = (calibration.beam_power * self._row_sums) @ self.bins.mean.T * self.transfer
         pseudo = calibration.signal(cl) + calibration.held_noise
-        return pseudo @ bins.P.T / np.where(self.constrained, unmixed, np.inf)
+        return pseudo @ self.bins.P.T / np.where(self.constrained, unmixed, np.inf)
 
     @cached_property
     def _row_sums(self) -> NDArray:
-        """(pair, spectrum, ell): what the windows of each spectrum make of a flat C_ell of 1 that stops at lmax."""
+        """What the windows make (pair, spectrum, ell) of a flat C_ell of 1 that stops at lmax."""
         calibration = self.calibration
         if calibration.own_mode_fractions is None:
             return calibration.coupling.blocks[0].sum(axis=1)[None, None]
-        return np.array([row_sums(each) for each in calibration.couplings])
+        return np.array([row_sums(coupling) for coupling in calibration.couplings])
 
     @property
     def dof(self) -> NDArray:
@@ -230,9 +251,13 @@ def row_sums(coupling: Coupling) -> NDArray:
 
 
 def _invert(kernel: NDArray, keep: NDArray) -> NDArray:
+    """The inverse of one pair's `kernel` on the bins to `keep` (spectrum, bin), and zero on the others."""
     square = kernel.reshape(keep.size, keep.size)
     kept = np.ix_(keep.ravel(), keep.ravel())
     scale = np.diag(square[kept])  # the beam makes the columns differ by many orders of magnitude
     inverse = np.zeros_like(square)
     inverse[kept] = np.linalg.inv(square[kept] / scale) / scale[:, None]
     return inverse.reshape(kernel.shape)
+
+
+Estimator = BinnedEstimator  # FORWARD: spectra.estimator.Estimator -> spectra.estimator.BinnedEstimator

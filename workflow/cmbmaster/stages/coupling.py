@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cmbmaster.analysis import estimators
+from cmbmaster.analysis.protocol import Fields
 from cmbmaster.checks.base import warn_of
 from cmbmaster.checks.rectangles import sharp_border
 from cmbmaster.config.analysis import WindowRecipe
@@ -15,9 +17,9 @@ from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, about
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.map_filters import put_templates
+from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.inputs.windows import WindowBuilder
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.spectra.coupling import couplings_of
 from cmbmaster.spectra.purification import is_apodised
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, shared_mode_fraction
@@ -57,7 +59,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         if (t, qu, purify_b) not in fields:
             with about(key + recipe.key_for(name, polarised=True)):
                 fields[t, qu, purify_b] = _field(experiment, windows[t], windows[qu], purify_b=purify_b)
-    pairs = [(fields[uses[a]], fields[uses[b]]) for a, b in axes.pairs]
+    estimator = estimators.build_estimator(Fields.of([fields[use] for use in uses]), axes.pairs, splits_of(axes))
     with about(key):
         fractions = _mode_fractions(axes, windows, numbers)
 
@@ -65,7 +67,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     with output.write() as store:
         with about(f"filters.templates with {key}"):
             put_templates(store, inputs, experiment, by_map)
-        put_couplings(store, couplings_of(pairs, flat_sky=recipe.coupling == "flat"), fractions)
+        put_couplings(store, estimator.couplings(flat_sky=recipe.coupling == "flat"), fractions)
         put_windows(store, windows, uses)
         put_pixelisation(store, windows[0].pixelisation)
 

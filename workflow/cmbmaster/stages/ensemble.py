@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cmbmaster.analysis import gathering
-from cmbmaster.analysis.measuring import put_axes
+from cmbmaster.analysis.stored.gathering import gather, gather_draws
+from cmbmaster.analysis.stored.measuring import put_axes
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store.draws import put_draws
@@ -26,15 +26,15 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    axes = settings.axes
-    pseudo = np.zeros((0, len(axes.pairs), axes.nfields**2, axes.lmax + 1), np.float32)
-    if settings.realisations:
-        pseudo = gathering.gather(inputs, "signal_noise", settings.window, settings.realisations)[:, :, 0]
+    axes, count = settings.axes, settings.realisations
     with output.write() as store:
-        store.put("pseudo_cl", "realisation pair spectrum ell", pseudo, "uK2")
-        if settings.realisations and axes.has_splits:
-            nulls = gathering.gather(inputs, "signal_noise", settings.window, settings.realisations, "null_cl")
+        if count:
+            spectra = gather(inputs, "signal_noise", settings.window, count)[:, :, 0]
+            put_draws(store, gather_draws(inputs, "signal_noise", count))
+        else:
+            spectra = np.zeros((0, len(axes.pairs), axes.nfields**2, axes.lmax + 1), np.float32)
+        store.put("pseudo_cl", "realisation pair spectrum ell", spectra, "uK2")
+        if count and axes.has_splits:
+            nulls = gather(inputs, "signal_noise", settings.window, count, "null_cl")
             store.put("null_cl", "realisation null spectrum ell", nulls, "uK2")
-        if settings.realisations:
-            put_draws(store, gathering.gather_draws(inputs, "signal_noise", settings.realisations))
         put_axes(store, axes)

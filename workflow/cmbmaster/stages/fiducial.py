@@ -4,18 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cmbmaster.analysis import gathering
+from cmbmaster.analysis.fiducial import FittedSky, broad_bins, fitted_sky
+from cmbmaster.analysis.protocol import Statistics
+from cmbmaster.analysis.stored.gathering import WindowRealisations
+from cmbmaster.analysis.stored.measuring import read_estimator
 from cmbmaster.config.analysis import Fiducial, Transfer
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.inputs.skies import load_spectrum
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.spectra.components import theory_spectra, unfolding
-from cmbmaster.spectra.estimator import Estimator
-from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
-from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies
-from cmbmaster.store.stores import Writer
+from cmbmaster.spectra.components import theory_spectra
 from cmbmaster.store.windows import scalar_kernels
 
 REVISION = 1
@@ -26,50 +24,51 @@ OFTEN_LIGHT = True
 class Settings(StageSettings):
     experiment: Experiment
     fiducial: Fiducial
-    signal: int  # realisations
-    noise: int
+    signal: int  # how many realisations of this kind the estimate uses
+    noise: int  # and of this one
     solver: Transfer
 
     def identity(self) -> dict[str, Any]:
-        skies = {"skies": self.experiment.sky_of} if self.experiment.has_frequencies else {}
+        experiment = self.experiment
+        identity: dict[str, Any]
         if self.fiducial.spectrum:
-            return {
-                "spectrum": self.fiducial.spectrum,
-                "lmax": self.experiment.lmax,
-                "fields": self.experiment.sky.fields,
-            } | skies
-        transfer = {"count": self.signal, "transfer": self.solver if self.signal else None}
-        return {"width": self.fiducial.width, "transfer": transfer, "noise": {"count": self.noise}} | skies
+            identity = {"spectrum": self.fiducial.spectrum, "lmax": experiment.lmax, "fields": experiment.sky.fields}
+        else:
+            transfer = {"count": self.signal, "transfer": self.solver if self.signal else None}
+            identity = {"width": self.fiducial.width, "transfer": transfer, "noise": {"count": self.noise}}
+        if experiment.has_frequencies:
+            identity["skies"] = experiment.sky_of
+        return identity
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    sky, given, cl = settings.experiment.sky, settings.fiducial.spectrum, inputs["sky"]["cl"]
+    experiment, given = settings.experiment, settings.fiducial.spectrum
+    if given is None:
+        sky = _through_the_estimate(inputs, settings)
+    elif given == experiment.sky.spectrum:
+        sky = FittedSky(inputs["sky"]["cl"])
+    else:
+        sky = FittedSky(load_spectrum(given, "monte_carlo.fiducial.spectrum", experiment.sky, inputs.files))
+
     with output.write() as store:
-        if given is None:
-            cl = _through_the_estimate(store, inputs, settings, cl)
-        elif given != sky.spectrum:
-            cl = load_spectrum(given, "monte_carlo.fiducial.spectrum", sky, inputs.files)
-        if settings.experiment.has_frequencies:
-            store.attrs["sky_of"] = settings.experiment.sky_of
-        store.put("cl", "theory_spectrum ell", cl, "uK2")
-        store.put("theory_spectrum", "theory_spectrum", theory_spectra(len(sky.fields)))
-        store.put("ell", "ell", np.arange(sky.band_limit + 1))
+        if sky.root is not None:
+            names = experiment.map_names
+            store.put("root", "sky field unit ell", sky.root, "uK")
+            store.put("pair_cl", "pair spectrum ell", sky.pair_cl, "uK2")
+            store.put("pair", "pair", [f"{names[a]} x {names[b]}" for a, b in experiment.pairs])
+        if experiment.has_frequencies:
+            store.attrs["sky_of"] = experiment.sky_of
+        store.put("cl", "theory_spectrum ell", sky.cl, "uK2")
+        store.put("theory_spectrum", "theory_spectrum", theory_spectra(experiment.nfields))
+        store.put("ell", "ell", np.arange(experiment.sky.band_limit + 1))
 
 
-def _through_the_estimate(store: Writer, inputs: Inputs, settings: Settings, theory: NDArray) -> NDArray:
-    """The first map's sky. With several frequencies, those of all are put into the `store`."""
-    counts = settings.signal, settings.noise
-    calibration = gathering.calibration(
-        inputs, settings.experiment, settings.solver, str(settings.fiducial.window), *counts
-    )
-    each = (fiducial_bins(kernel, settings.fiducial.width) for kernel in scalar_kernels(inputs["coupling"]))
-    estimator = Estimator(calibration, min(each, key=len))
-    estimate, experiment = estimator.estimate(inputs["data"]["pseudo_cl"]), settings.experiment
-    if not experiment.has_frequencies:
-        return smooth_fiducial(estimator, estimate, theory)
-    root = smooth_skies(estimator, estimate, theory, experiment.sky_of)
-    spectra = pair_spectra(root, experiment.pairs, experiment.sky_of)
-    store.put("root", "sky field unit ell", root, "uK")
-    store.put("pair_cl", "pair spectrum ell", spectra, "uK2")
-    store.put("pair", "pair", [f"{experiment.map_names[a]} x {experiment.map_names[b]}" for a, b in experiment.pairs])
-    return spectra[0, unfolding(experiment.nfields).argmax(axis=0)]
+def _through_the_estimate(inputs: Inputs, settings: Settings) -> FittedSky:
+    """The theory, bent to the data's bandpowers in broad bins."""
+    experiment, coupling = settings.experiment, inputs["coupling"]
+    realisations = WindowRealisations(inputs, experiment, str(settings.fiducial.window))
+    calibration = realisations.calibration(settings.signal, settings.noise, settings.solver)
+    statistics = Statistics.of_data(calibration, inputs["data"]["pseudo_cl"])
+    bins = broad_bins(scalar_kernels(coupling), settings.fiducial.width)
+    solution = read_estimator(coupling, experiment.axes).solve(statistics, bins)
+    return fitted_sky(solution, inputs["sky"]["cl"], experiment.sky_of if experiment.has_frequencies else None)

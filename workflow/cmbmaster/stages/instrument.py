@@ -1,6 +1,5 @@
 """The errors of the beams and of the calibration, as relative changes of the maps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from cmbmaster.config.uncertainties import InstrumentError
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import about
-from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store.instrument import put_errors
 
@@ -24,22 +22,20 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    errors = list(_errors(settings, inputs.files))
-    with output.write() as store:
-        put_errors(store, errors)
-
-
-def _errors(settings: Settings, files: UserFiles) -> Iterator[MapError]:
     from cmbmaster.formats.beam_modes import read_beam_modes
 
     flat = np.ones((1, settings.lmax + 1))
+    errors = []
     for number, given in enumerate(settings.errors):
         maps = tuple(given.maps or settings.maps)
-        if beam := given.beam_modes:
+        if given.beam_modes:
             with about(f"covariance.instrument.{number}.beam_modes"):
-                modes = read_beam_modes(files.path(beam.file), lmax=settings.lmax, **beam.table_options)
-            yield MapError(maps, modes)
+                path = inputs.files.path(given.beam_modes.file)
+                modes = read_beam_modes(path, lmax=settings.lmax, **given.beam_modes.table_options)
+            errors.append(MapError(maps, modes))
         if given.gain:
-            yield MapError(maps, given.gain * flat)
+            errors.append(MapError(maps, given.gain * flat))
         if given.polarisation_efficiency:
-            yield MapError(maps, given.polarisation_efficiency * flat, polarisation_only=True)
+            errors.append(MapError(maps, given.polarisation_efficiency * flat, polarisation_only=True))
+    with output.write() as store:
+        put_errors(store, errors)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.analysis.measuring import field_keys, field_of
+from cmbmaster.analysis.stored.measuring import read_fields
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.covariance.products import window_products
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.error_model import put_products
 
 REVISION = 1
@@ -28,21 +27,28 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    axes, keys = settings.axes, field_keys(inputs["coupling"], settings.axes)
-    distinct = {key: field_of(inputs["coupling"], keys.index(key), axes, 0, ()) for key in dict.fromkeys(keys)}
-    fields, independent = [distinct[key] for key in keys], inputs["noise"]["independent"]
-    noisy = [(a, b) for (a, b), free in zip(axes.pairs, independent, strict=True) if a == b or not free]
-    noisy += [pair for pair in axes.pairs if axes.shares_noise(*pair)]
-    products = window_products(fields, (_rms(inputs, number, each) for number, each in enumerate(fields)), noisy)
+    axes = settings.axes
+    stored = read_fields(inputs["coupling"], axes)
+    fields = [stored[index] for index in range(len(stored))]
+    rms = (_rms(inputs, index, field.pixels) for index, field in enumerate(fields))
+
+    sharing_noise = []
+    for (a, b), independent in zip(axes.pairs, inputs["noise"]["independent"], strict=True):
+        if a == b or not independent or axes.shares_noise(a, b):
+            sharing_noise.append((a, b))
+
+    products = window_products(fields, rms, sharing_noise)
     with output.write() as store:
         put_products(store, products)
 
 
-def _rms(inputs: Inputs, number: int, field: WindowedField) -> NDArray | None:
-    """That of a map's white noise in T, Q and U, at the field's pixels."""
-    coverage, model = inputs["coverage"], inputs["noise_model"]
-    if "inverse" in coverage:
-        rms = np.sqrt(np.einsum("pcc->cp", coverage.read("inverse", number)))
-    elif not (rms := model.read("rms", number)).any():
-        return None
-    return rms[:, np.searchsorted(coverage["pixel"], field.pixels)]
+def _rms(inputs: Inputs, index: int, pixels: NDArray) -> NDArray | None:
+    """The rms (component, pixel) of a map's white noise at some `pixels`. None if it is not known by pixel."""
+    coverage = inputs["coverage"]
+    if "inverse" in coverage:  # the map was binned here, from samples
+        rms = np.sqrt(np.einsum("pcc->cp", coverage.read("inverse", index)))
+    else:
+        rms = inputs["noise_model"].read("rms", index)
+        if not rms.any():
+            return None
+    return rms[:, np.searchsorted(coverage["pixel"], pixels)]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.analysis.measuring import BatchSpectra, measurer, put_axes
+from cmbmaster.analysis.stored.measuring import BatchSpectra, put_axes
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.inputs import source_for
@@ -81,8 +81,8 @@ def _spectra_by_window(inputs: Inputs, experiment: Experiment, pixels: NDArray, 
     """Return, for each window, what measures maps on these `pixels` and collects their spectra."""
     spectra = []
     for name, coupling in inputs.by_window("coupling").items():
-        measure = measurer(coupling, experiment.axes, pixels, experiment.sky.iterations, experiment.map_filters)
-        spectra.append(BatchSpectra(measure, experiment.pairs, name, output.realisations))
+        how = experiment.axes, pixels, experiment.sky.iterations, experiment.map_filters
+        spectra.append(BatchSpectra(coupling, *how, window=name, numbers=output.realisations))
     return spectra
 
 

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.analysis import gathering
-from cmbmaster.analysis.measuring import put_axes
+from cmbmaster.analysis.calibration import ProbeSkies
+from cmbmaster.analysis.stored.gathering import gather, gather_by_pair, read_probe_skies
+from cmbmaster.analysis.stored.measuring import put_axes
 from cmbmaster.config.analysis import RANGES
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.sky.probes import tilted_spectra
-from cmbmaster.spectra.components import ordered_spectra, outer, unfolding
 from cmbmaster.spectra.ranges import Ranges
-from cmbmaster.spectra.response import Probes, measure_ranges
-from cmbmaster.spectra.transfer import remove_sample_variance
 from cmbmaster.store.variables import put_ranges
 from cmbmaster.store.windows import read_couplings
 
@@ -27,8 +25,8 @@ OFTEN_LIGHT = True
 class Settings(StageSettings):
     axes: SpectrumAxes
     window: str
-    ranges: int  # realisations
-    tilted: int
+    ranges: int  # how many realisations of this kind there are
+    tilted: int  # and of this one
     control_variates: bool
     purify_b: bool
 
@@ -37,39 +35,30 @@ class Settings(StageSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    couplings = read_couplings(inputs["coupling"], len(settings.axes.pairs))
-    probes = [gathering.probes_of(inputs["sky"], each) for each in couplings]
+    pairs = settings.axes.pairs
+    couplings = read_couplings(inputs["coupling"], len(pairs))
+    skies = read_probe_skies(inputs["sky"], pairs, couplings, inputs["transfer"]["beam"])
     with output.write() as store:
         if settings.ranges:
-            put_ranges(store, _ranges(inputs, settings, probes))
+            put_ranges(store, _ranges(inputs, settings, skies))
         if settings.tilted:
-            cl = tilted_spectra(inputs["sky"]["cl"])
+            cl = tilted_spectra(skies.cl)
             store.put("tilted_cl", "theory_spectrum ell", cl, "uK2")
-            store.put("tilted_pseudo_cl", "realisation pair spectrum ell", _tilted(inputs, settings, probes, cl), "uK2")
+            store.put("tilted_pseudo_cl", "realisation pair spectrum ell", _tilted(inputs, settings, skies, cl), "uK2")
         put_axes(store, settings.axes)
 
 
-def _ranges(inputs: Inputs, settings: Settings, probes: list[Probes]) -> list[Ranges]:
-    beams, te_weights, measured = inputs["transfer"]["beam"], inputs["transfer"].get("w"), []
-    for pair, (a, b) in enumerate(settings.axes.pairs):
-        pseudo = gathering.gather(inputs, "ranges", settings.window, settings.ranges, pair=pair)
-        draws = pseudo.reshape(-1, RANGES, *pseudo.shape[1:])
-        te_weight = None if te_weights is None else te_weights[pair]
-        measured.append(measure_ranges(probes[pair], draws, outer(beams[a], beams[b]), te_weight))
-    return measured
+def _ranges(inputs: Inputs, settings: Settings, skies: ProbeSkies) -> list[Ranges]:
+    of_pairs = gather_by_pair(inputs, "ranges", settings.window, settings.ranges, len(skies.pairs))
+    by_draw = (spectra.reshape(-1, RANGES, *spectra.shape[1:]) for spectra in of_pairs)
+    return skies.ranges(by_draw, inputs["transfer"].get("w"))
 
 
-def _tilted(inputs: Inputs, settings: Settings, probes: list[Probes], cl: NDArray) -> NDArray:
-    pseudo, nfields = (
-        gathering.gather(inputs, "tilted", settings.window, settings.tilted)[:, :, 0],
-        settings.axes.nfields,
-    )
+def _tilted(inputs: Inputs, settings: Settings, skies: ProbeSkies, cl: NDArray) -> NDArray:
+    """The spectra (realisation, pair, spectrum, ell) of the tilted skies, which were drawn from `cl`."""
+    spectra = gather(inputs, "tilted", settings.window, settings.tilted)[:, :, 0]
     if not settings.control_variates:
-        return pseudo
-    power = outer(probes[0].control_beam, probes[0].control_beam) * (unfolding(nfields) @ cl)
-    known = np.array([each.coupling.apply(power) for each in probes])
-    # Pure B keeps a little E on pixels, so the mean of its unfiltered spectra is not known.
-    exact = np.array([[not (settings.purify_b and "B" in name)] for name in ordered_spectra(nfields)])
-    controls = gathering.gather_controls(inputs, "tilted", settings.window, settings.tilted, len(probes))
+        return spectra
+    controls = gather_by_pair(inputs, "tilted", settings.window, settings.tilted, len(skies.pairs), "control_cl")
     control = np.concatenate(list(controls), axis=1)
-    return remove_sample_variance(pseudo, control * exact, known * exact).astype(np.float32)
+    return skies.without_sample_variance(cl, spectra, control, purify_b=settings.purify_b)

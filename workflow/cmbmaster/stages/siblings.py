@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.analysis.measuring import field_of
+from cmbmaster.analysis.stored.measuring import field_of
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.streams.shares import Share

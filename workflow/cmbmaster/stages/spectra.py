@@ -4,7 +4,7 @@ import logging
 from contextlib import nullcontext
 from dataclasses import dataclass
 
-from cmbmaster.analysis.measuring import BatchSpectra, measurer, put_axes
+from cmbmaster.analysis.stored.measuring import BatchSpectra, put_axes
 from cmbmaster.job import Inputs, Output
 from cmbmaster.numerics.heap import reusing_memory
 from cmbmaster.spectra.draws import Draws
@@ -23,24 +23,36 @@ class Settings(data_spectra.Settings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
-    wanted, pixels = output.realisations, next(inputs.batches("maps"))[1]["pixel"]
-    how = settings.axes, pixels, settings.iterations, settings.map_filters
-    measure = measurer(inputs["coupling"], *how)
-    collected = BatchSpectra(measure, settings.axes.pairs, settings.window, wanted)
+    wanted = output.realisations
+    _, first_batch = next(inputs.batches("maps"))
+    pixels = first_batch["pixel"]
+    spectra = BatchSpectra(
+        inputs["coupling"],
+        settings.axes,
+        pixels,
+        settings.iterations,
+        settings.map_filters,
+        window=settings.window,
+        numbers=wanted,
+    )
+
     numbers: list[int] = []
     draws = []
     with reusing_memory() if len(pixels) < _FEW_PIXELS else nullcontext():
-        for batch, source in inputs.batches("maps"):
-            (held, their_numbers, their_draws), step = rows_of(source, batch, wanted), source.attrs["batch_size"]
+        for batch, maps in inputs.batches("maps"):
+            rows, their_numbers, their_draws = rows_of(maps, batch, wanted)
+            numbers += their_numbers.tolist()
             draws.append(their_draws)
-            for first in range(held.start, held.stop, step):
-                rows = slice(first, min(first + step, held.stop))
-                numbers += their_numbers[rows.start - held.start : rows.stop - held.start].tolist()
-                unfiltered = source.read("unfiltered", rows) if "unfiltered" in source else None
-                collected.add(source.read("maps", rows), unfiltered)
-                log.info("%d of %d realisations", numbers[-1] + 1 - wanted.start, len(wanted))
+            step = maps.attrs["batch_size"]
+            for first in range(rows.start, rows.stop, step):
+                few = slice(first, min(first + step, rows.stop))
+                unfiltered = maps.read("unfiltered", few) if "unfiltered" in maps else None
+                spectra.add(maps.read("maps", few), unfiltered)
+                last_number = their_numbers[few.stop - rows.start - 1]
+                log.info("%d of %d realisations", last_number + 1 - wanted.start, len(wanted))
+
     with output.write() as store:
-        collected.write(store)
+        spectra.write(store)
         store.put("realisation", "realisation", numbers)
         put_draws(store, Draws.joined(draws))
         put_axes(store, settings.axes)

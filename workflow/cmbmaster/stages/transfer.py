@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.analysis import gathering
-from cmbmaster.analysis.measuring import put_axes
+from cmbmaster.analysis.stored.gathering import WindowRealisations, effective_beams
+from cmbmaster.analysis.stored.measuring import put_axes
 from cmbmaster.config.analysis import Transfer
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.inputs import source_for
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.components import ordered_spectra
 from cmbmaster.store.variables import put_responses
@@ -30,13 +31,12 @@ class Settings(StageSettings):
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     experiment = settings.experiment
     couplings = read_couplings(inputs["coupling"], len(experiment.pairs))
-    parallel = gathering.parallel_scan(inputs, experiment)
-    responses = gathering.responses(
-        inputs, experiment, settings.solver, settings.window, settings.realisations, couplings, parallel
-    )
+    parallel = source_for(experiment).parallel_scan_transfer(inputs)
+    realisations = WindowRealisations(inputs, experiment, settings.window)
+    responses = realisations.responses(settings.realisations, settings.solver, couplings, parallel)
     with output.write() as store:
         put_responses(store, responses)
-        store.put("beam", "map field ell", gathering.effective_beams(inputs["sky"], inputs["coverage"]))
+        store.put("beam", "map field ell", effective_beams(inputs["sky"], inputs["coverage"]))
         store.put("map", "map", experiment.map_names)
         store.put("sky_spectrum", "sky_spectrum", ordered_spectra(experiment.nfields))
         if parallel is not None:

@@ -3,6 +3,8 @@
 VALIDATED = "setup/validated.zarr"
 REQUEST = "setup/request.json"
 NOISE_MODEL = "setup/noise_model.zarr"
+COVERAGE = "setup/coverage.zarr"
+DATA_MAPS = "maps/data.zarr"
 CHECKS = "checks.zarr"
 BANDPOWERS = "bandpowers/{window}/{binning}/bandpowers.zarr"
 INSTRUMENT = "setup/instrument.zarr"
