@@ -49,7 +49,9 @@ class Images:
         self.shape = self._grid.shape
         self.plane = PlaneFilter(self.car, pixel_window=True) if pixel_window else None
         if self.car.columns < self.shape[1]:
-            raise InputError(f"the map goes round the sphere more than once. Keep {self.car.columns} of its columns.")
+            raise InputError(
+                f"the map goes round the sphere more than once. Keep the {self.car.columns} columns that hold its data."
+            )
 
     @classmethod
     def of(cls, sky_map: Any, mask: Any, wcs: Any, *, pixel_window: bool) -> Self | None:

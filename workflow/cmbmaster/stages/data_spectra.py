@@ -13,7 +13,7 @@ from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.config.processing import MapFilter
 from cmbmaster.inputs.maps.splits import splits_of
-from cmbmaster.inputs.streams.flips import require_even_coverage
+from cmbmaster.inputs.streams.sign_flips import require_even_coverage
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.measured_noise import smoothed_noise
 from cmbmaster.spectra.splits import Splits

@@ -28,7 +28,7 @@ class Settings(estimator.Settings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     from cmbmaster.formats.sacc_layouts import write_bbpower, write_mflike
-    from cmbmaster.inputs.maps.passbands import passband_of
+    from cmbmaster.inputs.maps.files import passband_of
 
     passbands = {name: passband_of(name, given, inputs.files) for name, given in settings.maps.items()}
     result = read_bandpowers(inputs["bandpowers"].path)
