@@ -10,7 +10,7 @@ from cmbmaster.config.load import parse_config
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.components import unfolding
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.splits import mean_and_differences
 from cmbmaster.store.stores import Store
 from support import merged, spectrum_file, to_cl, toy_spectra
@@ -103,7 +103,7 @@ class Release:
         """The bands (draw, band) and null spectra (draw, null, band) of more releases, as that run would give them."""
         root, parsed = folder / "results/splits", parse_config(config)
         calibration = WindowResults.in_folder(root, "w", scattering=False).calibration
-        solver = Estimator(calibration, Bins.covering(parsed.binnings["b"].edges_to(parsed.lmax), parsed.lmax))
+        solver = BinnedEstimator(calibration, Bins.covering(parsed.binnings["b"].edges_to(parsed.lmax), parsed.lmax))
         estimator = read_estimator(
             Store(root / "coupling/w.zarr"), parsed.axes, np.arange(len(self.shape)), 0, parsed.map_filters
         )

@@ -11,7 +11,7 @@ from cmbmaster.covariance import monte_carlo
 from cmbmaster.spectra.averages import MAX_GROUPS, Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import every_spectrum
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from support import bias_in_sigma, merged, run_here, spectrum_file
 
 EDGES = [8, 20, 32, 44, 56]
@@ -61,7 +61,7 @@ def unbinned(config, folder, window="w"):
 def analysed(truth, calibration=None, edges=EDGES):
     """The bandpowers of one run's data and realisations, by default with its own calibration."""
     calibration = calibration or truth.calibration
-    estimator = Estimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
+    estimator = BinnedEstimator(calibration, Bins.covering(edges, calibration.coupling.lmax))
     measured, skies = truth.statistics, (truth.analysis.theory, truth.analysis.fiducial)
     return monte_carlo.bandpowers(estimator, every_spectrum(calibration), measured.data, measured.realisations, *skies)
 
@@ -77,7 +77,7 @@ def chance_of_bias(truth, edges, added=0.0, spectra=None):
     That covariance is a sum of three estimates, so χ² follows Hotelling's T² with Krishnamoorthy and Yu's (2004)
     degrees of freedom. `added` is a bias to put into every band, in σ.
     """
-    estimator = Estimator(truth.calibration, Bins.covering(edges, truth.calibration.coupling.lmax))
+    estimator = BinnedEstimator(truth.calibration, Bins.covering(edges, truth.calibration.coupling.lmax))
     result, weights = (
         truth.solve(estimator.bins).bandpowers,
         [each.weights for each in every_spectrum(truth.calibration)],

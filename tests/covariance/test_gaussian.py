@@ -12,7 +12,7 @@ from cmbmaster.covariance.products import window_products
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import coupling_blocks, coupling_of
-from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window
@@ -57,7 +57,7 @@ def estimator_of(fields, edges):
     zero, beams = Average.exact(np.zeros((3, ncomp**2, LMAX + 1))), np.ones((2, ncomp, LMAX + 1))
     responses = (Response.unfiltered(ncomp, LMAX),) * 3
     calibration = Calibration(("a", "b"), PAIRS, coupling_of(fields[0], fields[0]), 1.0, beams, responses, zero)
-    estimator = Estimator(calibration, Bins.covering(edges, LMAX))
+    estimator = BinnedEstimator(calibration, Bins.covering(edges, LMAX))
     estimator.inverse = np.array([np.eye(ncomp**2 * len(estimator.bins))] * 3)
     return estimator
 

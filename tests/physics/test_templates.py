@@ -12,7 +12,7 @@ from cmbmaster.config.load import parse_config
 from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import EE, TT, unfolding
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
 from cmbmaster.store.windows import read_windows
@@ -79,7 +79,10 @@ def test_the_power_that_the_fit_takes_from_the_sky_is_put_back(tmp_path):
         WindowResults.in_folder(root, "w", scattering=True).calibration,
         Store(root / "setup/sky.zarr")["cl"],
     )
-    sky, estimator = unfolding(3) @ cl, Estimator(calibration, Bins.covering([2, NSIDE + 1, 2 * NSIDE + 1], 2 * NSIDE))
+    sky, estimator = (
+        unfolding(3) @ cl,
+        BinnedEstimator(calibration, Bins.covering([2, NSIDE + 1, 2 * NSIDE + 1], 2 * NSIDE)),
+    )
     plain = np.array([each.apply(sky) for each in calibration.couplings])
     lost = np.array([projection_bias(fields[a], filters[a], fields[b], filters[b], sky) for a, b in calibration.pairs])
     error = np.linalg.norm(estimator.transfer_deviations(cl), axis=0)

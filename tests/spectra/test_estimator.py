@@ -17,7 +17,7 @@ from cmbmaster.spectra.bins import Bins, narrowest_width, require_resolved
 from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.components import dl_factor, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling, coupling_of
-from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.nulls import chi2_and_pte
 from cmbmaster.spectra.ranges import range_profiles
@@ -79,18 +79,18 @@ def test_a_stepped_spectrum_is_recovered_through_leakage_between_all_spectra():
     leaky = Response(Average.exact(np.kron(mixing, mixing)[..., None] * (ELL > 1)))
     calibration = replace(calibration, responses=(leaky,))
     steps = rng.uniform(1, 100, (6, len(BINS)))
-    estimator = Estimator(calibration, BINS)
+    estimator = BinnedEstimator(calibration, BINS)
     np.testing.assert_allclose(estimator.estimate(mean_pseudo(calibration, steps @ BINS.Q.T))[0], unfolding(3) @ steps)
 
 
 def test_windows_give_the_mean_estimate_and_bins_below_the_cut_spoil_nothing():
     noisy = PARALLEL + (ELL < 25) * np.random.default_rng(0).normal(-1e-3, 1e-3, LMAX + 1)
     calibration, cl = calibration_for(1, noisy), stack_spectra(to_cl(toy_spectra()), 1, LMAX)
-    estimator = Estimator(calibration, BINS)
+    estimator = BinnedEstimator(calibration, BINS)
     assert estimator.constrained[0, 0].tolist() == [False] + [True] * 5
     estimate = estimator.estimate(mean_pseudo(calibration, cl))
     np.testing.assert_allclose(estimate, estimator.predict(cl))
-    clean = Estimator(calibration_for(1, PARALLEL), BINS)
+    clean = BinnedEstimator(calibration_for(1, PARALLEL), BINS)
     np.testing.assert_allclose(estimator.estimate(mean_pseudo(clean.calibration, cl)), clean.predict(cl), rtol=1e-9)
 
 
@@ -123,7 +123,9 @@ def test_with_the_remainder_no_bin_is_biased_however_f_is_smoothed():
     pseudo, power = Average.exact(mean_pseudo(calibration, cl)), calibration.beam_power[0] * cl
     smooth = transfer.solve_transfer(pseudo, calibration.coupling, power, smoothing=200, iterations=0)
     left = transfer.remainder(pseudo, smooth, calibration.coupling, power)
-    without, exact = (Estimator(replace(calibration, responses=(Response(smooth, r),)), BINS) for r in (None, left))
+    without, exact = (
+        BinnedEstimator(replace(calibration, responses=(Response(smooth, r),)), BINS) for r in (None, left)
+    )
     np.testing.assert_allclose(exact.estimate(pseudo.mean), exact.predict(cl), rtol=1e-9)
     assert np.abs(without.estimate(pseudo.mean) - without.predict(cl)).max() > 30
 
@@ -144,7 +146,7 @@ def test_power_scattered_far_in_ell_does_not_bias_te():
     sky = cl * np.array([1, 0.7, 1, 1, 1, 1])[:, None]
 
     def bias(response):
-        estimator = Estimator(replace(calibration, responses=(response,)), BINS)
+        estimator = BinnedEstimator(replace(calibration, responses=(response,)), BINS)
         estimate = estimator.estimate(observed(unfolding(3) @ sky).sum(axis=0)[None])
         return np.abs(estimate - estimator.predict(sky))[0, 1].max()
 
@@ -172,7 +174,7 @@ def test_power_scattered_far_in_ell_is_in_the_windows_for_any_smooth_sky(nfields
     full = replace(local, ranges=measure_ranges(probes, split, beam_power, local.te_weight))
 
     def bias(response, sky):
-        estimator = Estimator(replace(calibration, responses=(response,)), BINS)
+        estimator = BinnedEstimator(replace(calibration, responses=(response,)), BINS)
         pseudo = observed(unfolding(nfields) @ sky).sum(axis=0)[None]
         modelled = response.pseudo(coupling, beam_power, unfolding(nfields) @ sky).mean[None]
         np.testing.assert_allclose(estimator.estimate(modelled), estimator.predict(sky), rtol=1e-8, atol=1e-8)
@@ -192,7 +194,7 @@ def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial():
     )
     responses, noise = (Response.unfiltered(1, 64),), Average.exact(np.zeros((1, 1, 65)))
     calibration = Calibration(("a",), ((0, 0),), coupling, window.fsky, np.ones((1, 1, 65)), responses, noise)
-    estimator = Estimator(calibration, fiducial_bins(coupling.blocks[0]))
+    estimator = BinnedEstimator(calibration, fiducial_bins(coupling.blocks[0]))
     for _ in range(4):
         alm = healpy.map2alm(rng.normal(size=npix) * np.sqrt(npix / 4 / np.pi), lmax=48, iter=0)
         sky = healpy.alm2map(healpy.almxfl(alm, np.sqrt(cl[:49])), 32)
@@ -217,7 +219,10 @@ def test_group_deviations_give_the_error_of_the_mean():
 
 def test_analytic_errors_are_knoxs():
     calibration = calibration_for(3, 0.7)
-    estimator, total = Estimator(calibration, BINS), np.array([[9, 2, 0, 2, 4, 0, 0, 0, 1.0]])[..., None] * np.ones(6)
+    estimator, total = (
+        BinnedEstimator(calibration, BINS),
+        np.array([[9, 2, 0, 2, 4, 0, 0, 0, 1.0]])[..., None] * np.ones(6),
+    )
     dof = (2 * BINS.centres + 1) * np.diff(BINS.edges) * calibration.mode_fraction * 0.7
     expected = {"TT": 2 * 81, "TE": 36 + 4, "TB": 9, "EE": 32, "EB": 4, "BB": 2}
     for each in every_spectrum(calibration):
@@ -227,7 +232,7 @@ def test_analytic_errors_are_knoxs():
 
 def test_the_fiducial_follows_the_estimate_and_stays_positive_where_that_does_not():
     calibration = calibration_for(1, PARALLEL, noise=2e-4)
-    estimator = Estimator(calibration, fiducial_bins(calibration.coupling.blocks[0]))
+    estimator = BinnedEstimator(calibration, fiducial_bins(calibration.coupling.blocks[0]))
     theory, truth = (stack_spectra(to_cl(toy_spectra(tilt=tilt)), 1, LMAX) for tilt in (0, -1.5))
     estimate = 40 * estimator.predict(truth)
     estimate[..., -2:] = -estimator.noise[..., -2:] / 20

@@ -10,7 +10,7 @@ from astropy.io import fits
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import Coupling, coupling_blocks, coupling_of, window_spectra
-from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.pseudo import pseudo_spectra
 from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.windowed_field import WindowedField
@@ -108,7 +108,7 @@ def test_wmap_bandpowers_with_a_mask_for_each_map_and_for_polarisation(reference
     pseudo, responses = pseudo_spectra(a, b)[None], (Response.unfiltered(3, 47),)
     beams, noise = np.array([a.beam, b.beam]), Average.exact(0 * pseudo)
     calibration = Calibration((first, second), ((0, 1),), coupling_of(a, b), 1.0, beams, responses, noise)
-    estimate = Estimator(calibration, Bins.covering([2, 8, 16, 24, 32, 40, 48], 47)).estimate(pseudo)[0]
+    estimate = BinnedEstimator(calibration, Bins.covering([2, 8, 16, 24, 32, 40, 48], 47)).estimate(pseudo)[0]
     rows = list(csv.DictReader((reference / "wmap7/expected_bandpowers_own_masks.csv").read_text().splitlines()))
     rows = [row for row in rows if (row["map_a"], row["map_b"]) == (first, second)]
     assert len(rows) == 6 * (6 if first == second else 9)

@@ -14,7 +14,7 @@ from cmbmaster.analysis.stored.results import WindowResults
 from cmbmaster.mapmaking.map_filters import projection_bias, template_filter
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import BB, EE, TT, dl_factor, unfolding
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.store.stores import Store
 from cmbmaster.store.windows import read_windows
@@ -37,7 +37,7 @@ def report_bias(root, window, templates, bands):
         [template_filter(t, [each[:, t.pixels] for each in templates])],
     )
     calibration = WindowResults.in_folder(root, window, scattering=True).calibration
-    estimator = Estimator(calibration, Bins.covering([*np.unique(bands.ell_min), bands.ell_max.max() + 1], LMAX))
+    estimator = BinnedEstimator(calibration, Bins.covering([*np.unique(bands.ell_min), bands.ell_max.max() + 1], LMAX))
     theory, ell = Store(root / "setup/sky.zarr")["cl"], np.maximum(np.arange(LMAX + 1), 2)
     red = np.outer([100, 0, 0, 1, 0, 0.5], (ell / 80) ** -0.4 / dl_factor(ell) * (np.arange(LMAX + 1) > 1))
     autos = np.ix_([0], [TT, EE, BB], np.flatnonzero(estimator.bins.reported))

@@ -10,7 +10,7 @@ import yaml
 
 import cmbmaster
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.transfer import remove_sample_variance
 from cmbmaster.store.stores import Store
 from support import ROOT, merged, read_window, snakemake_command
@@ -117,7 +117,7 @@ def convergence(flat):
         signal, noise = (claims.realisations(flat, window, kind) for kind in ("signal", "noise"))
         control = claims.realisations(flat, window, "signal", "control_cl")
         known = calibration.coupling.apply(calibration.beam_power[0] * Store(flat / "setup/sky.zarr")["cl"])[0]
-        estimator = Estimator(calibration, BINS)
+        estimator = BinnedEstimator(calibration, BINS)
         steady, plain, noise = (
             estimator.decouple(each[:, None, None])[:, 0, 0, 1:-1]
             for each in (remove_sample_variance(signal, control, known), signal, noise)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import theory_spectra, unfolding
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 
 
-def analytic_variance(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
+def analytic_variance(estimator: BinnedEstimator, total: NDArray, weights: NDArray) -> NDArray:
     """Return the variance (bin,) in µK⁴ of one combination of spectra, from the degrees of freedom of each bin.
 
     Parameters
@@ -35,7 +35,7 @@ def analytic_variance(estimator: Estimator, total: NDArray, weights: NDArray) ->
     return variance
 
 
-def _wick(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
+def _wick(estimator: BinnedEstimator, total: NDArray, weights: NDArray) -> NDArray:
     """Return the variance (bin,) of a quadratic form A in Gaussian fields of covariance S: tr[((A + Aᵀ) S)²] / 2.
 
     S holds the spectra `total` between all fields of all maps. A holds the `weights` over √ν.
@@ -59,7 +59,7 @@ def _wick(estimator: Estimator, total: NDArray, weights: NDArray) -> NDArray:
     return np.maximum(np.einsum("bij,bji->b", product, product) / 2, 0)
 
 
-def errors_with_leakage(estimator: Estimator, combinations: Sequence[Combination], cl: NDArray) -> NDArray:
+def errors_with_leakage(estimator: BinnedEstimator, combinations: Sequence[Combination], cl: NDArray) -> NDArray:
     """Return the errors (band,) in µK² of the reported bands, with the scatter of the power that leaks into them.
 
     They have two parts: `analytic_variance` for all the power in the pseudo-spectrum, and the sample variance of the

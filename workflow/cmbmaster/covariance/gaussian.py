@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 from cmbmaster.covariance.products import EDGE, NOISE, SKY, Products
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import BB, EE, auto_slice
-from cmbmaster.spectra.estimator import MIN_TRANSFER, Calibration, Estimator
+from cmbmaster.spectra.estimator import MIN_TRANSFER, BinnedEstimator, Calibration
 from cmbmaster.sphere.wigner import ORDERS, gauss_legendre, wigner_runs
 
 TABLE_BYTES = 200 << 20  # for the nodes of the quadrature that are taken at once
@@ -79,7 +79,7 @@ class _Term(NamedTuple):
     spectrum: NDArray  # S (ell,)
 
 
-def gaussian_covariance(estimator: Estimator, scatter: Scatter) -> NDArray:
+def gaussian_covariance(estimator: BinnedEstimator, scatter: Scatter) -> NDArray:
     """Return the covariance (pair, spectrum, bin, pair, spectrum, bin) of an estimator's Dl, in µK⁴.
 
     The covariance of the binned pseudo-spectra follows from the `scatter`, and then goes through the estimator's K⁻¹.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import ordered_spectra
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class MapError:
     polarisation_only: bool = False
 
 
-def shifts(errors: Sequence[MapError], estimator: Estimator, cl: NDArray) -> NDArray:
+def shifts(errors: Sequence[MapError], estimator: BinnedEstimator, cl: NDArray) -> NDArray:
     """Return the change (mode, pair, spectrum, bin) of Dl in µK² that each mode of the `errors` makes at 1σ.
 
     `cl` is the sky's C_ell in µK²: (theory spectrum, ell), or (pair, spectrum, ell) for several frequencies. A smooth
@@ -56,7 +56,7 @@ def shifts(errors: Sequence[MapError], estimator: Estimator, cl: NDArray) -> NDA
 
 
 def instrument_covariance(
-    errors: Sequence[MapError], estimator: Estimator, combinations: Sequence[Combination], cl: NDArray
+    errors: Sequence[MapError], estimator: BinnedEstimator, combinations: Sequence[Combination], cl: NDArray
 ) -> NDArray:
     """Return what errors of the beams and of the calibration add to the covariance (band, band), in µK⁴.
 

@@ -13,11 +13,11 @@ from cmbmaster.covariance.analytic import analytic_variance
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import theory_spectra
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 
 
 def bandpowers(
-    estimator: Estimator,
+    estimator: BinnedEstimator,
     combinations: Sequence[Combination],
     data: NDArray,
     realisations: NDArray,

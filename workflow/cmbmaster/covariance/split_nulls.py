@@ -19,7 +19,7 @@ from cmbmaster.covariance.products import Products
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.combinations import Combination, cross_only
-from cmbmaster.spectra.estimator import Calibration, Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.splits import Splits, null_weights
 
 
@@ -44,7 +44,7 @@ class NullSpectra:
 
 
 def split_nulls(
-    estimator: Estimator, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
+    estimator: BinnedEstimator, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
 ) -> Iterator[Bandpowers]:
     """Yield the bands of each of `Splits.nulls`, whose two splits are named as in "f150[1]", counting from 1.
 
@@ -65,7 +65,7 @@ def split_nulls(
 
 
 def _nulls_of_map(
-    estimator: Estimator, index: int, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
+    estimator: BinnedEstimator, index: int, spectra: NullSpectra, fiducial: NDArray, errors: kinds.ErrorModel
 ) -> Iterator[Bandpowers]:
     """Yield the bands of the null spectra of the map `index`."""
     calibration = estimator.calibration
@@ -74,7 +74,7 @@ def _nulls_of_map(
     sky = calibration.sky_spectra(fiducial)[[calibration.pairs.index((index, index))]]
     no_sky = 0 * sky
 
-    alone = Estimator(_alone(calibration, index), estimator.bins)
+    alone = BinnedEstimator(_alone(calibration, index), estimator.bins)
     symmetric = cross_only(alone.calibration, [(0, 0)])  # TE with ET, and so on
     variance_ns, variance_nn = _variance_terms(alone, symmetric, sky)
     if errors.kind != "monte_carlo":
@@ -132,7 +132,7 @@ def _separate_terms(
     return (of_both - of_signal - of_noise) / 4, of_noise / 2
 
 
-def _variance_terms(alone: Estimator, combinations: list[Combination], sky: NDArray) -> tuple[NDArray, NDArray]:
+def _variance_terms(alone: BinnedEstimator, combinations: list[Combination], sky: NDArray) -> tuple[NDArray, NDArray]:
     """Return the terms N S and N² of the variance (band,) of one map's spectra, from a count of modes."""
 
     def variance(signal: NDArray, noise: NDArray) -> NDArray:
@@ -142,7 +142,7 @@ def _variance_terms(alone: Estimator, combinations: list[Combination], sky: NDAr
     return _separate_terms(variance, alone.predict(sky), alone.held_noise)
 
 
-def _covariance_terms(alone: Estimator, products: Products, index: int, sky: NDArray) -> tuple[NDArray, NDArray]:
+def _covariance_terms(alone: BinnedEstimator, products: Products, index: int, sky: NDArray) -> tuple[NDArray, NDArray]:
     """Return the terms N S and N² of the Gaussian covariance of the map `index`, from the `products` of all maps."""
     own_products = replace(products, index=products.index[:, [index]][:, :, :, [index]], pure=products.pure[[index]])
 

@@ -258,6 +258,3 @@ def _invert(kernel: NDArray, keep: NDArray) -> NDArray:
     inverse = np.zeros_like(square)
     inverse[kept] = np.linalg.inv(square[kept] / scale) / scale[:, None]
     return inverse.reshape(kernel.shape)
-
-
-Estimator = BinnedEstimator  # FORWARD: spectra.estimator.Estimator -> spectra.estimator.BinnedEstimator

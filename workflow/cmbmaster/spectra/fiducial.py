@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.bins import Bins, narrowest_width
 from cmbmaster.spectra.components import THEORY, auto_index, dl_factor, theory_auto_index
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 
 _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)  # the rms changes of s from knot to knot that are tried
 _GENTLE_STEPS = _STEPS[:3]
@@ -39,7 +39,9 @@ def fiducial_bins(coupling: NDArray, width: int | None = None) -> Bins:
     return Bins.covering(np.linspace(2, lmax + 1, count + 1).round().tolist(), lmax)
 
 
-def smooth_fiducial(estimator: Estimator, estimate: NDArray, theory: NDArray, used: NDArray | None = None) -> NDArray:
+def smooth_fiducial(
+    estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, used: NDArray | None = None
+) -> NDArray:
     """Return the fiducial C_ell (theory spectrum, ell) in µK²: the theory, bent to fit an estimate.
 
     TT, EE and BB are fitted. TE, TB and EB keep the theory's correlation coefficients.
@@ -69,7 +71,7 @@ def smooth_fiducial(estimator: Estimator, estimate: NDArray, theory: NDArray, us
     return fitted
 
 
-def _fit_field(estimator: Estimator, estimate: NDArray, field: int, theory: NDArray, used: NDArray) -> NDArray:
+def _fit_field(estimator: BinnedEstimator, estimate: NDArray, field: int, theory: NDArray, used: NDArray) -> NDArray:
     """Return the fiducial C_ell (ell,) of one `field`'s auto-spectrum, whose theory is `theory` (ell,)."""
     spectrum = auto_index(field, estimator.calibration.coupling.nfields)
     template = _template(theory)
@@ -114,7 +116,7 @@ def _template(cl: NDArray) -> NDArray:
     return np.pad(np.maximum(dl, floor) / factor, (2, 0))
 
 
-def _leakage(estimator: Estimator, estimate: NDArray, spectrum: int) -> tuple[NDArray, NDArray]:
+def _leakage(estimator: BinnedEstimator, estimate: NDArray, spectrum: int) -> tuple[NDArray, NDArray]:
     """Return the Dl (pair, bin) that leaks into one `spectrum` from the other spectra, and from its other bins.
 
     The estimator removes the mean of that power, but its scatter stays.

@@ -23,7 +23,7 @@ from cmbmaster.spectra.components import (
     theory_auto_index,
     unfolding,
 )
-from cmbmaster.spectra.estimator import Estimator
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.fiducial import smooth_curve, smooth_fiducial
 
 _DUST_SLOPE = -0.5  # of Dl. It is only where the fits start from
@@ -45,7 +45,7 @@ class _Components(NamedTuple):
     dof: NDArray  # (n, bin): the degrees of freedom, which are 0 where nothing is measured
 
 
-def smooth_skies(estimator: Estimator, estimate: NDArray, theory: NDArray, sky_of: Sequence[int]) -> NDArray:
+def smooth_skies(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, sky_of: Sequence[int]) -> NDArray:
     """Return the fiducial skies of all frequencies, as the root (sky, field, unit, ell) in µK that `SkyModel` takes.
 
     Parameters
@@ -87,7 +87,7 @@ def pair_spectra(root: NDArray, pairs: Sequence[tuple[int, int]], sky_of: Sequen
     return spectra.reshape(len(pairs), -1, root.shape[-1])
 
 
-def _best_maps(estimator: Estimator, estimate: NDArray, sky_of: Sequence[int]) -> list[int]:
+def _best_maps(estimator: BinnedEstimator, estimate: NDArray, sky_of: Sequence[int]) -> list[int]:
     """Return, for each frequency, the index of the map that measures it best. The cleanest comes first.
 
     The cleanest is the one with the least power in the bands that all of them measure well.
@@ -117,7 +117,7 @@ def _dust(nell: int) -> NDArray:
     return np.pad(ell**_DUST_SLOPE / dl_factor(ell), (2, 0))
 
 
-def _with_dust(estimator: Estimator, estimate: NDArray, theory: NDArray, index: int) -> NDArray:
+def _with_dust(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, index: int) -> NDArray:
     """Return the `theory`, plus a power law in each auto-spectrum where the map `index` clearly has one."""
     nfields = estimator.calibration.coupling.nfields
     pair = estimator.calibration.pairs.index((index, index))
@@ -142,7 +142,7 @@ def _with_dust(estimator: Estimator, estimate: NDArray, theory: NDArray, index: 
 
 
 def _fit_components(
-    estimator: Estimator, estimate: NDArray, cleanest: NDArray, maps: Sequence[int], to_components: NDArray
+    estimator: BinnedEstimator, estimate: NDArray, cleanest: NDArray, maps: Sequence[int], to_components: NDArray
 ) -> _Components:
     """Measure the spectra between the components, and fit a smooth auto-spectrum to each field of each excess.
 
@@ -186,7 +186,7 @@ def _fit_components(
     return _Components(measured, clean, power, noise, dof * constrained)
 
 
-def _window_mismatch(estimator: Estimator, a: int, b: int, spectrum: int) -> float:
+def _window_mismatch(estimator: BinnedEstimator, a: int, b: int, spectrum: int) -> float:
     """Return the fraction of a common sky that scatters the spectrum of a - b, because their windows differ."""
     pairs = estimator.calibration.pairs
     fractions = estimator.calibration.mode_fractions[:, spectrum]
@@ -196,7 +196,7 @@ def _window_mismatch(estimator: Estimator, a: int, b: int, spectrum: int) -> flo
     return float(np.sqrt(abs(1 + of_b / of_a - 2 * of_b / of_both)))
 
 
-def _correlations(estimator: Estimator, components: _Components) -> NDArray:
+def _correlations(estimator: BinnedEstimator, components: _Components) -> NDArray:
     """Return smooth correlation coefficients (ell, n, n) between the components.
 
     They start as those of the cleanest sky, and change as far as the measurements ask for.
@@ -265,7 +265,7 @@ def _smooth(values: NDArray, variance: NDArray, ell: NDArray) -> NDArray:
     return means[misfits.index(min(misfits))]
 
 
-def _refitted(estimator: Estimator, estimate: NDArray, root: NDArray, index: int) -> NDArray:
+def _refitted(estimator: BinnedEstimator, estimate: NDArray, root: NDArray, index: int) -> NDArray:
     """Return the `root` (field, unit, ell) of the sky of the map `index`, bent to that map's spectra if it misses them.
 
     An excess is measured no better than the cleanest sky, which may have much the more noise.

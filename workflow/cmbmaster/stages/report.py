@@ -25,7 +25,7 @@ class Settings(StageSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     """Write the figures and the page, and a store that holds the checks."""
-    from cmbmaster.analysis.inspection import checks_of_run
+    from cmbmaster.analysis.stored.inspection import checks_of_run
     from cmbmaster.report.binned_figures import draw_binned
     from cmbmaster.report.page import render_page
     from cmbmaster.report.whole_run import page_of_run, read_figures
