@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from cmbmaster.analysis.protocol import Pairs
 from cmbmaster.errors import InputError
 from cmbmaster.sky.probes import probe_amplitudes, te_correlation
-from cmbmaster.spectra.averages import MAX_GROUPS, Average
+from cmbmaster.spectra.averages import MAX_GROUPS, Average, Draws, NoiseWorth
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import EE, ordered_spectra, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling
-from cmbmaster.spectra.draws import Draws, NoiseWorth
 from cmbmaster.spectra.estimator import Calibration
 from cmbmaster.spectra.measured_noise import smoothed_noise
 from cmbmaster.spectra.nulls import is_shared
@@ -177,4 +176,4 @@ def with_split_noise(calibration: Calibration, measured: SplitSpectra, splits: S
     """The `calibration` with the noise that the differences of the data's `splits` have `measured`."""
     pairs = calibration.pairs
     noise = smoothed_noise(measured.noise, pairs, splits, calibration.mode_fractions)
-    return replace(calibration, split_noise=noise, split_factors=cross_factors(measured.shares, pairs, splits))
+    return replace(calibration, split_noise=noise, split_factors=cross_factors(measured.noise_fractions, pairs, splits))

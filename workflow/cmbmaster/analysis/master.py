@@ -41,11 +41,11 @@ from cmbmaster.covariance.split_nulls import NullSpectra, split_nulls
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.map_filters import Projection
 from cmbmaster.spectra import combinations
+from cmbmaster.spectra.averages import NoiseWorth
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins, condition, require_resolved
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import unfolding
-from cmbmaster.spectra.draws import NoiseWorth
 from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.nulls import NullBands, NullTest, null_tests
 from cmbmaster.spectra.response import Response
@@ -205,7 +205,7 @@ class Analysis:
             total = total + measured.of_splits.noise
             drawn = [each.of_splits.nulls for each in realisations if each.of_splits]
             drawn_nulls = np.reshape(drawn, (len(drawn), *measured.of_splits.nulls.shape))
-            nulls = NullSpectra(self.splits, measured.of_splits.shares, measured.of_splits.nulls, drawn_nulls)
+            nulls = NullSpectra(self.splits, measured.of_splits.noise_fractions, measured.of_splits.nulls, drawn_nulls)
 
         bias = self._fit_bias(measured.single, fit_bins)
         data = measured.single - bias

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from cmbmaster.covariance.gaussian import Scatter
 from cmbmaster.covariance.split_nulls import NullSpectra
 from cmbmaster.mapmaking.map_filters import Projection
+from cmbmaster.spectra.averages import Draws
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.coupling import Coupling
-from cmbmaster.spectra.draws import Draws
 from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.spectra.splits import Splits, SplitSpectra
 from cmbmaster.spectra.windowed_field import WindowedField

@@ -154,7 +154,7 @@ class BinnedEstimator:
         ranges = response.ranges
         if ranges is not None:
             total = response.local(coupling, beam_power[:, 0], ranges.probe)
-            measured = (ranges.excess.mean + ranges.share * total) @ self.bins.P.T
+            measured = (ranges.excess.mean + ranges.fraction * total) @ self.bins.P.T
             missed = measured.transpose(2, 3, 1, 0) - np.einsum("sbil,ikl->sbik", binned, ranges.spectra)
             binned += np.einsum("sbik,ikl->sbil", missed, ranges.weights)
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmbmaster.config.uncertainties import InstrumentError
+from cmbmaster.config.covariance import InstrumentError
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import about
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.store.instrument import put_errors
+from cmbmaster.store.error_model import put_errors
 
 REVISION = 1
 OFTEN_LIGHT = True

@@ -12,7 +12,7 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputWarning
 from cmbmaster.inputs import source_for
 from cmbmaster.job import Inputs, Output, StageSettings
-from cmbmaster.spectra.draws import NoiseWorth
+from cmbmaster.spectra.averages import NoiseWorth
 from cmbmaster.store.draws import put_noise_worth
 from cmbmaster.store.variables import put_average
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cmbmaster.analysis.stored.measuring import BatchSpectra, put_axes
 from cmbmaster.job import Inputs, Output
 from cmbmaster.numerics.heap import reusing_memory
-from cmbmaster.spectra.draws import Draws
+from cmbmaster.spectra.averages import Draws
 from cmbmaster.stages import data_spectra
 from cmbmaster.store.draws import put_draws, rows_of
 

@@ -12,9 +12,8 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import NotchFilter, PassFilter
 from cmbmaster.inputs import source_for
 from cmbmaster.job import Inputs
-from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.averages import Average, Draws
 from cmbmaster.spectra.coupling import Coupling
-from cmbmaster.spectra.draws import Draws
 from cmbmaster.spectra.estimator import Calibration
 from cmbmaster.spectra.response import Response
 from cmbmaster.store.draws import rows_of
