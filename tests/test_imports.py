@@ -20,7 +20,7 @@ ALLOWED = {
     "store": PHYSICS | FILES,
     "likelihood": PHYSICS | FILES | {"likelihood"},
     "checks": PHYSICS | {"likelihood", "checks"},
-    "inputs": PHYSICS | FILES | {"config", "job", "checks", "inputs"},
+    "inputs": PHYSICS | FILES | {"config", "job", "inputs"},
     "analysis": PHYSICS | FILES | {"config", "job", "inputs", "checks", "analysis"},
     "report": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "likelihood", "checks", "report"},
     "stages": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "checks", "report", "stages"},

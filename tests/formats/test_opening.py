@@ -27,7 +27,6 @@ WIDER = ["NET [µK√s]\n", "# ℓ C_ℓ [μK²]\n", "ℓ\n", "# 日本語\n", "
     ("encoding", "lines"),
     [
         *((name, LATIN + WINDOWS + WIDER) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
-        *((name, LATIN + WINDOWS + WIDER) for name in ("utf-16-le", "utf-16-be")),
         ("cp1252", LATIN + WINDOWS),
     ],
 )
@@ -38,6 +37,15 @@ def test_short_files_read_as_they_were_written(tmp_path, encoding, lines):
             for text in (line + body, body + line, line + body + " "):
                 path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
                 assert read_text(path) == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_its_mark_is_known_by_a_few_rows(tmp_path, encoding):
+    path = tmp_path / "short.txt"
+    for line in LATIN + WINDOWS + WIDER:
+        for text in (line + BODIES[3], BODIES[3] + line, line + BODIES[4]):
+            path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+            assert read_text(path) == text
 
 
 def test_a_code_page_is_known_to_be_assumed(tmp_path):
@@ -55,6 +63,9 @@ def test_a_comment_in_another_code_page_does_no_harm(tmp_path):
 def test_gzip_and_padding(tmp_path):
     (tmp_path / "a.txt").write_bytes(gzip.compress("2 µ\n".encode("utf-16") + bytes(8)))
     assert read_text(tmp_path / "a.txt") == "2 µ\n"
+    for padding in (b"\x1a", bytes(512), bytes(511)):
+        (tmp_path / "a.txt").write_bytes(BODIES[4].encode() + padding)
+        assert read_text(tmp_path / "a.txt") == BODIES[4]
 
 
 @pytest.mark.parametrize("data", [b"\x93NUMPY\x01\x00", b"2 1.\0\0\0\x005\n"])

@@ -47,7 +47,8 @@ def test_every_dependency_of_the_jobs_is_imported():
     source = "\n".join(path.read_text("utf-8") for path in ROOT.glob("workflow/cmbmaster/**/*.py"))
     imported = set(re.findall(r"^\s*(?:import|from) (\w+)", source, re.MULTILINE))
     names = {Requirement(each).name for each in PROJECT["dependencies"] if not each.startswith(NOT_FOR_JOBS)}
-    assert {name.removeprefix("py") if name in ("pyerfa", "pyyaml") else name for name in names} <= imported
+    modules = {"pyerfa": "erfa", "pyyaml": "yaml", "ruamel-yaml": "ruamel"}
+    assert {modules.get(name, name) for name in names} <= imported
 
 
 def test_the_layout_meets_the_workflow_catalogs_rules_for_standardised_usage():

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from cmbmaster import upgrade
+from cmbmaster.analysis import fiducial
 from cmbmaster.errors import InputWarning
-from cmbmaster.stages import fiducial
 from cmbmaster.store.manifest import seal
 from skies import BAND, sky
 from support import merged, request_for, run_here, spectrum_file, tiny_config

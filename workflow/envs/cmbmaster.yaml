@@ -8,7 +8,7 @@ dependencies:
   - pip:
       - astropy==8.0.3
       - camb==2.0.5
-      - charset-normalizer==3.5.3
+      - chardet==7.8.0
       - ducc0==0.42.0
       - h5py==3.16.0
       - healpy==1.20.1

@@ -4,8 +4,6 @@ The package for each format is imported only when such a file is opened.
 """
 
 import gzip
-import json
-import math
 import re
 import warnings
 import zlib
@@ -17,9 +15,11 @@ from typing import Any
 from cmbmaster.errors import InputError, some
 
 _GZIP = b"\x1f\x8b"
-_BINARY = re.compile(r"[\x01-\x08]|\0\0")
-# Zero-width marks, DOS's end of file, and the null with which some programs end a text.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"), "")
+_BINARY = re.compile(r"[\x00-\x08]")
+# Among all code pages, a short file of numbers with one µ passes for Thai.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# Zero-width marks, and the end of a DOS file to which more was added.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"), "")
 
 
 def existing(path: str | Path) -> Path:
@@ -48,7 +48,7 @@ def read_text(path: str | Path) -> str:
 
 def decode(path: str | Path) -> tuple[str, bool]:
     """The text of a file, as `read_text` gives it, and whether it is Unicode rather than an assumed code page."""
-    from charset_normalizer import from_bytes
+    import chardet
 
     data = existing(path).read_bytes()
     if data.startswith(_GZIP):
@@ -57,22 +57,22 @@ def decode(path: str | Path) -> tuple[str, bool]:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from None
 
-    # The library's statistics of languages misjudge short files of numbers and symbols, such as "NET [µK√s]".
-    # A sample of one byte and no threshold turn them off, so that it takes the first of these that is valid.
-    # json names the form of Unicode in which the last character is written: UTF-8, or UTF-16 in either order.
-    last = data.replace(b"\0\0", b"")[-2:]
-    encodings = [json.detect_encoding(last), "utf_16", "utf_32", "cp1252", "latin_1"]
-    match = from_bytes(
-        data, cp_isolation=encodings, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
-    ).best()
-
-    text = str(match).rstrip("\0")
-    if match is None or _BINARY.search(text):
+    data = _unpadded(data)
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data))["encoding"]
+    text = data.decode(encoding, errors="replace").rstrip("\0") if encoding else ""
+    if encoding is None or _BINARY.search(text):
         raise InputError(
             f"{path} is a binary file, such as a spreadsheet or .npy, or has an unknown encoding. "
             "Save it as plain text in UTF-8."
         )
-    return re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)), match.encoding.startswith("utf")
+    is_unicode = data.isascii() or encoding.lower().startswith("utf")
+    return re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)), is_unicode
+
+
+def _unpadded(data: bytes) -> bytes:
+    """A file's bytes without DOS's end mark, or the nulls that fill its last block. These go in whole characters."""
+    nulls = len(data) - len(data.rstrip(b"\0"))
+    return data[: len(data) - nulls // 4 * 4].removesuffix(b"\x1a")
 
 
 def is_fits(path: str | Path) -> bool:

@@ -15,7 +15,6 @@ from cmbmaster.config.processing import KspaceFilter
 from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs import source_for
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.frames import rotate_mask
@@ -23,10 +22,6 @@ from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.stores import Store
 from cmbmaster.store.variables import read_pixelisation
-
-
-def pixelisation_from(experiment: Experiment, files: UserFiles) -> Pixelisation:
-    return source_for(experiment).pixelisation(files)  # FORWARD: pixelisation_from -> source_for(...).pixelisation
 
 
 def pixelisation_of(sky: Sky, coverage: Store) -> Pixelisation:
@@ -80,8 +75,8 @@ def read_mask(
         The config's keys for this file.
     """
     from cmbmaster.formats.maps import read_weight_map
-    from cmbmaster.formats.maps.image_weights import mask_weights
     from cmbmaster.formats.maps.images import holds_images, map_images, one_plane
+    from cmbmaster.formats.maps.weights import mask_weights
     from cmbmaster.sphere.regridding import from_healpix
 
     if holds_images(path):

@@ -112,9 +112,8 @@ def _read(
     path: Path, template: Template, windows: Sequence[tuple[Window, Window]], sky: Sky, frame: str | None
 ) -> NDArray:
     """Read a template (component, npix), which must have the run's pixels and `frame`, and cover the `windows`."""
-    from cmbmaster.formats.maps.image_sky import read_image_template
     from cmbmaster.formats.maps.images import holds_images
-    from cmbmaster.formats.maps.templates import read_template
+    from cmbmaster.formats.maps.templates import read_image_template, read_template
 
     grid = windows[0][0].pixelisation
     if holds_images(path) != sky.is_car:

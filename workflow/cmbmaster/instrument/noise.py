@@ -168,7 +168,7 @@ def stationary_noise(model: NoiseModel, length: int, sample_rate_hz: float, keys
     amplitudes, period, drift_variance = _long_draw(model, length, sample_rate_hz)
     noise = periodic_noise(amplitudes, period, keys)[:length]
     if drift_variance:
-        from cmbmaster.numerics.upsampling import add_interpolated  # Numba is slow to import
+        from cmbmaster.numerics.resampling import add_interpolated
 
         slopes = np.sqrt(drift_variance) * np.array([np.random.default_rng(key).normal() for key in keys])
         add_interpolated(np.array([-slopes, slopes]) * (length / 2 / sample_rate_hz), noise)
@@ -251,7 +251,7 @@ class TwoRates:
 
     def __call__(self, keys: Sequence[int]) -> NDArray:
         """Draw float32 (length, len(keys)) in µK, with a `Seed.key` for each lane."""
-        from cmbmaster.numerics.upsampling import add_interpolated  # Numba is slow to import
+        from cmbmaster.numerics.resampling import add_interpolated
 
         stretch = periodic_noise(self.fast, self.period, keys)[: self.length]
 

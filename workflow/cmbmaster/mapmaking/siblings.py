@@ -43,9 +43,6 @@ def clusters_of(streams: Sequence[Stream]) -> list[list[int]]:
     return list(clusters.values())
 
 
-units_of = clusters_of  # FORWARD: units_of -> clusters_of
-
-
 def groups_of(streams: Sequence[Stream], read: Callable[[int], Pointing], totals: NDArray, size: int) -> NDArray:
     """Deal streams into groups that cover the sky as evenly as they can, and return each stream's group (nstreams,).
 

@@ -23,7 +23,7 @@ from cmbmaster.mapmaking.kernels import GAP_ANCHOR
 from cmbmaster.mapmaking.vectors import PIECE
 from cmbmaster.numerics import fourier
 from cmbmaster.numerics.compiled import inline, kernel
-from cmbmaster.numerics.narrow_band import LENGTH_PER_MODE, THINNING, NarrowConvolution
+from cmbmaster.numerics.resampling import LENGTH_PER_MODE, THINNING, NarrowConvolution
 from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
 
 MIN_SPACING = 3  # samples per knot below which the direct path is as quick

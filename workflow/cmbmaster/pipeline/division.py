@@ -11,7 +11,7 @@ from cmbmaster.config.load import as_json
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputWarning
 from cmbmaster.formats.user_files import Checksums, UserFiles, digest
-from cmbmaster.inputs.streams.scans import open_source
+from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.inputs.streams.shares import LARGE_SAMPLES, Division, default_samples, divide
 from cmbmaster.pipeline.sizes import FILE_BYTES_PER_SAMPLE, foreseen_size
 
@@ -61,5 +61,5 @@ def _mock_may_be_cut(config: Config, files: UserFiles) -> bool:
 
 def _divided(config: Config, files: UserFiles, checksums: Checksums) -> Division:
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the jobs give them
-        samples = open_source(config, files)
+        samples = open_samples(config, files)
     return divide(config, config.shares, samples, files, checksums.of)

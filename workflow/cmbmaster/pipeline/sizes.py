@@ -14,7 +14,7 @@ from cmbmaster.config.limits import scan_samples
 from cmbmaster.config.scans import BalloonScan, GroundScan, RasterScan, Scan
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs.grids import pixelisation_from
+from cmbmaster.inputs import source_for
 from cmbmaster.inputs.streams.scans import ground_extent
 from cmbmaster.inputs.streams.shares import Share
 from cmbmaster.sphere.car import Car
@@ -126,7 +126,7 @@ def foreseen_size(experiment: Experiment, files: UserFiles) -> Size:
 
 def _foreseen_grid(experiment: Experiment, files: UserFiles) -> Pixelisation:
     with suppress(InputError, OSError):  # the coverage says what is wrong with the first map, unless it is done
-        return pixelisation_from(experiment, files)
+        return source_for(experiment).pixelisation(files)
     return Car.covering(2 * experiment.lmax, (0, 100), (-20, 20), poles=False)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.spectra import display
-from cmbmaster.spectra.draws import Draws, NoiseWorth
+from cmbmaster.spectra.averages import Draws, NoiseWorth
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -237,7 +237,8 @@ class Bandpowers:
         figure = display.figure_of(panels)
         if ax is None:
             columns = 2 * min(3, len(names))
-            figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, frameon=False)
+            handles: list[Any] = list(entries.values())  # matplotlib's annotations leave out error bars
+            figure.legend(handles, list(entries), loc="outside upper center", ncols=columns, frameon=False)
         return figure
 
     def predict(self, cl: Mapping[str, NDArray]) -> NDArray:

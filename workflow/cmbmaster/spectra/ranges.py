@@ -101,7 +101,3 @@ class Ranges:
     def amplitudes(self, cl: NDArray) -> NDArray:
         """Return the amplitudes (sky spectrum, range) on `spectra` that best fit a sky's `cl` (sky spectrum, ell)."""
         return np.einsum("ikl,il->ik", self.weights, cl)
-
-    @property
-    def share(self) -> NDArray:  # FORWARD: Ranges.share -> Ranges.fraction
-        return self.fraction

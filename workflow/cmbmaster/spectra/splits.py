@@ -102,10 +102,6 @@ class SplitSpectra:
     noise_fractions: NDArray
     nulls: NDArray
 
-    @property
-    def shares(self) -> NDArray:  # FORWARD: SplitSpectra.shares -> SplitSpectra.noise_fractions
-        return self.noise_fractions
-
 
 def mean_and_differences(splits: NDArray) -> NDArray:
     """Return `splits` (n, ...) as they are held: their mean, and the n - 1 differences of the others from the first."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.instrument.siblings import Sibling
-from cmbmaster.spectra.draws import Draws, NoiseWorth
+from cmbmaster.spectra.averages import Draws, NoiseWorth
 from cmbmaster.store.stores import Store, Writer
 
 _NAMES = ("draw", "draw_row", "draw_weight")

@@ -29,8 +29,8 @@ def put_split_spectra(
     store.put("measured_noise", "pair spectrum ell", measured.noise, "uK2")
     store.put("smoothed_noise", "pair spectrum ell", smoothed, "uK2")
     store.put("null_cl", "null spectrum ell", measured.nulls, "uK2")
-    store.put("shares", "map split", measured.shares)
-    store.put("cross_factor", "pair", cross_factors(measured.shares, pairs, splits))
+    store.put("shares", "map split", measured.noise_fractions)
+    store.put("cross_factor", "pair", cross_factors(measured.noise_fractions, pairs, splits))
     store.attrs.update(splits=list(splits.counts), instruments=list(splits.instruments))
 
 

@@ -79,7 +79,7 @@ def put_ranges(store: Writer, ranges: Sequence[Ranges]) -> None:
     """Store the response in ranges of ell of each pair of maps."""
     dims = "pair range sky_spectrum spectrum ell"
     put_average(store, "excess", dims, Average.stack([each.excess for each in ranges]), "uK2")
-    store.put("share", dims, [each.share for each in ranges])
+    store.put("share", dims, [each.fraction for each in ranges])
     store.put("v", "pair sky_spectrum range ell", [each.weights for each in ranges])
     store.put("probe", "sky_spectrum ell", ranges[0].probe, "uK2")
 

@@ -13,7 +13,7 @@ from cmbmaster.formats.maps.choosing import Hdu
 from cmbmaster.formats.maps.healpix_table import first_header
 from cmbmaster.formats.maps.images import Image, Plane, map_images, offered_planes, plane_at
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs.grids import pixelisation_from
+from cmbmaster.inputs import source_for
 from cmbmaster.inputs.maps.files import user_layout
 from cmbmaster.inputs.maps.own_simulations import simulations
 from cmbmaster.sphere.car import Car
@@ -86,7 +86,7 @@ def _lost_pixels(
 def _fills_run(config: Config, files: UserFiles, plane: Plane) -> bool:
     """Whether a `plane`'s last columns give values to any of the run's pixels."""
     grid = plane.image.grid
-    target = pixelisation_from(config, files)
+    target = source_for(config).pixelisation(files)
     frames = grid.frame, _run_frame(config, files) or grid.frame
 
     image = plane.raw()

@@ -11,9 +11,6 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.maps.choosing import Columns, Hdu
 from cmbmaster.formats.maps.images import Image, Plane, image_convention, offered_planes, stokes_planes
 from cmbmaster.formats.maps.sky import SkyMap, scale_of, unit_names
-
-# FORWARD: formats.maps.image_sky.read_image_template -> formats.maps.templates.read_image_template
-from cmbmaster.formats.maps.templates import read_image_template  # noqa: F401
 from cmbmaster.formats.maps.wcs import keywords_of
 from cmbmaster.sphere.car import Car
 

@@ -18,7 +18,6 @@ from cmbmaster.formats.maps.image_sky import ImageLayout, image_layout
 from cmbmaster.formats.maps.images import images_among, map_hdus
 from cmbmaster.formats.maps.sky import SkyLayout, SkyMap, sky_layout
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.inputs.grids import write_on  # noqa: F401  # FORWARD: inputs.maps.files.write_on -> inputs.grids
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.pixelisation import Pixelisation
 

@@ -15,10 +15,9 @@ from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import find_column
 from cmbmaster.formats.maps.healpix_table import MapTable
-from cmbmaster.formats.maps.image_weights import image_variance_layout
 from cmbmaster.formats.maps.images import images_among, map_hdus, one_plane
 from cmbmaster.formats.maps.keywords import frame_of
-from cmbmaster.formats.maps.variance import variance_layout
+from cmbmaster.formats.maps.variance import image_variance_layout, variance_layout
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.maps.files import Layout, any_layout, passband_of
 from cmbmaster.inputs.maps.noise import variance_options

@@ -169,7 +169,7 @@ class _WhiteNoise:
 
     def _read_hits(self, noise: MapNoise, path: Path) -> NDArray:
         from cmbmaster.formats.maps import read_weight_map
-        from cmbmaster.formats.maps.image_weights import read_image_hits
+        from cmbmaster.formats.maps.weights import read_image_hits
 
         self._require_pixelisation(path)
         stated: str | None
@@ -184,9 +184,8 @@ class _WhiteNoise:
         return hits
 
     def _read_variance(self, name: str, noise: MapNoise, path: Path) -> "Variance":
-        from cmbmaster.formats.maps.image_weights import image_variance, image_variance_layout
         from cmbmaster.formats.maps.images import map_images
-        from cmbmaster.formats.maps.variance import read_variance
+        from cmbmaster.formats.maps.variance import image_variance, image_variance_layout, read_variance
 
         self._require_pixelisation(path)
         experiment = self._experiment

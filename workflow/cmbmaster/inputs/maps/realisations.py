@@ -12,9 +12,8 @@ from cmbmaster.inputs.maps.own_simulations import files_per_realisation, read_si
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.inputs.skies import SimulatedSky, by_realisation
 from cmbmaster.inputs.source import Batch, Realisations
-from cmbmaster.instrument.map_noise import ColouredNoise, CutOutNoise
+from cmbmaster.instrument.map_noise import ColouredNoise, CutOutNoise, SplitNoise
 from cmbmaster.instrument.siblings import Sibling
-from cmbmaster.instrument.split_noise import SplitNoise
 from cmbmaster.job import Inputs
 from cmbmaster.mapmaking.skies import Skies
 from cmbmaster.numerics.draws import Seed

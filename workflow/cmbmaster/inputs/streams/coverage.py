@@ -14,8 +14,8 @@ from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.job import Inputs
 from cmbmaster.mapmaking import kernels
-from cmbmaster.mapmaking.coverage import invert, well_conditioned
 from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.store.stores import Writer
 from cmbmaster.store.sums import Sums, put_sum
 

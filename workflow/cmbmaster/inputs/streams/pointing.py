@@ -13,8 +13,7 @@ from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.inputs.streams.shares import Share
-from cmbmaster.instrument.boresight import Boresight, Mount
-from cmbmaster.instrument.mounting import Mounting
+from cmbmaster.instrument.boresight import Boresight, Mount, Mounting
 from cmbmaster.instrument.runs import (
     NO_RESPONSE,
     Pointing,

@@ -20,7 +20,7 @@ from cmbmaster.mapmaking.arrays.channels import Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
 from cmbmaster.mapmaking.arrays.demodulation import Demodulation
 from cmbmaster.mapmaking.arrays.pairs import Pairing
-from cmbmaster.mapmaking.arrays.units import ArrayStep
+from cmbmaster.mapmaking.arrays.steps import ArrayStep
 from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.gls import GlsMaps
 from cmbmaster.mapmaking.streams import Stream

@@ -204,7 +204,7 @@ class _ArrayMaps:
         self._batch = batch
 
     def maps(self, siblings: Sequence[Sibling], skies: Skies | None) -> NDArray:
-        from cmbmaster.mapmaking.arrays.sources import Simulated
+        from cmbmaster.mapmaking.arrays.readouts import Simulated
         from cmbmaster.mapmaking.arrays.sums import binned_sums
 
         experiment = self._timeline.experiment

@@ -220,7 +220,7 @@ class _DataMapper:
         return map_data(samples(), mapmaker)[..., 0].transpose(0, 2, 1)
 
     def _as_array(self, indices: Sequence[int], shape: tuple[int, int, int]) -> NDArray:
-        from cmbmaster.mapmaking.arrays.sources import Recorded, Simulated
+        from cmbmaster.mapmaking.arrays.readouts import Recorded, Simulated
         from cmbmaster.mapmaking.arrays.sums import binned_sums
 
         data = self._data

@@ -16,8 +16,7 @@ from cmbmaster.inputs.streams.shares import Share
 from cmbmaster.instrument.samples import SampleSource
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.earth import ROTATION_S
-from cmbmaster.instrument.scans.ground import Schedule
-from cmbmaster.instrument.scans.passes import field_schedule
+from cmbmaster.instrument.scans.ground import Schedule, field_schedule
 
 
 def open_samples(experiment: Experiment, files: UserFiles, share: Share | None = None) -> SampleSource:
@@ -44,9 +43,6 @@ def open_samples(experiment: Experiment, files: UserFiles, share: Share | None =
         samples = open_tod(files.paths(experiment.data.tod.file), detectors=list(experiment.detectors), **settings)
     require_source_within_limits(samples.sample_rate_hz, len(samples.segments), stream_lengths(experiment, samples))
     return samples
-
-
-open_source = open_samples  # FORWARD: open_source -> open_samples
 
 
 def stream_lengths(experiment: Experiment, samples: SampleSource) -> Iterator[tuple[str, int]]:

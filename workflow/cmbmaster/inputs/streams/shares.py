@@ -9,8 +9,8 @@ from typing import Any
 
 from pydantic import Field
 
-from cmbmaster.config.arrays import Shares
 from cmbmaster.config.base import Model
+from cmbmaster.config.data import Shares
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.instrument.samples import SampleSource

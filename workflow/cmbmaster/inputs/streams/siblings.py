@@ -24,10 +24,10 @@ from cmbmaster.inputs.streams.sibling_costs import draw_cost
 from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument import siblings
 from cmbmaster.job import Inputs
-from cmbmaster.mapmaking.coverage import invert, well_conditioned
 from cmbmaster.mapmaking.observe import PreparedStreams
-from cmbmaster.mapmaking.siblings import group_maps, groups_of, in_turn, units_of
+from cmbmaster.mapmaking.siblings import clusters_of, group_maps, groups_of, in_turn
 from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.numerics.heap import reusing_memory
 from cmbmaster.spectra.windowed_field import WindowedField
@@ -67,7 +67,7 @@ def put_plan(store: Writer, inputs: Inputs, experiment: Experiment, pilot: Share
         npix = len(pixels)
         windows = len(inputs.declared["coupling"])
 
-    most = min(most_siblings(experiment, npix), len(units_of(streams)))
+    most = min(most_siblings(experiment, npix), len(clusters_of(streams)))
     size = 2 ** (most.bit_length() - 1)  # the signs are those of a Hadamard matrix
     groups = np.zeros(len(streams), np.int32)
     correlation = np.zeros((0, 1))

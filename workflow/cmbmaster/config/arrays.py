@@ -1,2 +1,0 @@
-# FORWARD: config.arrays.Shares -> config.data.Shares
-from cmbmaster.config.data import Shares  # noqa: F401

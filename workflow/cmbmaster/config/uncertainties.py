@@ -1,2 +1,0 @@
-# FORWARD: config.uncertainties.InstrumentError -> config.covariance.InstrumentError
-from cmbmaster.config.covariance import InstrumentError  # noqa: F401

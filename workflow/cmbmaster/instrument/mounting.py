@@ -1,1 +1,0 @@
-from cmbmaster.instrument.boresight import Mounting as Mounting  # FORWARD: instrument.mounting -> instrument.boresight

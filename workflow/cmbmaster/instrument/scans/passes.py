@@ -1,1 +1,0 @@
-from cmbmaster.instrument.scans.ground import field_schedule as field_schedule  # FORWARD: scans.passes -> scans.ground

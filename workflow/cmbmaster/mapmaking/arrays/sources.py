@@ -1,3 +1,0 @@
-# FORWARD: arrays.sources -> arrays.readouts
-from cmbmaster.mapmaking.arrays.readouts import Recorded as Recorded
-from cmbmaster.mapmaking.arrays.readouts import Simulated as Simulated
