@@ -6,8 +6,9 @@ from statistics import median
 from pydantic import Field
 
 from cmbmaster.config.base import Label, Model, Name
-from cmbmaster.config.data import Data, DataMap, Split
+from cmbmaster.config.data import Data, Split
 from cmbmaster.config.instrument import ActualDetector, Atmosphere, Behaviour, CorrelatedNoise, Detector, SignFlips
+from cmbmaster.config.maps import DataMap
 from cmbmaster.config.processing import (
     AzimuthFilter,
     CommonModeFilter,

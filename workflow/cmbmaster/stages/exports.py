@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmbmaster.config.data import DataMap
+from cmbmaster.config.maps import DataMap
 from cmbmaster.errors import InputError
 from cmbmaster.job import Inputs, Output
 from cmbmaster.stages import estimator

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 
-from cmbmaster.config.data import DataMap, MapNoise
+from cmbmaster.config.maps import DataMap, MapNoise
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.maps.choosing import find_column

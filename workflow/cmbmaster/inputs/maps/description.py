@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmbmaster.config.data import DataMap
+from cmbmaster.config.maps import DataMap
 from cmbmaster.inputs.description import Rows, Trial
 from cmbmaster.inputs.maps.files import passband_of, read_user_map
 from cmbmaster.inputs.maps.splits import splits_of

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.config.data import DataMap
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.maps import DataMap
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.bandpasses import Passband, read_bandpass
 from cmbmaster.formats.doubts import doubt

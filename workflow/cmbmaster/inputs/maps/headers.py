@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from cmbmaster.config.analysis import WindowRecipe
-from cmbmaster.config.data import MapNoise
 from cmbmaster.config.experiment import SUPPLIED, Experiment
+from cmbmaster.config.maps import MapNoise
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.doubts import doubt

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.config.data import MapNoise
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.maps import MapNoise
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.user_files import UserFiles

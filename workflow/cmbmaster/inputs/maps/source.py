@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.config.data import DataMap
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.maps import DataMap
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
