@@ -3,6 +3,8 @@
 A correction reruns just the runs whose numbers it changes, where a new revision of a stage would rerun all.
 """
 
+import importlib
+import pkgutil
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -10,10 +12,20 @@ from pathlib import Path
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
-from cmbmaster.upgrade import map_reading, method, tables
 from cmbmaster.upgrade.base import Correction
 
-ALL = {each.name: each for each in (*map_reading.CORRECTIONS, *tables.CORRECTIONS, *method.CORRECTIONS)}
+
+def _gathered() -> dict[str, Correction]:
+    """The `CORRECTIONS` of every module of this package, by name."""
+    corrections = {}
+    for found in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{found.name}")
+        for correction in getattr(module, "CORRECTIONS", ()):
+            corrections[correction.name] = correction
+    return corrections
+
+
+ALL = _gathered()
 
 
 def applying(config: Config, files: UserFiles, earlier: Collection[str]) -> list[str]:
