@@ -8,6 +8,7 @@ import tempfile
 
 import pytest
 
+from cmbmaster.pipeline.launcher import Launcher
 from support import ROOT
 
 DISPATCHER = """
@@ -77,3 +78,12 @@ def test_a_job_outlives_the_workflow_and_a_later_one_is_left_to_run_itself(worke
     (tmp_path / "go").touch()
     assert said(waiting) == ["0"]
     assert dispatcher.wait(60) == 0
+
+
+def test_a_job_in_conda_runs_in_that_environment_whichever_python_comes_first(tmp_path):
+    python = tmp_path / "an environment/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text("#!/bin/sh\necho conda\n")
+    python.chmod(0o755)
+    environment = {"CONDA_PREFIX": str(python.parents[1]), "PATH": f"{os.path.dirname(sys.executable)}:{python.parent}"}
+    assert subprocess.check_output(str(Launcher(in_conda=True)), shell=True, env=environment) == b"conda\n"

@@ -1,7 +1,6 @@
 # What the jobs import, at the versions of envs/requirements.txt. They find cmbmaster itself beside the scripts.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

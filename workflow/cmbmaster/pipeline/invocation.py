@@ -64,6 +64,11 @@ class Invocation:
         return self.schedules and self._executor("non_local_exec")
 
     @property
+    def submits_arrays(self) -> bool:
+        """Whether the SLURM executor is asked for job arrays. Other executors have no such setting."""
+        return bool(getattr(_reach(self._workflow, "executor_settings"), "array_jobs", None))
+
+    @property
     def submitted_paths(self) -> list[str]:
         """The paths that a cluster executor puts into its shell commands."""
         given = _reach(self.config_settings, "configfiles")
@@ -102,6 +107,10 @@ class Invocation:
     def keep_local(self, rules: Iterable[str]) -> None:
         """Run the jobs of some rules, given by name, where Snakemake runs."""
         _reach(self._workflow, "localrules")(*rules)
+
+    def look_again(self) -> None:
+        """Make Snakemake ask the disk for each file from now on. Otherwise it lists a folder only once."""
+        _reach(self._workflow, "iocache.deactivate")()
 
     def forget(self, paths: Iterable[Path]) -> None:
         """Drop Snakemake's records of some outputs, and any marks that they are incomplete."""

@@ -43,13 +43,18 @@ def start_dispatcher() -> "tuple[subprocess.Popen[bytes], str] | None":
 
 
 class Launcher:
-    """The start of a job's shell command, which `str` gives. Being no string, it stays out of Snakemake's records."""
+    """The start of a job's shell command, which `str` gives. Being no string, it stays out of Snakemake's records.
 
-    def __init__(self, python: str) -> None:
-        self._words = [python, str(SCRIPT), "--terminal", "3"]
+    With `in_conda` the job runs in the environment that Snakemake activates for it, and otherwise in this Python.
+    """
+
+    def __init__(self, *, in_conda: bool) -> None:
+        # Plain `python` would be that of .venv, if conda puts its environment where an active one stood on the PATH.
+        self._python = '"$CONDA_PREFIX/bin/python"' if in_conda else shlex.quote(sys.executable)
+        self._words = [str(SCRIPT), "--terminal", "3"]
 
     def __str__(self) -> str:
-        return f"{shlex.join(self._words)} 3>&2"
+        return f"{self._python} {shlex.join(self._words)} 3>&2"
 
     def use_workers(self, at_exit: ExitStack) -> None:
         """Hand jobs over from now on. `at_exit` ends the workers, and waits for them."""

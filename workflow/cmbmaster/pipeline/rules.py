@@ -33,7 +33,7 @@ from cmbmaster.pipeline.launcher import Launcher
 from cmbmaster.pipeline.made_files import checkpoint_inputs, made_files
 from cmbmaster.pipeline.request import Request, earlier, load_request, make_request, request_of, save_request
 from cmbmaster.pipeline.stored import announce_corrections, keeping_what_is_stored
-from cmbmaster.pipeline.supervision import Plan, Supervisor, require_plain_paths
+from cmbmaster.pipeline.supervision import Plan, Supervisor, check_submission
 from cmbmaster.pipeline.triggers import JOB_FILE, Triggers
 from cmbmaster.store.manifest import DamagedStoreError, store_fault
 
@@ -78,7 +78,7 @@ class Pipeline:
         self.root = Path("results", self.config.name)
         self.scratch = Path(".snakemake", "cmbmaster", self.config.name)
         self._unfinished = self.scratch / "unfinished"
-        self.command = Launcher("python" if "CONDA" in invocation.deployment else sys.executable)
+        self.command = Launcher(in_conda="CONDA" in invocation.deployment)
         self._names: dict[str, str] = {}  # of the rules by their stages, after any renaming by a module
         self._made: list[str] | None = None
         self._supervisor: Supervisor | None = None
@@ -248,7 +248,7 @@ class Pipeline:
         """Prepare for the first job, once it is known that one will run."""
         self._is_under_way = True
         if self._invocation.submits:
-            require_plain_paths(self._invocation.submitted_paths)
+            check_submission(self._invocation)
         save_request(request)
         write_bytes(self._unfinished, b"")
         if not self._invocation.deployment:

@@ -15,6 +15,7 @@ from snakemake_interface_logger_plugins.common import LogEvent
 from cmbmaster.atomic import sweep
 from cmbmaster.errors import InputError
 from cmbmaster.pipeline import outcome
+from cmbmaster.pipeline.invocation import Invocation
 from cmbmaster.pipeline.jobs import Job, Jobs
 from cmbmaster.pipeline.locks import holding
 from cmbmaster.pipeline.resources import Costs
@@ -37,9 +38,15 @@ class Plan(NamedTuple):
     costs: Costs
 
 
-def require_plain_paths(paths: list[str]) -> None:
-    """Refuse paths that Snakemake's cluster executors would put into shell commands without quoting them fully."""
-    for path in paths:
+def check_submission(invocation: Invocation) -> None:
+    """Warn of job arrays, and refuse paths that cluster executors would put into shell commands half quoted."""
+    if invocation.submits_arrays:
+        logger.warning(
+            "Warning: with --slurm-array-jobs, version 2.8.0 of Snakemake's SLURM executor submits nothing, and waits "
+            "for ever, when a rule has more jobs than --jobs allows at once. Leave that option out, and raise "
+            "monte_carlo.per_job for fewer jobs."
+        )
+    for path in invocation.submitted_paths:
         unsafe = _UNSAFE_UNQUOTED if path == sys.executable else _UNSAFE_IN_QUOTES
         if found := unsafe.search(path):
             raise InputError(

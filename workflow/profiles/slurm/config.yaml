@@ -7,6 +7,11 @@ retries: 2 # each with twice the memory and time
 latency-wait: 60
 scheduler: greedy
 
-# squeue needs no accounting, but must remember finished jobs: MinJobAge of 300 s, the default, or more.
-slurm-status-command: squeue
+# sacct remembers every job, but fails where there is no accounting. squeue then serves, as long as it remembers finished
+# jobs: MinJobAge of 300 s, the default, or more. Snakemake evaluates what follows a question mark.
+__use_yte__: true
+__definitions__:
+  - import subprocess
+  - accounting = subprocess.run("timeout 30 sacct --noheader --name cmbmaster", shell=True, capture_output=True)
+slurm-status-command: ?"squeue" if accounting.returncode else "sacct"
 slurm-init-seconds-before-status-checks: 20
