@@ -1,8 +1,14 @@
+import os
+import sys
+from pathlib import Path
+
 import pytest
 from snakemake.cli import parse_args
 from snakemake.utils import available_cpu_count
 
+from cmbmaster.cli import launch
 from cmbmaster.cli.launch import CLUSTER_JOBS, choose_logger, fill_in, quicken, translate
+from cmbmaster.paths import SNAKEFILE
 
 ALL = available_cpu_count()
 
@@ -72,3 +78,12 @@ def test_progress_is_shown_unless_the_arguments_say_what_to_print(arguments, our
     options = understood(*arguments.split())
     choose_logger(options, full_log=False)
     assert (options.logger == ["cmbmaster"]) == ours
+
+
+def test_a_working_folder_that_cannot_be_written_to_gets_a_message(tmp_path, monkeypatch, capsys):
+    """Root may write anywhere, so the permissions are a stand-in's."""
+    monkeypatch.setattr(sys, "argv", [])
+    monkeypatch.setattr(os, "access", lambda path, mode: Path(path) != tmp_path)
+    for directory in (tmp_path, tmp_path / "new" / "folder"):
+        assert launch.main(SNAKEFILE, "--dry-run", "--directory", str(directory)) == 1
+        assert capsys.readouterr().err.startswith(f"Error: {tmp_path} is not a folder that you can write to")

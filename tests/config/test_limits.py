@@ -62,6 +62,18 @@ def test_detectors_and_glitches_are_limited(monkeypatch):
         parse_config(mock("kind: raster", 3))
 
 
+def test_maps_and_the_splits_of_one_map_are_limited():
+    def of_maps(count, splits):
+        files = [f"{number}.fits" for number in range(splits)]
+        return {"sky": {"nside": 16}, "data": {"maps": {f"m{index}": {"splits": files} for index in range(count)}}}
+
+    parse_config(of_maps(1, 1000))
+    with pytest.raises(InputError, match=r"^data.maps.m0.splits: 1001 splits are above the limit of 1000"):
+        parse_config(of_maps(1, 1001))
+    with pytest.raises(InputError, match=r"^data.maps: 1001 maps are above the limit of 1000"):
+        parse_config(of_maps(1001, 2))
+
+
 @pytest.mark.parametrize("kind", ["balloon", "raster, passes: 3", "satellite, duration_days: 2"])
 def test_the_count_is_that_of_the_scan(kind):
     scan = parse_config(mock(f"kind: {kind}")).data.simulate.scan

@@ -1,6 +1,7 @@
 """What `./run` and `cmbmaster run` start: Snakemake, with a default Snakefile, cores and log, and `--cluster`."""
 
 import gc
+import os
 import signal
 import sys
 from argparse import Namespace
@@ -65,6 +66,17 @@ def choose_logger(options: Namespace, *, full_log: bool) -> None:
         options.logger = ["cmbmaster"]
 
 
+def require_writable(directory: Path) -> None:
+    """Refuse a working `directory` in which Snakemake could not keep its records. It would end with a traceback."""
+    records = directory.absolute() / ".snakemake"
+    nearest = next(folder for folder in (records, *records.parents) if os.path.exists(folder))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"{nearest} is not a folder that you can write to, and a run keeps its records and results in its working "
+            "directory. Work in another folder, or name one with --directory."
+        )
+
+
 def main(snakefile: str, *arguments: str) -> int:
     """Run Snakemake with `arguments`, on `snakefile` unless the folder has its own. Returns the exit status."""
     try:
@@ -92,8 +104,9 @@ def _run(snakefile: str, arguments: Sequence[str]) -> int:
         fill_in(options)
         quicken(options, arguments)
         choose_logger(options, full_log=FULL_LOG in arguments)
+        directory = Path(options.directory or ".")
+        require_writable(directory)
         if options.configfile:
-            directory = Path(options.directory or ".")
             options.configfile = [legible(Path(file), directory) for file in options.configfile]
         return 0 if args_to_api(options, parser) else 1
     except InputError as error:

@@ -60,6 +60,8 @@ def require_within_limits(config: Config) -> None:
     _require("detectors", len(config.detectors), MAX_DETECTORS, "detectors", "Share them among several runs")
     for key, named in (("data.maps", config.maps), ("splits", config.splits)):
         _require(key, len(named), MAX_MAPS, "maps", "Share them among several runs")
+    for name, given in config.maps.items():
+        _require(f"data.maps.{name}.splits", len(given.files), MAX_MAPS, "splits", "Add some of them together")
     simulate, tod = config.data.simulate, config.data.tod
     _require_glitch_rates("detectors", config.detectors)
     if tod and tod.sample_rate_hz:

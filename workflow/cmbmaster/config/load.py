@@ -42,23 +42,27 @@ def parse_config(raw: Mapping[str, Any], *, whole: bool = False) -> Config:
         changes = settings.pop("detectors", {})
     config = _validated(settings)
     config.written_detectors.update(_changes_by_name(changes))
-    require_within_limits(config)
     return config
 
 
 def _validated(settings: dict[str, Any]) -> Config:
     try:
         config = Config.model_validate(settings)
-        require_consistent(config)
     except ValidationError as failure:
-        lines = describe_errors(failure.errors())
+        raise _invalid(describe_errors(failure.errors())) from None
+    require_within_limits(config)  # first, as some of the rules between sections go through every two maps
+    try:
+        require_consistent(config)
     except InputError as error:
-        lines = [str(error)]
-    else:
-        return config
+        raise _invalid([str(error)]) from None
+    return config
+
+
+def _invalid(lines: list[str]) -> InputError:
+    """The error for a config with some faults, one to a line."""
     if len(lines) > _MOST_LINES:
         lines = [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES:,} more"]
-    raise InputError("the config is not valid:\n" + "\n".join(f"  {line}" for line in lines))
+    return InputError("the config is not valid:\n" + "\n".join(f"  {line}" for line in lines))
 
 
 def _changes_by_name(changes: Any) -> dict[str, Any]:
