@@ -142,7 +142,7 @@ def test_the_reference_maps_are_what_pixell_reads(reference):
         ({"CTYPE1": "DEC--CAR", "CTYPE2": "RA---CAR"}, {}, "a longitude and then a latitude"),
         ({"WEIGHTED": True}, {}, "sky times its weights"),
         ({}, {"units": None}, "does not state its units"),
-        ({}, {"frame": "galactic"}, "gives its frame as equatorial"),
+        ({"COORDSYS": "C"}, {"frame": "galactic"}, "gives its frame as equatorial"),
         ({}, {"columns": [0, 1, 3]}, "no single plane 3"),
         ({}, {"hdu": 1}, "no single image 1"),
     ],

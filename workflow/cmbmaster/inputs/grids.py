@@ -1,6 +1,5 @@
 """A run's pixels, masks and files on them, and what is done to CAR maps before any window."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,8 @@ from numpy.typing import NDArray
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import KspaceFilter
 from cmbmaster.config.sky import Sky
-from cmbmaster.errors import InputError, InputWarning, about
+from cmbmaster.errors import InputError, about
+from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.sphere.car import Car
@@ -49,7 +49,7 @@ def frames_between(frame: str | None, file: object, run_frame: str | None) -> tu
     """Return the frames to rotate a `file` from and to. If only one of the two is stated, both are taken to be that."""
     if frame and not run_frame:
         message = f"{file} is {frame}, and the maps, which state no frame, are taken to be so too."
-        warnings.warn(f"{message} Set sky.frame to say what they are.", InputWarning, stacklevel=2)
+        doubt(f"{message} Set sky.frame to say what they are.")
     known = run_frame or frame or "equatorial"
     return frame or known, known
 
@@ -82,15 +82,20 @@ def read_mask(
     if holds_images(path):
         with map_images(path) as images:
             plane = one_plane(images, column, hdu)
-            return mask_weights(plane, grid, frames(plane.image.frame(frame)))
+            own, run = frames(plane.image.frame(frame))
+            if not frame and own == "equatorial" != run and plane.image.grid.shares_grid(grid):
+                doubt(
+                    f"{path} has the axes RA and DEC, so it is rotated, but it lies on the grid of the {run} maps. "
+                    f"pixell writes those axes by default. Give it `frame: {run}` or `frame: equatorial`."
+                )
+            return mask_weights(plane, grid, (own, run))
 
     nside = grid.nside if isinstance(grid, Healpix) else None
     mask = read_weight_map(path, nside=nside, column=column, frame=frame, hdu=hdu, fields=fields)
     if not isinstance(grid, Car):
         return rotate_mask(grid, mask.values[0], *frames(mask.frame))
     if not mask.frame:
-        message = f"{path} states no frame, and is taken to be {frames(None)[0]} like the maps. Give it its `frame`."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        doubt(f"{path} states no frame, and is taken to be {frames(None)[0]} like the maps. Give it its `frame`.")
     return from_healpix(mask.values[0], Healpix(mask.nside or 0), grid, frames(mask.frame))
 
 

@@ -128,7 +128,10 @@ def _read(
         )
     own_frame, run_frame = frames_between(read.frame, path, frame)
     if own_frame != run_frame:
-        raise InputError(f"{path} is {own_frame} and the run is {run_frame}. Rotate the template to the maps' frame.")
+        remedy = "Rotate the template to the maps' frame"
+        if sky.is_car and own_frame == "equatorial":
+            remedy += f" or, if its axes are only pixell's default, give it `frame: {run_frame}`"
+        raise InputError(f"{path} is {own_frame} and the run is {run_frame}. {remedy}.")
     for t, qu in windows:
         _require_usable(path, read, t, qu)
     return read.values

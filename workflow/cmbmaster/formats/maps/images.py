@@ -17,7 +17,7 @@ from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import Columns, Hdu, hdu_listing
 from cmbmaster.formats.maps.column_meaning import meaning_of
 from cmbmaster.formats.maps.healpix_table import Column, MapTable, map_tables
-from cmbmaster.formats.maps.keywords import convention_of, frame_of
+from cmbmaster.formats.maps.keywords import FRAME_KEYS, convention_of, frame_of, standard
 from cmbmaster.formats.maps.wcs import ImageGrid
 from cmbmaster.formats.opening import fits_hdus, header_cards
 from cmbmaster.spectra.cleaning import BLANK_ABOVE
@@ -50,8 +50,26 @@ class Image(MapTable):
         return [Plane(self, 1, self, index) for index in range(math.prod(self.shape[:-2]))]
 
     def frame(self, declared: str | None) -> str:
-        """The frame of the image's axes, with which its other keywords and the config's `declared` one must agree."""
-        return frame_of(self, file_frame(self.path, self.grid.frame, declared)) or self.grid.frame
+        """The frame of the image's axes, with which its other keywords and the config's `declared` one must agree.
+
+        pixell names the axes RA and DEC whatever they are, so these yield to the config, with a warning.
+        """
+        frame = self.grid.frame
+        meant = file_frame(self.path, standard(self, FRAME_KEYS), declared) or frame
+        if meant == frame or frame != "equatorial":
+            frame = file_frame(self.path, frame, declared) or frame
+        elif declared:
+            doubt(
+                f"{self.path} is taken to be {meant}, as its `frame` says, though it has the axes RA and DEC. pixell "
+                "writes those by default. If they are meant, remove `frame`."
+            )
+            frame = meant
+        if meant != frame:
+            raise InputError(
+                f"{self.path} has {frame} axes, but its header gives its frame as {meant}. Correct the header or, if "
+                "the axes are only pixell's default of RA and DEC, set its `frame`."
+            )
+        return frame_of(self, frame) or frame
 
 
 @dataclass(frozen=True, eq=False)
