@@ -178,9 +178,9 @@ class Template(Model):
     columns: Annotated[list[int | str], Field(min_length=1, max_length=3)] | None = None
     """The columns that hold T, or Q and U, or all three. By default they are told by their names."""
     frame: Frame | None = None
-    """The file's frame, if its header does not state it."""
+    """The file's frame, if its header does not state it or has only pixell's default axes."""
     convention: Convention | None = None
-    """Sign of U, if the header has no POLCCONV. COSMO by default."""
+    """Sign of U, if the header has no POLCCONV. COSMO by default, with a warning if a map is IAU."""
 
 
 class DeprojectFilter(Model):
@@ -208,7 +208,7 @@ class FilterMask(Model):
     column: int | str | None = None
     """The file's column or plane."""
     frame: Frame | None = None
-    """The file's frame, if its header does not state it. The run's by default."""
+    """The file's frame, if its header does not state it or has only pixell's default axes. The run's by default."""
 
 
 class KspaceFilter(Model):

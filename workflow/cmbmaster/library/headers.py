@@ -42,7 +42,8 @@ class MapHeader:
                 sizes[axis] = 3 if str(stated.get(f"CTYPE{axis}")).strip().upper() == "STOKES" else 1
             cards += [("NAXIS", axes), *((f"NAXIS{axis}", size) for axis, size in sizes.items())]
         self._image = Image("wcs", 0, cards, [])
-        self._image.frame(None)  # which doubts an old equinox, and refuses a frame that contradicts the axes
+        with _remedy("In the library, correct CTYPE1 and CTYPE2."):
+            self._image.frame(None)  # which doubts an old equinox, and refuses a frame that contradicts the axes
 
     def to_cosmo(self, values: NDArray) -> NDArray:
         """Rows (row, ...) as the file has them, as T, Q and U in the COSMO convention. Two rows are Q and U."""
@@ -69,6 +70,14 @@ class MapHeader:
         with _remedy("In the library, correct the header or give the map an astropy unit."):
             _, factor = scale_of(plane, plane, None if plane.unit else "uK")
         return factor
+
+    def doubt_template(self, what: str) -> None:
+        """Warn, if the header is IAU, that `what`, a template with Q and U but not of its map's type, stays COSMO."""
+        if self._is_iau:
+            warn(
+                f"wcs is IAU, but the U of {what} is taken as COSMO, since only one of it and the map is pixell's. The "
+                "wrong sign mixes E and B. Give both as arrays in the header's convention, or both as pixell's maps."
+            )
 
     def doubt_beam(self, fwhm_arcmin: float) -> None:
         """Warn if the header states a beam's width, and `fwhm_arcmin` is not that in any unit."""

@@ -86,6 +86,14 @@ def convention_of(table: MapTable, declared: str | None) -> str | None:
     return _settled(table, CONVENTION_KEYS + _MORE_CONVENTION_KEYS, _convention, known, "convention")
 
 
+def doubt_unstated_convention(path: object, iau: object, key: str) -> None:
+    """Warn that the file at `path` is taken as COSMO, though it goes with `iau`, which is IAU. `key` settles it."""
+    doubt(
+        f"{iau} is IAU, and {path}, which does not state the sign of U, is taken as COSMO. The wrong sign mixes E and "
+        f"B. Set {key} to IAU or COSMO."
+    )
+
+
 def check_layout(table: MapTable) -> None:
     """Warn of keywords in a HEALPix `table` that describe other pixels or values than those that are read."""
     contrary = []

@@ -1,7 +1,9 @@
 """Templates of contaminants, in HEALPix or CAR: maps of T, of Q and U, or of all three, in any unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,8 +42,26 @@ class TemplateMap:
     frame: str | None
 
 
-def read_template(
-    path: str | Path,
+@dataclass(frozen=True)
+class TemplateLayout:
+    """What the headers say of a HEALPix template.
+
+    Attributes
+    ----------
+    columns
+        Those that are deprojected, by field.
+    frame, convention
+        None where neither the file nor the config states them.
+    """
+
+    columns: dict[str, Column]
+    nside: int
+    frame: str | None
+    convention: str | None
+
+
+def template_layout(
+    tables: Sequence[MapTable],
     *,
     polarised: bool,
     fields: str | None = None,
@@ -49,8 +69,8 @@ def read_template(
     hdu: Hdu | None = None,
     frame: str | None = None,
     convention: str | None = None,
-) -> TemplateMap:
-    """Read the template in a HEALPix FITS file.
+) -> TemplateLayout:
+    """Everything that the headers of a file's `tables` tell of its template, with all their warnings and refusals.
 
     Parameters
     ----------
@@ -67,32 +87,38 @@ def read_template(
     convention
         Of the file's U: COSMO, which is the default, or IAU.
     """
+    path = tables[0].path
+    three = stokes_tables(tables)
+    if hdu is None and columns is None and three:
+        chosen = [_named(table, field)[0] for table, field in zip(three, "TQU", strict=True)]
+    else:
+        chosen = choose(tables, hdu, pick=lambda table: _columns(table, columns), fits_role=lambda _: True)
+    held = dict(zip(_FIELDS_BY_COUNT[len(chosen)], chosen, strict=True))
+    names = listing([column.name for column in chosen])
+    wanted = _wanted_fields(path, "".join(held), names, polarised=polarised, fields=fields, named=bool(columns))
+
+    for field in wanted:
+        column = held[field]
+        if column.says and column.says.kind == "sky" and column.says.part != field:
+            doubt(f"{column} is taken as {field}, but the file says that it holds {column.says}. Check `columns`.")
+    nside = chosen[0].table.nside
+    for table in dict.fromkeys(held[field].table for field in wanted):
+        if table.nside != nside:
+            raise InputError(f"{path}: the tables of T, Q and U differ in NSIDE. Write them at one.")
+        check_layout(table)
+        frame = frame_of(table, frame)
+        convention = convention_of(table, convention) if "U" in wanted else None
+    return TemplateLayout({field: held[field] for field in wanted}, nside, frame, convention)
+
+
+def read_template(path: str | Path, **options: Any) -> TemplateMap:
+    """Read the template in a HEALPix FITS file. The `options` are those of `template_layout`."""
     with map_tables(path) as tables:
-        three = stokes_tables(tables)
-        if hdu is None and columns is None and three:
-            chosen = [_named(table, field)[0] for table, field in zip(three, "TQU", strict=True)]
-        else:
-            chosen = choose(tables, hdu, pick=lambda table: _columns(table, columns), fits_role=lambda _: True)
-        held = dict(zip(_FIELDS_BY_COUNT[len(chosen)], chosen, strict=True))
-        names = listing([column.name for column in chosen])
-        wanted = _wanted_fields(path, "".join(held), names, polarised=polarised, fields=fields, named=bool(columns))
-
-        for field in wanted:
-            column = held[field]
-            if column.says and column.says.kind == "sky" and column.says.part != field:
-                doubt(f"{column} is taken as {field}, but the file says that it holds {column.says}. Check `columns`.")
-        nside = chosen[0].table.nside
-        for table in dict.fromkeys(held[field].table for field in wanted):
-            if table.nside != nside:
-                raise InputError(f"{path}: the tables of T, Q and U differ in NSIDE. Write them at one.")
-            check_layout(table)
-            frame = frame_of(table, frame)
-            convention = convention_of(table, convention) if "U" in wanted else None
-
-        values = np.array([held[field].ring_map() for field in wanted], dtype=float)
-        if convention == "IAU":
-            values[-1] *= -1
-        return TemplateMap(values, wanted, nside, frame)
+        layout = template_layout(tables, **options)
+        values = np.array([column.ring_map() for column in layout.columns.values()], dtype=float)
+    if layout.convention == "IAU":
+        values[-1] *= -1
+    return TemplateMap(values, "".join(layout.columns), layout.nside, layout.frame)
 
 
 def read_image_template(
@@ -108,7 +134,7 @@ def read_image_template(
 ) -> TemplateMap:
     """Read the template in a CAR file, on `car`, a cut-out of its grid.
 
-    The other parameters are those of `read_template`, with planes for columns and images for tables.
+    The other parameters are those of `template_layout`, with planes for columns and images for tables.
     """
     with map_images(path) as images:
         planes = offered_planes(images, hdu)

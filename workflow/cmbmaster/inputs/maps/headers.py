@@ -1,7 +1,7 @@
 """What the headers of a run's maps, masks and simulations tell, before anything is simulated."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,12 +11,20 @@ from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import SUPPLIED, Experiment
 from cmbmaster.config.maps import MapNoise
 from cmbmaster.config.model import Config
+from cmbmaster.config.processing import DeprojectFilter
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.maps.choosing import find_column
 from cmbmaster.formats.maps.healpix_table import MapTable
 from cmbmaster.formats.maps.images import images_among, map_hdus, one_plane
-from cmbmaster.formats.maps.keywords import frame_of
+from cmbmaster.formats.maps.keywords import (
+    CONVENTION_KEYS,
+    convention_of,
+    doubt_unstated_convention,
+    frame_of,
+    standard,
+)
+from cmbmaster.formats.maps.templates import template_layout
 from cmbmaster.formats.maps.variance import image_variance_layout, variance_layout
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.maps.files import Layout, any_layout, passband_of
@@ -28,6 +36,7 @@ from cmbmaster.job import Inputs
 
 _BEAM_KEYWORDS = ("FWHM", "BEAMFWHM", "BEAMSIZE", "BMAJ")
 _ARCMIN_PER_UNIT = np.array([1 / 60, 1, 60, 60 * 180 / np.pi])  # arcseconds, arcminutes, degrees and radians
+_ONE_BAND = 1.2  # the largest ratio between two frequencies by which one band may be named
 
 
 @contextmanager
@@ -76,6 +85,7 @@ def check_headers(config: Config, files: UserFiles) -> None:
     """Refuse or doubt the headers of each map, noise map, mask and simulation whose file is still there."""
     frame: str | None = config.sky.frame
     layouts = {}
+    iau_noise = []
     for name, given in config.maps.items():
         path = files.path(given.files[0])
         if path.exists():
@@ -85,7 +95,12 @@ def check_headers(config: Config, files: UserFiles) -> None:
             _check_beam(config, name, layouts[name].columns[0].table)
         if given.noise:
             with about(f"data.maps.{name}.noise"):
-                _check_noise(config, files, given.noise)
+                table = _noise_table(config, files, given.noise)
+                if table and convention_of(table, None) == "IAU":
+                    iau_noise.append(table.path)
+    if config.nfields == 3:
+        _doubt_conventions(config, files, layouts, iau_noise)
+    _doubt_frequencies(config, layouts)
 
     for name, window in config.windows.items():
         for key, recipe in window.parts.items():
@@ -118,17 +133,58 @@ def check_split_headers(experiment: Experiment, files: UserFiles) -> None:
         if len(stated) > 1:
             raise InputError(f"data.maps.{name}.splits: {' and '.join(stated)}. Give splits in one frame.")
         if None in by_convention and "IAU" in by_convention:
-            doubt(
-                f"{by_convention['IAU']} says that U is IAU, and {by_convention[None]}, which says nothing, is taken "
-                f"as COSMO. If both are IAU, set data.maps.{name}.convention: IAU."
-            )
+            doubt_unstated_convention(by_convention[None], by_convention["IAU"], f"data.maps.{name}.convention")
 
 
-def _check_noise(config: Config, files: UserFiles, noise: MapNoise) -> None:
-    """Look in the headers of a map of hits or of variances for what would be read."""
+def _doubt_conventions(
+    config: Config, files: UserFiles, layouts: Mapping[str, Layout], iau_noise: Sequence[object]
+) -> None:
+    """Warn of each map or template that does not state the sign of U, if another or a map of noise is IAU."""
+    signs = {f"data.maps.{name}": (each.columns[0].table.path, each.convention) for name, each in layouts.items()}
+    for index, step in enumerate(config.filters):
+        if config.sky.is_car or not isinstance(step, DeprojectFilter):
+            continue  # an image that does not state it always draws a warning
+        for number, template in enumerate(step.templates):
+            path = files.path(template.file)
+            if path.exists():
+                layout = template_layout(_headers(path), polarised=True, **template.model_dump(exclude={"file"}))
+                if "U" in layout.columns:
+                    signs[f"filters.{index}.templates.{number}"] = path, layout.convention
+
+    iau = [*(path for path, convention in signs.values() if convention == "IAU"), *iau_noise]
+    for key, (path, convention) in signs.items():
+        if iau and convention is None:
+            doubt_unstated_convention(path, iau[0], f"{key}.convention")
+
+
+def _doubt_frequencies(config: Config, layouts: Mapping[str, Layout]) -> None:
+    """Warn if a map's FREQ is far from its `frequency_ghz`, or if maps that are taken to have one sky differ in it."""
+    unlabelled = {}
+    for name, layout in layouts.items():
+        table = layout.columns[0].table
+        given = config.maps[name]
+        stated_ghz = table.value("FREQ") or 0
+        if not 0 < stated_ghz < np.inf:
+            continue
+        while stated_ghz > 5000:  # it is in MHz, kHz or Hz
+            stated_ghz /= 1000
+        if not given.frequency_ghz and not given.bandpass:
+            unlabelled[name] = stated_ghz
+        elif given.frequency_ghz and not 1 / _ONE_BAND < stated_ghz / given.frequency_ghz < _ONE_BAND:
+            doubt(f"{table.path} has a FREQ of {stated_ghz:g} GHz. Check data.maps.{name}.frequency_ghz.")
+    if unlabelled and max(unlabelled.values()) > _ONE_BAND * min(unlabelled.values()):
+        listed = ", ".join(f"{name} at {ghz:g} GHz" for name, ghz in unlabelled.items())
+        doubt(f"data.maps: FREQ puts {listed}, but they are taken to have one sky. Give each its `frequency_ghz`.")
+
+
+def _noise_table(config: Config, files: UserFiles, noise: MapNoise) -> MapTable | None:
+    """Look in the headers of a map of hits or of variances for what would be read.
+
+    Return the table of the variances if it correlates U with T or Q, so that the sign of U matters to it.
+    """
     file = noise.hits or noise.variance
     if not file or not files.path(file).exists():
-        return
+        return None
     tables = _headers(files.path(file))
     images = images_among(tables)
     if images and noise.hits:
@@ -138,7 +194,10 @@ def _check_noise(config: Config, files: UserFiles, noise: MapNoise) -> None:
     elif noise.hits:
         find_column(tables, "hits", noise.column, noise.hdu)
     else:
-        variance_layout(tables, polarised=config.nfields == 3, **variance_options(noise))
+        columns = variance_layout(tables, polarised=config.nfields == 3, **variance_options(noise)).columns
+        if config.nfields == 3 and columns.keys() & {"TU", "QU"}:
+            return columns["TT"].table
+    return None
 
 
 def _check_mask(files: UserFiles, recipe: WindowRecipe) -> None:
@@ -181,6 +240,7 @@ def _check_simulations(
     for tables in map(_headers, paths):
         path = tables[0].path
         with collected() as messages:
+            _require_convention(config, name, tables)
             layout = any_layout(config, name, tables)
             if frame and layout.frame not in (None, frame):
                 raise InputError(
@@ -189,12 +249,24 @@ def _check_simulations(
             frame = frame or layout.frame
             if config.maps[name].beam:
                 _check_beam(config, name, layout.columns[0].table)
-            if of_map and {of_map.convention, layout.convention} == {None, "IAU"}:
-                doubt(
-                    f"of {path} and its map one says that U is IAU, and the other, which says nothing, is taken as "
-                    f"COSMO. If both are IAU, set data.maps.{name}.convention: IAU."
-                )
+            if of_map:
+                paths_by_convention = {of_map.convention: of_map.columns[0].table.path, layout.convention: path}
+                if paths_by_convention.keys() == {None, "IAU"}:
+                    key = f"data.maps.{name}.convention"
+                    doubt_unstated_convention(paths_by_convention[None], paths_by_convention["IAU"], key)
         for message in messages:
             doubts.setdefault(message.replace(str(path), ""), message)
     for message in doubts.values():
         doubt(message)
+
+
+def _require_convention(config: Config, name: str, tables: Sequence[MapTable]) -> None:
+    """Refuse a simulation that contradicts its map's `convention`, which cannot be removed without changing the map."""
+    declared = config.maps[name].convention
+    if config.nfields == 3 and declared and standard(tables[0], CONVENTION_KEYS):
+        stated = convention_of(tables[0], None)
+        if stated != declared:
+            raise InputError(
+                f"{tables[0].path} is {stated}, but data.maps.{name}.convention, which holds for the simulations too, "
+                f"is {declared}. If both are right, put POLCCONV = {declared} in the map's header and remove the key."
+            )
