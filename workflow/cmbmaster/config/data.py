@@ -56,6 +56,15 @@ class Observatory(Model):
     """Relative humidity."""
 
 
+class FlagMasks(Model):
+    """The bits of TOAST's flags that mark bad data. The defaults are those of its map-making."""
+
+    shared: Annotated[int, Field(ge=0, lt=2**32)] = 15
+    """For the flags that all detectors share. Add 16 to leave out the day, and 32 for the Sun's neighbourhood."""
+    detector: Annotated[int, Field(ge=0, lt=2**32)] = 7
+    """For each detector's flags, and for those of whole detectors."""
+
+
 class Tod(Model):
     """Time-ordered data in files."""
 
@@ -65,7 +74,8 @@ class Tod(Model):
     """Our HDF5 or Zarr layout, FITS tables and `.npz`, or another package's observations. Detected by default."""
     columns: dict[str, str | list[str]] | None = None
     """The file's names for `lon`, `lat` or `colatitude`, `signal`, `flags`, `good`, `psi`, `azimuth`, `hwp`, `time`
-    and, in tables, `segment`. For sotodlib and litebird_sim, a list of signals is added and one of flags is joined."""
+    and, in tables, `segment`; for TOAST also `boresight`, `calibration` and `gain`. For TOAST, sotodlib and
+    litebird_sim, a list of signals is added and one of flags is joined."""
     hdu: int | str | None = None
     """The one FITS table to read, by name or by number; the first extension is 1. By default columns come from all."""
     sample_rate_hz: Positive | None = None
@@ -81,6 +91,13 @@ class Tod(Model):
     site: Literal["so"] | Observatory | None = None
     """Where the telescope stands, for sotodlib's boresight in azimuth and elevation. `so` is sotodlib's default: the
     Simons Observatory."""
+    flag_masks: FlagMasks | None = None
+    """Which bits of TOAST's flags count."""
+    ignore: Globs = []
+    """Patterns for the names of the files' fields that are rightly not used, so that they give no warning."""
+    order: Literal["time", "name"] = "time"
+    """What tells the order of the segments in time: their time stamps, or for files that have no usable ones, the
+    names of the files and segments. sotodlib's and litebird_sim's always go by their stamps."""
 
     @field_validator("site", mode="before")
     @classmethod
@@ -111,7 +128,7 @@ class Split(Model):
     detectors: list[Label] | None = None
     """The split's detectors. All by default."""
     time: Literal["first_half", "second_half", "even", "odd"] | None = None
-    """The split's segments, by their order in time."""
+    """The split's segments, by their order in time. Those that were observed at once count as one."""
     segments: Globs | None = None
     """The split's segments, by patterns on their names."""
 

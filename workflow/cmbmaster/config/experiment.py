@@ -146,6 +146,20 @@ class Experiment(Model):
         return any(each.splits for each in self.maps.values())
 
     @property
+    def splits_by_time(self) -> bool:
+        """Whether any split takes segments by their order in time."""
+        return any(split.time for split in self.splits.values())
+
+    @property
+    def orders_by_time(self) -> bool:
+        """Whether the files' segments are sorted by their time stamps, because the results depend on their order.
+
+        Other runs keep the order of the files' names, in which their stores were released.
+        """
+        tod = self.data.tod
+        return tod is not None and tod.order == "time" and (self.splits_by_time or self.sign_flips is not None)
+
+    @property
     def time_filters(self) -> list[TimeFilter]:
         """The filters on time-ordered data, in order."""
         return [step for step in self.filters if isinstance(step, TimeFilter)]

@@ -56,5 +56,7 @@ class FocalPlane(Model):
     """Keep the rows that have, in each of these columns, one of its values or patterns."""
     exclude: dict[str, _Values] = {}
     """Then drop the rows that have, in any of these columns, one of its values or patterns."""
+    noise_model: str | None = None
+    """Which of the noise models in TOAST's observations describes the data. By default the one called `noise_model`."""
     rotation_deg: float = 0.0
     """Turns the table's positions and angles about the boresight, from along the scan towards across it."""

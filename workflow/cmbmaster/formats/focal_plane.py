@@ -25,6 +25,7 @@ from cmbmaster.formats.focal_plane_columns import (
 )
 from cmbmaster.formats.opening import is_fits
 from cmbmaster.formats.tables import Table, column_index, from_table, listing, read_records
+from cmbmaster.formats.tod.toast_contents import Masks
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -38,14 +39,19 @@ _LOWEST_NET_UK_SQRT_S = 0.01
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read the tables. Each attribute is the key of the same name under the config's `focal_plane`."""
+    """How to read the tables. Each attribute is the key of the same name under the config's `focal_plane`.
+
+    `detector_mask` is `data.tod.flag_masks.detector`.
+    """
 
     hdu: int | str | None = None
     columns: Mapping[str, Source] = field(default_factory=dict)
     ignore: Sequence[str] = ()
     select: Mapping[str, Sequence[str]] = field(default_factory=dict)
     exclude: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    noise_model: str | None = None
     rotation_deg: float = 0.0
+    detector_mask: int = Masks.detector
 
 
 @dataclass(frozen=True)
@@ -63,11 +69,15 @@ class Row:
 
 @dataclass(frozen=True)
 class Rows:
-    """The detectors that are `kept`, by name and in order, and the names of those that are `left_out`."""
+    """The detectors that are `kept`, by name and in order, and the names of those that are `left_out`.
+
+    `bands` names the different bands of the kept ones, if they are from TOAST.
+    """
 
     kept: dict[str, Row]
     left_out: set[str]
     from_toast: bool
+    bands: list[str] = field(default_factory=list)
 
 
 def read_focal_plane(paths: Sequence[Path], layout: Layout) -> Rows:
@@ -76,7 +86,12 @@ def read_focal_plane(paths: Sequence[Path], layout: Layout) -> Rows:
     from_toast = toast.is_hdf5(paths[0])
     if from_toast and layout.hdu is not None:
         raise InputError(f"{paths[0]} is not a FITS file, so `hdu` does not apply. Remove it.")
-    tables = [toast.read_table(paths)] if from_toast else [_read_table(path, layout) for path in paths]
+    if from_toast:
+        tables = [toast.read_table(paths, layout.noise_model, layout.detector_mask)]
+    elif layout.noise_model is not None:
+        raise InputError(f"{paths[0]} is not one of TOAST's observations, so `noise_model` does not apply. Remove it.")
+    else:
+        tables = [_read_table(path, layout) for path in paths]
 
     rows = Rows({}, set(), from_toast)
     selection = _Selection(layout.select, layout.exclude)
@@ -141,6 +156,8 @@ def _add_detectors(rows: Rows, table: Table, layout: Layout, selection: "_Select
     names = values_of(table, "name", sources.pop("name"), range(count))
     kept = selection.rows(table, names)
     rows.left_out.update(set(names) - {names[row] for row in kept})
+    if rows.from_toast:
+        rows.bands.extend(toast.bands_of(table, kept))
     values = {key: values_of(table, key, source, kept) for key, source in sources.items()}
     highest_net = max(filter(None, values.get("net_uk_sqrt_s", ())), default=0)
     if 0 < highest_net < _LOWEST_NET_UK_SQRT_S:

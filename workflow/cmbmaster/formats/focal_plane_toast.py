@@ -13,11 +13,11 @@ from cmbmaster.errors import InputError, some
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import existing, open_group
 from cmbmaster.formats.tables import Table
-from cmbmaster.formats.tod.recording import scalar
-from cmbmaster.formats.tod.toast import DETECTOR_MASK
+from cmbmaster.formats.tod.recording import distinct_bands, is_array, scalar
+from cmbmaster.formats.tod.toast_contents import Masks, bands, detector_table
 from cmbmaster.instrument.noise import ParametricNoise
 
-_MODEL = "metadata/noise_model"
+_USUAL_MODEL = "noise_model"
 # TOAST's columns for the noise, with the units that we give them.
 _NOISE = {"psd_net": "uK s(1/2)", "psd_fknee": "Hz", "psd_alpha": "", "psd_fmin": "Hz"}
 _USUAL_COLUMNS = {
@@ -34,6 +34,8 @@ _USUAL_COLUMNS = {
     "plateau_hz": "psd_fmin",
 }
 _ALIKE = 0.1  # the relative difference in noise power that passes without a word
+# Likewise for the columns that are taken from the first observation: each one's tolerance, and the key that sets it.
+_STEADY = {"fwhm": (0.01, "beam"), "psd_fknee": (_ALIKE, "noise"), "psd_alpha": (_ALIKE, "noise")}
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,21 @@ def usual_columns(table: Table) -> dict[str, str]:
     return found
 
 
-def read_table(paths: Sequence[Path]) -> Table:
-    """The detectors of the observations at `paths`.
+def bands_of(table: Table, rows: Sequence[int]) -> list[str]:
+    """The different bands of some `rows` of a table from `read_table`."""
+    from astropy.table import Table as Columns
+
+    columns = dict(zip(table.names, table.arrays, strict=True))
+    units = {name: unit for name, unit in zip(table.names, table.units, strict=True) if name == "bandcenter" and unit}
+    return distinct_bands(bands(Columns(columns, units=units)[list(rows)]))
+
+
+def read_table(paths: Sequence[Path], noise_model: str | None = None, mask: int = Masks.detector) -> Table:
+    """The detectors of the observations at `paths` that `mask` does not cut, with the noise of the model so named.
 
     Each detector is as the first observation that has it gives it, but with the rms of its NET over all samples.
     """
-    observations = [_read_observation(path) for path in paths]
+    observations = [_read_observation(path, noise_model, mask) for path in paths]
     first = observations[0]
     columns = {}
     for name, unit in first.units.items():
@@ -77,6 +88,7 @@ def read_table(paths: Sequence[Path]) -> Table:
         raise InputError(f"{paths[0]}: every detector is cut. Name another observation.")
 
     _, firsts, detector = np.unique(columns["name"], return_index=True, return_inverse=True)
+    _doubt_changes(paths[0], columns, firsts[detector])
     if "psd_net" in columns:
         net = columns["psd_net"]
         if len(paths) > 1:
@@ -85,6 +97,21 @@ def read_table(paths: Sequence[Path]) -> Table:
         columns["psd_net"] = np.array([float(f"{each:.9g}") for each in net])
     arrays = tuple(column[np.sort(firsts)] for column in columns.values())
     return Table(paths[0], tuple(columns), tuple(first.units[name] for name in columns), arrays)
+
+
+def _doubt_changes(path: Path, columns: Mapping[str, NDArray], first_row: NDArray) -> None:
+    """Warn of detectors that change between observations. `first_row` is the first of each row's detector."""
+    for name, (tolerance, key) in _STEADY.items():
+        if name not in columns or columns[name].dtype.kind not in "iuf":
+            continue
+        values = columns[name]
+        changed = np.abs(values - values[first_row]) > tolerance * np.abs(values[first_row])
+        if changed.any():
+            detectors = some(dict.fromkeys(columns["name"][changed].tolist()), 3)
+            doubt(
+                f"{path} and the others differ in the {name} of {detectors}, and each detector is given its first. "
+                f"Set their `{key}` under `detectors`, and name just one observation as `focal_plane.file`."
+            )
 
 
 def _rms_net(path: Path, net: NDArray, detector: NDArray, samples: NDArray) -> NDArray:
@@ -99,18 +126,16 @@ def _rms_net(path: Path, net: NDArray, detector: NDArray, samples: NDArray) -> N
     return np.sqrt(mean)
 
 
-def _read_observation(path: Path) -> _Observation:
+def _read_observation(path: Path, noise_model: str | None, mask: int) -> _Observation:
     """The observation at `path`. A file that holds only a table of detectors counts as one too."""
-    from astropy.io.misc.hdf5 import read_table_hdf5
-
     with open_group(path) as root:
-        table = read_table_hdf5(root, path=_detector_table(path, root))
-        table = table[_in_use(root, [scalar(name) for name in table["name"]])]
+        table = detector_table(root, _detector_table(path, root))
+        table = table[_in_use(root, [scalar(name) for name in table["name"]], mask)]
         columns = {name: np.asarray(table[name]) for name in table.colnames if table[name].ndim == 1}
         units = {name: str(table[name].unit or "") for name in columns}
         columns["name"] = np.array([scalar(name) for name in columns["name"]], str)
         geometry = _geometry(np.asarray(table["quat"], float))
-        noise = _noise(path, root, table, columns["name"])
+        noise = _noise(path, root, _chosen_model(path, root, noise_model), table, columns["name"])
         samples = int(scalar(root.attrs.get("observation_samples", 1)))
     for name in geometry:
         units.setdefault(name, "")
@@ -143,13 +168,13 @@ def _detector_table(path: Path, root: Any) -> str:
     return found[0]
 
 
-def _in_use(root: Any, names: Sequence[str]) -> NDArray:
+def _in_use(root: Any, names: Sequence[str], mask: int) -> NDArray:
     """Which of the detectors with these `names` the observation `root` has data of, and does not cut."""
     listed = set(names)
     if "observation_detectors" in root.attrs:
         listed = set(json.loads(root.attrs["observation_detectors"]))
     cuts = json.loads(root.attrs.get("observation_detector_flags", "{}"))
-    return np.array([name in listed and not cuts.get(name, 0) & DETECTOR_MASK for name in names], bool)
+    return np.array([name in listed and not cuts.get(name, 0) & mask for name in names], bool)
 
 
 def _geometry(quaternions: NDArray) -> dict[str, NDArray]:
@@ -166,9 +191,26 @@ def _geometry(quaternions: NDArray) -> dict[str, NDArray]:
     return degrees | {"angle_deg": np.round((degrees["angle_deg"] + 90) % 180, 10)}
 
 
-def _noise(path: Path, root: Any, table: Any, names: NDArray) -> dict[str, NDArray]:
-    """The columns of _NOISE for the detectors `names`: from the observation's own model, or else from `table`."""
-    model = root.get(_MODEL)
+def _chosen_model(path: Path, root: Any, named: str | None) -> Any:
+    """The group of the noise model that the config has `named`, or else of the usual one. None if that is absent."""
+    metadata = root.get("metadata", {})
+    models = [
+        name for name, node in metadata.items() if not is_array(node) and {"mixing_matrix", "analytic"} & set(node)
+    ]
+    if named is not None and named not in models:
+        raise InputError(f"{path} has no noise model {named}, only: {some(models) or 'none'}. Correct `noise_model`.")
+    others = [name for name in models if name != _USUAL_MODEL]
+    if named is None and others:
+        taken = _USUAL_MODEL if _USUAL_MODEL in models else "the focal plane's nominal values"
+        doubt(
+            f"TOAST's noise is taken from {taken}, and not from {some(others)}. "
+            "Name the model that describes the data as `focal_plane.noise_model`."
+        )
+    return metadata.get(named or _USUAL_MODEL)
+
+
+def _noise(path: Path, root: Any, model: Any, table: Any, names: NDArray) -> dict[str, NDArray]:
+    """The columns of _NOISE for the detectors `names`: from the observation's noise `model`, or else from `table`."""
     if model is not None and "analytic" in model:
         rows = {}
         for name, _, plateau_hz, knee_hz, slope, net_k, *_ in model["analytic"][:]:

@@ -1,6 +1,6 @@
 """Time-ordered data as the pipeline sees them, whether they come from a file or from a scan model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from numpy.typing import NDArray
@@ -59,3 +59,25 @@ class SampleSource(Protocol):
 
     def read(self, segment: str, detector: str, *, angles: bool = True) -> Samples:
         """Read a detector's samples in a segment. With `angles` false, `psi_deg` and `hwp_deg` may be left out."""
+
+
+@dataclass(frozen=True)
+class Chronology:
+    """What is known of the order of some segments.
+
+    Attributes
+    ----------
+    segments
+        Their names: in order of time, as far as that is known.
+    reordered
+        Whether that differs from the order in which they were given.
+    simultaneous
+        For each segment in which other detectors observe along with an earlier one, the first such one's name.
+    problem
+        Why the order is not known, or None if it is.
+    """
+
+    segments: tuple[str, ...]
+    reordered: bool = False
+    simultaneous: dict[str, str] = field(default_factory=dict)
+    problem: str | None = None

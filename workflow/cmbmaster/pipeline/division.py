@@ -7,13 +7,17 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from cmbmaster.config.data import Tod
 from cmbmaster.config.load import as_json
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputWarning
+from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.user_files import Checksums, UserFiles, digest
 from cmbmaster.inputs.streams.scans import open_samples
-from cmbmaster.inputs.streams.shares import LARGE_SAMPLES, Division, default_samples, divide
+from cmbmaster.inputs.streams.shares import LARGE_SAMPLES, Division, chronology_of, default_samples, divide
+from cmbmaster.instrument.samples import SampleSource
 from cmbmaster.pipeline.sizes import FILE_BYTES_PER_SAMPLE, foreseen_size
+from cmbmaster.upgrade.segment_order import SEGMENT_ORDER
 
 MOST_SEGMENTS = 10**6  # of a mock scan, which are listed whenever a run is planned
 
@@ -25,15 +29,26 @@ def division_of(config: Config, files: UserFiles, checksums: Checksums, earlier:
     """
     if config.data.simulate and _mock_may_be_cut(config, files):
         return _divided(config, files, checksums)
-    tod = config.data.tod
-    if not tod:
+    if not config.data.tod:
         return Division()
 
+    division = _of_files(config, config.data.tod, files, checksums, Division(**earlier.get("division", {})))
+    if division.untimed:
+        doubt(
+            f"splits: `time` goes by the names of the files and segments, as {division.untimed}. Name time stamps from "
+            "one clock as `time` under `data.tod.columns`; or if the names follow time, set `data.tod.order: name`."
+        )
+    return division
+
+
+def _of_files(config: Config, tod: Tod, files: UserFiles, checksums: Checksums, before: Division) -> Division:
+    """The division of the files of `tod`. The last one, `before`, stands if they are the same or gone."""
     paths = files.paths(tod.file)
     named = as_json(tod, context=files.checksum), tod.file, [path.name for path in paths]
     data_digest = digest([*named, bool(config.estimated_detectors), list(config.detectors)])
     key = f"{data_digest} {digest(as_json([config.shares, default_samples(config)]))}"
-    before = Division(**earlier.get("division", {}))
+    if config.orders_by_time:
+        key += " by time" if config.splits_by_time else " in time"
     if before.key == key:
         return before
     if not all(path.exists() for path in paths):
@@ -45,8 +60,18 @@ def division_of(config: Config, files: UserFiles, checksums: Checksums, earlier:
     # Compressed files have about a byte for each sample.
     most_samples = foreseen_size(config, files).samples * FILE_BYTES_PER_SAMPLE
     if config.shares or most_samples > LARGE_SAMPLES:
-        return _divided(config, files, checksums).model_copy(update={"key": key})
+        division = _divided(config, files, checksums).model_copy(update={"key": key})
+        if key.startswith(f"{before.key} ") and _has_moved(before, division):
+            doubt(f"shares: the data are cut anew, so their realisations will be made again. {SEGMENT_ORDER.reason}")
+        return division
+    if config.orders_by_time and config.splits_by_time:
+        return Division(key=key, untimed=chronology_of(config, _opened(config, files)).problem)
     return Division()
+
+
+def _has_moved(before: Division, division: Division) -> bool:
+    """Whether the same files had other shares `before`. The stored realisations then cannot be found to be counted."""
+    return bool(before.shares) and before.shares != division.shares
 
 
 def _mock_may_be_cut(config: Config, files: UserFiles) -> bool:
@@ -59,7 +84,10 @@ def _mock_may_be_cut(config: Config, files: UserFiles) -> bool:
     return bool(size.streams and (config.shares or 2 * size.samples > LARGE_SAMPLES))
 
 
-def _divided(config: Config, files: UserFiles, checksums: Checksums) -> Division:
+def _opened(config: Config, files: UserFiles) -> SampleSource:
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the jobs give them
-        samples = open_samples(config, files)
-    return divide(config, config.shares, samples, files, checksums.of)
+        return open_samples(config, files)
+
+
+def _divided(config: Config, files: UserFiles, checksums: Checksums) -> Division:
+    return divide(config, config.shares, _opened(config, files), files, checksums.of)

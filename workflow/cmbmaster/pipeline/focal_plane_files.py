@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,7 @@ def with_focal_plane_read(config: Config, folders: Sequence[Path]) -> Config:
     if not config.awaits_focal_plane:
         return config
     rows = _rows(config, folders)
+    _check_bands(config, rows)
     unused = _unused_keys(config, rows)
     listed = {name: _keys_of_row(row, unused, folders) for name, row in rows.kept.items()}
     changed = _apply(config.written_detectors, listed, rows.left_out)
@@ -57,8 +59,31 @@ def _rows(config: Config, folders: Sequence[Path]) -> "Rows":
     files = UserFiles.locate([("focal_plane.file", "pattern", name) for name in given.file], folders, None, {})
     columns = {key: Source(each.column, each.units, each.factor) for key, each in given.columns.items()}
     layout = Layout(columns=columns, **given.model_dump(exclude={"file", "columns"}))
+    if config.data.tod and config.data.tod.flag_masks:
+        layout = replace(layout, detector_mask=config.data.tod.flag_masks.detector)
     with about("focal_plane"):
         return read_focal_plane(files.paths(given.file), layout)
+
+
+def _check_bands(config: Config, rows: "Rows") -> None:
+    """Refuse to coadd data of several bands unless that is asked for. A mock has one sky, so there it only warns."""
+    from cmbmaster.formats.tod.recording import is_waived
+
+    assert config.focal_plane is not None
+    tod = config.data.tod
+    if len(rows.bands) < 2 or {"band", "bandcenter"} & set(config.focal_plane.select):
+        return
+    if tod and is_waived("band", tod.ignore):
+        return
+    first = rows.bands[0]
+    example = f"bandcenter: {first.removesuffix(' GHz')}" if first.endswith(" GHz") else f"band: {first}"
+    message = (
+        f"focal_plane: its detectors are in the bands {', '.join(rows.bands)}, but all would go into one map of one "
+        f"sky. Make a run for each band, with `select: {{{example}}}` or by any other of its columns."
+    )
+    if tod:
+        raise InputError(f"{message} If the mixture is meant, list `band` under `data.tod.ignore`.")
+    doubt(f"{message} If the mixture is meant, select them all.")
 
 
 def _unused_keys(config: Config, rows: "Rows") -> tuple[str, ...]:

@@ -53,5 +53,8 @@ def put_summary(store: Writer, parts: Sequence[Store]) -> None:
     summary = {name: sum(extent[name] for extent in extents) for name in ("streams", "samples", "runs")}
     summary["shortest"] = min(extent["shortest"] for extent in extents)
     summary["longest"] = max(extent["longest"] for extent in extents)
+    simultaneous = {name: first for part in parts for name, first in part.attrs.get("simultaneous", {}).items()}
+    if simultaneous:
+        store.attrs["simultaneous"] = simultaneous
     first = parts[0].attrs
     store.attrs.update(summary=summary, format_version=2, frame=first["frame"], sample_rate_hz=first["sample_rate_hz"])

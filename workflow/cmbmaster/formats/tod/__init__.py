@@ -13,7 +13,8 @@ from cmbmaster.formats.tod.native import NativeRecording
 from cmbmaster.formats.tod.recording import QUANTITIES, Recording
 from cmbmaster.formats.tod.sotodlib import SotodlibRecording, observations
 from cmbmaster.formats.tod.source import FileSource, needs_conversion
-from cmbmaster.formats.tod.toast import ToastRecording
+from cmbmaster.formats.tod.toast import OWN_KEYS, ToastRecording
+from cmbmaster.formats.tod.toast_contents import Masks
 
 Columns = Mapping[str, str | Sequence[str]]
 
@@ -70,6 +71,10 @@ def _open(
     detectors: Sequence[str],
     hdu: int | str | None,
     site: Observatory | None = None,
+    *,
+    flag_masks: Mapping[str, int] | None = None,
+    ignore: Sequence[str] = (),
+    frame: str | None = None,
 ) -> Recording:
     """The recording in one file. `open_tod` describes the parameters."""
     found = _detect(path)
@@ -79,6 +84,11 @@ def _open(
         raise InputError(f"{path} is not a FITS file, so `hdu` does not apply. Remove it.")
     if site is not None and found != "sotodlib":
         raise InputError(f"{path} is in the {found} format, so `site` does not apply. Remove it.")
+    if flag_masks is not None and found != "toast":
+        raise InputError(f"{path} is in the {found} format, so `flag_masks` does not apply. Remove it.")
+    for key in OWN_KEYS:
+        if key in columns and found != "toast":
+            raise InputError(f"{path} is in the {found} format, so `columns` cannot set {key}. Remove it.")
 
     match found:
         case "sotodlib":
@@ -88,7 +98,7 @@ def _open(
         case "table":
             return TableRecording(path, _single_names(path, columns), detectors, hdu)
         case "toast":
-            return ToastRecording(path, _single_names(path, columns))
+            return ToastRecording(path, _name_lists(path, columns), Masks(**flag_masks or {}), ignore, frame)
         case _:
             return NativeRecording(path, _single_names(path, columns))
 
@@ -161,6 +171,9 @@ def open_tod(
     convention: Literal["COSMO", "IAU"] = "COSMO",
     hdu: int | str | None = None,
     site: Literal["so"] | Mapping[str, float] | None = None,
+    flag_masks: Mapping[str, int] | None = None,
+    ignore: Sequence[str] = (),
+    by_time: bool = True,
     labels: Sequence[str] | None = None,
 ) -> FileSource:
     """Index files of time-ordered data without reading their samples.
@@ -173,7 +186,7 @@ def open_tod(
         The one that the files must have. Each file's own is told by its content.
     columns
         The files' name for any of `QUANTITIES` and for `segment`. In tables, {detector} stands for each one's name.
-        For sotodlib and litebird_sim, a list of signals is added up and a list of flags is joined.
+        For other programs' formats, a list of signals is added up and a list of flags is joined.
     sample_rate_hz, frame, units
         Needed where the files do not state them, and must agree where they do. `units` is the signal's, such as mK.
     detectors
@@ -186,12 +199,18 @@ def open_tod(
         The FITS table, by number or EXTNAME.
     site
         For sotodlib's azimuth and elevation: the Simons Observatory, or the fields of an `Observatory`.
+    flag_masks
+        For TOAST: the bits that count, of the `shared` and of the `detector` flags.
+    ignore
+        Patterns for the names of fields that are not used, and of which no warning is wanted.
+    by_time
+        Whether to sort the segments by their time stamps. sotodlib's and litebird_sim's are sorted either way.
     labels
         If the `paths` are only some of a run's files: their `labels` in the source of all.
     """
     files = _distinct_files(paths)
     columns = columns or {}
-    unknown = sorted(set(columns) - {*QUANTITIES, "segment"})
+    unknown = sorted(set(columns) - {*QUANTITIES, "segment", *OWN_KEYS})
     if unknown:
         raise InputError(f"{files[0]}: `columns` has {unknown[0]!r}. Use {', '.join(QUANTITIES)} or segment.")
     if {"lat", "colatitude"} <= set(columns):
@@ -200,7 +219,10 @@ def open_tod(
         raise InputError(f"{files[0]}: `angle_units` must be deg or rad, and `convention` COSMO or IAU.")
 
     observatory = _observatory(site)
-    recordings = [_open(file, format, columns, detectors, hdu, observatory) for file in files]
+    recordings = [
+        _open(file, format, columns, detectors, hdu, observatory, flag_masks=flag_masks, ignore=ignore, frame=frame)
+        for file in files
+    ]
     return FileSource(
         _select(recordings, detectors, all_files=labels is None),
         sample_rate_hz=sample_rate_hz,
@@ -209,6 +231,8 @@ def open_tod(
         angle_units=angle_units,
         convention=convention,
         labels=None if labels is None else dict(zip(files, labels, strict=False)),
+        ignore=ignore,
+        by_time=by_time,
     )
 
 

@@ -18,6 +18,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_equinox, implied_frame
 from cmbmaster.formats.opening import header_keywords, is_fits, numbered_tables, table_listing
 from cmbmaster.formats.tables import fits_column
+from cmbmaster.formats.tod.chronology import Span, header_date, stamped_span
 from cmbmaster.formats.tod.recording import (
     ANGLES,
     REQUIRED,
@@ -147,6 +148,7 @@ class TableRecording:
         self._rows = self._segments(segment_column, length)
         self._add_times(used, length)
 
+        self._date = header_date(headers[min(headers)])
         stated = self._stated(headers, used)
         longitude = next(iter(self._names.values()))["lon"]
         first_word = re.split(r"[\W_]", longitude.lower())[0]
@@ -289,6 +291,23 @@ class TableRecording:
             return {key: _npz_rows(self.path, name, rows) for key, name in names.items()}
         with numbered_tables(self.path) as (tables, _):
             return {key: fits_column(tables[self._columns[name].extension], name, rows) for key, name in names.items()}
+
+    def span(self, segment: str, detector: str) -> Span | None:
+        track = self.tracks[segment, detector]
+        start = self._rows[segment].start
+        span = None
+        if "time" in track.labels:
+            label = track.labels["time"]
+
+            def read(rows: slice) -> NDArray:
+                return self._read({"time": label.name}, slice(start + rows.start, start + rows.stop))["time"]
+
+            span = stamped_span(read, track.length, label)
+        if span:
+            return replace(span, date=self._date)
+        if self._date is None:
+            return None
+        return Span(start, start + track.length - 1, "rows", self._date)
 
     def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         return self._read(self._names[detector], self._rows[segment])

@@ -13,6 +13,7 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_equinox
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
+from cmbmaster.formats.tod.chronology import Span, stamped_span
 from cmbmaster.formats.tod.recording import (
     ANGLES,
     REQUIRED,
@@ -178,6 +179,19 @@ class NativeRecording:
             unused=tuple(name for name in members if name not in names.values()),
             packed=any(_packing(own) != (1, 0) for key, own in attributes.items() if key in ("signal", *ANGLES)),
         )
+
+    def span(self, segment: str, detector: str) -> Span | None:
+        track = self.tracks[segment, detector]
+        if "time" not in track.labels:
+            return None
+        label = track.labels["time"]
+        with open_group(self.path) as root:
+            stamps = root[f"{segment}/{detector}/{label.name}"]
+            factor, offset = _packing(_attributes(stamps))
+            span = stamped_span(lambda rows: np.asarray(stamps[rows]), track.length, label)
+            if span and (factor, offset) != (1, 0):
+                span = stamped_span(lambda rows: stamps[rows].astype(float) * factor + offset, track.length, label)
+        return span
 
     def load(self, segment: str, detector: str) -> dict[str, NDArray]:
         where = f"{segment}/{detector}"

@@ -162,13 +162,19 @@ def time_problems(times: NDArray, label: Label, rate_hz: float) -> dict[str, str
     return problems
 
 
+def stated_seconds(label: Label) -> float | None:
+    """The seconds in the unit of some time stamps, if their `label` mentions one."""
+    mentioned = [word for word in (plain(label.unit), *sorted(words(label.name))) if word in _SECONDS]
+    return _SECONDS[mentioned[0]] if mentioned else None
+
+
 def _rate_problem(step: float, slack: float, label: Label, rate_hz: float) -> str | None:
     """A message if the `step` between time stamps misses `rate_hz` by more than the fraction `slack`. Else None."""
-    mentioned = [word for word in (plain(label.unit), *sorted(words(label.name))) if word in _SECONDS]
-    candidates_s = (_SECONDS[mentioned[0]],) if mentioned else _USUAL_SECONDS
+    stated_s = stated_seconds(label)
+    candidates_s = (stated_s,) if stated_s else _USUAL_SECONDS
     if any(abs(step * seconds * rate_hz - 1) <= slack for seconds in candidates_s):
         return None
-    proviso = "" if mentioned else ", if it is in seconds"
+    proviso = "" if stated_s else ", if it is in seconds"
     return (
         f"{label.name} gives {1 / (step * candidates_s[0]):.6g} samples a second{proviso}, "
         f"but `sample_rate_hz` is {rate_hz:g}. Check it."

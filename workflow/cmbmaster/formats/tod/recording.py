@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +27,7 @@ TIME_NAMES = (
 )
 
 RATE_TOLERANCE = 1e-4  # rates measured from time stamps differ a little from file to file
+_BAND_GAP = 1.08  # the least ratio between two bands' centres. Measured centres scatter by less
 
 # In order of precedence. The rarer spellings may mean something else, and count only if their value makes sense.
 _SPELLINGS = {
@@ -76,6 +78,12 @@ class Track:
         The time of the first sample, from an origin that all files of the format share.
     no_angles
         Why psi and hwp cannot be known, and the remedy. None if they can.
+    band
+        The centre of the detector's band in GHz, or else the band's name, if the file has either.
+    fwhm_arcmin
+        The width of the detector's beam, if the file has one.
+    refusal
+        Why the track cannot be read at all, and the remedy. It stops only a run that uses the detector.
     """
 
     length: int
@@ -86,6 +94,9 @@ class Track:
     efficiency: float | None = None
     start_s: float | None = None
     no_angles: str | None = None
+    band: float | str | None = None
+    fwhm_arcmin: float | None = None
+    refusal: str | None = None
 
 
 class Recording(Protocol):
@@ -96,7 +107,7 @@ class Recording(Protocol):
     sample_rate_hz, frame, convention
         As the file states them, or None.
     tracks
-        By (segment, detector), in time order.
+        By (segment, detector), in the file's order.
     """
 
     path: Path
@@ -125,6 +136,29 @@ def require_keys(path: Path, columns: Collection[str], allowed: Collection[str],
     others = sorted(set(columns) - set(allowed))
     if others:
         raise InputError(f"{path}: `columns` cannot set {others[0]} for {program}, only {', '.join(allowed)}.")
+
+
+def is_waived(name: str, ignore: Sequence[str]) -> bool:
+    """Whether a field's `name`, with or without the groups that it lies in, fits one of the patterns to `ignore`."""
+    return any(fnmatchcase(each, pattern) for pattern in ignore for each in (name, name.rpartition("/")[2]))
+
+
+def doubt_unused(name: str, remedy: str, ignore: Sequence[str], problem: str = "is not used") -> None:
+    """Warn of the files' field `name`, unless the config's `ignore` lists it. The `remedy` says how to use it."""
+    if not is_waived(name, ignore):
+        doubt(f"The files' {name} {problem}. {remedy}. If it does not matter, list it under `data.tod.ignore`.")
+
+
+def distinct_bands(bands: Iterable[float | str | None]) -> list[str]:
+    """The names of the different bands among some tracks' `band`. Centres that lie close together count as one."""
+    given = set(bands)
+    groups: list[list[float]] = []
+    for centre in sorted(each for each in given if isinstance(each, int | float) and each > 0):
+        if not groups or centre > _BAND_GAP * groups[-1][-1]:
+            groups.append([])
+        groups[-1].append(centre)
+    centres = [f"{np.median(group):.4g} GHz" for group in groups]
+    return centres or sorted(each for each in given if isinstance(each, str) and each)
 
 
 def even_rate_hz(times_s: NDArray) -> float | None:

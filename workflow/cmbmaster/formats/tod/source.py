@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from cmbmaster.errors import InputError
 from cmbmaster.formats.coordinates import doubt_theta, file_frame, in_hours
 from cmbmaster.formats.doubts import doubt, required
+from cmbmaster.formats.tod.chronology import Span, Stamped, in_time_order
 from cmbmaster.formats.tod.plausibility import (
     COLATITUDE_KEY,
     check_roles,
@@ -18,10 +20,19 @@ from cmbmaster.formats.tod.plausibility import (
     time_problems,
     unused_plate,
 )
-from cmbmaster.formats.tod.recording import ANGLES, RATE_TOLERANCE, Recording, Track, convention_name, stem
+from cmbmaster.formats.tod.recording import (
+    ANGLES,
+    RATE_TOLERANCE,
+    Recording,
+    Track,
+    convention_name,
+    distinct_bands,
+    is_waived,
+    stem,
+)
 from cmbmaster.formats.units import angle_unit, file_units, is_stated
 from cmbmaster.formats.user_files import natural_key
-from cmbmaster.instrument.samples import Samples
+from cmbmaster.instrument.samples import Chronology, Samples
 from cmbmaster.spectra.cleaning import BLANK_ABOVE
 
 
@@ -31,7 +42,9 @@ class FileSource:
     Attributes
     ----------
     segments
-        The names of the segments, in time order.
+        The names of the segments, in the order of `chronology`.
+    chronology
+        What the time stamps tell of the segments' order. Unless `by_time`, they are not looked at.
     units
         The files' own units of signal.
     labels
@@ -48,13 +61,15 @@ class FileSource:
         angle_units: str,
         convention: str,
         labels: Mapping[Path, str] | None = None,
+        ignore: Sequence[str] = (),
+        by_time: bool = True,
     ) -> None:
         if labels is None:
             paths = [recording.path for recording in recordings]
             labels = {} if _names_are_shared(recordings) else dict(zip(paths, _file_labels(paths), strict=True))
         self.labels = labels
         self._index = _segment_index(recordings, labels)
-        self.segments = tuple(self._index)
+        self._ignore = ignore
         self._angle_units = angle_units
         self._convention = convention
         self._scales: dict[str | None, tuple[str, float]] = {}  # the name and the factor to µK of each stated unit
@@ -80,6 +95,35 @@ class FileSource:
                     "has not. Write all the files alike."
                 )
         self.units = ", ".join(dict.fromkeys(name for name, _ in self._scales.values()))
+        self._doubt_bands(recordings)
+
+        self.chronology = Chronology(tuple(self._index))
+        if by_time:
+            self.chronology = in_time_order({name: self._span(name) for name in self._index}, self._index)
+        self.segments = self.chronology.segments
+
+    def _span(self, segment: str) -> Span | None:
+        """When a segment was observed, by the first of its detectors that tells."""
+        for detector, (recording, name) in self._index[segment].items():
+            track = recording.tracks[name, detector]
+            if track.start_s is not None:
+                return Span(track.start_s, track.start_s + track.length / self.sample_rate_hz)
+            span = recording.span(name, detector) if isinstance(recording, Stamped) else None
+            if span:
+                return span
+        return None
+
+    def _doubt_bands(self, recordings: Sequence[Recording]) -> None:
+        bands = distinct_bands(track.band for recording in recordings for track in recording.tracks.values())
+        if len(bands) > 1 and not is_waived("band", self._ignore):
+            doubt(
+                f"The detectors are in the bands {', '.join(bands)}, but all go into one map of one sky. Keep one, "
+                "by `focal_plane.select` or `detectors`. If the mixture is meant, list `band` under `data.tod.ignore`."
+            )
+
+    def _heeded(self, track: Track) -> Track:
+        """A `track` without those of its unused columns that the config ignores."""
+        return replace(track, unused=tuple(name for name in track.unused if not is_waived(name, self._ignore)))
 
     def _check_tracks(self, recording: Recording, units: str | None) -> None:
         """Settle the unit of each track's signal, and hold its labels against how it is read."""
@@ -87,14 +131,22 @@ class FileSource:
         for stated in dict.fromkeys(track.units for track in tracks):
             self._scales[stated] = file_units(recording.path, stated, units)
         for track in tracks:
+            if track.refusal:
+                raise InputError(f"{recording.path}: {track.refusal}.")
             layout = (track.units, *track.labels.items(), track.unused)
             if layout not in self._doubted:  # thousands of tracks are laid out alike
                 self._doubted.add(layout)
                 unit, _ = self._scales[track.units]
-                check_roles(recording.path, track, frame=self.frame, units=unit, angle_units=self._angle_units)
+                check_roles(
+                    recording.path, self._heeded(track), frame=self.frame, units=unit, angle_units=self._angle_units
+                )
 
     def _check_convention(self, recording: Recording) -> None:
         has_psi = any("psi" in track.labels for track in recording.tracks.values())
+        if self._convention == "IAU" and not any(track.labels for track in recording.tracks.values()):
+            self._doubt_once(
+                "IAU", "`convention: IAU` is not used, as the files' format fixes their angles. Remove it."
+            )
         named = convention_name(recording.convention)
         if has_psi and is_stated(recording.convention) and named != self._convention:
             remedy = f"Set `convention: {named}`" if named else "Correct that to COSMO or IAU, as in `convention`"
@@ -110,6 +162,11 @@ class FileSource:
         """A detector's polarisation efficiency, if its file has a focal plane. Then psi includes its angle."""
         recording, name = self._locate(segment, detector)
         return recording.tracks[name, detector].efficiency
+
+    def fwhm_arcmin(self, segment: str, detector: str) -> float | None:
+        """The width of a detector's beam, if its file gives one."""
+        recording, name = self._locate(segment, detector)
+        return recording.tracks[name, detector].fwhm_arcmin
 
     def has_angles(self, segment: str, detector: str) -> bool:
         """Whether `read` can give a detector's psi and half-wave plate angle in a segment."""
@@ -155,7 +212,7 @@ class FileSource:
 
         if track.labels and not flags.all():
             self._doubt_pointing(recording.path, track, values, ~flags)
-        plate = unused_plate(track) if angles and "psi" in track.labels else None
+        plate = unused_plate(self._heeded(track)) if angles and "psi" in track.labels else None
         if plate:
             message = f"{plate} is not used. If it is the half-wave plate's angle, name it as `hwp` under `columns`."
             self._doubt_once("plate", f"{recording.path}: {message}")
@@ -304,7 +361,10 @@ def _names_are_shared(recordings: Sequence[Recording]) -> bool:
 def _segment_index(
     recordings: Sequence[Recording], labels: Mapping[Path, str]
 ) -> dict[str, dict[str, tuple[Recording, str]]]:
-    """For each segment in order and each of its detectors, the file and the segment's name inside it."""
+    """For each segment in order and each of its detectors, the file and the segment's name inside it.
+
+    The order is that of the files' names, unless all tracks have a `start_s`. It is released: stores depend on it.
+    """
     labelled = zip(_file_labels([recording.path for recording in recordings]), recordings, strict=True)
     index: dict[str, dict[str, tuple[Recording, str]]] = {}
     starts: dict[str, float | None] = {}

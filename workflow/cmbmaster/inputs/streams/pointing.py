@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputError, about
 from cmbmaster.formats.doubts import doubt
+from cmbmaster.formats.tod.recording import is_waived
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.streams.scans import open_samples
-from cmbmaster.inputs.streams.shares import Share
+from cmbmaster.inputs.streams.shares import Share, chronology_of
 from cmbmaster.instrument.boresight import Boresight, Mount, Mounting
 from cmbmaster.instrument.runs import (
     NO_RESPONSE,
@@ -48,6 +49,9 @@ def put_pointing(store: Writer, experiment: Experiment, files: UserFiles, share:
         log.info("segment %d of %d", number, len(segments))
 
     store.attrs["frame"] = reduction.frame
+    simultaneous = (share or chronology_of(experiment, reader)).simultaneous
+    if simultaneous:
+        store.attrs["simultaneous"] = simultaneous
     extras = experiment.pointing_extras
     if experiment.nfields == 3:
         extras = [*extras, "response"]
@@ -106,6 +110,8 @@ class _Reduction:
         reader = self._reader
         if experiment.nfields == 3 and hasattr(reader, "efficiency"):
             _doubt_focal_plane(experiment, name, reader.efficiency(segment, name))
+        if name.startswith("demod0_") and hasattr(reader, "efficiency"):
+            _check_demodulated(experiment, name)
         angles = experiment.nfields == 3 or not {"position", "plate", "places"}.isdisjoint(self._extras)
         if experiment.keeps_boresight and hasattr(reader, "has_angles"):
             angles |= reader.has_angles(segment, name)
@@ -256,5 +262,17 @@ def _doubt_focal_plane(experiment: Experiment, name: str, efficiency: float | No
         doubt(f"{key}.efficiency is {detector.efficiency:g}, but the file's focal plane gives {efficiency:.4g}.")
     if detector.angle_deg:
         doubt(f"{key}.angle_deg is added to the angle in the file's focal plane. Remove it if it is that same angle.")
-    if name.startswith("demod"):
-        doubt(f"{key} is named as demodulated, but is read as seeing T, Q and U. Use the data before demodulation.")
+
+
+def _check_demodulated(experiment: Experiment, name: str) -> None:
+    """Refuse polarisation from the stream that TOAST's Demodulate leaves of T, and point out its low-pass filter."""
+    if experiment.nfields == 3 and experiment.detectors[name].efficiency:
+        raise InputError(
+            f"detectors.{name} is demodulated, and has no polarisation left in it. Set `sky.fields: T`, or use the "
+            "observations from before Demodulate."
+        )
+    if not is_waived(name, experiment.data.tod.ignore if experiment.data.tod else ()):
+        doubt(
+            "TOAST's Demodulate has smoothed demod0_* along the scan, which the simulations do not repeat. "
+            "Use the observations from before it; or if that is far beyond lmax, list demod0_* under `data.tod.ignore`."
+        )

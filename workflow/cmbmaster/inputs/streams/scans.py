@@ -9,7 +9,8 @@ from fnmatch import fnmatchcase
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.limits import require_ground_within_limits, require_source_within_limits
 from cmbmaster.config.scans import GroundScan
-from cmbmaster.errors import InputError, InputWarning, about
+from cmbmaster.errors import InputError, InputWarning, about, some
+from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.schedules import read_schedule
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.streams.shares import Share
@@ -17,6 +18,8 @@ from cmbmaster.instrument.samples import SampleSource
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.earth import ROTATION_S
 from cmbmaster.instrument.scans.ground import Schedule, field_schedule
+
+_BEAM_LOSS = 0.01  # of the power at lmax, from which a beam matters
 
 
 def open_samples(experiment: Experiment, files: UserFiles, share: Share | None = None) -> SampleSource:
@@ -36,13 +39,43 @@ def open_samples(experiment: Experiment, files: UserFiles, share: Share | None =
     from cmbmaster.formats.tod import open_tod
 
     assert experiment.data.tod is not None
-    settings = experiment.data.tod.model_dump(exclude={"file"})
-    if share:
-        settings |= {"labels": share.labels, "sample_rate_hz": share.sample_rate_hz}
+    settings = experiment.data.tod.model_dump(exclude={"file", "order"})
+    settings["by_time"] = experiment.orders_by_time
+    if share:  # it lists its segments in order
+        settings |= {"labels": share.labels, "sample_rate_hz": share.sample_rate_hz, "by_time": False}
     with about("data.tod"):
         samples = open_tod(files.paths(experiment.data.tod.file), detectors=list(experiment.detectors), **settings)
     require_source_within_limits(samples.sample_rate_hz, len(samples.segments), stream_lengths(experiment, samples))
     return samples
+
+
+def doubt_missing_beams(experiment: Experiment, files: UserFiles) -> None:
+    """Warn of detectors that have no beam, if the first file of samples gives them one that matters below lmax."""
+    tod = experiment.data.tod
+    bare = {name for name, detector in experiment.detectors.items() if not detector.beam}
+    if not tod or not bare:
+        return
+    from cmbmaster.formats.tod import open_tod
+    from cmbmaster.formats.tod.recording import is_waived
+
+    settings = tod.model_dump(exclude={"file", "order"})
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            samples = open_tod(
+                files.paths(tod.file)[:1], detectors=list(experiment.detectors), by_time=False, labels=[""], **settings
+            )
+    except InputError:
+        return  # the job that reads the file gives its errors and warnings
+    segment = samples.segments[0]
+    widths = {name: samples.fwhm_arcmin(segment, name) or 0.0 for name in samples.detectors(segment) if name in bare}
+    sigma_rad = math.radians(max(widths.values(), default=0) / 60) / math.sqrt(8 * math.log(2))
+    loss = -math.expm1(-((experiment.lmax * sigma_rad) ** 2))
+    if loss > _BEAM_LOSS and not is_waived("fwhm", tod.ignore):
+        doubt(
+            f"detectors: {some(widths, 3)}: no `beam` is given, but the files have an fwhm of up to "
+            f"{max(widths.values()):.3g} arcmin, which takes {loss:.0%} of the power at lmax. Give the beams; or if "
+            "the data were not smoothed, list `fwhm` under `data.tod.ignore`."
+        )
 
 
 def stream_lengths(experiment: Experiment, samples: SampleSource) -> Iterator[tuple[str, int]]:

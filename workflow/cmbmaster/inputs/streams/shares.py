@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from cmbmaster.config.base import Model
 from cmbmaster.config.data import Shares
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.formats.user_files import UserFiles, digest
-from cmbmaster.instrument.samples import SampleSource
+from cmbmaster.instrument.samples import Chronology, SampleSource
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.store.sums import Sums
 
@@ -44,6 +44,8 @@ class Share(Model):
         What comes before the segments' names, for each of those files.
     digest, lineage
         Digests of the contents of these segments, and of all segments up to the last of them.
+    simultaneous
+        For those of the segments that were observed along with an earlier one, that one's name.
     """
 
     segments: list[str]
@@ -57,6 +59,7 @@ class Share(Model):
     labels: list[str]
     digest: str
     lineage: str
+    simultaneous: dict[str, str] = Field(default_factory=dict)
 
     def overlaps(self, other: "Share") -> bool:
         """Return whether this share and the `other` have a segment in common."""
@@ -78,12 +81,15 @@ class Division(Model):
         The parts in each of which noise is estimated.
     pilot
         The first part of large data, on which their siblings are planned.
+    untimed
+        Why the segments' order in time is not known, if a split needs it.
     """
 
     key: str = ""
     shares: list[Share] = Field(default_factory=list)
     stretches: list[Share] = Field(default_factory=list)
     pilot: Share | None = None
+    untimed: str | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,17 @@ def add_up(inputs: Inputs, output: Output) -> None:
         sums = Sums(inputs.shares())
         sums.write(store)
         store.attrs["draws"] = sorted({draws for part in sums.stores for draws in part.attrs.get("draws", ())})
+
+
+def chronology_of(experiment: Experiment, reader: SampleSource) -> Chronology:
+    """Return what concerns a run of the order in time of the segments that `open_samples` gives as `reader`.
+
+    Segments are `simultaneous` only where the correction of their order applies, as that marks the pointing's store.
+    """
+    chronology: Chronology = getattr(reader, "chronology", Chronology(tuple(reader.segments)))
+    if experiment.splits_by_time:
+        return chronology
+    return replace(chronology, simultaneous=chronology.simultaneous if chronology.reordered else {}, problem=None)
 
 
 def default_samples(experiment: Experiment) -> int:
@@ -156,7 +173,7 @@ def divide(
     pilot_stop = max(_PILOT_SEGMENTS, bisect_left(list(accumulate(samples)), LARGE_SAMPLES) + 1)
     if pilot_stop < len(samples):
         pilot = cutter.share(0, pilot_stop)
-    return Division(shares=shares, stretches=stretches, pilot=pilot)
+    return Division(shares=shares, stretches=stretches, pilot=pilot, untimed=chronology_of(experiment, reader).problem)
 
 
 @dataclass(frozen=True)
@@ -170,6 +187,7 @@ class _Segment:
 
 
 def _segments(experiment: Experiment, reader: Any, checksum: Callable[[Path], str]) -> Iterator[_Segment]:
+    simultaneous = chronology_of(experiment, reader).simultaneous
     for name in reader.segments:
         if experiment.data.simulate:
             planned = reader.schedule[name]
@@ -180,7 +198,8 @@ def _segments(experiment: Experiment, reader: Any, checksum: Callable[[Path], st
         else:
             lengths = [reader.length(name, detector) for detector in reader.detectors(name)]
             paths = reader.paths(name)
-            contents = digest([name, *map(checksum, paths)])
+            partner = [simultaneous[name]] if name in simultaneous else []
+            contents = digest([name, *map(checksum, paths), *partner])
             yield _Segment(name, max(lengths), sum(lengths), len(lengths), contents, paths)
 
 
@@ -196,6 +215,7 @@ class _Cutter:
         self._lineages = list(accumulate(digests, lambda before, own: digest([before, own])))
         self._sample_rate_hz = reader.sample_rate_hz
         self._labels = getattr(reader, "labels", {})
+        self._simultaneous = chronology_of(experiment, reader).simultaneous
 
         self._patterns = experiment.data.tod.file if experiment.data.tod else []
         self._matches = {
@@ -224,6 +244,9 @@ class _Cutter:
             labels=[self._labels[path] for path in paths] if self._labels else [],
             digest=digest([self._sample_rate_hz, *(segment.digest for segment in segments)]),
             lineage=self._lineages[stop - 1],
+            simultaneous={
+                each.name: self._simultaneous[each.name] for each in segments if each.name in self._simultaneous
+            },
         )
 
 

@@ -35,7 +35,7 @@ class Timeline:
     pointing
         Lists the streams as (segment, detector), and reads the pointing of each.
     segments
-        The names of all the run's segments, in time order, whichever of them are read.
+        The names of all the run's segments, whichever of them are read. They are in time order if that matters.
     longest
         The samples in the longest stream.
     """
@@ -52,6 +52,7 @@ class Timeline:
         self.files = files
         self.pointing = PointingReader(*(shares or [pointing]), pixelisation=experiment.sky.pixelisation, segments=only)
         self.segments = list(dict.fromkeys(pointing.labels("segment")))
+        self._simultaneous: dict[str, str] = pointing.attrs.get("simultaneous", {})
         self.frame: str = pointing.attrs["frame"]
         self._is_summary = "summary" in pointing.attrs and not shares
         if self._is_summary:
@@ -84,6 +85,12 @@ class Timeline:
     def positions(self) -> dict[str, int]:
         """Each segment's place in time, by its name."""
         return {segment: position for position, segment in enumerate(self.segments)}
+
+    @cached_property
+    def _epochs(self) -> dict[str, int]:
+        """Each segment's place in time, by its name, where those that were observed at once have the same."""
+        places: dict[str, int] = {}
+        return {name: places.setdefault(self._simultaneous.get(name, name), len(places)) for name in self.segments}
 
     @cached_property
     def members(self) -> list[tuple[int, ...]]:
@@ -126,8 +133,8 @@ class Timeline:
 
     def _holds(self, split: Split, segment: str) -> bool:
         """Return whether a `split` holds a `segment`, for any of its detectors."""
-        position = self.positions[segment]
-        half = len(self.segments) / 2
+        position = self._epochs[segment]
+        half = (self._epochs[self.segments[-1]] + 1) / 2
         in_time = {
             None: True,
             "first_half": position < half,
