@@ -63,10 +63,13 @@ def any_layout(experiment: Experiment, name: str, hdus: Sequence[MapTable], fram
 
 def _require_frame(path: object, layout: Layout, frame: str | None) -> None:
     if frame and layout.frame and layout.frame != frame:
-        raise InputError(
+        message = (
             f"{path} is {layout.frame} and the run is {frame}. Rotating would smooth the map, so set "
             f"sky.frame: {layout.frame}; masks in other frames are rotated to it."
         )
+        if isinstance(layout, ImageLayout) and layout.frame == "equatorial":
+            message += f" If its axes are only pixell's default, give the map `frame: {frame}`."
+        raise InputError(message)
 
 
 def user_layout(experiment: Experiment, name: str, path: Path) -> Layout:

@@ -216,8 +216,11 @@ class _WhiteNoise:
             )
 
     def _require_frame(self, path: Path, stated: str | None) -> None:
-        if self._frame and stated and stated != self._frame:
+        if not self._frame or stated in (None, self._frame):
+            return
+        if stated != "equatorial" or not isinstance(self.grid, Car):
             raise InputError(f"{path} is {stated} and its map is {self._frame}. Give the two in one frame.")
+        doubt(f"{path} has pixell's default axes, RA and DEC, and is taken to be in its map's `frame`, {self._frame}.")
 
 
 def _positive(values: NDArray) -> NDArray:
