@@ -1,60 +1,23 @@
 """The files and plugins that a config names: where they are, and a checksum of each."""
 
 import glob
-import hashlib
 import importlib
 import importlib.util
-import json
 import re
 import sys
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cmbmaster.atomic import replacing
-from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.errors import InputError
+from cmbmaster.formats.checksums import Checksums as Checksums
+from cmbmaster.formats.checksums import Contents
+from cmbmaster.formats.checksums import digest as digest
+from cmbmaster.formats.doubts import doubt
+from cmbmaster.formats.plugin_files import plugin_files
 
-
-def digest(value: Any) -> str:
-    """Twenty hexadecimal digits that stand for a JSON value."""
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:20]
-
-
-class Checksums:
-    """SHA-256 of files, remembered in `cache` for as long as a file is untouched."""
-
-    def __init__(self, cache: Path | None = None) -> None:
-        self._cache = cache
-        self._changed = False
-        self._known: dict[str, list[Any]] = {}  # by path: the file's stamp, and its checksum
-        if cache is not None:
-            with suppress(OSError, ValueError):
-                self._known = json.loads(cache.read_bytes())
-
-    def of(self, path: Path) -> str:
-        """The checksum of a file, or of all that a folder holds."""
-        if path.is_dir():
-            files = sorted(each for each in path.rglob("*") if each.is_file())
-            return digest([(each.relative_to(path).as_posix(), self.of(each)) for each in files])
-        try:
-            status = path.stat()
-            stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-            if self._known.get(str(path), [None])[0] != stamp:
-                with path.open("rb") as file:
-                    self._known[str(path)] = [stamp, hashlib.file_digest(file, "sha256").hexdigest()]
-                self._changed = True
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
-        return str(self._known[str(path)][1])
-
-    def save(self) -> None:
-        """Write the new checksums to the cache. A failure only costs time later, so it is passed over."""
-        if self._cache is not None and self._changed:
-            with suppress(InputError), replacing(self._cache) as scratch:
-                scratch.write_text(json.dumps(self._known))
+_MOST_WATCHED = 64  # of the files that one name links to. Every job that reads it lists them, and looks at each
 
 
 def natural_key(name: str) -> tuple[list[int | str], str]:
@@ -106,6 +69,50 @@ def _combined(key: str, role: str, paths: Sequence[Path], sums: list[str]) -> st
     return digest(sums)
 
 
+def _summed(key: str, role: str, paths: Sequence[Path], contents: Sequence[Contents]) -> dict[str, Any]:
+    """The part of an entry of `UserFiles.found` that comes from the `contents` of its `paths`."""
+    stamps = {str(path): _stamp(path) or [0, 0] for each in contents for path in each.linked}
+    newest = sorted(stamps, key=lambda path: stamps[path][1], reverse=True)[:_MOST_WATCHED]
+    return {
+        "checksum": _combined(key, role, paths, [each.checksum for each in contents]),
+        "direct": _combined(key, role, paths, [each.direct for each in contents]),
+        "linked": {path: stamps[path] for path in newest},
+        "missing": sum(len(each.missing) for each in contents),
+    }
+
+
+def _gone(earlier: Mapping[str, Any], absent: Iterable[Path]) -> dict[str, Any]:
+    """The `earlier` entry of `UserFiles.found`, with the `absent` paths, at which any attempt to read will fail."""
+    kept = {key: value for key, value in earlier.items() if key not in ("stamps", "linked")}
+    return kept | {"paths": list(map(str, absent))}
+
+
+def _with_links_missing(
+    key: str, entry: dict[str, Any], contents: Sequence[Contents], earlier: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The `entry` of files with links that lead nowhere. If the `earlier` run could follow them, its results stand."""
+    pairs = zip(entry["paths"], contents, strict=True)
+    path, target = next((path, each.missing[0]) for path, each in pairs if each.missing)
+    if entry["direct"] == earlier.get("direct") and entry["missing"] > earlier["missing"]:
+        doubt(f"{key}: {path} links to {target}, which is not here, so what was computed from it is used as it is.")
+        return _gone(earlier, [target] * len(contents))
+    doubt(
+        f"{key}: {path} links to {target}, which is not here. Its values are left out or read as the fill value. "
+        "Restore it, or remove the link."
+    )
+    return entry
+
+
+def _paths_of(key: str, role: str, name: str, folders: Sequence[Path], *, may_be_gone: bool) -> list[Path]:
+    """The files that a `name` in the config's `key` stands for."""
+    paths = _find_module(name, folders) if role == "plugin" else find_files(name, folders, pattern=role == "pattern")
+    if not paths and not may_be_gone:
+        where = " or ".join(dict.fromkeys(map(str, folders)))
+        cause = "cannot be imported" if role == "plugin" else "does not exist"
+        raise InputError(f"{key}: {name} {cause}. Correct the path; relative ones start from {where}.")
+    return paths
+
+
 @dataclass(frozen=True)
 class UserFiles:
     """The files that a config names, as plain JSON.
@@ -113,7 +120,9 @@ class UserFiles:
     Attributes
     ----------
     found
-        For each name in the config: its `paths`, their `checksum`, and the `stamps` by which a change is noticed.
+        For each name in the config: its `paths`, the `checksum` of all that is read through them, and the `stamps` by
+        which a change is noticed. `linked` has the stamps of the newest files that they link to, `direct` is the
+        checksum without any such file, and `missing` counts the links that lead nowhere.
     folders
         Where relative names are sought, in order.
     """
@@ -128,6 +137,7 @@ class UserFiles:
         folders: Sequence[Path],
         checksums: Checksums | None,
         remembered: Mapping[str, Mapping[str, Any]],
+        options: Mapping[str, Sequence[str]] | None = None,
     ) -> "UserFiles":
         """Find a config's files. One that an earlier run read may be gone: its results still stand.
 
@@ -141,31 +151,38 @@ class UserFiles:
             Without these, no file is read.
         remembered
             The `found` of the earlier run.
+        options
+            For each plugin, the texts among its options, which may name files.
         """
+        # All are found before any is read, as reading may take hours.
+        located = {
+            name: (key, role, _paths_of(key, role, name, folders, may_be_gone=name in remembered))
+            for key, role, name in references
+        }
         found: dict[str, Mapping[str, Any]] = {}
-        for key, role, name in references:
-            if role == "plugin":
-                paths = _find_module(name, folders)
-            else:
-                paths = find_files(name, folders, pattern=role == "pattern")
-            if paths:
-                stamps = list(map(_stamp, paths))  # taken first, so that a change while a file is read is noticed
-                sums = [checksums.of(path) if checksums else "" for path in paths]
-                checksum = _combined(key, role, paths, sums)
-                found[name] = {"paths": list(map(str, paths)), "checksum": checksum, "stamps": stamps}
-            elif name in remembered:
+        for name, (key, role, paths) in located.items():
+            if not paths:
                 # Not the earlier paths: what lies there now has not been checked.
                 folder = folders[0] / Path(name).expanduser().parent
-                absent = [str(folder / Path(path).name) for path in remembered[name]["paths"]]
-                found[name] = {"paths": absent, "checksum": remembered[name]["checksum"]}
-                message = f"{key}: {name} is not here, so what was computed from it is used as it is."
-                warnings.warn(message, InputWarning, stacklevel=2)
-            else:
-                where = " or ".join(dict.fromkeys(map(str, folders)))
-                cause = "cannot be imported" if role == "plugin" else "does not exist"
-                raise InputError(f"{key}: {name} {cause}. Correct the path; relative ones start from {where}.")
-        if checksums:
-            checksums.save()
+                found[name] = _gone(remembered[name], [folder / Path(path).name for path in remembered[name]["paths"]])
+                doubt(f"{key}: {name} is not here, so what was computed from it is used as it is.")
+                continue
+
+            # The stamps are taken first, so that a change while a file is read is noticed.
+            entry: dict[str, Any] = {"paths": list(map(str, paths)), "checksum": "", "stamps": list(map(_stamp, paths))}
+            if checksums:
+                try:
+                    if role == "plugin":
+                        needed = plugin_files(name.partition(":")[0], (options or {}).get(name, ()))
+                        contents = [checksums.together(paths[0], needed)]
+                    else:
+                        contents = list(map(checksums.contents, paths))
+                finally:
+                    checksums.save()
+                entry |= _summed(key, role, paths, contents)
+                if entry["missing"]:
+                    entry = _with_links_missing(key, entry, contents, remembered.get(name, {}))
+            found[name] = entry
         return cls(found, [str(folder) for folder in folders])
 
     def require_unchanged(self) -> None:
@@ -173,7 +190,7 @@ class UserFiles:
         for found in self.found.values():
             paths = found.get("paths", ())
             stamps = found.get("stamps") or [None] * len(paths)
-            for path, stamp in zip(paths, stamps, strict=True):
+            for path, stamp in (*zip(paths, stamps, strict=True), *found.get("linked", {}).items()):
                 if _stamp(Path(path)) not in (stamp, None):
                     raise InputError(f"{path} changed during the run. Run the same command again.")
 

@@ -10,7 +10,7 @@ from typing import Any
 from cmbmaster import upgrade
 from cmbmaster.atomic import write_bytes
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID, HYBRID_REALISATIONS
-from cmbmaster.config.load import parse_config, references
+from cmbmaster.config.load import as_json, parse_config, references
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import Checksums, UserFiles
@@ -20,10 +20,13 @@ from cmbmaster.instrument.siblings import ALONE
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.division import division_of
 from cmbmaster.pipeline.focal_plane_files import with_focal_plane_read
+from cmbmaster.pipeline.segment_names import with_segment_names
 from cmbmaster.pipeline.sizes import foreseen_size
 from cmbmaster.store import layout
 from cmbmaster.store.manifest import read_attributes
+from cmbmaster.upgrade.checksums import with_released_checksums
 
+CHECKSUM_CACHE = Path(".snakemake", "cmbmaster-checksums.json")
 _SAMPLES_FOR_SIBLINGS = 1e6  # fewer are drawn in a few milliseconds. This shapes results: never refit it
 
 
@@ -43,6 +46,8 @@ class Request:
         Whether each draw of the noise gives several realisations.
     division
         The shares of large time-ordered data.
+    own_pixels
+        Whether the coverage holds the pixels that only some maps or fields have. None leaves that to the windows.
     """
 
     config: Config
@@ -50,6 +55,12 @@ class Request:
     corrected: Sequence[str] = ()
     siblings: bool = False
     division: Division = field(default_factory=Division)
+    own_pixels: bool | None = None
+
+    @property
+    def has_own_pixels(self) -> bool:
+        """Whether the coverage holds the pixels that only some maps or fields have."""
+        return self.config.has_own_windows if self.own_pixels is None else self.own_pixels
 
     def has_families(self, kind: str) -> bool:
         """Whether the realisations of a kind go beyond the first few, which share no draw in any run."""
@@ -78,11 +89,35 @@ def make_request(config: Config, folders: Sequence[Path], checksum_cache: Path |
     # The focal plane's come first, so that observations which are also the data have the data's checksum.
     named = sorted(references(config), key=lambda each: each[0] != "focal_plane.file")
     checksums = Checksums(checksum_cache)
-    files = UserFiles.locate(named, folders, checksums, earlier_files)
+    files = UserFiles.locate(named, folders, checksums, earlier_files, _plugin_options(config, named))
+    files = with_segment_names(config, files, earlier_files)
+    files = with_released_checksums(files, earlier_files, Path("results", config.name))
+    for entry in files.found.values():
+        if entry["checksum"] == entry.get("direct"):  # the shares' digests then leave out the links too
+            checksums.unlinked.update(map(Path, entry["paths"]))
     corrected = upgrade.applying(config, files, earlier_corrections)
     request = Request(config, files, corrected, has_siblings(config, files))
     _check_counts(request)
     return replace(request, division=division_of(config, files, checksums, _earlier_request(config.name)))
+
+
+def _plugin_options(config: Config, named: Sequence[tuple[str, str, str]]) -> dict[str, list[str]]:
+    """The texts among the options of each plugin that is `named`, wherever the config uses it."""
+    options: dict[str, list[str]] = {name: [] for _, role, name in named if role == "plugin"}
+
+    def gather(value: Any, plugin: str | None) -> None:
+        if isinstance(value, dict):
+            for key, inner in value.items():
+                gather(inner, plugin or (value.get("plugin") if key == "options" else None))
+        elif isinstance(value, list):
+            for inner in value:
+                gather(inner, plugin)
+        elif isinstance(value, str) and plugin in options and value not in options[plugin]:
+            options[plugin].append(value)
+
+    if options:
+        gather(as_json(config, exclude_defaults=True), None)
+    return options
 
 
 def has_siblings(config: Config, files: UserFiles) -> bool:
@@ -169,6 +204,7 @@ def save_request(request: Request) -> None:
         "corrections": request.corrected,
         "siblings": request.siblings,
         "division": request.division.model_dump(),
+        "own_pixels": request.has_own_pixels,
     }
     write_bytes(request_of(request.config.name), json.dumps(content, indent=1).encode())
 
@@ -182,4 +218,5 @@ def load_request(path: Path) -> Request:
     files = UserFiles(saved["inputs"], saved["folders"])
     config = parse_config(saved["config"], whole=True)
     division = Division(**saved.get("division", {}))
-    return Request(config, files, saved.get("corrections", ()), saved.get("siblings", False), division)
+    corrected = saved.get("corrections", ())
+    return Request(config, files, corrected, saved.get("siblings", False), division, saved.get("own_pixels"))

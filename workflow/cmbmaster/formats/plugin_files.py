@@ -1,0 +1,91 @@
+"""The files that a plugin runs or reads, as far as its source tells. None of its code is run to find them."""
+
+import ast
+import importlib.util
+import os
+import sysconfig
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+_IMPORTERS = ("import_module", "__import__")
+
+
+def plugin_files(module: str, options: Iterable[str] = ()) -> list[Path]:
+    """The files of a plugin's `module` and of the user's modules that it imports, and the files that these name.
+
+    The user's modules are those of the plugin's own package, and any that are not installed. A file is named by a text
+    in their source, or among the plugin's `options`.
+    """
+    package = module.partition(".")[0]
+    files: dict[Path, None] = {}
+    modules = [module]
+    for name in modules:  # the list grows as imports are found
+        for dotted, path in _sources(name):
+            is_users = dotted.partition(".")[0] == package or not _is_installed(path)
+            if path in files or not is_users or dotted.partition(".")[0] == "cmbmaster":
+                continue
+            files[path] = None
+            nodes = _nodes(path)
+            parent = dotted if path.stem == "__init__" else dotted.rpartition(".")[0]
+            modules += [each for each in dict.fromkeys(_imports(nodes, parent)) if each not in modules]
+            texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+            files.update(dict.fromkeys(_named([*texts, *options], path.parent)))
+    return list(files)
+
+
+def _sources(module: str) -> Iterator[tuple[str, Path]]:
+    """Yield the name and the file of a `module`, after those of the packages that hold it."""
+    dotted, *parts = module.split(".")
+    try:
+        spec = importlib.util.find_spec(dotted)
+    except (ImportError, ValueError):
+        return
+    while spec:
+        if spec.has_location and spec.origin:
+            yield dotted, Path(spec.origin)
+        if not parts or not spec.submodule_search_locations:
+            return
+        part = parts.pop(0)
+        dotted = f"{dotted}.{part}"
+        spec = PathFinder.find_spec(part, list(spec.submodule_search_locations))
+
+
+def _is_installed(path: Path) -> bool:
+    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return in_packages or path.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def _nodes(path: Path) -> list[ast.AST]:
+    """The nodes of a module's syntax tree. A compiled module has none, nor has one that its job will refuse."""
+    with suppress(OSError, SyntaxError, ValueError):
+        return list(ast.walk(ast.parse(path.read_bytes())))
+    return []
+
+
+def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
+    """Yield the full name of whatever some `nodes` of a module in `package` import."""
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            with suppress(ImportError):
+                origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                yield from (f"{origin}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_IMPORTERS):
+            yield from (str(given.value) for given in node.args[:1] if isinstance(given, ast.Constant))
+
+
+def _named(texts: list[str], folder: Path) -> Iterator[Path]:
+    """Yield the files that any `texts` name, from the working directory or from a module's `folder`.
+
+    A name must have an ending, so that no word is taken for one. A log is passed over, as the plugin would write it.
+    """
+    for text in texts:
+        if os.path.splitext(text)[1] in ("", ".log"):
+            continue
+        for start in (Path.cwd(), folder):
+            path = start / os.path.expanduser(text)
+            if os.path.isfile(path):
+                yield path
