@@ -107,7 +107,7 @@ rule coverage:
         **RESOURCES,
     params:
         experiment=EXPERIMENT,
-        own_windows=CONFIG.has_own_windows,
+        own_windows=of_request(lambda request: request.has_own_pixels),
         command=PIPELINE.command,
     shell:
         RUN_STAGE

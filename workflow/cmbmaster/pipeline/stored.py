@@ -1,31 +1,91 @@
 """What becomes of the realisations that a folder already holds: they are kept if they can be, or the user is told."""
 
+import tempfile
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 from cmbmaster import upgrade
 from cmbmaster.config.experiment import KINDS
-from cmbmaster.errors import InputWarning
+from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.inputs import source_for
+from cmbmaster.inputs.grids import pixelisation_of
+from cmbmaster.job import Inputs
 from cmbmaster.pipeline.declarations import Rule
 from cmbmaster.pipeline.jobs import Jobs
 from cmbmaster.pipeline.request import Request, suits_siblings
 from cmbmaster.store.manifest import read_attributes
+from cmbmaster.store.stores import Store, write_store
 
 
 def keeping_what_is_stored(rules: Mapping[str, Rule], request: Request, root: Path | None = None) -> Jobs:
-    """The jobs of a request, with or without siblings as the folder's stored realisations are.
+    """The jobs of a request. Where they can be of two sorts, they are of the one that the folder holds."""
+    jobs = Jobs(rules, request, root)
+    return _with_stored_pixels(jobs) if request.config.maps else _with_stored_siblings(jobs)
+
+
+def _with_stored_pixels(jobs: Jobs) -> Jobs:
+    """The jobs of maps, with the folder's sort of coverage if the other would have the same pixels.
+
+    A window of a map's or a field's own calls for the pixels that any map has, in place of those that all have. That
+    is in the coverage's fingerprint, although it changes nothing if all have the same.
+    """
+    request = jobs.request
+    if request.own_pixels is not None or _has_realisations(jobs):
+        return jobs
+    other_sort = Jobs(jobs.rules, replace(request, own_pixels=not request.has_own_pixels), jobs.root)
+    is_stored = _has_realisations(other_sort) or other_sort.job("coverage").is_done
+    return other_sort if is_stored and _have_same_pixels(other_sort) else jobs
+
+
+def _have_same_pixels(jobs: Jobs) -> bool:
+    """Whether all the maps and their fields have the same pixels. The maps are read if no store of the `jobs` tells."""
+    config, coverage = jobs.config, jobs.job("coverage")
+    if coverage.is_done and jobs.request.has_own_pixels:
+        return _is_all_usable(Store(coverage.store))
+    if coverage.is_done:
+        stored = Store(coverage.store)
+        own_windows = [name for name, window in config.windows.items() if window.maps or window.polarisation]
+        if any(jobs.job("coupling", window=name).is_done for name in own_windows):  # an earlier run found so
+            return True
+        if stored.shape("pixel") == (pixelisation_of(config.sky, stored).npix,):
+            return True
+
+    with suppress(InputError), tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        with write_store(Path(scratch, "coverage.zarr")) as trial:
+            source_for(config).put_coverage(trial, Inputs({}, jobs.request.files), own_windows=True)
+        return _is_all_usable(Store(Path(scratch, "coverage.zarr")))
+    return False
+
+
+def _is_all_usable(coverage: Store) -> bool:
+    return all(coverage[name].all() for name in ("usable", "usable_polarisation") if name in coverage)
+
+
+def _has_realisations(jobs: Jobs) -> bool:
+    return any(_has_batch(jobs, kind) for kind in KINDS if jobs.request.count(kind))
+
+
+def _has_batch(jobs: Jobs, kind: str) -> bool:
+    """Whether the folder has any of these jobs' realisations of a `kind`."""
+    job = jobs.job(kind)
+    stores = job.store.parent.glob("*.zarr")
+    return any((read_attributes(path) or {}).get("fingerprint") == job.fingerprint for path in stores)
+
+
+def _with_stored_siblings(jobs: Jobs) -> Jobs:
+    """The jobs of time-ordered data, with or without siblings as the folder's stored realisations are.
 
     Only `monte_carlo.siblings` overrules the folder. The default for a new folder goes by the size of the data's
     files, which may since have been deleted.
     """
-    jobs = Jobs(rules, request, root)
-    config = request.config
+    request, config = jobs.request, jobs.config
     if config.monte_carlo.siblings is not None or not suits_siblings(config) or _has_noisy_realisations(jobs):
         return jobs
-    other_sort = Jobs(rules, replace(request, siblings=not request.siblings), root)
+    other_sort = Jobs(jobs.rules, replace(request, siblings=not request.siblings), jobs.root)
     return other_sort if _has_noisy_realisations(other_sort) else jobs
 
 
@@ -36,10 +96,8 @@ def _has_noisy_realisations(jobs: Jobs) -> bool:
             continue
         if any(jobs.job(gatherer, None, window=window).is_done for window in jobs.config.windows):
             return True
-        job = jobs.job(kind)
-        for path in job.store.parent.glob("*.zarr"):
-            if (read_attributes(path) or {}).get("fingerprint") == job.fingerprint:
-                return True
+        if _has_batch(jobs, kind):
+            return True
     return False
 
 

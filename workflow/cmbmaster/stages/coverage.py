@@ -14,7 +14,7 @@ REVISION = 1
 @dataclass(frozen=True)
 class Settings(StageSettings):
     experiment: Experiment
-    own_windows: bool  # whether some map, or Q and U, have a window of their own
+    own_windows: bool  # whether to hold the pixels that only some maps or fields have, for windows of their own
 
     def identity(self) -> dict[str, Any]:
         return source_for(self.experiment).coverage_identity(own_windows=self.own_windows)
