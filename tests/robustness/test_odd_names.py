@@ -21,6 +21,13 @@ def test_paths_and_labels_stay_text(tmp_path):
     assert not [*tmp_path.rglob("ran"), *ROOT.glob("ran")]
 
 
+@pytest.mark.parametrize("prefix", ["<v2>", "<results>", " {window}"])
+def test_no_path_or_label_is_taken_for_a_wildcard_or_a_path_variable(tmp_path, prefix):
+    config = map_study(tmp_path, [prefix], prefix=prefix)
+    config["covariance"] = {"instrument": [{"gain": 0.01}]}
+    assert set(run_here(config, tmp_path, ["sky", "instrument"])[0]) == {"sky", "instrument"}
+
+
 def test_a_detector_may_have_any_label(tmp_path):
     config = flight_study(tmp_path)
     config["detectors"] = {f"../{ODD}": config["detectors"]["A"]}

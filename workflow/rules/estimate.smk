@@ -53,7 +53,7 @@ rule instrument:
         **RESOURCES,
     params:
         errors=CONFIG.covariance.instrument,
-        maps=CONFIG.map_names,
+        maps=of_request(lambda request: request.config.map_names),  # in a list, Snakemake takes braces for wildcards
         lmax=CONFIG.lmax,
         command=PIPELINE.command,
     shell:

@@ -6,6 +6,7 @@ up to date, Snakemake passes it while it builds the graph. A workflow without su
 
 import glob
 import os
+import re
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,6 +15,11 @@ from cmbmaster.atomic import write_bytes
 from cmbmaster.config.load import references
 from cmbmaster.config.model import Config
 from cmbmaster.formats.user_files import find_files
+
+
+def is_plain(path: str) -> bool:
+    """Whether Snakemake takes a `path` as it stands, and without a warning: with no {wildcard} or <pathvar> in it."""
+    return path.isprintable() and path == path.strip() and not re.search(r"\{|<\w+>", path)
 
 
 def made_files(config: Config, folders: Sequence[Path], is_made: Callable[[str], bool]) -> list[str]:
@@ -39,7 +45,7 @@ def made_files(config: Config, folders: Sequence[Path], is_made: Callable[[str],
 def _as_output(path: Path, is_made: Callable[[str], bool]) -> str | None:
     """The relative or the absolute spelling of `path`, whichever a rule makes, or None."""
     for spelling in (os.path.relpath(path), os.path.abspath(path)):
-        if is_made(spelling):
+        if is_plain(spelling) and is_made(spelling):
             return spelling
     return None
 

@@ -25,6 +25,7 @@ from cmbmaster.pipeline.batches import MANY_BATCHES
 from cmbmaster.pipeline.declarations import Deferred
 from cmbmaster.pipeline.job_files import SHARED, describe, set_apart
 from cmbmaster.pipeline.jobs import Job, Task
+from cmbmaster.pipeline.made_files import is_plain
 from cmbmaster.store.manifest import read_attributes
 
 JOB_FILE = "job"  # the name of that input in every rule
@@ -205,8 +206,8 @@ def _as_input(path: Path, root: Path) -> str:
     """A user's file as Snakemake should know it, or nothing if it would stumble over it."""
     name = os.path.relpath(path) if path.is_relative_to(Path.cwd()) else os.path.normpath(path)
     with suppress(OSError):
-        # It takes braces for wildcards, fails a job whose input is from the future, and would find a cycle in the run.
-        plain = "{" not in name and path.stat().st_mtime <= time.time() and not Path(name).is_relative_to(root)
+        # It fails a job whose input is from the future, and would find a cycle in the run.
+        plain = is_plain(name) and path.stat().st_mtime <= time.time() and not Path(name).is_relative_to(root)
         if plain and os.path.samefile(name, path):
             return name
     return ""
