@@ -19,9 +19,10 @@ import snakemake
 from cmbmaster.atomic import write_bytes
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.paths import WORKFLOW
-from cmbmaster.pipeline import resources
+from cmbmaster.pipeline import leftovers, resources
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.config_sources import read_config, run_name, sources_of
 from cmbmaster.pipeline.costs import START, Cost
@@ -31,10 +32,19 @@ from cmbmaster.pipeline.invocation import Invocation
 from cmbmaster.pipeline.jobs import Job, Jobs
 from cmbmaster.pipeline.launcher import Launcher
 from cmbmaster.pipeline.made_files import checkpoint_inputs, made_files
-from cmbmaster.pipeline.request import Request, earlier, load_request, make_request, request_of, save_request
+from cmbmaster.pipeline.request import (
+    CHECKSUM_CACHE,
+    Request,
+    earlier,
+    load_request,
+    make_request,
+    request_of,
+    save_request,
+)
 from cmbmaster.pipeline.stored import announce_corrections, keeping_what_is_stored
 from cmbmaster.pipeline.supervision import Plan, Supervisor, check_submission
 from cmbmaster.pipeline.triggers import JOB_FILE, Triggers
+from cmbmaster.store import layout
 from cmbmaster.store.manifest import DamagedStoreError, store_fault
 
 
@@ -203,7 +213,7 @@ class Pipeline:
         self._require_same_focal_plane()
         with self._guarded():
             if self._request is None:
-                self._request = make_request(self.config, self._folders, Path(".snakemake", "cmbmaster-checksums.json"))
+                self._request = make_request(self.config, self._folders, CHECKSUM_CACHE)
                 warn_about(self.config)
             jobs = keeping_what_is_stored(self._rules, self._request)
             texts = [path.read_text() for path in sorted([*WORKFLOW.glob("rules/*.smk"), *WORKFLOW.glob("envs/*")])]
@@ -216,15 +226,35 @@ class Pipeline:
                 trusts_records=not (cut_short or invocation.deployment),
                 whole=not invocation.schedules,
             )
+            plan = Plan(jobs, triggers, resources.Costs(jobs))
+            if self._supervisor:
+                self._supervisor.follow(plan)
+                self._bring_back(jobs)
+                self._supervisor.at_exit.callback(self._set_aside, plan)
+            elif self.is_main and not self._host and (returning := leftovers.returning(jobs)):
+                doubt(f"a real run would not repeat {len(returning)} jobs, whose results are in {layout.SUPERSEDED}/.")
             if self.is_main:
                 announce_corrections(jobs)
                 _require_whole([job for job in jobs.results if triggers.is_kept(job)])
-        self._planned = Plan(jobs, triggers, resources.Costs(jobs))
-        if self._supervisor:
-            self._supervisor.follow(self._planned)
+        self._planned = plan
         if cut_short and self.is_main:
             invocation.forget(path for job in jobs for path in job.outputs)
         return self._planned
+
+    def _bring_back(self, jobs: Jobs) -> None:
+        """Restore the results that were set aside and are wanted again, and have Snakemake take them as they are."""
+        restored = leftovers.bring_back(jobs)
+        if restored:
+            self._invocation.look_again()
+            self._invocation.forget(restored)
+
+    def _set_aside(self, plan: Plan) -> None:
+        """Move earlier configs' results away once a run has ended well, while it still holds the folder's lock."""
+        if self._unfinished.exists():
+            return
+        with suppress(InputError, OSError):
+            for line in leftovers.set_aside(plan.jobs, plan.triggers.tasks.values(), plan.triggers.pending.values()):
+                print(line, file=sys.stderr)
 
     def _require_same_focal_plane(self) -> None:
         """Stop if another rule has changed the focal plane's table, from which our rules were built."""

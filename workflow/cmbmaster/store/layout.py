@@ -19,3 +19,25 @@ UNBINNED = {
     "fiducial": "fiducial.zarr",
     "ensemble": "signal_noise/{window}.zarr",
 }
+
+SHARES = "shares/"
+SUPERSEDED = "superseded"
+
+# What any config may write besides the stores that the rules name and the maps, to tell it from the user's own files.
+_BINNED = "bandpowers/{window}/{binning}"
+FURTHER_STORES = tuple(f"{_BINNED}/{name}.zarr" for name in ("cross_only", "differences", "split_nulls"))
+_TABLES = ("bandpowers", "cross_only", "null_tests")
+_SACC_FILES = ("bandpowers", "mflike", "bbpower", "bbpower_noise", "bbpower_fiducial")
+_UNBINNED_FIGURES = ("maps_T", "maps_Q", "maps_U", "pseudo_spectra", "transfer", "noise", "noise_of_splits")
+_BINNED_FIGURES = ("spectra", "nulls", "nulls_of_splits", "ensemble", "distributions", "kernel")
+_FIGURES = (
+    "spectrum",
+    *(f"figures/{name}" for name in _UNBINNED_FIGURES),
+    *("figures/binned/{window}/{binning}/" + name for name in _BINNED_FIGURES),
+)
+FILES = (
+    "report.html",
+    *(f"{_BINNED}/{name}.csv" for name in _TABLES),
+    *(f"{_BINNED}/{name}.sacc.fits" for name in _SACC_FILES),
+    *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
+)
