@@ -15,6 +15,7 @@ from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import Checksums, UserFiles
 from cmbmaster.inputs.maps.own_simulations import supplied_count
+from cmbmaster.inputs.streams.scans import doubt_missing_beams
 from cmbmaster.inputs.streams.shares import Division
 from cmbmaster.instrument.siblings import ALONE
 from cmbmaster.pipeline.bin_files import with_bins_read
@@ -98,6 +99,7 @@ def make_request(config: Config, folders: Sequence[Path], checksum_cache: Path |
     corrected = upgrade.applying(config, files, earlier_corrections)
     request = Request(config, files, corrected, has_siblings(config, files))
     _check_counts(request)
+    doubt_missing_beams(config, files)
     return replace(request, division=division_of(config, files, checksums, _earlier_request(config.name)))
 
 
