@@ -17,7 +17,6 @@ from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.inputs.streams.shares import LARGE_SAMPLES, Division, chronology_of, default_samples, divide
 from cmbmaster.instrument.samples import SampleSource
 from cmbmaster.pipeline.sizes import FILE_BYTES_PER_SAMPLE, foreseen_size
-from cmbmaster.upgrade.segment_order import SEGMENT_ORDER
 
 MOST_SEGMENTS = 10**6  # of a mock scan, which are listed whenever a run is planned
 
@@ -35,7 +34,7 @@ def division_of(config: Config, files: UserFiles, checksums: Checksums, earlier:
     division = _of_files(config, config.data.tod, files, checksums, Division(**earlier.get("division", {})))
     if division.untimed:
         doubt(
-            f"splits: `time` goes by the names of the files and segments, as {division.untimed}. Name time stamps from "
+            f"splits: `time` may follow the names of the files and segments, as {division.untimed}. Name stamps from "
             "one clock as `time` under `data.tod.columns`; or if the names follow time, set `data.tod.order: name`."
         )
     return division
@@ -52,7 +51,8 @@ def _of_files(config: Config, tod: Tod, files: UserFiles, checksums: Checksums, 
     if before.key == key:
         return before
     if not all(path.exists() for path in paths):
-        if not before.key.startswith(data_digest):
+        is_cut = before.shares or before.stretches or before.pilot
+        if not (is_cut and before.key.startswith(data_digest)):
             return Division()
         warnings.warn("shares: the data's files are gone, so the earlier shares are kept.", InputWarning, stacklevel=2)
         return before
@@ -60,18 +60,10 @@ def _of_files(config: Config, tod: Tod, files: UserFiles, checksums: Checksums, 
     # Compressed files have about a byte for each sample.
     most_samples = foreseen_size(config, files).samples * FILE_BYTES_PER_SAMPLE
     if config.shares or most_samples > LARGE_SAMPLES:
-        division = _divided(config, files, checksums).model_copy(update={"key": key})
-        if key.startswith(f"{before.key} ") and _has_moved(before, division):
-            doubt(f"shares: the data are cut anew, so their realisations will be made again. {SEGMENT_ORDER.reason}")
-        return division
+        return _divided(config, files, checksums).model_copy(update={"key": key})
     if config.orders_by_time and config.splits_by_time:
         return Division(key=key, untimed=chronology_of(config, _opened(config, files)).problem)
     return Division()
-
-
-def _has_moved(before: Division, division: Division) -> bool:
-    """Whether the same files had other shares `before`. The stored realisations then cannot be found to be counted."""
-    return bool(before.shares) and before.shares != division.shares
 
 
 def _mock_may_be_cut(config: Config, files: UserFiles) -> bool:

@@ -14,10 +14,11 @@ def _was_not_in_time(config: Config, files: UserFiles) -> bool:
     return chronology.reordered or bool(chronology.simultaneous)
 
 
-SEGMENT_ORDER = Correction(
-    "segment_order",
-    ("pointing", "noise_model", "coverage"),
-    "Splits by time and sign flips counted the segments in the order of their names, and not by their time stamps.",
-    _was_not_in_time,
+CORRECTIONS = (
+    Correction(
+        "segment_order",
+        ("pointing", "noise_model", "coverage"),
+        "Splits by time and sign flips counted the segments in the order of their names, and not by their time stamps.",
+        _was_not_in_time,
+    ),
 )
-CORRECTIONS = (SEGMENT_ORDER,)
