@@ -171,6 +171,20 @@ def header_remarks(header: Any) -> str:
     return "\n".join(text for key, text in texts if not re.match("HISTORY|TTYPE|TFORM|TUNIT|XTENSION", key))
 
 
+def _hdf5_file(path: Path) -> Any:
+    """An h5py file that is open for reading, without a lock if the file system has none to give."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r")
+    except BlockingIOError:  # a writer holds the lock
+        raise
+    except OSError as error:
+        if "unable to lock" not in str(error).lower():
+            raise
+    return h5py.File(path, "r", locking=False)
+
+
 @contextmanager
 def open_group(path: Path) -> Iterator[Any]:
     """The root group of an HDF5 file or of a Zarr folder."""
@@ -180,9 +194,7 @@ def open_group(path: Path) -> Iterator[Any]:
 
             yield zarr.open_group(path, mode="r", use_consolidated=False)
         else:
-            import h5py
-
-            with h5py.File(path, "r") as file:
+            with _hdf5_file(path) as file:
                 yield file
     except InputError:
         raise

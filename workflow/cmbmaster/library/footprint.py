@@ -115,6 +115,8 @@ class Footprint:
     def template_values(self, given: Any, what: str, rows: Sequence[int]) -> NDArray:
         """A user's template as `sky_values` gives a map, but in any unit. Two rows are Q and U."""
         values = self._at_pixels(given, "any", what, rows)
+        if self.header and len(values) > 1 and carries(given, "wcs") == self._is_as_in_file:
+            self.header.doubt_template(what)
         return self._standard(values, what, scale=False, turn=not carries(given, "wcs"))
 
     def processed_values(self, given: Any, what: str, rows: int) -> NDArray:
