@@ -57,7 +57,8 @@ TITLES = {
     "beam": [
         *("ACT PA5 beam", "beam error modes", "high ell beam", "ell vs beam", "ell space beam", "K band beam"),
         *("Planck 2018 beam", "beam profile", "beam for PA5", "ell range 0-20", "kind: ACT beam", "lmax = 20"),
-        *("L band beam", "ell binned beam", "30 arcmin", "2 deg beam"),
+        *("L band beam", "ell binned beam", "30 arcmin", "2 deg beam", "El Nino beam", "radius 5 arcmin"),
+        *("offset corrected beam", "FWHM 30 arcmin"),
     ],
     "spectrum": [
         *("Planck 2018 TT", "best fit TT", "TT power spectrum", "CMB Cl TT", "low ell TT", "TT TE EE", "TT and error"),
@@ -78,6 +79,51 @@ def test_a_title_does_not_choose_columns(save, kind, title):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*is taken for a title, but may be headings")
             np.testing.assert_array_equal(read(save(above, columns, separator)), expected, err_msg=above)
+
+
+@pytest.mark.parametrize("separator", "\t,;")
+@pytest.mark.parametrize(
+    ("kind", "title"),
+    [
+        *(("beam", title) for title in ("ACT PA5 beam", "El Nino beam", "high ell beam", "radius 5 arcmin")),
+        *(("spectrum", title) for title in ("Planck 2018 TT", "low ell TT", "TT power spectrum")),
+        ("modes", "ACT 150 GHz"),
+    ],
+)
+def test_a_title_that_a_spreadsheet_has_split_or_padded(save, kind, title, separator):
+    columns, read, expected = TABLES[kind]
+    for above in (title.replace(" ", separator), title + 2 * separator):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*is taken for a title, but may be headings")
+            np.testing.assert_array_equal(read(save(above, columns, separator)), expected, err_msg=above)
+
+
+@pytest.mark.parametrize(
+    ("above", "between"),
+    [("# moment uncertainty beam", ERROR), ("ell\traw\tbeam", 1e3 * BEAM**2), ("# ell stat beam", ERROR)],
+)
+def test_the_numbers_bear_out_headings_with_unusual_names(save, above, between):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is taken for headings, but may be a title")
+        np.testing.assert_array_equal(read_beam(save(above, [ELL, between, BEAM]), lmax=20), BEAM)
+
+
+def test_headings_over_a_column_that_may_be_an_error_are_doubted_however_they_are_separated(save):
+    with pytest.warns(InputWarning, match="is taken for headings, but may be a title"):
+        read = read_theory(save("ell,total,TT", [ELL, 30 * CL, CL], ","), **AS_CL)
+    np.testing.assert_array_equal(read["TT"], CL)
+
+
+def test_a_refusal_says_how_to_mark_a_title(save):
+    with pytest.raises(InputError, match=r"angle_units.*If line 1 is a title, begin it with `title:`"):
+        read_beam(save("# R band", [ELL, BEAM]), lmax=20)
+    np.testing.assert_array_equal(read_beam(save("# title: R band", [ELL, BEAM]), lmax=20), BEAM)
+
+
+@pytest.mark.parametrize(("kind", "names"), [("beam", "ell bl error"), ("bandpass", "frequency transmission")])
+def test_row_numbers_need_no_heading(save, kind, names):
+    columns, read, expected = TABLES[kind]
+    np.testing.assert_array_equal(read(save(names, [np.arange(len(columns[0])), *columns])), expected)
 
 
 @pytest.mark.parametrize(
@@ -208,6 +254,12 @@ def test_formats_that_declare_names_and_units(tmp_path, style):
     found = detectors_of(tmp_path, {"file": "t"})
     values = {name: (each.beam.fwhm_arcmin, each.noise.net_uk_sqrt_s, each.angle_deg) for name, each in found.items()}
     assert values == {"007": (30, 100, 0), "left horn": (60, 200, 90)}
+
+
+def test_an_ipac_table_without_units(tmp_path):
+    table = Table({"ra": LON, "dec": LAT})
+    (tmp_path / "t").write_text(written(table, "ipac"))
+    np.testing.assert_array_equal(read_catalogue(tmp_path / "t")[:2], [LON, LAT])
 
 
 def test_an_ipac_table_whose_rows_are_not_under_their_names(tmp_path):

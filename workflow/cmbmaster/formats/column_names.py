@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 ELL_NAMES = frozenset({"l", "ell", "ells", "ls", "el", "multipole", "multipoles", "multipolel"})
 
@@ -90,6 +91,14 @@ def is_setting(cells: Sequence[str]) -> bool:
     if names and re.search("[:=]", names[0]):
         return True
     return any(name.endswith((":", "=")) for name in names)
+
+
+def has_quantity(cells: Sequence[str]) -> bool:
+    """Whether a number is followed by its unit among the cells of a line, as in `radius 5 arcmin`."""
+    for first, second in pairwise(cells):
+        if re.fullmatch(r"\d+\.?\d*", first) and _UNIT.fullmatch(second.lower()):
+            return True
+    return False
 
 
 def is_sentence(cells: Sequence[str], known: NameTest = _never) -> bool:

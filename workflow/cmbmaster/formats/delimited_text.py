@@ -372,9 +372,11 @@ def _ipac_table(path: str | Path, lines: Sequence[Line], header: Sequence[Line],
     """IPAC's format, whose `header` has up to four lines between bars: names, types, units and what marks a blank."""
     import pandas as pd
 
-    described = [tuple(cell.strip("- ") for cell in cells) for cells in _split_rows(header, "|").values()]
-    width = len(described[0])
-    names, _, units, blanks = _padded(dict(enumerate([*described, (), (), ()][:4])), width).values()
+    # A line of units that are all blank is not among the `header`, so the others are told by their numbers.
+    split, top = _split_rows(header, "|"), header[0].number
+    described = {place: tuple(cell.strip("- ") for cell in split.get(place, ())) for place in range(top, top + 4)}
+    width = len(described[top])
+    names, _, units, blanks = _padded(described, width).values()
 
     bars = [match.start() for match in re.finditer(r"\|", header[0].text)]
     under_bars = "".join(line.text[bar : bar + 1] for line in body for bar in bars)
@@ -388,5 +390,5 @@ def _ipac_table(path: str | Path, lines: Sequence[Line], header: Sequence[Line],
     rows = _as_wide_as(path, rows, width)
     for place, cells in rows.items():
         rows[place] = tuple("" if cell == blank else cell for cell, blank in zip(cells, blanks, strict=True))
-    preamble = [line for line in lines if line.number < header[0].number]
+    preamble = [line for line in lines if line.number < top]
     return TextTable(rows, preamble, SPACES, width, names, units)

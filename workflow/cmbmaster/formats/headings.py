@@ -1,23 +1,27 @@
 """Which of the lines above a text table's rows names its columns, and which gives their units.
 
-A title may have as many words as the table has columns, and some may be names of columns: `ACT PA5 beam`. So a line
-must earn its place. It is headings if it names the table's axis, if all its words are names of columns, if the config
-names one of them, or if it is written as a row of a delimited table. A sentence never is. A line that might be either
-is read in the likelier way, and the other reading is kept, so that the user can be told if it matters.
+A title may have as many words as the table has columns, and some may be names of columns: `ACT PA5 beam`. A spreadsheet
+may even have put each word in a cell. So a line is judged by its words, and then held against the numbers under it: an
+axis must run as one, and errors are smaller than their values. A line that might be either is read in the likelier
+way, and the other reading is kept, so that the user can be told if it matters.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from itertools import pairwise
 from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats.column_names import (
     ELL_NAMES,
     NameTest,
     Vocabulary,
+    has_quantity,
     is_sentence,
     is_setting,
     is_units_row,
@@ -34,6 +38,7 @@ _UNITS_LABEL = re.compile(r"\s*(units?\s*[:=]|units?\s|in\s)", re.IGNORECASE)
 _SPACED_HEADING = re.compile(r"\S+(?:\s+(?:\[[^\]]*\]|\(\S*\)(?!\S)))?")
 _SPACED_RECORD_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))?')
 _LINES_SEARCHED = 500  # for the header of a table of named things
+_ERROR_SHARE = 1 / 3  # of a column's values, below which another column may be their error
 
 # Names that a column of any table may have: those of a row's label, and others.
 _LABEL = re.compile(r"|[xikn]|id|idx|index|row|num|number|name|src|source|object|bin|col(umn)?\d+")
@@ -111,6 +116,11 @@ class Header:
     is_certain: bool = True
     common_unit: str = ""
 
+    @classmethod
+    def blank(cls, width: int, common_unit: str = "") -> Self:
+        """The reading in which no line names the `width` columns."""
+        return cls(("",) * width, ("",) * width, common_unit=common_unit)
+
 
 def find_header(path: str | Path, text: TextTable, vocabulary: Vocabulary) -> tuple[Header, Header | None]:
     """The likeliest reading of what stands above the rows of `text`, and another if a line is ambiguous."""
@@ -121,7 +131,7 @@ def find_header(path: str | Path, text: TextTable, vocabulary: Vocabulary) -> tu
     labelled = {line.number for line in text.preamble if _COLUMNS_LABEL.match(line.text)}
     judge = _Judge(text, vocabulary, labelled)
     judged = [judge.weigh(candidate) for candidate in split]
-    untitled = Header(("",) * text.width, ("",) * text.width, common_unit=_common_unit(text.preamble))
+    untitled = Header.blank(text.width, _common_unit(text.preamble))
     verdict, best = max(judged, key=judge.rank, default=(Verdict.TITLE, None))
 
     if verdict < Verdict.LIKELY_HEADINGS:
@@ -151,7 +161,7 @@ def split_as_headings(lines: Sequence[Line], text: TextTable) -> list[Candidate]
 
     A commented header often has another separator than its table.
     """
-    texts = [line.text for line in lines]
+    texts = [line.text.rstrip(",;") for line in lines]  # a spreadsheet pads a title to the table's width
     with_units = [tuple(_SPACED_HEADING.findall(each)) for each in texts]  # TT [uK^2] is one heading
     attempts = []
     if text.separator == SPACES:
@@ -202,7 +212,17 @@ class _Judge:
                 return min(self._verdict(fitted), at_best), fitted
         if len(known) == len(cells) == width - 1 and not self._axes(candidate):  # the axis may have no heading
             return Verdict.LIKELY_TITLE, replace(candidate, cells=("", *cells))
+        if self._follows_row_numbers(candidate):
+            fitted = replace(candidate, cells=("", *cells))
+            return self._verdict(fitted), fitted
         return Verdict.TITLE, candidate
+
+    def _follows_row_numbers(self, candidate: Candidate) -> bool:
+        """Whether a line begins with the axis and lacks only a name for the rows' numbers, as pandas prints it."""
+        if not 1 < len(candidate.cells) == self.text.width - 1 or 0 not in self._axes(candidate):
+            return False
+        counts_rows = np.array_equal(self._numbers(0), np.arange(len(self.text.rows)))
+        return counts_rows and self._may_be_axis(replace(candidate, cells=("", *candidate.cells)), 1)
 
     def _ends_in_a_remark(self, candidate: Candidate) -> bool:
         """Whether a line has a name for each column, the axis first, and goes on with other words."""
@@ -228,14 +248,14 @@ class _Judge:
 
     def _verdict(self, candidate: Candidate) -> Verdict:
         """What a line with one cell for each column is taken for."""
-        vocabulary, keys = self.vocabulary, candidate.keys
+        vocabulary, cells, keys = self.vocabulary, candidate.cells, candidate.keys
         is_a_row = self._is_a_row(candidate)
         known = [column for column, key in enumerate(keys) if vocabulary.knows(key)]
 
-        # The marks of a title: "unit: GHz", "30 arcmin beam", "beam for PA5".
-        if is_setting(candidate.cells[:1]) or (not is_a_row and is_number(candidate.cells[0])):
+        # The marks of a title: "unit: GHz", "radius 5 arcmin", "2018 beam", "beam for PA5".
+        if is_setting(cells[:1]) or has_quantity(cells[:3]) or (not is_a_row and is_number(cells[0])):
             return Verdict.TITLE
-        if not is_a_row and is_sentence(candidate.cells, vocabulary.knows):
+        if not is_a_row and is_sentence(cells, vocabulary.knows):
             return Verdict.LIKELY_TITLE if len(known) > 2 else Verdict.TITLE
 
         # The config or the line itself says that these are names.
@@ -252,38 +272,80 @@ class _Judge:
         names_a_band = len(keys) > 2 and len(keys[0]) == 1 and keys[1] == "band"
         if not is_a_row and (has_title_word or names_a_band):
             return Verdict.LIKELY_TITLE
-        axes = self._axes(candidate)
-        if axes and not self._contradicts_the_order(candidate, axes):
-            return Verdict.LIKELY_HEADINGS if self._has_stray_word(candidate) else Verdict.HEADINGS
-        if axes:
+        if self._misplaces_the_axis(candidate):
             return Verdict.LIKELY_TITLE
+        if self._axes(candidate):
+            return self._verdict_with_axis(candidate)
         return self._verdict_without_axis(candidate)
 
-    def _verdict_without_axis(self, candidate: Candidate) -> Verdict:
-        """What a line is taken for that has one cell for each column, but names no axis."""
-        vocabulary = self.vocabulary
-        first, *rest = candidate.keys
-        unrecognised = self._unrecognised(candidate)
-        # "beam error modes" cannot head a first column that rises as an axis does.
-        names_values = (vocabulary.is_value(first) or _COMMON.fullmatch(first)) and not _LABEL.fullmatch(first)
-        misplaced = bool(rest and names_values and vocabulary.is_sorted and self._rises(0))
+    def _verdict_with_axis(self, candidate: Candidate) -> Verdict:
+        """What a line is taken for that names the axis. It is headings unless the numbers are firmly against it."""
+        support = self._support(candidate)
+        if support < -1:
+            return Verdict.LIKELY_TITLE
+        if support < 0 or (support == 0 and self._has_stray_word(candidate)):
+            return Verdict.LIKELY_HEADINGS
+        return Verdict.HEADINGS
 
+    def _verdict_without_axis(self, candidate: Candidate) -> Verdict:
+        """What a line is taken for that names no axis."""
+        vocabulary, rest = self.vocabulary, candidate.keys[1:]
+        unrecognised = self._unrecognised(candidate)
         first_has_unit = _has_unit(candidate.cells[0]) and not any(map(is_number, candidate.cells))
-        if not misplaced and (not unrecognised or first_has_unit):
+        if not unrecognised or first_has_unit:
             return Verdict.HEADINGS
+
+        support = self._support(candidate)
+        if support < 0:
+            return Verdict.LIKELY_TITLE
         if self._is_a_row(candidate):
-            may_be_title = unrecognised != [0] and any(map(vocabulary.knows, rest))
+            may_be_title = support == 0 and unrecognised != [0] and any(map(vocabulary.knows, rest))
             return Verdict.LIKELY_HEADINGS if may_be_title else Verdict.HEADINGS
-        # As a title, "lensed TT EE" tells the same of its columns. "CMB Dl TT" does not: it is about one column.
+        # As a title, "lensed TT EE" tells the same of its columns. "CMB Cl TT" does not: it is about one column.
         if len(rest) == 1:
             names_the_rest = vocabulary.is_value(rest[0]) or vocabulary.is_related(rest[0])
         else:
             names_the_rest = rest and all(map(vocabulary.is_value, rest)) and not _VAGUE.fullmatch(rest[0])
-        if names_the_rest and not misplaced:
+        if names_the_rest or support > 0:
             return Verdict.LIKELY_HEADINGS
         if any(map(self._is_recognised, candidate.cells)):
             return Verdict.LIKELY_TITLE
         return Verdict.TITLE
+
+    def _support(self, candidate: Candidate) -> int:
+        """How far the numbers bear out a line that passes over the column after the axis to name the values.
+
+        The column that peaks at 1, as beams and bandpasses do, gains a point. The named one loses a point if it is as
+        small as an error of the other. So the result is from -2 to 1, and 0 if the line passes over nothing.
+        """
+        usual = min(self._axes(candidate), default=0) + 1
+        named = next((column for column, key in enumerate(candidate.keys) if self.vocabulary.is_value(key)), 0)
+        if named <= usual or min(self._unrecognised(candidate), default=named) >= named:
+            return 0
+        of_named, of_usual = np.abs(self._numbers(named)), np.abs(self._numbers(usual))
+        return _peaks_at_one(of_named) - _peaks_at_one(of_usual) - _may_be_error(of_named, of_usual)
+
+    def _misplaces_the_axis(self, candidate: Candidate) -> bool:
+        """Whether the first column rises as an axis does, and the line says otherwise where the numbers cannot.
+
+        `high ell beam` puts ell over a column of fractions, and `beam error modes` puts the beam over ell.
+        """
+        first, axes = candidate.keys[0], self._axes(candidate)
+        if not self.vocabulary.is_sorted or self.text.width == 1 or _LABEL.fullmatch(first) or 0 in axes:
+            return False
+        if axes:
+            says_otherwise = not any(self._may_be_axis(candidate, column) for column in axes)
+        else:
+            says_otherwise = bool(self.vocabulary.is_value(first) or _COMMON.fullmatch(first))
+        return says_otherwise and _rises(self._numbers(0))
+
+    def _may_be_axis(self, candidate: Candidate, column: int) -> bool:
+        """Whether the numbers of a `column` are those of the axis that a line names there."""
+        values = self._numbers(column)
+        is_wide_row = self._is_a_row(candidate) and self.text.width > 2
+        if candidate.keys[column] in ELL_NAMES:
+            return bool(np.all(values % 1 == 0)) and (is_wide_row or _rises(values))
+        return _rises(values) or (is_wide_row and _rises(-values))
 
     def _is_a_row(self, candidate: Candidate) -> bool:
         """Whether a line is written as the rows of a delimited table are, and not as words with commas."""
@@ -319,14 +381,6 @@ class _Judge:
                 axes.append(column)
         return axes
 
-    def _contradicts_the_order(self, candidate: Candidate, axes: Sequence[int]) -> bool:
-        """Whether the first column runs as an axis does and the named one does not, as under `high ell beam`."""
-        if not self.vocabulary.is_sorted or _LABEL.fullmatch(candidate.keys[0]):
-            return False
-        if self._is_a_row(candidate) and self.text.width > 2:
-            return False
-        return self._rises(0) and not any(map(self._rises, axes))
-
     def _has_stray_word(self, candidate: Candidate) -> bool:
         """Whether an unknown word pushes a known name along, as in `ell raw beam`, which might be a title."""
         if self._is_a_row(candidate):
@@ -337,10 +391,9 @@ class _Judge:
                 return True
         return False
 
-    def _rises(self, column: int) -> bool:
-        """Whether a column holds several numbers, each above the one before."""
-        values = [number(cells[column].replace(",", ".")) for cells in self.text.rows.values()]
-        return len(values) > 1 and all(before < after for before, after in pairwise(values))
+    def _numbers(self, column: int) -> NDArray:
+        """The values (rows,) of a column, with NaN where a cell is no number."""
+        return np.array([number(cells[column].replace(",", ".")) for cells in self.text.rows.values()])
 
     def refuse_miscounted(self, path: str | Path, candidate: Candidate) -> None:
         """Refuse a line that begins as headings do, but has too many or too few for the rows."""
@@ -363,6 +416,22 @@ class _Judge:
             f"({', '.join(candidate.names)}), but the rows have {self.text.width}. Give each column one name, and "
             f"use decimal points. If the line is no header, {remedy}."
         )
+
+
+def _rises(values: NDArray) -> bool:
+    """Whether there are several `values`, each above the one before."""
+    return len(values) > 1 and bool(np.all(np.diff(values) > 0))
+
+
+def _peaks_at_one(values: NDArray) -> bool:
+    """Whether the largest of some `values` is 1, to the few digits that a table may have."""
+    return bool(abs(values.max() - 1) < 0.01)
+
+
+def _may_be_error(errors: NDArray, values: NDArray) -> bool:
+    """Whether some `errors` are far smaller than the `values` in their rows: at their peak, or in most rows."""
+    limits = _ERROR_SHARE * values
+    return bool(errors.max() < limits.max() or np.mean(errors < limits) > 0.5)
 
 
 def _has_unit(heading: str) -> bool:

@@ -274,22 +274,28 @@ def _from_text(path: str | Path, vocabulary: Vocabulary, interpret: Callable[[Ta
     """What `interpret` makes of a text table. If a line might be a title or headings and that matters, it is said."""
     text = read_rows(path)
     header, other = find_header(path, text, vocabulary)
-    if other is None:
-        return interpret(text_table(path, text, header))
-
-    ambiguity = _ambiguity(header, other)
     try:
         result = interpret(text_table(path, text, header))
     except InputError as error:
-        raise InputError(f"{error} {ambiguity}.") from None
+        if other is not None:
+            raise InputError(f"{error} {_ambiguity(header, other)}.") from None
+        if header.line and quietly(interpret, text_table(path, text, Header.blank(text.width))) is not None:
+            raise InputError(f"{error} If line {header.line.number} is a title, begin it with `title:`.") from None
+        raise
+    if other is None or vocabulary.chosen:
+        return result
 
-    if not vocabulary.chosen:
-        other_result = quietly(interpret, text_table(path, text, other))
-        # Headings that a reader cannot do without, such as `bright ra dec`, may be a title just the same.
-        depends_on_it = other_result is None and header.line is not None and text.width > 2
-        if depends_on_it or (other_result is not None and not same_values(result, other_result)):
-            by_config = f", or set {vocabulary.keys}" if vocabulary.keys else ""
-            doubt(f"{path}: which columns are read depends on a line that is ambiguous. {ambiguity}{by_config}.")
+    other_result = quietly(interpret, text_table(path, text, other))
+    if other_result is not None:
+        depends_on_it = not same_values(result, other_result)
+    elif header.line:  # headings that a reader cannot do without, such as `bright ra dec`, may be a title just the same
+        depends_on_it = text.width > 2
+    else:  # headings such as `radius raw beam` may be refused only for want of a key
+        depends_on_it = bool(vocabulary.is_axis(plain(other.names[0])))
+    if depends_on_it:
+        by_config = f", or set {vocabulary.keys}" if vocabulary.keys else ""
+        ambiguity = _ambiguity(header, other)
+        doubt(f"{path}: which columns are read depends on a line that is ambiguous. {ambiguity}{by_config}.")
     return result
 
 

@@ -191,7 +191,7 @@ def _header_by_count(text: TextTable, known: NameTest) -> Header:
         if len(headings) == width:
             fitting[index] = headings
     if not fitting:
-        return Header(("",) * width, ("",) * width)
+        return Header.blank(width)
 
     best = max(reversed(fitting), key=lambda index: len(places_of_known(fitting[index])))
     names, units = zip(*fitting[best], strict=True)
