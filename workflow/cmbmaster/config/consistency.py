@@ -39,6 +39,11 @@ def _check_map_run(config: Config) -> None:
     lacking = [name for name, each in config.maps.items() if not (each.frequency_ghz or each.bandpass)]
     if 0 < len(lacking) < len(config.maps):
         raise InputError(f"data.maps.{lacking[0]}: other maps have a frequency_ghz or a bandpass, so give its own")
+    for name, each in config.maps.items():
+        if each.calibration.is_polarised and config.nfields == 1:
+            raise InputError(
+                f"data.maps.{name}.calibration: polarisation_efficiency and angle_deg need sky.fields: TQU"
+            )
     _check_instruments(config)
     _check_simulations(config)
 

@@ -1,4 +1,4 @@
-"""The keys under `data.maps`: a map's files, its noise, and the user's own simulations of it."""
+"""The keys under `data.maps`: a map's files, its noise, its calibration, and the user's own simulations of it."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
@@ -61,6 +61,29 @@ class MapNoise(Model):
         return self
 
 
+class Calibration(Model):
+    """A known calibration, which is undone. The map holds gain × (T, efficiency × (Q + iU) e^(2i·angle)), in COSMO."""
+
+    gain: float = 1.0
+    """The factor on the sky's T, Q and U: 1.01 if the map is 1% too bright."""
+    polarisation_efficiency: float = 1.0
+    """A further factor on Q and U."""
+    angle_deg: Annotated[float, Field(ge=-180, le=180)] = 0.0
+    """The angle by which the polarisation is turned, in the COSMO sense whatever the file's `convention`."""
+
+    @field_validator("gain", "polarisation_efficiency")
+    @classmethod
+    def _is_a_factor(cls, value: float) -> float:
+        if not 0.1 <= value <= 10:
+            raise ValueError("it is a factor from 0.1 to 10, not an error or a percentage; write 1% too bright as 1.01")
+        return value
+
+    @property
+    def is_polarised(self) -> bool:
+        """Whether it treats Q and U otherwise than T."""
+        return self.polarisation_efficiency != 1 or self.angle_deg != 0
+
+
 class PureSkies(Model):
     """The pure T, E and B skies that `cmbmaster skies` wrote, each processed like the data."""
 
@@ -93,6 +116,9 @@ class Simulations(Model):
     """Noise alone."""
     signal_noise: Patterns | None = None
     """Skies drawn from `sky.spectrum`, with noise."""
+    hold_calibration: bool | None = None
+    """Whether the skies in `signal` and `signal_noise` were made with the map's `calibration`, which is then undone in
+    them too. By default they are used as they are, with a warning. It is always undone in `noise`."""
 
     @property
     def pure_skies(self) -> PureSkies | None:
@@ -123,13 +149,15 @@ class DataMap(Model):
     columns: list[int | str] | None = None
     """The columns or planes that hold T, or T, Q and U. The first ones by default."""
     frame: Frame | None = None
-    """The map's frame, if the header does not state it."""
+    """The map's frame, if the header does not state it or has only pixell's default axes."""
     convention: Convention | None = None
     """Sign of U, if the header has no POLCCONV. By default COSMO, but [see CAR](../docs/car.md#the-sign-of-u)."""
     unobserved: float | None = None
     """A value, in the file's units, that marks pixels with no data. TOAST writes 0. NaN and UNSEEN always do."""
     beam: Beam | None = None
     """A round beam. No smoothing by default."""
+    calibration: Calibration = Field(default_factory=Calibration)
+    """The known gain, polarisation efficiency and angle of the files. They are undone in the map and in its noise."""
     noise: MapNoise | None = None
     """The map's noise; none by default. That of `splits` is measured, and this gives only its shape: `hits` or
     `variance`."""

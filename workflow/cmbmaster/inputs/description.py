@@ -27,6 +27,11 @@ class Wording:
         What in the config can put the same noise into two maps that are meant to be independent.
     dead_pixel_remedy
         The start of a sentence on what to do about a region of one value. `{name}` stands for the map's name.
+    calibration_remedy
+        A clause on how to undo a map's calibration. `{name}` stands for the map's name, `{yaml}` for the values of the
+        key `calibration`, and `{angle}` for the degrees by which the polarisation is turned.
+    polarisation_remedy
+        What can lose E or mix it with B, as sentences. If it is empty, that is not checked.
     """
 
     observer: str
@@ -34,6 +39,8 @@ class Wording:
     summary: str
     shared_noise_cause: str
     dead_pixel_remedy: str
+    calibration_remedy: str = "calibrate {name} for {yaml}"
+    polarisation_remedy: str = ""
 
 
 @dataclass(frozen=True)

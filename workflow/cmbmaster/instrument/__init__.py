@@ -15,7 +15,8 @@ Noise in time
     siblings         many realisations from one draw, by changing signs
     systematics      glitches, ground pickup and the half-wave plate's signal
     atmosphere       a turbulent layer in the wind, drawn on the grids of `screen_grids`
-Noise in maps
+Maps
+    map_calibration  a map's gain, polarisation efficiency and angle
     map_noise        correlated or coloured noise in the pixels, and the noise of splits
 
 The modules named `*_kernels` hold compiled loops. They stand apart so that planning a run need not import Numba.

@@ -10,6 +10,7 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs.grids import Preparation
+from cmbmaster.inputs.maps.calibration import calibration_of
 from cmbmaster.inputs.maps.files import read_again, read_user_map
 from cmbmaster.inputs.maps.headers import check_split_headers
 from cmbmaster.inputs.maps.splits import Glance, check_splits, splits_of
@@ -67,7 +68,7 @@ def put_data_maps(store: Writer, experiment: Experiment, files: UserFiles, cover
         values = read_again(experiment, name, files.path(file), coverage.attrs["frame"], grid)
         if len(pixels) < values.shape[1]:
             values = values[:, pixels]
-        return prepare(values, index)
+        return prepare(calibration_of(experiment.maps[name]).undo(values), index)
 
     splits = splits_of(experiment.axes)
     shape = experiment.nfields, len(pixels)

@@ -21,6 +21,9 @@ def map_rows(trial: Trial) -> Rows:
             yield name, _noise_of_splits(trial, index)
         beam = trial.beam_in_words(index, given.beam)
         yield "", ", ".join([*_band(trial, name, given), beam, _noise(trial, index, given)])
+        calibration = given.calibration.model_dump(exclude_defaults=True)
+        if calibration:
+            yield "", "to be undone: " + ", ".join(f"{key} {value:g}" for key, value in calibration.items())
 
     for group in splits_of(config.axes).groups:
         if len(group) > 1:

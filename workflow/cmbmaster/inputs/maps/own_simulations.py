@@ -11,6 +11,7 @@ from cmbmaster.config.experiment import SUPPLIED, Experiment
 from cmbmaster.config.model import Config
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
+from cmbmaster.inputs.maps.calibration import calibration_of_simulations
 from cmbmaster.store.stores import Store
 from cmbmaster.store.variables import read_pixelisation
 from cmbmaster.store.windows import read_windows
@@ -65,7 +66,7 @@ def read_simulation(
     coverage: Store,
     couplings: Mapping[str, Store],
 ) -> NDArray:
-    """Read one of the user's simulations, and return it as (component, pixel of the coverage) in µK.
+    """Read one of the user's simulations, and return it as (component, pixel of the coverage) in µK, calibrated.
 
     Parameters
     ----------
@@ -91,4 +92,4 @@ def read_simulation(
                     f"{key_of(name, kind)}: {path} is NaN or UNSEEN in {count} pixels of windows.{window}. Mask them "
                     "in the window, or replace the file."
                 )
-    return values
+    return calibration_of_simulations(experiment.maps[name], kind).undo(values)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.config.experiment import NOISELESS, Experiment
+from cmbmaster.inputs.maps.calibration import calibration_of
 from cmbmaster.inputs.maps.own_simulations import files_per_realisation, read_simulation
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.inputs.skies import SimulatedSky, by_realisation
@@ -75,9 +76,11 @@ class MapRealisations(Realisations):
         maps = self._zeros(len(seeds), 1)
         if self._batch.kind in NOISELESS:
             return maps
+        given = list(self._experiment.maps.values())
         for index, draw in self._noise_draws.items():
+            calibration = calibration_of(given[index])  # the config describes the noise of the file
             for row, seed in enumerate(seeds):
-                maps[row, 0, index] = draw(seed)
+                maps[row, 0, index] = calibration.undo(draw(seed))
         return maps
 
     @cached_property

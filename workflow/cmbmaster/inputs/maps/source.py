@@ -14,6 +14,7 @@ from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.description import Rows, Trial, Wording, listed
 from cmbmaster.inputs.grids import needs_preparation
+from cmbmaster.inputs.maps.calibration import calibration_of, calibration_of_realisations, doubt_simulated_skies
 from cmbmaster.inputs.skies import SimulatedSky
 from cmbmaster.inputs.source import Batch, Depth, Realisations, Source
 from cmbmaster.job import Inputs, Output
@@ -48,7 +49,8 @@ class MapSource(Source):
         return {"noise": noises, "lmax": self._experiment.lmax if has_spectra else None}
 
     def data_identity(self, seed: int) -> dict[str, Any]:
-        return identities.processing(self._experiment)
+        undone = [name for name, given in self._maps.items() if calibration_of(given)]
+        return identities.processing(self._experiment) | self._calibration_identity(undone)
 
     def realisation_identity(self, kind: str, seed: int) -> dict[str, Any]:
         identity = identities.realisations(self._experiment, kind, seed)
@@ -56,7 +58,15 @@ class MapSource(Source):
         if self._experiment.supplies(read_kind):  # the lists of the other kinds are left out
             lists = [given.simulations for given in self._maps.values()]
             identity["own"] = [type(own)(**{read_kind: getattr(own, read_kind)}) for own in lists]
-        return identity
+        maps = self._maps.items()
+        undone = [name for name, given in maps if calibration_of_realisations(self._experiment, given, kind)]
+        return identity | self._calibration_identity(undone)
+
+    def _calibration_identity(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return the calibrations of the maps with these `names`. With none there is no key."""
+        if not names:
+            return {}
+        return {"calibration": {name: self._maps[name].calibration for name in names}}
 
     def pixelisation(self, files: UserFiles) -> Pixelisation:
         if self._experiment.sky.has_pixels:
@@ -107,6 +117,7 @@ class MapSource(Source):
         from cmbmaster.inputs.maps.headers import check_map_files
 
         check_map_files(inputs, config)
+        doubt_simulated_skies(config)
         if config.has_pure_skies:
             from cmbmaster.inputs.maps.pure_skies import check_pure_skies
 
@@ -124,10 +135,10 @@ class MapSource(Source):
         experiment = self._experiment
         if experiment.supplies("noise") or experiment.supplies("signal"):
             return None
-        noise = list(self._maps.values())[index].noise
-        if noise and (noise.spectrum or needs_preparation(experiment.sky, experiment.kspace)):
+        given = list(self._maps.values())[index]
+        if given.noise and (given.noise.spectrum or needs_preparation(experiment.sky, experiment.kspace)):
             return None
-        return inputs["noise_model"].read("rms", index).astype(float) ** 2
+        return calibration_of(given).undo_in_variance(inputs["noise_model"].read("rms", index).astype(float) ** 2)
 
     @property
     def wording(self) -> Wording:
@@ -142,6 +153,11 @@ class MapSource(Source):
             summary=listed("map", self._maps),
             shared_noise_cause="simulations.noise",
             dead_pixel_remedy="Name that value in data.maps.{name}.unobserved",
+            calibration_remedy="set data.maps.{name}.calibration: {yaml}",
+            polarisation_remedy=(
+                "The wrong sign of U does that: check POLCCONV, or the map's convention. So does a half-wave plate's "
+                "angle of the wrong sign, where the map was made."
+            ),
         )
 
     def describe(self, trial: Trial) -> dict[str, Rows]:
