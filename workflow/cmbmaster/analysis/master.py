@@ -32,7 +32,14 @@ from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, So
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.bandpowers import against_the_model
 from cmbmaster.checks.base import Check
-from cmbmaster.checks.catalogue import EnsembleEvidence, ModelEvidence, ensemble_checks, model_checks
+from cmbmaster.checks.broad_bands import CalibrationAdvice
+from cmbmaster.checks.catalogue import (
+    EnsembleEvidence,
+    ModelEvidence,
+    calibration_checks,
+    ensemble_checks,
+    model_checks,
+)
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.analytic import errors_with_leakage
 from cmbmaster.covariance.gaussian import Scatter
@@ -324,13 +331,17 @@ class BinnedAnalysis:
         of_maps = [] if self.differences is None else null_tests(self.differences)
         return of_maps + self.split_nulls[1]
 
-    def checks(self, advice: Advice = WORKFLOW, *, papers_errors: bool = True) -> list[Check]:
-        """Every check of the `bandpowers`, with remedies in the words of the `advice`.
+    def checks(
+        self, advice: Advice = WORKFLOW, calibration: CalibrationAdvice | None = None, *, papers_errors: bool = True
+    ) -> list[Check]:
+        """Every check of the `bandpowers`, with remedies in the words of the `advice` and of that on `calibration`.
 
         `papers_errors` is False if a result with no covariance is given the `errors_with_leakage` in their place.
         """
-        of_the_model = self.model_checks(advice, papers_errors=papers_errors)
-        return of_the_model + self._ensemble_checks(self.bandpowers, self._every_spectrum, advice)
+        checks = self.model_checks(advice, papers_errors=papers_errors)
+        if calibration:
+            checks += calibration_checks(self.bandpowers, calibration)
+        return checks + self._ensemble_checks(self.bandpowers, self._every_spectrum, advice)
 
     def cross_only_checks(self, advice: Advice = WORKFLOW) -> list[Check]:
         """Those of the `checks` that bear on the `cross_only` estimate, made on that."""

@@ -4,6 +4,7 @@ A new check is a function in one of this package's modules, and a line in one of
 
 - `map_checks`: the maps against the model, before anything is simulated;
 - `model_checks`: the bandpowers against the model, and the formulae for their errors;
+- `calibration_checks`: the maps against each other, and their polarisation;
 - `ensemble_checks`: the realisations, the bins and the null tests;
 - `whole_run_checks`: what only a report has to say.
 
@@ -16,15 +17,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks import bandpowers, realisations
+from cmbmaster.checks import bandpowers, polarisation, realisations
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.aliasing import Aliasing
 from cmbmaster.checks.analytic import analytic_accuracy, leaked_scatter
 from cmbmaster.checks.base import Check, placed
+from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.data_maps import MonopoleAndDipole, PowerBeyondLmax, constant_regions
+from cmbmaster.checks.relative_calibration import relative_calibration
 from cmbmaster.checks.splits import Depth, evenness, measure_depth, same_level
 from cmbmaster.errors import some
-from cmbmaster.spectra.bandpowers import Bandpowers, of_realisations
+from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, of_realisations
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.nulls import NullTest, ranked_among
@@ -254,6 +257,21 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     checks += analytic_accuracy(result, evidence.estimator, evidence.fiducial, evidence.templates, advice.hybrid)
     if evidence.errors_with_leakage is not None:
         checks.append(leaked_scatter(bands, evidence.errors_with_leakage[result.constrained], advice.papers_errors))
+    return checks
+
+
+def calibration_checks(result: Bandpowers, advice: CalibrationAdvice) -> list[Check]:
+    """The checks of gains, efficiencies and angles, in a `result` that has every spectrum of every pair of maps."""
+    checks, angles = [], {}
+    if "EB" in result.theory_spectra:
+        for name in [a for a, b in default_pairs(result) if a == b]:
+            angle = polarisation.own_angle(result, name)
+            if angle:
+                angles[name] = angle
+            checks += polarisation.e_against_the_theory(result, name, angle[0] if angle else 0.0, advice)
+        checks.append(polarisation.parity(angles, advice))
+    if len(advice.applied) > 1:
+        checks.append(relative_calibration(result, angles, advice))
     return checks
 
 

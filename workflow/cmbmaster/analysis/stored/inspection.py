@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from cmbmaster.analysis.stored.measuring import field_of
 from cmbmaster.checks import catalogue
-from cmbmaster.checks.advice import WORKFLOW
+from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.aliasing import Aliasing
 from cmbmaster.checks.base import Check, placed
+from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.catalogue import EnsembleEvidence, MapEvidence, MapFindings, SplitEvidence
 from cmbmaster.checks.data_maps import slip_of_units
 from cmbmaster.checks.rectangles import spread_from_outside
@@ -20,6 +21,7 @@ from cmbmaster.config.model import Config
 from cmbmaster.errors import InputWarning
 from cmbmaster.inputs import source_for
 from cmbmaster.inputs.grids import Preparation, needs_preparation
+from cmbmaster.inputs.maps.calibration import calibration_of
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.job import Inputs
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -49,13 +51,14 @@ class StoredMaps:
             return [check for window in config.windows for check in self._aliasing_of_mock(window, binnings)]
         findings = [found for window in config.windows for found in self._findings(window, with_constant_regions=True)]
         noise_window = config.noise_window if config.count("signal_noise") else None
-        return catalogue.map_checks(findings, binnings, spread=self._spread_by_kspace(), noise_window=noise_window)
+        spread = self._spread_by_kspace()
+        return catalogue.map_checks(findings, binnings, self._advice, spread=spread, noise_window=noise_window)
 
     def checks_in(self, bins: Bins, window: str) -> list[Check]:
         """The checks of the maps through one `window` in other `bins`, without those that need the user's files."""
         if self._config.data.simulate:
             return self._aliasing_of_mock(window, [bins])
-        return catalogue.map_checks(self._findings(window, with_constant_regions=False), [bins])
+        return catalogue.map_checks(self._findings(window, with_constant_regions=False), [bins], self._advice)
 
     def slips_of_units(self) -> list[str]:
         """A warning for each map whose power through the first window is nothing like the theory's."""
@@ -72,6 +75,14 @@ class StoredMaps:
             temperature = spectra[config.pairs.index((index, index)), 0]
             messages += slip_of_units(name, temperature, *self._expected_sky(window, index), WORKFLOW)
         return messages
+
+    @property
+    def _advice(self) -> Advice:
+        """The remedies. Polarisation that is binned at the wrong angles looks like power at small scales."""
+        if self._config.maps or self._config.nfields == 1:
+            return WORKFLOW
+        other_cause = f"In EE and BB the cause may be the angles instead. {self._source.wording.polarisation_remedy}"
+        return replace(WORKFLOW, map_beyond_lmax=f"{WORKFLOW.map_beyond_lmax} {other_cause}")
 
     def _findings(self, window: str, *, with_constant_regions: bool) -> list[MapFindings]:
         indices = range(len(self._source.inspected_maps))
@@ -190,16 +201,25 @@ def checks_of_run(inputs: Inputs, config: Config, counts: Mapping[str, int]) -> 
     `inputs` are those of the rule `report`, and `counts` are the numbers of realisations, by kind.
     """
     checks = stored_checks(inputs["validated"])
+    advice = calibration_advice(config)
     for window in config.windows:
         for binning in config.all_binnings:
             evidence = _ensemble_evidence(inputs, window, binning, counts)
             checks += placed(catalogue.ensemble_checks(evidence), window, binning)
+            checks += placed(catalogue.calibration_checks(evidence.result, advice), window, binning)
             checks += stored_checks(inputs.at("bandpowers", window=window, binning=binning))
 
     said = {check.message for check in checks}
     other_warnings = [text for text in inputs.warnings() if text not in said]
     source = source_for(config)
     return checks + catalogue.whole_run_checks(source.wording.observer, source.noiseless(), other_warnings)
+
+
+def calibration_advice(config: Config) -> CalibrationAdvice:
+    """What the checks of calibration need to know of a run with this `config`."""
+    wording = source_for(config).wording
+    applied = {name: calibration_of(given) for name, given in config.maps.items()}
+    return CalibrationAdvice(wording.calibration_remedy, wording.polarisation_remedy, applied)
 
 
 def stored_checks(store: Store) -> list[Check]:
