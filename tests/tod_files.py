@@ -83,8 +83,9 @@ def write_axis_manager(group, fields, dets, samples, offset=0):
             units |= {name: value.unit} if isinstance(value, Quantity) else {}
             schema.append(item | {"encoding": "quantity" if name in units else "ndarray"})
         else:
-            scalars[name] = value
-            schema.append(item | {"encoding": "scalar"})
+            scalars[name] = getattr(value, "values", value)
+            units |= {name: value.unit} if isinstance(value, Quantity) else {}
+            schema.append(item | {"encoding": "scalar_quantity" if name in units else "scalar"})
     schema.append({"name": "dets", "encoding": "axis", "type": "label", "args": ["dets", list(dets)]})
     schema.append({"name": "samps", "encoding": "axis", "type": "offset", "args": ["samps", samples, offset, None]})
     group.attrs["_axisman"] = json.dumps({"version": 0, "schema": schema})

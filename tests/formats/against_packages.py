@@ -64,11 +64,12 @@ def test_the_pointing_is_so3gs(sotodlib, case, arcsec):
         assert_same_angles(ours.psi_deg, np.degrees(np.arctan2(sin, cos)), atol=arcsec / 3600 / np.cos(lat).min())
 
 
-def test_binned_maps_equal_sotodlibs(sotodlib):
-    source = open_tod(list((sotodlib / "horizon/plain").glob("*.h5")), **SOTODLIB)
+@pytest.mark.parametrize(("case", "columns"), [("horizon", CUTS), ("scalars", {})])
+def test_binned_maps_equal_sotodlibs(sotodlib, case, columns):
+    source = open_tod(list((sotodlib / case / "plain").glob("*.h5")), **SOTODLIB | {"columns": columns})
     assert source.sample_rate_hz == 20
     assert {name: len(source.detectors(name)) for name in source.segments} == {"obs_0": 8, "obs_1": 7, "obs_2": 7}
-    theirs, (matrix, vector) = np.load(sotodlib / "horizon/maps.npz"), normal_equations(source, 32)
+    theirs, (matrix, vector) = np.load(sotodlib / case / "maps.npz"), normal_equations(source, 32)
     hits = matrix[:, 0, 0]
     # A sample within 0.1" of its pixel's edge may fall on the other side: one in 16,000, in pixels of 6,600".
     assert hits.sum() == theirs["hits"].sum()

@@ -6,6 +6,7 @@ Run it with an interpreter that has sotodlib. Each of FOLDER/{horizon,horizon_hw
 compressed/*.h5 and maps.npz. That holds sotodlib's hits, its T map and its TQU map (RING, equatorial, K, equal
 detector weights), the sky that was scanned, and the first observation's pointing as so3g gives it.
 FOLDER/uniform.h5 is a uniform sky that sotodlib has modulated, and uniform.npy the median of its demodulated map.
+FOLDER/scalars has the same as the first three, for observations with scalar fields and their flags at the top.
 """
 
 import sys
@@ -48,6 +49,9 @@ def observation(number, case, rng):
     sweep, ones = np.sin(seconds / 7), np.ones(SAMPLES)
     az, el, roll = np.radians([140 + 70 * number + 20 * sweep, (40 + 10 * number) * ones, (30 * number - 20) * ones])
     tod.wrap("boresight", manager(samps, az=az, el=el, roll=roll))
+    if case == "scalars":
+        tod.boresight.move("roll", None).wrap("roll", float(roll[0]))
+        tod.focal_plane.move("P", None).wrap("P", 0.7).wrap("U", 0.5)
     if "equatorial" in case:
         tod.wrap("boresight_equ", manager(samps, ra=1 + sweep / 3, dec=-0.7 + seconds / 3000, psi=number + sweep))
     if "hwp" in case:
@@ -88,7 +92,11 @@ def observe(folder, case):
         noise = 0 if "hwp" in case else 1e-5 * rng.standard_normal(tod.shape)
         tod.wrap("signal", (scan(tod, sky) + noise).astype(np.float32), EACH)
         name = f"{tod.obs_info.obs_id}.h5"
-        tod.save(str(folder / "plain" / name))
+        saved = tod.copy()
+        if case == "scalars":
+            cuts = tod.flags.glitch_flags + so3g.proj.RangesMatrix([tod.flags.turnarounds] * tod.dets.count)
+            saved.move("flags", None).wrap("glitch_flags", cuts, EACH)
+        saved.save(str(folder / "plain" / name))
         flac = {"signal": {"type": "flacarray", "args": {"quanta": 1e-11}}}
         tod.save(str(folder / "compressed" / name), group="tod", compression="gzip", encodings=flac)
     (intensity, hits), (maps, _) = binned(tods, "T"), binned(tods, "TQU")
@@ -114,6 +122,6 @@ def demodulate(folder):
 
 
 if __name__ == "__main__":
-    for case in ("horizon", "horizon_hwp", "equatorial_hwp"):
+    for case in ("horizon", "horizon_hwp", "equatorial_hwp", "scalars"):
         observe(Path(sys.argv[1], case), case)
     demodulate(Path(sys.argv[1]))

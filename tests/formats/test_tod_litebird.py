@@ -157,6 +157,32 @@ def test_what_cannot_be_read_rightly_is_refused(tmp_path, changes, options, mess
         read(written(tmp_path / "o.h5", **changes), **options)
 
 
+def test_only_the_unit_that_is_written_unasked_yields_to_the_config(tmp_path):
+    path = written(tmp_path / "o.h5")
+    with pytest.warns(InputWarning, match="`units: uK` is used, though the files say K_CMB"):
+        np.testing.assert_allclose(read(path, units="uK").signal, SIGNAL[1])
+    np.testing.assert_allclose(read(path, units="K").signal, 1e6 * SIGNAL[1])
+    with pytest.raises(InputError, match="gives its units as mK"):
+        read(written(tmp_path / "p.h5", attributes={"units": "mK_CMB"}), units="uK")
+
+
+@pytest.mark.parametrize(
+    ("own", "message", "name"),
+    [
+        ({"bandcenter_ghz": 100.0}, "bands 100 GHz, 140 GHz", "band"),
+        ({"ellipticity": 1.1}, "ellipticity is not used", "ellipticity"),
+        ({"g_one_over_k": -0.1}, "non-linearity", "g_one_over_k"),
+        ({"amplitude_2f_k": 0.1}, "hwp_synchronous", "amplitude_2f_k"),
+    ],
+)
+def test_what_the_detectors_state_warns_until_it_is_ignored(tmp_path, own, message, name):
+    usual = {"bandcenter_ghz": 140.0, "fwhm_arcmin": 23.7, "ellipticity": 1.0, "g_one_over_k": 0.0}
+    path = written(tmp_path / "o.h5", detectors=[DETECTORS[0] | usual, DETECTORS[1] | usual | own])
+    with pytest.warns(InputWarning, match=message):
+        open_tod([path])
+    assert open_tod([path], ignore=[name]).fwhm_arcmin("t30", "b") == 23.7
+
+
 def test_other_formats_take_no_lists(tmp_path):
     np.savez(tmp_path / "scan.npz", lon=SECONDS, lat=SECONDS, a=SECONDS, b=SECONDS)
     with pytest.raises(InputError, match="has a list for signal"):

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from cmbmaster.config.load import parse_config
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.tod import open_tod
-from support import run_here, spectrum_file
+from support import request_for, run_here, spectrum_file
 from tod_files import Quantity, Ranges, assert_same_angles, on_the_sky, write_sotodlib
 
 pytestmark = pytest.mark.filterwarnings("error::cmbmaster.errors.InputWarning")
@@ -157,7 +157,7 @@ def test_detectors_with_no_place_are_left_out(tmp_path):
     ],
 )
 def test_an_unknown_polarisation_angle_leaves_temperature_readable(tmp_path, changes, columns, message):
-    source = opened(written(tmp_path / "o.h5", **changes), columns=columns)
+    source = opened(written(tmp_path / "o.h5", **changes), columns=columns, ignore=["dsT"])
     assert not source.read("obs", "b", angles=False).flags.any()
     with pytest.raises(InputError, match=message):
         source.read("obs", "b")
@@ -189,6 +189,8 @@ def test_a_plate_at_zero_is_either_named_or_absent(tmp_path):
         ({"focal_plane": None}, {}, "no focal_plane.xi"),
         ({"focal_plane": {"xi": 57 * XI, "eta": ETA}}, {}, "Give them in radians"),
         ({"timestamps": SECONDS}, {}, "Unix seconds"),
+        ({"signal": 1.0}, {}, "signal lies along"),
+        ({"det_info": {"wafer": {"type": np.array([b"OPTC", b"DARK", b"OPTC"])}}}, {}, "b is of type DARK"),
         ({"timestamps": 1.6e9 + SECONDS + (SECONDS > 99)}, {}, "not evenly spaced"),
         ({"flags": {"axes": {"offset": 5}, "glitch_flags": Ranges(GLITCHES)}}, {}, "covers other samples"),
         ({"flags": {"axes": {"dets": ["x", "b", "c"]}, "glitch_flags": Ranges(GLITCHES)}}, {}, "nothing for a"),
@@ -239,6 +241,119 @@ def test_responses_to_q_and_u_stand_for_an_angle_and_an_efficiency(tmp_path):
 def test_another_site_in_the_file_warns(tmp_path):
     with pytest.warns(InputWarning, match="its weather as vacuum"):
         opened(written(tmp_path / "o.h5", site="so", weather=np.array([b"vacuum"])))
+
+
+PLANE = {"xi": XI, "eta": ETA, "gamma": GAMMA}
+
+
+@pytest.mark.parametrize(
+    ("manager", "others", "key", "value"),
+    [
+        ("boresight", HORIZON, "roll", 0.7),
+        ("boresight", HORIZON, "el", 1),
+        ("boresight_equ", EQUATORIAL, "psi", -0.7),
+        *(("focal_plane", PLANE, key, 0.6) for key in ("xi", "gamma", "T", "P", "Q", "U")),
+        (None, {}, "hwp_angle", 0.3),
+    ],
+)
+def test_one_number_serves_as_an_array_of_it(tmp_path, manager, others, key, value):
+    found = []
+    for number, given in enumerate([value, np.full(3 if manager == "focal_plane" else N, value)]):
+        fields = {manager: others | {key: given}} if manager else {key: given}
+        source = opened(written(tmp_path / f"{number}.h5", **fields))
+        found.append(vars(source.read("obs", "c")) | {"efficiency": source.efficiency("obs", "c")})
+    np.testing.assert_equal(*found)
+
+
+def test_a_number_may_have_a_unit_and_none_is_no_roll(tmp_path):
+    for number, (roll, expected) in enumerate([(Quantity(np.degrees(0.4), "deg"), 0.4), (None, 0.0)]):
+        found = opened(written(tmp_path / f"a{number}.h5", boresight=HORIZON | {"roll": roll}))
+        plain = opened(written(tmp_path / f"b{number}.h5", boresight=HORIZON | {"roll": np.full(N, expected)}))
+        assert_same_angles(found.read("obs", "c").psi_deg, plain.read("obs", "c").psi_deg)
+
+
+def test_glitch_flags_at_the_top_serve_if_there_are_none_under_flags(tmp_path):
+    source = opened(written(tmp_path / "o.h5", glitch_flags=Ranges(GLITCHES)))
+    np.testing.assert_array_equal([source.read("obs", name).flags for name in DETS], GLITCHES)
+    both = written(tmp_path / "p.h5", glitch_flags=Ranges(GLITCHES), flags={"glitch_flags": Ranges(TURNS)})
+    with pytest.warns(InputWarning, match="and not glitch_flags"):
+        np.testing.assert_array_equal(opened(both).read("obs", "a").flags, TURNS)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message", "settled"),
+    [
+        ({"cuts": Ranges(GLITCHES)}, "and not cuts", {"columns": {"flags": "cuts"}}),
+        ({"source_flags": GLITCHES}, "and not source_flags", {"columns": {"flags": []}}),
+        ({"preprocess": {"jumps": {"found": Ranges(GLITCHES)}}}, "not preprocess.jumps.found", {"ignore": ["pre*"]}),
+        ({"preprocess": {"bad_dets": np.array([0, 1, 0])}}, "not preprocess.bad_dets", {"columns": {"flags": []}}),
+        ({"noise": SIGNAL}, "noise is not used.*`signal`", {"columns": {"signal": "signal"}}),
+        ({"boresight_offset": {"dx": 0.01}}, "boresight_offset is not applied", {"ignore": ["boresight_offset"]}),
+        ({"abscal": {"abscal_cmb": np.ones(3)}}, "abscal is not applied", {"ignore": ["abscal"]}),
+        ({"focal_plane": PLANE | {"pol_eff": XI}}, "pol_eff is not applied", {"ignore": ["*.pol_eff"]}),
+        ({"preprocess": {"azss_stats": {"rms": XI}}}, "preprocess.azss_stats tells of a filter", {"ignore": ["pre*"]}),
+        ({"hwp_angle": 0.0}, "taken to mean no plate", {"columns": {"hwp": []}}),
+        (
+            {"det_info": {"wafer": {"bandpass": np.array([b"f090", b"f150", b"NC"])}}},
+            "f090, f150,",
+            {"detectors": "ac"},
+        ),
+    ],
+)
+def test_what_is_not_used_warns_until_a_key_settles_it(tmp_path, changes, message, settled):
+    path = written(tmp_path / "o.h5", **changes)
+    with pytest.warns(InputWarning, match=message):
+        opened(path).read("obs", "a")
+    opened(path, **settled).read("obs", "a")
+
+
+def test_what_demodulation_leaves_behind_warns(tmp_path):
+    path = written(tmp_path / "o.h5", dsT=SIGNAL, demodQ=SIGNAL, focal_plane=PLANE | {"gamma": 0 * GAMMA})
+    with pytest.warns(InputWarning, match="as rotate_demodQU leaves it"):
+        opened(path, columns={"signal": "signal"})
+    with pytest.warns(InputWarning, match="dsT has been smoothed"):
+        opened(path, columns={"signal": "dsT"}, ignore=["*.gamma"])
+
+
+def test_an_observation_that_lies_too_deep_warns(tmp_path):
+    written(tmp_path / "o.h5", group="day/late")
+    with pytest.warns(InputWarning, match="day has managers that are not read"):
+        opened(written(tmp_path / "o.h5", group="first"))
+
+
+def test_dark_detectors_and_the_readouts_bands_do_no_harm_to_others(tmp_path):
+    info = {"band": np.array([0, 1, 2]), "wafer": {"type": np.array([b"OPTC", b"DARK", b"OPTC"])}}
+    assert opened(written(tmp_path / "o.h5", det_info=info), detectors=["a", "c"]).detectors("obs") == ("a", "c")
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings", "expected"),
+    [
+        ({}, {}, []),
+        ({"boresight": HORIZON | {"roll": 0.0}, "focal_plane": PLANE | {"T": 1.0, "P": 0.9, "Q": 0.5}}, {}, []),
+        ({"boresight": HORIZON | {"roll": 0.4}}, {"fields": "T"}, ["scalar_angles"]),
+        ({"boresight": HORIZON | {"roll": 0.4}, "boresight_equ": EQUATORIAL}, {}, []),
+        ({"focal_plane": PLANE | {"U": 0.5}}, {}, ["scalar_angles"]),
+        ({"focal_plane": PLANE | {"U": 0.5}, "hwp_angle": 0.3}, {"fields": "T"}, []),
+        ({"hwp_angle": 0.3}, {}, ["scalar_angles"]),
+        ({"hwp_angle": 0.3}, {"columns": {"hwp": []}}, []),
+        ({"focal_plane": PLANE | {"T": 0.8}}, {}, ["scalar_gain"]),
+        ({"focal_plane": PLANE | {"T": 0.8}}, {"noise": {"estimate": True}}, ["scalar_gain", "scalar_gain_in_noise"]),
+        ({"glitch_flags": Ranges(GLITCHES)}, {}, ["root_flags"]),
+        ({"glitch_flags": Ranges(GLITCHES)}, {"columns": {"flags": "glitch_flags"}}, []),
+        ({"glitch_flags": Ranges(GLITCHES & False)}, {}, []),
+    ],
+)
+def test_corrections_reach_only_the_runs_that_they_change(tmp_path, changes, settings, expected):
+    written(tmp_path / "1.h5", obs_info={"obs_id": "first"}, timestamps=1.5e9 + SECONDS)
+    written(tmp_path / "2.h5", **changes)
+    config = {
+        "sky": {"nside": 4, "fields": settings.get("fields", "TQU"), "spectrum": spectrum_file(tmp_path / "cl.txt")},
+        "data": {"tod": {"file": "?.h5", "units": "uK", "site": "so", "columns": settings.get("columns")}},
+        "detectors": {"a": {"noise": settings.get("noise")}},
+    }
+    corrected = request_for(config, tmp_path).corrected
+    assert [name.removeprefix("sotodlib_") for name in corrected if name.startswith("sotodlib_")] == expected
 
 
 def test_the_reference_file_has_the_pointing_that_sotodlib_gives_it(reference):

@@ -75,6 +75,7 @@ def _open(
     flag_masks: Mapping[str, int] | None = None,
     ignore: Sequence[str] = (),
     frame: str | None = None,
+    units: str | None = None,
 ) -> Recording:
     """The recording in one file. `open_tod` describes the parameters."""
     found = _detect(path)
@@ -92,9 +93,9 @@ def _open(
 
     match found:
         case "sotodlib":
-            return SotodlibRecording(path, _name_lists(path, columns), site)
+            return SotodlibRecording(path, _name_lists(path, columns), site, ignore)
         case "litebird_sim":
-            return LitebirdRecording(path, _name_lists(path, columns))
+            return LitebirdRecording(path, _name_lists(path, columns), units, ignore)
         case "table":
             return TableRecording(path, _single_names(path, columns), detectors, hdu)
         case "toast":
@@ -189,6 +190,7 @@ def open_tod(
         For other programs' formats, a list of signals is added up and a list of flags is joined.
     sample_rate_hz, frame, units
         Needed where the files do not state them, and must agree where they do. `units` is the signal's, such as mK.
+        It overrules the K_CMB that litebird_sim writes by default.
     detectors
         The ones to keep; by default all.
     angle_units
@@ -220,7 +222,18 @@ def open_tod(
 
     observatory = _observatory(site)
     recordings = [
-        _open(file, format, columns, detectors, hdu, observatory, flag_masks=flag_masks, ignore=ignore, frame=frame)
+        _open(
+            file,
+            format,
+            columns,
+            detectors,
+            hdu,
+            observatory,
+            flag_masks=flag_masks,
+            ignore=ignore,
+            frame=frame,
+            units=units,
+        )
         for file in files
     ]
     return FileSource(

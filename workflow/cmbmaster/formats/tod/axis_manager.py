@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,14 @@ EACH = ("dets", "samps")
 SHARED = ("samps",)
 FIXED = ("dets",)
 
-_RANGES = "rangesmatrix"
-_READABLE = ("ndarray", "quantity", "flacarray", _RANGES)
+RANGES = "rangesmatrix"
+_NUMBER = "scalar"
+_READABLE = ("ndarray", "quantity", "flacarray", RANGES, _NUMBER)
 
 
 @dataclass(frozen=True)
 class SavedField:
-    """One field of an AxisManager: an array, or a set of ranges of samples.
+    """One field of an AxisManager: an array, a set of ranges of samples, or one number.
 
     Attributes
     ----------
@@ -40,6 +41,8 @@ class SavedField:
         The row of each detector, on the axis that the field's own manager has.
     samples
         The count and the offset of the samples, on the axis that the field's own manager has.
+    value
+        The number, if the field is just one. It holds all along the `axes`.
     """
 
     name: str
@@ -49,6 +52,7 @@ class SavedField:
     unit: str | None
     rows: dict[str, int]
     samples: tuple[int, int] | None
+    value: float | None = None
 
     def read(self, path: Path, root: Any, detector: str | None = None) -> NDArray:
         """Read the whole field, or a `detector`'s part if it has one for each. Ranges become a mask.
@@ -60,7 +64,10 @@ class SavedField:
             if detector not in self.rows:
                 raise InputError(f"{path}: {self.name} has nothing for {detector}. Restrict all to the same detectors.")
             row = self.rows[detector]
-        if self.encoding == _RANGES:
+        if self.value is not None:
+            length = self.samples[0] if self.axes == SHARED and self.samples else len(self.rows)
+            return np.full(length if row is None else (), self.value)
+        if self.encoding == RANGES:
             return self._mask(path, root[self.place], row or 0)
         return read_array(path, root[self.place], row)
 
@@ -76,7 +83,9 @@ class SavedField:
         """Whether the field may hold anything but zeros."""
         if self.encoding not in _READABLE:
             return True
-        if self.encoding == _RANGES:
+        if self.value is not None:
+            return bool(self.value)
+        if self.encoding == RANGES:
             return bool(root[self.place]["intervals"].size)
         return bool(read_array(path, root[self.place]).any())
 
@@ -100,7 +109,7 @@ class AxisManager:
     Attributes
     ----------
     fields, scalars
-        By their names, which are dotted as in sotodlib.
+        By their names, which are dotted as in sotodlib. A scalar that is a number is among both.
     rows
         The row of each detector.
     samples
@@ -124,6 +133,8 @@ class AxisManager:
             rows = self.rows  # one copy, of what may be thousands of names
         for key, value in json.loads(group.attrs.get("_scalars", "{}")).items():
             self.scalars[prefix + key] = value
+            if isinstance(value, int | float):
+                yield SavedField(prefix + key, "", _NUMBER, (), units.get(key), self.rows, self.samples, value)
 
         for item in schema:
             name = item["name"]
@@ -135,7 +146,10 @@ class AxisManager:
                 yield SavedField(prefix + name, place, encoding, tuple(item["axes"]), units.get(name), rows, samples)
 
     def require(self, name: str, *shapes: tuple[str, ...], remedy: str = "Name another under `columns`") -> SavedField:
-        """The field called `name`, which must lie along the axes of one of `shapes`. A refusal ends in `remedy`."""
+        """The field called `name`, which must lie along the axes of one of `shapes`. A refusal ends in `remedy`.
+
+        As in sotodlib, one number serves for all detectors, or for all samples.
+        """
         path = self._path
         field = self.fields.get(name)
         if field is None:
@@ -144,6 +158,8 @@ class AxisManager:
             raise InputError(f"{path} has no {name}{only}. {remedy}.")
         if field.encoding not in _READABLE:
             raise InputError(f"{path}: {name} is saved as {field.encoding}, which is not read. Wrap it as an array.")
+        if field.value is not None and shapes[-1] != EACH:
+            return replace(field, axes=shapes[-1])
         if field.axes not in shapes:
             raise InputError(f"{path}: {name} lies along {field.axes}, and not along {shapes[0]}. {remedy}.")
         if "samps" in field.axes and field.samples != self.samples:

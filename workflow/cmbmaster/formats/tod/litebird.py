@@ -12,14 +12,23 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
 from cmbmaster.formats.tod.compression import read_array
-from cmbmaster.formats.tod.recording import Track, common_units, is_array, require_keys, scalar
+from cmbmaster.formats.tod.recording import Track, common_units, doubt_unused, is_array, require_keys, scalar
 from cmbmaster.formats.tod.rotations import angles_deg, product
+from cmbmaster.formats.units import understood, unit_name
 
 _KEYS = ("signal", "flags", "hwp")
 _FLAG_ARRAYS = {"global_flags": "global_flags", "local_flags": "flags_{row:04d}"}  # by the config's name
 _BORESIGHT = "pointing_provider_rot_quaternion"
 _PLATE = "pointing_provider_hwp"
 _IDEAL_PLATE = np.diag([1.0, 1.0, -1.0, -1.0])
+_DEFAULT_UNIT = "K_CMB"
+
+# The properties of detectors that are not read: the values that mean no effect, and the remedy for any other.
+_EFFECTS = {
+    "ellipticity": ((0, 1), "If the sky was convolved with it, give each detector's `beam` that `ellipticity`"),
+    "g_one_over_k": ((0,), "If the data have that non-linearity, correct them for it"),
+    "amplitude_2f_k": ((0,), "If the data have that signal of the plate, remove it with the filter `hwp_synchronous`"),
+}
 _ROUNDING_S = 1e-3  # of the date of the first quaternion
 
 
@@ -30,9 +39,14 @@ def components(root: Any) -> list[str]:
 
 
 class LitebirdRecording:
-    """The Recording of one of litebird_sim's observations. `columns` may name the arrays for signal, flags and hwp."""
+    """The Recording of one of litebird_sim's observations. `columns` may name the arrays for signal, flags and hwp.
 
-    def __init__(self, path: Path, columns: Mapping[str, Sequence[str]]) -> None:
+    `units` and `ignore` are the config's.
+    """
+
+    def __init__(
+        self, path: Path, columns: Mapping[str, Sequence[str]], units: str | None, ignore: Sequence[str]
+    ) -> None:
         require_keys(path, columns, _KEYS, "litebird_sim")
         self.path = path
         self.frame: object = "ecliptic"
@@ -47,11 +61,14 @@ class LitebirdRecording:
             self._dated = bool(first.attrs["mjd_time"])
             self._start = self._time(first.attrs["start_time"])
             self._check_contents(root, detectors)
-            units = common_units(path, {name: scalar(root[name].attrs.get("units")) for name in self._signal})
+            units = common_units(path, {name: self._unit(root[name], units) for name in self._signal})
             self._plate = self._chosen_plate(root, columns.get("hwp"))
             self._doubt_plate(detectors)
             problem = None if "hwp" in columns else self._plate_problem(root, detectors)
         self.sample_rate_hz: object = self._rate_hz
+        for key, (neutral, remedy) in _EFFECTS.items():
+            if any((each.get(key) or 0) not in neutral for each in detectors):
+                doubt_unused(key, remedy, ignore)
 
         if self._dated:
             segment = self._start.isot[:19]
@@ -64,8 +81,25 @@ class LitebirdRecording:
         for row, detector in enumerate(detectors):
             self._rows_and_angles[detector["name"]] = row, detector["pol_angle_rad"]
             self.tracks[segment, detector["name"]] = Track(
-                self._length, units, efficiency=float(detector["pol_efficiency"]), start_s=start_s, no_angles=problem
+                self._length,
+                units,
+                efficiency=float(detector["pol_efficiency"]),
+                start_s=start_s,
+                no_angles=problem,
+                band=detector.get("bandcenter_ghz") or detector.get("channel"),
+                fwhm_arcmin=detector.get("fwhm_arcmin") or None,
             )
+
+    def _unit(self, component: Any, declared: str | None) -> str | None:
+        """A `component`'s unit. The one that litebird_sim writes unasked yields to the config's `declared` one."""
+        stated: str | None = scalar(component.attrs.get("units"))
+        if stated != _DEFAULT_UNIT or understood(self.path, unit_name, declared) in (None, "K"):
+            return stated
+        doubt(
+            f"`units: {declared}` is used, though the files say {_DEFAULT_UNIT}, as litebird_sim does by default. "
+            "If they are right, remove `units`."
+        )
+        return declared
 
     def _chosen_signal(self, present: list[str], named: Sequence[str] | None) -> Sequence[str]:
         """The components that add up to the signal: those `named` in the config, or else the only one `present`."""

@@ -10,17 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
-from cmbmaster.formats.doubts import doubt
 from cmbmaster.formats.opening import open_group
-from cmbmaster.formats.tod.axis_manager import EACH, FIXED, MARK, SHARED, AxisManager
+from cmbmaster.formats.tod import sotodlib_contents as contents
+from cmbmaster.formats.tod.axis_manager import EACH, FIXED, MARK, SHARED, AxisManager, SavedField
 from cmbmaster.formats.tod.horizon import Observatory
-from cmbmaster.formats.tod.recording import RATE_TOLERANCE, Track, common_units, require_keys, stem
+from cmbmaster.formats.tod.recording import (
+    RATE_TOLERANCE,
+    Track,
+    common_units,
+    doubt_unused,
+    is_array,
+    require_keys,
+    stem,
+)
 from cmbmaster.formats.tod.sotodlib_pointing import Telescope, read_focal_plane
 
 _KEYS = ("signal", "flags", "good", "hwp")
 _PLATE = "hwp_angle"
-_CUTS = "flags.glitch_flags"  # those that sotodlib's map-makers apply
-_NOT_CUTS = ("flags.left_scan", "flags.right_scan")
+_NAME_THE_PLATE = "Under `columns`, set `hwp: []` if there is no half-wave plate, or else name its angle as `hwp`"
 
 
 def observations(root: Any) -> list[Any]:
@@ -30,13 +37,27 @@ def observations(root: Any) -> list[Any]:
     return [node for node in root.values() if MARK in getattr(node, "attrs", ())]
 
 
+def _doubt_deeper(root: Any, ignore: Sequence[str]) -> None:
+    """Warn of each plain group of a file that has AxisManagers in it, too deep to be among its `observations`."""
+    if MARK in root.attrs:
+        return
+    for name, group in root.items():
+        if group is None or is_array(group) or MARK in group.attrs:
+            continue
+        if group.visititems(lambda _, node: MARK in node.attrs or None):
+            doubt_unused(name, "Save each observation in a group of the root", ignore, "has managers that are not read")
+
+
 class SotodlibRecording:
     """The Recording of one of sotodlib's files. `columns` may name fields for signal, flags, good and hwp.
 
-    `site` is needed if the boresight is only in azimuth and elevation.
+    `site` is needed if the boresight is only in azimuth and elevation. Fields that fit a pattern to `ignore` give no
+    warning that they are not used.
     """
 
-    def __init__(self, path: Path, columns: Mapping[str, Sequence[str]], site: Observatory | None) -> None:
+    def __init__(
+        self, path: Path, columns: Mapping[str, Sequence[str]], site: Observatory | None, ignore: Sequence[str]
+    ) -> None:
         require_keys(path, columns, _KEYS, "sotodlib")
         self.path = path
         self.frame: object = "equatorial"
@@ -44,7 +65,8 @@ class SotodlibRecording:
         self.tracks: dict[tuple[str, str], Track] = {}
         self._observations: dict[str, _Observation] = {}
         with open_group(path) as root:
-            found = [_Observation(path, group, columns, site) for group in observations(root)]
+            found = [_Observation(path, group, columns, site, ignore) for group in observations(root)]
+            _doubt_deeper(root, ignore)
         rate_hz = found[0].rate_hz
         self.sample_rate_hz: object = rate_hz
 
@@ -64,7 +86,14 @@ class SotodlibRecording:
 class _Observation:
     """The observation in one `group` of a file. Of its fields, which may be many, it keeps only those that are read."""
 
-    def __init__(self, path: Path, group: Any, columns: Mapping[str, Sequence[str]], site: Observatory | None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        group: Any,
+        columns: Mapping[str, Sequence[str]],
+        site: Observatory | None,
+        ignore: Sequence[str],
+    ) -> None:
         self._path = path
         self.group = group.name[1:]
         root = group.file
@@ -74,18 +103,15 @@ class _Observation:
         self.name = str(manager.scalars.get("obs_info.obs_id") or manager.origin or self.group or stem(path))
 
         self._signal = [manager.require(name, EACH) for name in columns.get("signal", ["signal"])]
-        if "demodQ" in manager.fields and "signal" not in columns:
-            doubt(
-                "sotodlib's dsT, demodQ and demodU are not read. If `signal` still holds the data from before "
-                "demodulation, say so with `signal: signal` under `columns`."
-            )
-        self._bad = [manager.require(name, EACH, SHARED, FIXED) for name in self._cuts(root, manager, columns)]
+        cuts = contents.cuts(path, root, manager, columns)
+        self._bad = [manager.require(name, EACH, SHARED, FIXED) for name in cuts]
         self._good = [manager.require(name, EACH, SHARED, FIXED) for name in columns.get("good", ())]
 
-        plates = columns.get("hwp", [_PLATE] if _PLATE in manager.fields else [])
-        plate = manager.require(plates[0], SHARED) if plates else None
+        plate = self._chosen_plate(manager, columns, ignore)
         self._telescope = Telescope(path, root, manager, site, plate)
         self._focal_plane = read_focal_plane(path, root, manager)
+        self._bands = contents.bands(path, root, manager)
+        self._refusals = contents.refusals(path, root, manager, ignore)
         self.rate_hz = self._telescope.rate_hz
 
         units = common_units(path, {field.name: field.unit for field in self._signal})
@@ -94,21 +120,36 @@ class _Observation:
         if not self._no_angles and "hwp" not in columns:
             self._no_angles = self._plate_problem(root, manager)
 
-    def _cuts(self, root: Any, manager: AxisManager, columns: Mapping[str, Sequence[str]]) -> Sequence[str]:
-        """The fields that mark bad samples: the config's, or else the glitch flags, with a warning of any others."""
-        if "flags" in columns:
-            return columns["flags"]
-        known = (_CUTS, *_NOT_CUTS, *columns.get("good", ()))
-        unused = []
-        for name, field in manager.fields.items():
-            if name.split(".")[0] == "flags" and name not in known and field.is_set(self._path, root):
-                unused.append(name)
-        if unused:
-            doubt(
-                f"Of sotodlib's flags only {_CUTS} are applied, and not {', '.join(unused)}. "
-                "List all that mark bad samples as `flags` under `columns`."
-            )
-        return [_CUTS] if _CUTS in manager.fields else []
+        if "signal" not in columns:
+            contents.doubt_other_signals(manager, ignore)
+        if "flags" not in columns:
+            contents.doubt_flags(path, root, manager, [*cuts, *columns.get("good", ())], ignore)
+        contents.doubt_processing(manager, ignore)
+        self._doubt_demodulation(manager, ignore)
+
+    def _chosen_plate(
+        self, manager: AxisManager, columns: Mapping[str, Sequence[str]], ignore: Sequence[str]
+    ) -> SavedField | None:
+        """The field with the half-wave plate's angle: the config's, or else the file's. None if there is no plate."""
+        if "hwp" in columns:
+            return manager.require(columns["hwp"][0], SHARED) if columns["hwp"] else None
+        if _PLATE not in manager.fields:
+            return None
+        if manager.fields[_PLATE].value == 0:
+            doubt_unused(_PLATE, _NAME_THE_PLATE, ignore, "is the number 0, which is taken to mean no plate")
+            return None
+        return manager.require(_PLATE, SHARED)
+
+    def _doubt_demodulation(self, manager: AxisManager, ignore: Sequence[str]) -> None:
+        """Warn of what demodulation may have done to the signal that is read, or to the detectors' angles."""
+        for field in self._signal:
+            if field.name.rpartition(".")[2] == "dsT":
+                problem = "has been smoothed along the scan, which the simulations do not repeat"
+                doubt_unused(field.name, "Use the signal before demodulation", ignore, problem)
+        angles = {detector.gamma for detector in self._focal_plane.values()}
+        if "demodQ" in manager.fields and len(self._focal_plane) > 1 and angles == {0}:
+            problem = "is 0 for all detectors, as rotate_demodQU leaves it"
+            doubt_unused("focal_plane.gamma", "Save the observation with their own angles", ignore, problem)
 
     def _signal_problem(self) -> str | None:
         """Why the signal has no polarisation, and the remedy; or None. One that has no T is refused."""
@@ -124,14 +165,14 @@ class _Observation:
 
         A plate mirrors each detector's angle, so even one that stands at zero differs from none.
         """
-        remedy = "Under `columns`, set `hwp: []` if there is no half-wave plate, or else name its angle as `hwp`"
-        if _PLATE in manager.fields:
-            if manager.fields[_PLATE].is_set(self._path, root):
-                return None
-            return f"{_PLATE} is zero throughout. {remedy}"
-        for name in manager.fields:
-            if _PLATE in name:
-                return f"{name} is not used. {remedy}"
+        plate = manager.fields.get(_PLATE)
+        if plate and plate.is_set(self._path, root):
+            return None
+        if plate and plate.value is None:
+            return f"{_PLATE} is zero throughout. {_NAME_THE_PLATE}"
+        for name, field in manager.fields.items():
+            if _PLATE in name and field.value is None:
+                return f"{name} is not used. {_NAME_THE_PLATE}"
         return None
 
     def tracks(self) -> Iterator[tuple[str, Track]]:
@@ -140,7 +181,8 @@ class _Observation:
             no_angles = self._no_angles
             if math.isnan(detector.gamma):
                 no_angles = "its focal_plane.gamma is missing. Give it one"
-            yield name, replace(self._track, efficiency=detector.efficiency, no_angles=no_angles)
+            track = replace(self._track, efficiency=detector.efficiency, no_angles=no_angles)
+            yield name, replace(track, band=self._bands.get(name), refusal=self._refusals.get(name))
 
     def load(self, name: str) -> dict[str, NDArray]:
         """Read the quantities of the detector called `name`, as `Recording.load` gives them."""

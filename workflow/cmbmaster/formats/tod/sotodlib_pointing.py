@@ -98,6 +98,8 @@ class Telescope:
         self._roll = optional(roll)
 
         self._times = manager.require("timestamps", SHARED, remedy=_SAVE)
+        if self._times.unit not in (None, "", "s"):
+            raise InputError(f"{path}: its timestamps are in {self._times.unit}. Convert them to Unix seconds.")
         times_s = self._times.read(path, root).astype(float)
         rate_hz = even_rate_hz(times_s)
         if rate_hz is None:
