@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import MapFilter, MultipoleFilter, StripesFilter, Template
-from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError
 from cmbmaster.inputs.grids import Preparation, frames_between
 from cmbmaster.job import Inputs
@@ -92,7 +91,7 @@ def put_templates(
 
     for number, (template, maps) in enumerate(uses):
         path = inputs.files.path(template.file)
-        values = _read(path, template, [windows[name] for name in maps], experiment.sky, coverage.attrs["frame"])
+        values = _read(path, template, [windows[name] for name in maps], experiment, coverage.attrs["frame"])
         if prepare.filter:  # what the maps hold of the template has been through this
             indices = [names.index(name) for name in maps]
             if experiment.kspace and not all(prepare.treats_alike(indices[0], index) for index in indices):
@@ -109,12 +108,14 @@ def put_templates(
 
 
 def _read(
-    path: Path, template: Template, windows: Sequence[tuple[Window, Window]], sky: Sky, frame: str | None
+    path: Path, template: Template, windows: Sequence[tuple[Window, Window]], experiment: Experiment, frame: str | None
 ) -> NDArray:
     """Read a template (component, npix), which must have the run's pixels and `frame`, and cover the `windows`."""
     from cmbmaster.formats.maps.images import holds_images
+    from cmbmaster.formats.maps.keywords import doubt_unstated_convention
     from cmbmaster.formats.maps.templates import read_image_template, read_template
 
+    sky = experiment.sky
     grid = windows[0][0].pixelisation
     if holds_images(path) != sky.is_car:
         raise InputError(f"{path} is not pixelised like the maps, which are at {grid}. Give it on their grid.")
@@ -132,6 +133,9 @@ def _read(
         if sky.is_car and own_frame == "equatorial":
             remedy += f" or, if its axes are only pixell's default, give it `frame: {run_frame}`"
         raise InputError(f"{path} is {own_frame} and the run is {run_frame}. {remedy}.")
+    tod = experiment.data.tod
+    if tod and tod.convention == "IAU" and "U" in read.fields and read.convention is None:
+        doubt_unstated_convention(path, "data.tod", "the template's `convention`")
     for t, qu in windows:
         _require_usable(path, read, t, qu)
     return read.values

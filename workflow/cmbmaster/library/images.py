@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats.maps.wcs import ImageGrid
-from cmbmaster.library.arguments import axes_of, plain
+from cmbmaster.library.arguments import axes_of, plain, warn
 from cmbmaster.mapmaking.plane_filter import PlaneFilter
 from cmbmaster.spectra.cleaning import clean_weights
 from cmbmaster.spectra.windows import Window
@@ -109,6 +109,11 @@ class Images:
             weights = from_healpix(clean_weights(weights, "the mask"), healpix, self.car, (self.frame, self.frame))
         elif weights.ndim == 2 and has_wcs:
             grid = _grid(mask, mask.wcs, "the mask")
+            if grid.frame != self.frame and "equatorial" in (grid.frame, self.frame) and grid.shares_grid(self.car):
+                warn(
+                    f"the mask is rotated from {grid.frame} to {self.frame}, though it lies on the map's grid. pixell "
+                    "names the axes RA and DEC by default. If the two share a frame, give the mask as a plain array."
+                )
             weights = grid.as_mask(weights, self.car, (grid.frame, self.frame))
         else:
             weights = self.flat(weights, "the mask")

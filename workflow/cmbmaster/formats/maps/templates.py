@@ -32,14 +32,15 @@ class TemplateMap:
         What the components are: T, QU or TQU.
     nside
         None for CAR.
-    frame
-        None if neither the file nor the config states it.
+    frame, convention
+        The file's. None where neither it nor the config states them.
     """
 
     values: NDArray
     fields: str
     nside: int | None
     frame: str | None
+    convention: str | None
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def read_template(path: str | Path, **options: Any) -> TemplateMap:
         values = np.array([column.ring_map() for column in layout.columns.values()], dtype=float)
     if layout.convention == "IAU":
         values[-1] *= -1
-    return TemplateMap(values, "".join(layout.columns), layout.nside, layout.frame)
+    return TemplateMap(values, "".join(layout.columns), layout.nside, layout.frame, layout.convention)
 
 
 def read_image_template(
@@ -143,9 +144,10 @@ def read_image_template(
         wanted = _wanted_fields(path, in_file, "its planes", polarised=polarised, fields=fields, named=bool(columns))
 
         values = np.array([held[field].on(car) for field in wanted])
-        if "U" in wanted and image_convention(held["U"].image, convention) == "IAU":
+        convention = image_convention(held["U"].image, convention) if "U" in wanted else None
+        if convention == "IAU":
             values[-1] *= -1
-        return TemplateMap(values, wanted, None, held[wanted[0]].image.frame(frame))
+        return TemplateMap(values, wanted, None, held[wanted[0]].image.frame(frame), convention)
 
 
 def _wanted_fields(path: str | Path, held: str, names: str, *, polarised: bool, fields: str | None, named: bool) -> str:

@@ -152,9 +152,9 @@ def _doubt_conventions(
                     signs[f"filters.{index}.templates.{number}"] = path, layout.convention
 
     iau = [*(path for path, convention in signs.values() if convention == "IAU"), *iau_noise]
-    for key, (path, convention) in signs.items():
+    for key, (file, convention) in signs.items():
         if iau and convention is None:
-            doubt_unstated_convention(path, iau[0], f"{key}.convention")
+            doubt_unstated_convention(file, iau[0], f"{key}.convention")
 
 
 def _doubt_frequencies(config: Config, layouts: Mapping[str, Layout]) -> None:
