@@ -29,6 +29,7 @@ class Advice:
     papers_errors: str
     hybrid: str
     bias: str
+    biased_response: str  # follows `bias` if realisations measured the response
     more_realisations: Mapping[str, str]  # by their kind
 
 
@@ -54,8 +55,11 @@ WORKFLOW = Advice(
     bands_beyond_lmax="Raise sky.lmax, stop the bins sooner, or apodise the window.",
     papers_errors="Set monte_carlo.signal_noise to get its true error, or taper the window with apodise_deg.",
     hybrid="Set covariance.kind: hybrid to correct them.",
-    bias="Try wider bins, a smoother window, a sky.spectrum closer to the data, or more monte_carlo.ranges.",
-    more_realisations={kind: f"monte_carlo.{kind}: {{needed}}" for kind in ("signal", "noise", "signal_noise")},
+    bias="Try wider bins or a smoother window.",
+    biased_response=" If the response is at fault, give a sky.spectrum nearer the data, or more monte_carlo.ranges.",
+    more_realisations={
+        kind: f"monte_carlo.{kind}: {{needed}}" for kind in ("signal", "noise", "signal_noise", "tilted")
+    },
 )
 
 WORKSPACE = Advice(
@@ -78,6 +82,7 @@ WORKSPACE = Advice(
     papers_errors="Ask for a covariance to get its true error, or set apodise_deg.",
     hybrid="Give the workspace 100 realisations and pass covariance='hybrid' to correct them.",
     bias="Check that they are skies of the theory, with the fields' beams, noise and processing.",
+    biased_response="",
     more_realisations={
         "signal": "simulations={needed}",
         "noise": "simulations={needed}",
