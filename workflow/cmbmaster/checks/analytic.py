@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from cmbmaster.checks.base import Check, band_name, in_sigma, verdict
 from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.components import BB, EE
+from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 
 MAX_LEAKED = 0.2  # of a band's own power and noise
@@ -14,7 +16,9 @@ MIN_KEPT = 0.9  # the transfer function
 MAX_TEMPLATES = 0.15  # for each of a band's degrees of freedom
 LEAST_EIGENVALUE = 0.01  # of the correlations of two maps' three spectra in a bin, if their windows differ
 MAX_LEAKED_SCATTER = 1.5  # over the paper's error
+_ROUNDING = 1e-6  # of the mode fractions of one mask, which may have been held in single precision
 _TITLE = "Analytic covariance"
+_MAKE_ALIKE = {"windows": "Use one window for both", "purification": "Set purify_b for both or for neither"}
 
 
 def leaked_scatter(bands: Bandpowers, with_leakage: NDArray, remedy: str) -> Check:
@@ -79,29 +83,33 @@ def _errors(
 
 
 def _differences(result: Bandpowers, estimator: BinnedEstimator, remedy: str) -> list[Check]:
-    """Check for two quiet maps of one sky that differ only by their windows, whose difference the formula misjudges."""
+    """Check for two quiet maps of one sky that are weighted differently, whose difference the formula misjudges."""
     covariance = result.modelled_covariance
     assert covariance is not None
     close = []
-    for three_bands in _bands_under_unlike_windows(result, estimator.calibration):
+    for three_bands, difference in _bands_weighted_differently(result, estimator.calibration):
         variances = covariance[three_bands, three_bands]
         if (variances > 0).all():
             scale = np.sqrt(variances)
             correlation = covariance[np.ix_(three_bands, three_bands)] / np.outer(scale, scale)
             if np.linalg.eigvalsh(correlation)[0] < LEAST_EIGENVALUE:
-                close.append(three_bands[1])
+                close.append((three_bands[1], difference))
     if not close:
         return []
+    first, difference = close[0]
     text = (
-        f"In {len(close)} bands, from {band_name(result, close[0])} on, two maps differ by little but their "
-        "windows. The variance of the difference of their spectra may be several times wrong, or negative, and "
-        f"so may a null test or a likelihood that has both. Use one window for both, or fit one pair. {remedy}"
+        f"In {len(close)} bands, from {band_name(result, first)} on, two maps differ by little but their "
+        f"{difference}. The variance of the difference of their spectra may be several times wrong, or negative, and "
+        f"so may a null test or a likelihood that has both. {_MAKE_ALIKE[difference]}, or fit one pair. {remedy}"
     )
     return [Check(_TITLE, False, float(len(close)), text)]
 
 
-def _bands_under_unlike_windows(result: Bandpowers, calibration: Calibration) -> Iterator[NDArray]:
-    """The indices (3,) of a × a, a × b and b × b in each bin of TT, EE or BB in which two maps' windows differ."""
+def _bands_weighted_differently(result: Bandpowers, calibration: Calibration) -> Iterator[tuple[NDArray, str]]:
+    """The indices (3,) of a × a, a × b and b × b in each bin of TT, EE or BB in which two maps are weighted unalike.
+
+    With them comes what differs: "windows" or "purification".
+    """
     names = calibration.map_names
     nfields = calibration.coupling.nfields
     for a, b in calibration.pairs:
@@ -109,13 +117,23 @@ def _bands_under_unlike_windows(result: Bandpowers, calibration: Calibration) ->
             continue
         pairs = [(a, a), (a, b), (b, b)]
         places = [calibration.pairs.index(pair) for pair in pairs]
-        couplings_differ = len({calibration.couplings[place] for place in places}) > 1  # as with purification
         for field, spectrum in enumerate(("TT", "EE", "BB")[:nfields]):
-            windows_differ = np.ptp(calibration.mode_fractions[places, field * (nfields + 1)]) > 0
-            if windows_differ or (spectrum == "BB" and couplings_differ):
-                chosen = result.spectrum == spectrum
-                of_pairs = [chosen & (result.map_a == names[i]) & (result.map_b == names[j]) for i, j in pairs]
-                yield from np.array([np.flatnonzero(bands) for bands in of_pairs]).T
+            fractions = calibration.mode_fractions[places, field * (nfields + 1)]
+            if np.ptp(fractions) > _ROUNDING * fractions.max():
+                difference = "windows"
+            elif spectrum == "BB" and len({_leaks_e_into_b(calibration.couplings[place]) for place in places}) > 1:
+                difference = "purification"
+            else:
+                continue
+            chosen = result.spectrum == spectrum
+            of_pairs = [chosen & (result.map_a == names[i]) & (result.map_b == names[j]) for i, j in pairs]
+            for three_bands in np.array([np.flatnonzero(bands) for bands in of_pairs]).T:
+                yield three_bands, difference
+
+
+def _leaks_e_into_b(coupling: Coupling) -> bool:
+    """Whether EE reaches BB, as it does unless the B of either map is pure."""
+    return any((target, source) == (BB, EE) for target, source, *_ in coupling.terms)
 
 
 def _affected_bands(result: Bandpowers, estimator: BinnedEstimator, affected: NDArray) -> NDArray:

@@ -129,10 +129,20 @@ class WindowBuilder:
         for use in served:
             usable &= usable_pixels(self._coverage, use.index, polarised=use.polarised)
             usable &= self._depth.is_known(use.index, polarised=use.polarised)
+        if not usable.any():
+            raise InputError(
+                f"no window can hold any data, as all pixels are {self._depth.why_unusable()}. Check the data, or "
+                "leave out the map or split that shares no pixel with the others."
+            )
         return self._on_grid(usable)
 
     def _require_observed(self, used: NDArray, observed: NDArray) -> None:
         missing = np.count_nonzero(used & ~observed)
+        if missing and missing == np.count_nonzero(used):
+            raise InputError(
+                f"all its {missing} pixels are {self._depth.why_unusable()}. Move it to where the data are, and check "
+                "that it is in their frame."
+            )
         if missing:
             raise InputError(
                 f"{missing} of its {np.count_nonzero(used)} pixels are {self._depth.why_unusable()}. Add min_hits: 1 "
@@ -188,13 +198,25 @@ class WindowBuilder:
         recipe = part.recipe
         outlines = self._outlines(recipe, use)
         if recipe.min_hits:
-            outlines.append(part.observed & self._on_grid(self._depth.reaches(recipe.min_hits, part.indices)))
+            outlines.append(self._with_enough_hits(part, recipe.min_hits, outlines))
         weights = np.prod(outlines or [part.observed], axis=0, dtype=float)
         if recipe.apodise_deg:
             weights = apodise(self._grid, weights, recipe.apodise_deg)
         if recipe.holes:
             weights *= self._holes(recipe.holes)
         return weights
+
+    def _with_enough_hits(self, part: _Part, min_hits: int, outlines: Sequence[NDArray]) -> NDArray:
+        """Return the pixels (npix,) that have `min_hits`. If the `outlines` hold none of them, say why."""
+        enough = part.observed & self._on_grid(self._depth.reaches(min_hits, part.indices))
+        inside = np.ones(len(enough), bool)
+        for outline in outlines:
+            inside &= outline != 0
+        if inside.any() and not (inside & enough).any():
+            if (inside & part.observed).any():
+                raise InputError(f"none of its pixels has {min_hits} hits. Lower min_hits.")
+            self._require_observed(inside, part.observed)
+        return enough
 
     def _outlines(self, recipe: WindowRecipe, use: _Use) -> list[NDArray]:
         """Return the weights (npix,) of each other window, ellipse, disc and mask that a `recipe` multiplies."""

@@ -19,6 +19,8 @@ from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.store.stores import Writer
 from cmbmaster.store.sums import Sums, put_sum
 
+_LEAST_USABLE = 0.1  # of a map's samples, in pixels whose Q and U can be solved for
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -51,10 +53,13 @@ def put_coverage(store: Writer, inputs: Inputs, experiment: Experiment) -> None:
     _require_samples(timeline, weights.totals)
 
     max_condition = experiment.mapmaker.max_condition
+    usable = [well_conditioned(matrices, max_condition) for matrices in weights.matrices]
+    if experiment.nfields == 3:
+        _require_angles(experiment, weights, usable)
     store.attrs["frame"] = timeline.frame
     store.put("pixel", "pixel", timeline.pointing.pixels)
     store.put("hits", "map pixel", weights.hits.astype(np.int64))
-    store.put("usable", "map pixel", [well_conditioned(matrices, max_condition) for matrices in weights.matrices])
+    store.put("usable", "map pixel", usable)
     store.put("inverse", "map pixel component component_2", [invert(matrices) for matrices in weights.matrices])
     store.put("weight", "observer", detector_weights)
     store.put("share", "map observer", weights.totals / weights.totals.sum(axis=1, keepdims=True))
@@ -106,6 +111,31 @@ def _require_samples(timeline: Timeline, totals: NDArray) -> None:
         if not total.any():
             lacking = "whole pair" if paired else "samples"
             raise InputError(f"splits.{name}: it holds no {lacking}. Choose other detectors or segments.")
+
+
+def _require_angles(experiment: Experiment, weights: Weights, usable: Sequence[NDArray]) -> None:
+    """Refuse a map with no `usable` pixel, and doubt one with few: its angles cannot tell T, Q and U apart."""
+    for index, name in enumerate(experiment.map_names):
+        hits = weights.hits[index]
+        kept = hits[usable[index]].sum() / hits.sum()
+        if kept >= _LEAST_USABLE:
+            continue
+        if index and usable[0].any():
+            remedy = f"Give splits.{name} detectors or segments with other angles"
+        else:
+            remedy = (
+                "Check the detectors' angle_deg and efficiency, and that psi and any half-wave plate's angle vary and "
+                "are in the unit that they are read in (degrees or radians)"
+            )
+        message = (
+            f"the map {name} has {1 - kept:.0%} of its samples in pixels that are seen at too few angles to solve for "
+            f"T, Q and U: their condition number is above mapmaker.max_condition, {experiment.mapmaker.max_condition:g}"
+            f". {remedy}. For temperature alone, set sky.fields: T."
+        )
+        if kept == 0:
+            raise InputError(message)
+        doubt(message)
+        return  # its splits would only say the same
 
 
 @dataclass(frozen=True)
