@@ -19,7 +19,7 @@ MAX_CONDITION = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Bins that cover ell 2 to lmax: the user's, and a guard bin at either end where those stop short.
+    """Bins that cover ell 2 to lmax: the user's, and guard bins at either end where those stop short.
 
     A guard bin is solved for but not reported, so that the power there does not leak into the user's bins.
 
@@ -31,15 +31,21 @@ class Bins:
         (bin,): false for the guard bins.
     flat
         Which of "Dl" and "Cl" is taken to be constant across a bin.
+    dl_below
+        The bins below this edge are guards that take Dl to be constant, whatever `flat` is.
     """
 
     edges: NDArray
     reported: NDArray
     flat: str = "Dl"
+    dl_below: int = 0
 
     @classmethod
     def covering(cls, edges: Sequence[int], lmax: int, flat: str = "Dl") -> "Bins":
-        """Return the user's bins with guard bins added. Their `edges` increase from 2 or more to lmax + 1 or less."""
+        """Return the user's bins with one guard at either end, which `guards.guarded` divides for a given window.
+
+        Their `edges` increase from 2 or more to lmax + 1 or less.
+        """
         given = np.asarray(edges)
         are_integers = given.ndim == 1 and len(given) > 1 and np.all(given == np.round(given))
         if not (are_integers and np.all(np.diff(given) > 0) and given[0] >= 2 and given[-1] <= lmax + 1):
@@ -89,11 +95,10 @@ class Bins:
     @cached_property
     def _to_dl(self) -> NDArray:
         """The factor (lmax + 1,) from C_ell to its bin's Dl. With a flat Cl it is that of the bin's centre."""
-        if self.flat == "Dl":
-            factor = dl_factor(np.arange(self.edges[-1]))
-        else:
-            of_bins = dl_factor(self.centres)
-            factor = of_bins @ self.members
+        factor = dl_factor(np.arange(self.edges[-1]))
+        if self.flat == "Cl":
+            of_bins = dl_factor(self.centres) @ self.members
+            factor[self.dl_below :] = of_bins[self.dl_below :]
         return np.where(self.members.any(axis=0), factor, 1.0)  # Q divides by it, also below ell 2
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from cmbmaster.config.model import Config
 from cmbmaster.formats.user_files import UserFiles
@@ -24,6 +25,8 @@ class Correction:
         Whether the fault reached a run. It may read the headers of the run's files, and is kept quick.
     lasting
         Whether the correction stays once it has applied, because it is judged from results that it then replaces.
+    reaches
+        Whether the fault reached one job of those `stages`, from its settings. By default it reached all.
     """
 
     name: str
@@ -31,3 +34,4 @@ class Correction:
     reason: str
     applies: Callable[[Config, UserFiles], bool]
     lasting: bool = False
+    reaches: Callable[[Any], bool] = lambda _: True
