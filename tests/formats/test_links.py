@@ -129,7 +129,8 @@ def test_results_outlast_a_linked_file_but_nothing_is_read_without_it(tmp_path):
         ("", "linked_package/__init__.py", True),
         ("import importlib\nimportlib.import_module('linked_helper')", "linked_helper.py", True),
         ("TAPS = Path(__file__).with_name('taps.txt')", "linked_package/taps.txt", True),
-        ("", "option.txt", True),
+        ("GAINS = 'gains.zarr'", "gains.zarr/c/0", True),
+        ("", "option", True),
         ("LOG = 'calls.log'", "calls.log", False),
         ("import numpy, json, cmbmaster.errors, no_such_module", "linked_helper.py", False),
     ],
@@ -137,7 +138,7 @@ def test_results_outlast_a_linked_file_but_nothing_is_read_without_it(tmp_path):
 def test_a_plugins_checksum_has_the_code_and_the_files_that_it_needs(tmp_path, monkeypatch, code, changed, matters):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.chdir(tmp_path)
-    texts = {"linked_package/__init__.py": "", "linked_package/step.py": code, "option.txt": ""}
+    texts = {"linked_package/__init__.py": "", "linked_package/step.py": code, "option": ""}
     texts |= {"linked_helper.py": "from linked_space.inner import deep"}
     for name, text in ({changed: ""} | texts).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -145,9 +146,9 @@ def test_a_plugins_checksum_has_the_code_and_the_files_that_it_needs(tmp_path, m
 
     name = "linked_package.step:f"
     try:
-        before = locate(tmp_path, name, "plugin", options=["option.txt"]).found[name]
+        before = locate(tmp_path, name, "plugin", options=["option"]).found[name]
         (tmp_path / changed).write_text("x = 1")
-        after = locate(tmp_path, name, "plugin", options=["option.txt"]).found[name]
+        after = locate(tmp_path, name, "plugin", options=["option"]).found[name]
     finally:
         sys.modules.pop("linked_package", None)
     assert (before["checksum"] != after["checksum"]) == matters

@@ -63,6 +63,7 @@ def assert_identical(found, expected):
 def stores(folder):
     """When each finished store was written."""
     roots = [path for path in (folder / "results").rglob("*.zarr/zarr.json") if ".partial-" not in str(path)]
+    roots = [path for path in roots if "superseded" not in path.parts]
     return {str(root.parent.relative_to(folder / "results" / "tiny")): root.stat().st_mtime_ns for root in roots}
 
 

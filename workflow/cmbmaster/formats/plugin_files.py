@@ -9,6 +9,8 @@ from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
 
+from cmbmaster.formats.links import files_below
+
 _IMPORTERS = ("import_module", "__import__")
 
 
@@ -31,7 +33,8 @@ def plugin_files(module: str, options: Iterable[str] = ()) -> list[Path]:
             parent = dotted if path.stem == "__init__" else dotted.rpartition(".")[0]
             modules += [each for each in dict.fromkeys(_imports(nodes, parent)) if each not in modules]
             texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
-            files.update(dict.fromkeys(_named([*texts, *options], path.parent)))
+            names = [text for text in texts if os.path.splitext(text)[1]]  # so that no mere word is taken for one
+            files.update(dict.fromkeys(_named([*names, *options], path.parent)))
     return list(files)
 
 
@@ -77,15 +80,15 @@ def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
             yield from (str(given.value) for given in node.args[:1] if isinstance(given, ast.Constant))
 
 
-def _named(texts: list[str], folder: Path) -> Iterator[Path]:
-    """Yield the files that any `texts` name, from the working directory or from a module's `folder`.
+def _named(names: list[str], folder: Path) -> Iterator[Path]:
+    """Yield the files, and those of the Zarr stores, that have some `names` in the working directory or a `folder`.
 
-    A name must have an ending, so that no word is taken for one. A log is passed over, as the plugin would write it.
+    A log is passed over, as the plugin would write it.
     """
-    for text in texts:
-        if os.path.splitext(text)[1] in ("", ".log"):
-            continue
+    for name in names:
         for start in (Path.cwd(), folder):
-            path = start / os.path.expanduser(text)
-            if os.path.isfile(path):
+            path = start / os.path.expanduser(name)
+            if path.suffix == ".zarr" and os.path.isdir(path):
+                yield from (file for file, _ in files_below(path) if file.is_file())
+            elif path.suffix != ".log" and os.path.isfile(path):
                 yield path
