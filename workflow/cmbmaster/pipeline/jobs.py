@@ -116,7 +116,8 @@ class Task:
         identity: dict[str, Any] = as_plain(settings.identity())
         if isinstance(settings, ShareSettings) and settings.share:
             identity["common"] = self.jobs.once(self.kin, lambda: digest(as_plain(settings.common_identity())))
-        corrections = [name for name in request.corrected if self.rule.stage in upgrade.ALL[name].stages]
+        of_the_run = [upgrade.ALL[name] for name in request.corrected]
+        corrections = [each.name for each in of_the_run if self.rule.stage in each.stages and each.reaches(settings)]
         if corrections:
             identity["corrections"] = sorted(corrections)
         return identity

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
@@ -102,24 +102,59 @@ def _has_noisy_realisations(jobs: Jobs) -> bool:
 
 
 def announce_corrections(jobs: Jobs) -> None:
-    """Warn if the stored realisations were made for this config and these files, but without some corrections."""
+    """Warn if stored realisations or bandpowers were made for this config and these files, but without a correction."""
+    if jobs.request.corrected:
+        _announce_bandpowers(jobs, said=_announce_realisations(jobs))
+
+
+def _uncorrected(jobs: Jobs) -> Iterator[tuple[tuple[str, ...], Jobs]]:
+    """Each choice among the run's corrections, and the jobs without those.
+
+    The fewest come first: the first choice without which the stored fingerprints would be current is the cause.
+    """
     request = jobs.request
-    if not request.corrected:
-        return
+    for size in range(1, len(request.corrected) + 1):
+        for new in combinations(request.corrected, size):
+            without = replace(request, corrected=[name for name in request.corrected if name not in new])
+            yield new, keeping_what_is_stored(jobs.rules, without, jobs.root)
+
+
+def _announce_realisations(jobs: Jobs) -> tuple[str, ...]:
+    """Warn of the realisations that corrections replace, and return the names of those corrections."""
     present = [kind for kind in KINDS if jobs.job(kind).store.parent.exists()]
-    outdated = [kind for kind in present if request.count(kind) and not _count_stored(jobs, kind)]
+    outdated = [kind for kind in present if jobs.request.count(kind) and not _count_stored(jobs, kind)]
+    if not outdated:
+        return ()
+    for new, before in _uncorrected(jobs):
+        lost = {kind: _count_stored(before, kind) for kind in outdated}
+        if any(lost.values()):
+            _warn_of_loss(jobs.root, lost, new)
+            return new
+    return ()
+
+
+def _announce_bandpowers(jobs: Jobs, said: Collection[str]) -> None:
+    """Warn of the bandpowers that corrections replace, unless these have been `said` to replace realisations."""
+    places = [
+        {"window": window, "binning": binning} for window in jobs.config.windows for binning in jobs.config.all_binnings
+    ]
+    outdated = []
+    for place in places:
+        job = jobs.job("covariance", None, **place)
+        if job.store.exists() and not job.is_done:
+            outdated.append(place)
     if not outdated:
         return
 
-    # The fewest corrections without which the stored fingerprints would be current are the cause.
-    for size in range(1, len(request.corrected) + 1):
-        for new in combinations(request.corrected, size):
-            uncorrected = replace(request, corrected=[name for name in request.corrected if name not in new])
-            before = keeping_what_is_stored(jobs.rules, uncorrected, jobs.root)
-            lost = {kind: _count_stored(before, kind) for kind in outdated}
-            if any(lost.values()):
-                _warn_of_loss(jobs.root, lost, new)
-                return
+    causes: dict[str, None] = {}
+    for new, before in _uncorrected(jobs):
+        explained = [place for place in outdated if before.job("covariance", None, **place).is_done]
+        if explained:
+            causes |= dict.fromkeys(upgrade.ALL[name].reason for name in new if name not in said)
+            outdated = [place for place in outdated if place not in explained]
+    if causes:
+        message = f"this release corrects {jobs.root}, so bandpowers there will be made again. {' '.join(causes)}"
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _count_stored(jobs: Jobs, kind: str) -> int:
@@ -133,5 +168,5 @@ def _warn_of_loss(root: Path, lost: Mapping[str, int], corrections: tuple[str, .
         f"this release corrects {root}, so its {counts} realisations will be made again. "
         f"{reasons} To keep the old ones too, give the run another name.",
         InputWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
