@@ -1,37 +1,19 @@
 """What errors of the beams and of the calibration add to the covariance.
 
 To first order, a map that is too large by a fraction δ(ell) moves each spectrum that it enters by δ C_ell, and twice
-that if it is on both sides. That change goes through the bandpower windows like any other sky.
+that if it is on both sides. That change goes through the bandpower windows like any other sky. It gives error
+bars. A fit takes the errors as parameters instead: see `spectra.map_errors`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.spectra.combinations import Combination
-from cmbmaster.spectra.components import ordered_spectra
+from cmbmaster.spectra.components import ordered_spectra, theory_spectra
 from cmbmaster.spectra.estimator import BinnedEstimator
-
-
-@dataclass(frozen=True, eq=False)
-class MapError:
-    """An uncertainty that scales some maps together, as independent modes.
-
-    Attributes
-    ----------
-    maps
-        The names of the maps.
-    modes
-        (mode, lmax + 1): the relative change of the maps at 1σ. It is δb/b for a beam, and a constant for a gain.
-    polarisation_only
-        Whether T is spared, as it is by an error of the polarisation efficiency.
-    """
-
-    maps: tuple[str, ...]
-    modes: NDArray
-    polarisation_only: bool = False
+from cmbmaster.spectra.map_errors import MapError
 
 
 def shifts(errors: Sequence[MapError], estimator: BinnedEstimator, cl: NDArray) -> NDArray:
@@ -74,3 +56,31 @@ def instrument_covariance(
     changes = np.einsum("cps,mpsb->cbm", weights, reported)
     by_band = changes.reshape(changes.shape[0] * changes.shape[1], -1)
     return by_band @ by_band.T
+
+
+def by_multipole(estimator: BinnedEstimator, combinations: Sequence[Combination], cl: NDArray) -> NDArray:
+    """Return what each multipole of the sky `cl` gives to each reported band of the `combinations`: (band, ell) in µK².
+
+    The windows do not tell ET from TE. Between two frequencies, a band takes all three such spectra its own way round.
+    """
+    nfields = estimator.calibration.coupling.nfields
+    names, distinct = ordered_spectra(nfields), theory_spectra(nfields)
+    skies = estimator.calibration.sky_spectra(cl)
+    parts = np.zeros((len(combinations), np.count_nonzero(estimator.bins.reported), skies.shape[-1]))
+    for part, combination in zip(parts, combinations, strict=True):
+        for pair, spectrum in np.argwhere(combination.weights):
+            way = 1 if names[spectrum] in distinct else -1
+            sky = skies[pair, [names.index(name[::way]) for name in distinct]]
+            windows = estimator.windows[pair, spectrum, estimator.bins.reported]
+            part += combination.weights[pair, spectrum] * np.einsum("btl,tl->bl", windows, sky)
+    return parts.reshape(-1, skies.shape[-1])
+
+
+def crossed_pairs(estimator: BinnedEstimator, combination: Combination) -> list[tuple[str, str]]:
+    """Return the names of the pairs of maps that a cross-only `combination` averages, or none for any other."""
+    calibration = estimator.calibration
+    names = calibration.map_names
+    if (combination.map_a, combination.map_b) != ("cross", "cross"):
+        return []
+    used = zip(calibration.pairs, combination.weights, strict=True)
+    return [(names[a], names[b]) for (a, b), weights in used if weights.any() and a != b]

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.covariance.hybrid import corrected
-from cmbmaster.covariance.instrument import MapError, instrument_covariance
+from cmbmaster.covariance.instrument import by_multipole, crossed_pairs, instrument_covariance
 from cmbmaster.covariance.products import Products
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.estimator import BinnedEstimator
+from cmbmaster.spectra.map_errors import DeclaredErrors, MapError
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class ErrorModel:
         fiducial: NDArray,
         gaussian: NDArray | None,
         *,
+        theory: NDArray | None = None,
         subtract_noise: bool = True,
     ) -> Bandpowers:
         """Give this covariance to a `result` that `monte_carlo.bandpowers` made from the same arguments.
@@ -59,8 +61,10 @@ class ErrorModel:
             shifts = np.concatenate([estimator.transfer_deviations(fiducial), noise])
             result = with_shifts(result, combinations, estimator.bins, shifts)
         if self.instrument:
-            term = instrument_covariance(self.instrument, estimator, combinations, fiducial)
-            result = result.with_added(_blanked(term, result))
+            term = _blanked(instrument_covariance(self.instrument, estimator, combinations, fiducial), result)
+            by_ell = None if theory is None else by_multipole(estimator, combinations, theory)
+            declared = DeclaredErrors(self.instrument, term, crossed_pairs(estimator, combinations[0]), by_ell)
+            result = replace(result.with_added(term), declared_errors=declared)
         return result
 
 

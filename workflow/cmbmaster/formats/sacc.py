@@ -62,6 +62,8 @@ def described_covariance(bands: Bandpowers) -> tuple[NDArray, str]:
         description = "analytic variances only: correlations between bands are left out"
     if bands.added_covariance is not None:
         description += "; plus the errors of beams, calibration or simulations that the config asks for"
+    if bands.declared_errors is not None:
+        description += ". Those of beams and calibration are first order: not valid for a fit of several quiet maps"
     return covariance, description
 
 

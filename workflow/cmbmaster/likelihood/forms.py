@@ -1,23 +1,49 @@
 """The forms of the likelihood. Each gives the log-density of the measured bandpowers, given their expectation.
 
-A form is made from the bands that it describes, and called with their expected Dl (band,) in µK².
+A form is made from the bands that it describes, and called with their expected Dl (band,) in µK². `fits_errors`
+tells it that declared errors of beams and calibration are fitted around it, by `profile.Profile`.
 """
 
 import warnings
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError, InputWarning
-from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.bandpowers import Bandpowers, labels_of, total_noise
 
 SPARE_REALISATIONS = 3  # with fewer beyond the number of bands, the distribution has no variance
 MIN_EIGENVALUE = 1e-10  # of the correlation matrix; float32 realisations resolve nothing smaller
+MUTED_EIGENVALUE = 1e-4  # takes the place of those: far above rounding, and far below any declared error
 MAX_ERROR_RATIO = 1.3  # between Monte Carlo and analytic errors, beyond which the χ² form is in doubt
 MAX_SCATTER = 2.0  # times the scatter of a χ² with the same mean: a band that scatters more is not made a logarithm
+TIED = 0.5  # the squared correlation of two maps above which their cross-spectrum is as skewed as their own
 _DEEPEST = 20.0  # e-folds that the mixture's scale covers: enough for a χ² of 1e7 times the number of realisations
+
+
+class Form(Protocol):
+    """A form of the likelihood."""
+
+    def __call__(self, expected: NDArray) -> float:
+        """The log-density of the bands, given their expectation (band,) in µK²."""
+
+    def chi_squared(self, expected: NDArray) -> float:
+        """The χ² of the bands about their expectation (band,) in µK²."""
+
+    def dof(self, slopes: NDArray) -> int:
+        """The mean χ² of the true theory, once parameters with these `slopes` (band, parameter) are fitted.
+
+        Their priors are unit Gaussians, and count in χ². It is the number of bands, unless some only repeat others.
+        """
+
+    def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        """A misfit (band,) and a design (band, parameter), for the `slopes` (band, parameter) of the expectation.
+
+        After a small step of the parameters, the log-density is -|misfit - design step|² / 2 and a constant.
+        """
 
 
 class Gaussian:
@@ -28,34 +54,43 @@ class Gaussian:
     Known terms, such as beam errors, are added to each of those Gaussians unscaled.
     """
 
-    def __init__(self, bands: Bandpowers) -> None:
+    def __init__(self, bands: Bandpowers, *, fits_errors: bool = False) -> None:
         self._data = bands.Dl
         self._count = bands.worth
         # The Gaussians of a mixture: their precisions (Gaussian, band) once whitened, and their log-weights.
         self._mixture: tuple[NDArray, NDArray] | None = None
         size = len(bands)
+        self._added = np.zeros(size)  # the known terms' variances (band,), once whitened
         if bands.modelled_covariance is not None:
-            self._whiten, log_determinant = _whitening(bands.covariance)
-            log_norm = -(size * np.log(2 * np.pi) + log_determinant) / 2
-            self._mixture = np.ones((1, size)), np.array([log_norm])
+            covariance = bands.modelled_covariance if fits_errors else bands.covariance
+            self._whiten, log_determinant, self._muted = _whitening(covariance, fits_errors)
+            if fits_errors and bands.added_covariance is not None:
+                self._diagonalise(bands.added_covariance)
+            log_norm = -(size * np.log(2 * np.pi) + log_determinant + np.log1p(self._added).sum()) / 2
+            self._mixture = 1 / (1 + self._added[None]), np.array([log_norm])
             return
 
         count = self._count
         dof = count - size
         if dof < SPARE_REALISATIONS:
             raise InputError(_too_few_realisations(bands, count))
-        self._whiten, log_determinant = _whitening(np.atleast_2d(np.cov(bands.realisations, rowvar=False)))
+        covariance = np.atleast_2d(np.cov(bands.realisations, rowvar=False))
+        self._whiten, log_determinant, self._muted = _whitening(covariance, fits_errors)
         volume = size * np.log(np.pi * (count - 1)) + log_determinant
         self._constant = scipy.special.gammaln(count / 2) - scipy.special.gammaln(dof / 2) - volume / 2
 
         if bands.added_covariance is not None:
-            # In this basis both terms are diagonal, so every Gaussian of the mixture is.
-            added, vectors = np.linalg.eigh(self._whiten @ bands.added_covariance @ self._whiten.T)
-            self._whiten = vectors.T @ self._whiten
+            self._diagonalise(bands.added_covariance)
             chi2, log_weights = _chi2_nodes(dof, count)
-            variances = ((count - 1) / chi2)[:, None] + np.maximum(added, 0)
+            variances = ((count - 1) / chi2)[:, None] + self._added
             volumes = np.log(2 * np.pi * variances).sum(axis=1) + log_determinant
             self._mixture = 1 / variances, log_weights - volumes / 2
+
+    def _diagonalise(self, added_covariance: NDArray) -> None:
+        """Turn to the basis in which the known terms are diagonal too, so that every Gaussian of the mixture is."""
+        added, vectors = np.linalg.eigh(self._whiten @ added_covariance @ self._whiten.T)
+        self._whiten = vectors.T @ self._whiten
+        self._added = np.maximum(added, 0)
 
     def of_residual(self, residual: NDArray) -> float:
         """The log-density of a difference (band,) from the expectation, in µK²."""
@@ -65,8 +100,36 @@ class Gaussian:
         precisions, constants = self._mixture
         return float(np.logaddexp.reduce(constants - precisions @ squares / 2))
 
+    def chi_squared_of(self, residual: NDArray) -> float:
+        """The χ² of a difference (band,) from the expectation, in µK²."""
+        return float(np.sum((self._whiten @ residual) ** 2 / (1 + self._added)))
+
+    def weighted(self, residual: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        """`Form.linearised` for a difference (band,) from the expectation. A worse fit has lower weights."""
+        misfit = self._whiten @ residual
+        if self._mixture is None:
+            precision = np.full(len(misfit), self._count / (self._count - 1 + misfit @ misfit))
+        else:
+            precisions, constants = self._mixture
+            precision = scipy.special.softmax(constants - precisions @ misfit**2 / 2) @ precisions
+        root = np.sqrt(precision)
+        return root * misfit, root[:, None] * (self._whiten @ slopes)
+
     def __call__(self, expected: NDArray) -> float:
         return self.of_residual(self._data - expected)
+
+    def chi_squared(self, expected: NDArray) -> float:
+        return self.chi_squared_of(self._data - expected)
+
+    def dof(self, slopes: NDArray) -> int:
+        whiten = self._whiten / np.sqrt(1 + self._added)[:, None]
+        muted = whiten @ self._muted
+        directions, sizes, _ = np.linalg.svd(whiten @ slopes, full_matrices=False)
+        to_the_priors = sizes**2 / (1 + sizes**2) @ np.sum((directions.T @ muted) ** 2, axis=1)
+        return round(len(whiten) - np.sum(muted**2) + to_the_priors)
+
+    def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        return self.weighted(self._data - expected, slopes)
 
 
 def _too_few_realisations(bands: Bandpowers, count: int) -> str:
@@ -81,8 +144,13 @@ def _too_few_realisations(bands: Bandpowers, count: int) -> str:
     )
 
 
-def _whitening(covariance: NDArray) -> tuple[NDArray, float]:
-    """The matrix that takes residuals to independent ones of unit variance, and the covariance's log-determinant."""
+def _whitening(covariance: NDArray, mute_repeats: bool) -> tuple[NDArray, float, NDArray]:
+    """The matrix that takes residuals to independent ones of unit variance, and the covariance's log-determinant.
+
+    Noiseless maps of one sky repeat each other, which is refused. But they do tell their relative gain, so with
+    `mute_repeats` what has no scatter is given enough to add nothing to χ². The third result is the root (band, repeat)
+    of the covariance that this adds.
+    """
     error = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(error > 0, error, np.inf)
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -91,14 +159,17 @@ def _whitening(covariance: NDArray) -> tuple[NDArray, float]:
             "the covariance of these bands has a negative eigenvalue. An analytic one can, for maps that differ by "
             "little but their windows: make it hybrid, or choose fewer bands with spectra and pairs."
         )
-    if eigenvalues[0] < MIN_EIGENVALUE:
+    repeats = eigenvalues < MIN_EIGENVALUE
+    if mute_repeats and error.all():
+        eigenvalues[repeats] = MUTED_EIGENVALUE
+    elif repeats.any():
         raise InputError(
             "the covariance of these bands is singular: some have no scatter, or repeat others, as a coadd "
             "and its splits or two noiseless maps do. Choose fewer with spectra and pairs."
         )
     whiten = (vectors / np.sqrt(eigenvalues)).T / error
     log_determinant = np.log(eigenvalues).sum() + 2 * np.log(error).sum()
-    return whiten, float(log_determinant)
+    return whiten, float(log_determinant), error[:, None] * vectors[:, repeats] * np.sqrt(MUTED_EIGENVALUE)
 
 
 def _chi2_nodes(dof: int, count: int) -> tuple[NDArray, NDArray]:
@@ -120,23 +191,16 @@ def _is_auto(bands: Bandpowers) -> NDArray:
     return one_map & np.isin(bands.spectrum, ["TT", "EE", "BB"])
 
 
-def _total_noise(bands: Bandpowers) -> NDArray:
-    """The noise (band,) that scatters the bands: what was subtracted, and that of splits, which was not."""
-    if bands.split_noise is None:
-        return bands.noise
-    return bands.noise + bands.split_noise
-
-
 class OffsetLognormal:
     """The Gaussian form in ln(Dl + noise) (Bond, Jaffe & Knox 2000), or in Dl where that sum can be negative.
 
     The covariance is carried over to the logarithms at the fiducial sky, which is where it was measured.
     """
 
-    def __init__(self, bands: Bandpowers) -> None:
-        self._gaussian = Gaussian(bands)
+    def __init__(self, bands: Bandpowers, *, fits_errors: bool = False) -> None:
+        self._gaussian = Gaussian(bands, fits_errors=fits_errors)
         self._data = bands.Dl
-        noise = _total_noise(bands)
+        noise = total_noise(bands)
         lowest = np.vstack([bands.Dl, bands.fiducial, bands.realisations]).min(axis=0)
         self._logged = _is_auto(bands) & (lowest + noise > 0)  # the bands whose logarithm is taken
         if bands.modelled_covariance is not None:  # there may be no realisations to show that the sum can be negative
@@ -148,31 +212,88 @@ class OffsetLognormal:
                 InputWarning,
                 stacklevel=3,
             )
+        tied = _tied_to(bands, self._logged) & (lowest + noise > 0)
+        if fits_errors:
+            self._logged |= tied
+        elif _loses_cancellation(bands, tied):
+            warnings.warn(
+                "These maps are so quiet that the sky cancels between their spectra, which it does not in the form "
+                "'lognormal': its fit can be off by many σ. Use 'gaussian', or choose one pair of maps with pairs.",
+                InputWarning,
+                stacklevel=3,
+            )
         self._noise = noise[self._logged]
         self._measured = bands.Dl[self._logged] + self._noise
         self._scale = bands.fiducial[self._logged] + self._noise
         self._log_jacobian = float(np.log(self._scale / self._measured).sum())
 
-    def __call__(self, expected: NDArray) -> float:
+    def _residual(self, expected: NDArray) -> NDArray | None:
+        """The residuals (band,) in µK², or None if the expectation has no logarithm."""
         total = expected[self._logged] + self._noise
         if np.any(total <= 0):
-            return -np.inf
+            return None
         residual = self._data - expected
         residual[self._logged] = self._scale * np.log(self._measured / total)
-        return self._gaussian.of_residual(residual) + self._log_jacobian
+        return residual
+
+    def __call__(self, expected: NDArray) -> float:
+        residual = self._residual(expected)
+        return -np.inf if residual is None else self._gaussian.of_residual(residual) + self._log_jacobian
+
+    def chi_squared(self, expected: NDArray) -> float:
+        residual = self._residual(expected)
+        return np.inf if residual is None else self._gaussian.chi_squared_of(residual)
+
+    def dof(self, slopes: NDArray) -> int:
+        return self._gaussian.dof(slopes)
+
+    def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        residual = self._residual(expected)
+        assert residual is not None
+        slopes = slopes.copy()
+        slopes[self._logged] *= (self._scale / (expected[self._logged] + self._noise))[:, None]
+        return self._gaussian.weighted(residual, slopes)
+
+
+def _tied_to(bands: Bandpowers, logged: NDArray) -> NDArray:
+    """A mask (band,) of the cross-spectra that scatter nearly as one with both their `logged` auto-spectra.
+
+    The sky cancels between those three only if all are logarithms or none is.
+    """
+    keys = list(zip(labels_of(bands), bands.ell_min, strict=True))
+    power = dict(zip(keys, np.where(logged, bands.fiducial + total_noise(bands), np.inf), strict=True))
+    tied = np.zeros(len(bands), bool)
+    for row, ((a, b, name), start) in enumerate(keys):
+        autos = [power.get(((each, each, name), start), np.inf) for each in (a, b)]
+        tied[row] = a != b and bands.fiducial[row] ** 2 > TIED * np.prod(autos)
+    return tied
+
+
+def _loses_cancellation(bands: Bandpowers, tied: NDArray) -> bool:
+    """Whether leaving the `tied` cross-spectra out of the logarithms adds more to χ² than χ² scatters by.
+
+    A band's logarithm departs from a line by about S / ν, and the spectrum of a - b scatters by (N_a + N_b) √(2 / ν).
+    """
+    excess = 0.0
+    noise = total_noise(bands)
+    for row in np.flatnonzero(tied):
+        autos = _is_auto(bands) & (bands.spectrum == bands.spectrum[row]) & (bands.ell_min == bands.ell_min[row])
+        held = noise[autos & np.isin(bands.map_a, [bands.map_a[row], bands.map_b[row]])].sum()
+        excess += 6 * bands.fiducial[row] ** 2 / (bands.dof[row] * held**2) if held > 0 else np.inf
+    return excess > np.sqrt(2 * len(bands))
 
 
 class ChiSquared:
     """The paper's form: each Dl + noise is an independent, scaled χ² with the ν of `eq:approx_nutrans`."""
 
-    def __init__(self, bands: Bandpowers) -> None:
+    def __init__(self, bands: Bandpowers, *, fits_errors: bool = False) -> None:
         spectra = set(zip(bands.map_a, bands.spectrum, strict=True))
         if not _is_auto(bands).all() or len(spectra) > 1:
             raise InputError(
                 "the form 'chi2' takes bands as independent and positive, so it describes one auto-spectrum "
                 "(TT, EE or BB) of one map. Choose one with spectra and pairs, or use 'lognormal'."
             )
-        self._noise = _total_noise(bands)
+        self._noise = total_noise(bands)
         self._measured = bands.Dl + self._noise
         negative = self._measured <= 0
         if negative.any():
@@ -195,6 +316,16 @@ class ChiSquared:
             return -np.inf
         ratio = self._measured / total
         return float(self._constant + self._half_dof @ (np.log(ratio) - ratio))
+
+    def chi_squared(self, expected: NDArray) -> float:
+        return 2 * (self(self._measured - self._noise) - self(expected))
+
+    def dof(self, slopes: NDArray) -> int:
+        return len(self._measured)
+
+    def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        total, root = expected + self._noise, np.sqrt(self._half_dof)
+        return root * (self._measured / total - 1), (root / total)[:, None] * slopes
 
 
 def _doubts_about_chi2(bands: Bandpowers) -> list[str]:

@@ -1,5 +1,6 @@
 """From a theory spectrum to the log-likelihood of a result."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -7,11 +8,13 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cmbmaster.errors import InputError
-from cmbmaster.likelihood.forms import ChiSquared, Gaussian, OffsetLognormal
-from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, require_known
+from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.likelihood.forms import ChiSquared, Form, Gaussian, OffsetLognormal
+from cmbmaster.likelihood.frequencies import foreground_warning
+from cmbmaster.likelihood.profile import Profile
+from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, has_declared, require_known
 
-_FORMS: dict[str, Callable[[Bandpowers], Callable[[NDArray], float]]] = {
+_FORMS: dict[str, Callable[..., Form]] = {
     "gaussian": Gaussian,
     "lognormal": OffsetLognormal,
     "chi2": ChiSquared,
@@ -20,6 +23,9 @@ _FORMS: dict[str, Callable[[Bandpowers], Callable[[NDArray], float]]] = {
 
 class Likelihood:
     """The likelihood of a theory spectrum, given some bands of a result.
+
+    The result's declared errors of beams and calibration are parameters of the model, with Gaussian priors. They are
+    fitted anew for each theory.
 
     Parameters
     ----------
@@ -42,6 +48,11 @@ class Likelihood:
         If the choice names what the result lacks or leaves no band, or the form cannot describe those bands, as when
         the realisations are too few for their covariance.
 
+    Warns
+    -----
+    InputWarning
+        If the bands are of several frequencies, as the theory has no foregrounds.
+
     Examples
     --------
     >>> likelihood = cmbmaster.Likelihood(result, spectra=["TT"], lmin=50)
@@ -60,8 +71,16 @@ class Likelihood:
     ) -> None:
         if form not in _FORMS:
             raise InputError(f"form: {form!r} is not one of {list(_FORMS)}")
-        self._bands = _select_bands(bandpowers, spectra, pairs, lmin, lmax)
-        self._log_density = _FORMS[form](self._bands)
+        choice = _choice(bandpowers, spectra, pairs, lmin, lmax)
+        self._bands = bandpowers.select(**choice)
+        self._form: Form | Profile
+        if has_declared(bandpowers):
+            self._form = Profile(bandpowers, _FORMS[form], **choice)
+        else:
+            self._form = _FORMS[form](self._bands)
+        for doubt in (foreground_warning(self._bands), _first_order_warning(self._bands)):
+            if doubt:
+                warnings.warn(doubt, InputWarning, stacklevel=2)
 
     @classmethod
     def load(cls, path: str | Path, **options: Any) -> Self:
@@ -119,14 +138,37 @@ class Likelihood:
         Returns
         -------
         float
-            The log-density of the bandpowers, normalised. It is -inf where the form needs positive power and the
-            theory plus the noise has none.
+            The log-density of the bandpowers, normalised; with declared errors, by Laplace's method at the fiducial
+            sky. It is -inf where the form needs positive power and the theory plus the noise has none.
 
         Raises
         ------
         InputError
             If a required spectrum is missing, too short, or not finite from ell 2.
         """
+        return self._form(self._expectation(cl))
+
+    def chi_squared(self, cl: Mapping[str, ArrayLike]) -> tuple[float, int]:
+        """How well a theory fits, with any declared errors of beams and calibration at their best values.
+
+        Parameters
+        ----------
+        cl : mapping of str to array_like
+            As for `log_likelihood`.
+
+        Returns
+        -------
+        chi2 : float
+            That of the form's residuals, plus that of the declared errors about zero. It is not corrected for the
+            number of realisations behind the covariance.
+        dof : int
+            Its expectation for the true theory: the number of bands, or fewer if noiseless maps repeat each other.
+        """
+        dof = self._form.dof if isinstance(self._form, Profile) else len(self._bands)
+        return self._form.chi_squared(self._expectation(cl)), dof
+
+    def _expectation(self, cl: Mapping[str, ArrayLike]) -> NDArray:
+        """The Dl (band,) of a theory in µK². For a fit of declared errors, each multipole's part (band, ell) of it."""
         given = {name.upper(): values for name, values in cl.items()}
         missing = [name for name in self.requirements if name not in given]
         if missing:
@@ -139,26 +181,40 @@ class Likelihood:
         expected = self._bands.predict(theory)
         if not np.isfinite(expected).all():
             raise InputError("the theory is not finite at every ell from 2 to lmax")
-        return self._log_density(expected)
+        if not isinstance(self._form, Profile):
+            return expected
+        windows, names = self._bands.windows, self._bands.theory_spectra
+        parts = (windows[:, names.index(name)] * values[: windows.shape[-1]] for name, values in theory.items())
+        return sum(parts, np.zeros(1))
 
 
-def _select_bands(
+def _first_order_warning(bands: Bandpowers) -> str | None:
+    """A message if `bands` are from an earlier release's store that does not say what its declared errors were."""
+    if bands.declared_errors is None or bands.declared_errors.errors:
+        return None
+    return (
+        "This store holds its errors of beams and calibration only as a first-order term of the covariance. A fit of "
+        "several quiet maps can then be off by many σ. Run the workflow again, which simulates nothing for this."
+    )
+
+
+def _choice(
     result: Bandpowers,
     spectra: Sequence[str] | None,
     pairs: Sequence[Sequence[str]] | None,
     lmin: int,
     lmax: int | None,
-) -> Bandpowers:
-    """The bands of `result` that a likelihood is asked for. An unknown name or an empty choice is refused."""
+) -> dict[str, Any]:
+    """The keywords of `result.select` for a likelihood's bands. An unknown name or an empty choice is refused."""
     if pairs is None:
         pairs = default_pairs(result)
     if isinstance(spectra, str):
         spectra = [spectra]
     require_known(result, spectra, pairs)
-    bands = result.select(spectra=spectra, pairs=pairs, lmin=lmin, lmax=lmax)
-    if not len(bands):
+    choice: dict[str, Any] = {"spectra": spectra, "pairs": pairs, "lmin": lmin, "lmax": lmax}
+    if not len(result.select(**choice)):
         raise InputError(
             f"no constrained band of the chosen spectra lies wholly between lmin {lmin} and lmax {lmax}. "
             f"The bins run from {result.ell_min.min()} to {result.ell_max.max()}: widen the range."
         )
-    return bands
+    return choice

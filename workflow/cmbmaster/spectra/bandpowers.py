@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from cmbmaster.errors import InputError
 from cmbmaster.spectra import display
 from cmbmaster.spectra.averages import Draws, NoiseWorth
+from cmbmaster.spectra.map_errors import DeclaredErrors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,6 +72,10 @@ class Bandpowers:
         How many independent realisations the noise realisations were worth. None unless they were siblings.
     split_noise : numpy.ndarray or None
         (band,): the noise of the means of splits. Dl holds none of it, but scatters with it. None without splits.
+    declared_errors : DeclaredErrors or None
+        The errors of beams and calibration, as `Likelihood` takes them. None if there are none.
+    sky_of : mapping of str to int, or None
+        For each map's name, the number of its frequency. None unless the maps are known to have several.
     """
 
     map_a: NDArray
@@ -98,6 +103,8 @@ class Bandpowers:
     draws: Draws | None = None
     noise_worth: NoiseWorth | None = None
     split_noise: NDArray | None = None
+    declared_errors: DeclaredErrors | None = None
+    sky_of: Mapping[str, int] | None = None
 
     def __len__(self) -> int:
         return len(self.Dl)
@@ -109,7 +116,11 @@ class Bandpowers:
 
     @property
     def covariance(self) -> NDArray:
-        """The covariance (band, band) of Dl in µK⁴, with any added terms. It is NaN unless `has_covariance`."""
+        """The covariance (band, band) of Dl in µK⁴, with any added terms. It is NaN unless `has_covariance`.
+
+        Errors of beams and calibration are in it to first order, which gives error bars but not the χ² of several
+        quiet maps. `Likelihood.chi_squared` gives that.
+        """
         if not self.has_covariance:
             return np.full((len(self), len(self)), np.nan)
         statistical = self.modelled_covariance
@@ -307,6 +318,8 @@ class Bandpowers:
         chosen["realisations"] = self.realisations[:, keep]
         if self.split_noise is not None:
             chosen["split_noise"] = self.split_noise[keep]
+        if self.declared_errors is not None:
+            chosen["declared_errors"] = self.declared_errors.select(keep)
         for name in MATRICES:
             matrix = getattr(self, name)
             if matrix is not None:
@@ -316,13 +329,42 @@ class Bandpowers:
 
 # The attributes of `Bandpowers` by shape: MATRICES are (band, band) or None, and PER_BAND are always (band,).
 MATRICES = ("modelled_covariance", "added_covariance")
-_OTHER_SHAPES = ("windows", "theory_spectra", "realisations", "covariance_kind", "draws", "noise_worth", "split_noise")
+_OTHER_SHAPES = (
+    "windows", "theory_spectra", "realisations", "covariance_kind", "draws", "noise_worth", "split_noise",
+    "declared_errors", "sky_of",
+)  # fmt: skip
 PER_BAND = tuple(field.name for field in fields(Bandpowers) if field.name not in (*MATRICES, *_OTHER_SHAPES))
 
 
 def of_realisations(result: Bandpowers) -> Bandpowers:
     """A copy of `result` whose whole covariance is that of its realisations, with no model and no added term."""
     return replace(result, covariance_kind="monte_carlo", modelled_covariance=None, added_covariance=None)
+
+
+def has_declared(result: Bandpowers) -> bool:
+    """Whether the covariance of `result` holds errors of beams or calibration that can be taken as parameters."""
+    declared = result.declared_errors
+    return declared is not None and result.added_covariance is not None and bool(declared.errors)
+
+
+def without_declared(result: Bandpowers) -> Bandpowers:
+    """A copy of `result` with no errors of beams and calibration. Any other added terms stay."""
+    if result.declared_errors is None or result.added_covariance is None:
+        return replace(result, declared_errors=None)
+    rest = result.added_covariance - result.declared_errors.term
+    return replace(result, declared_errors=None, added_covariance=rest if np.nan_to_num(rest).any() else None)
+
+
+def total_noise(bands: Bandpowers) -> NDArray:
+    """The noise (band,) that scatters the bands: what was subtracted, and that of splits, which was not."""
+    if bands.split_noise is None:
+        return bands.noise
+    return bands.noise + bands.split_noise
+
+
+def labels_of(result: Bandpowers) -> list[tuple[str, str, str]]:
+    """The names of the two maps and of the spectrum of each band of `result`."""
+    return [(str(a), str(b), str(name)) for a, b, name in zip(result.map_a, result.map_b, result.spectrum, strict=True)]
 
 
 def pairs_of(result: Bandpowers) -> list[tuple[str, str]]:
@@ -349,8 +391,8 @@ def default_pairs(result: Bandpowers) -> list[tuple[str, str]]:
 def spectra_of(result: Bandpowers) -> dict[tuple[str, str, str], NDArray]:
     """The indices of the bands of each spectrum in `result`, in order, by the names of its two maps and its own."""
     rows: dict[tuple[str, str, str], list[int]] = {}
-    for row, (a, b, name) in enumerate(zip(result.map_a, result.map_b, result.spectrum, strict=True)):
-        rows.setdefault((str(a), str(b), str(name)), []).append(row)
+    for row, labels in enumerate(labels_of(result)):
+        rows.setdefault(labels, []).append(row)
     return {labels: np.array(indices) for labels, indices in rows.items()}
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmaster.config.covariance import InstrumentError
-from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import about
 from cmbmaster.job import Inputs, Output, StageSettings
+from cmbmaster.spectra.map_errors import MapError
 from cmbmaster.store.error_model import put_errors
 
 REVISION = 1

@@ -5,7 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from cmbmaster.spectra.bandpowers import MATRICES, PER_BAND, Bandpowers
+from cmbmaster.spectra.map_errors import DeclaredErrors
+from cmbmaster.store import layout
 from cmbmaster.store.draws import put_draws, put_noise_worth, read_draws, read_noise_worth
+from cmbmaster.store.error_model import put_errors, read_errors
+from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store, Writer
 
 _LABELS = ("map_a", "map_b", "spectrum")
@@ -25,6 +29,12 @@ def put_bandpowers(writer: Writer, result: Bandpowers) -> None:
         if matrix is not None:
             writer.put(name, "band band_2", matrix, "uK4")
     writer.attrs["covariance_kind"] = result.covariance_kind
+    if result.declared_errors is not None:
+        put_errors(writer, result.declared_errors.errors)
+        writer.put("instrument_covariance", "band band_2", result.declared_errors.term, "uK4")
+        writer.attrs["crossed"] = result.declared_errors.crossed
+    if result.sky_of is not None:
+        writer.attrs["sky_of"] = dict(result.sky_of)
 
     writer.put("realisations", "realisation band", result.realisations, "uK2")
     put_draws(writer, result.draws)
@@ -52,4 +62,53 @@ def read_bandpowers(path: str | Path) -> Bandpowers:
         draws=read_draws(store),
         noise_worth=read_noise_worth(store),
         split_noise=store.get("split_noise"),
+        declared_errors=_read_declared(store),
+        sky_of=store.attrs.get("sky_of") or _earlier_skies(store),
     )
+
+
+def _read_declared(store: Store) -> DeclaredErrors | None:
+    """The errors of beams and calibration in a `store` of bandpowers.
+
+    Up to release 1.1 it held only their term. The errors are then taken from the run's other stores, unless those have
+    gone or changed, or the term was summed with the Monte Carlo errors.
+    """
+    if "instrument_covariance" in store:
+        return DeclaredErrors(read_errors(store), store["instrument_covariance"], store.attrs["crossed"])
+    if layout.INSTRUMENT not in store.attrs.get("upstream", ()) or "added_covariance" not in store:
+        return None
+
+    term = store["added_covariance"]
+    unknown = DeclaredErrors((), term)
+    instrument = _upstream(store, layout.INSTRUMENT)
+    main = read_attributes(store.path.with_name("bandpowers.zarr")) or store.attrs
+    if instrument is None or main.get("monte_carlo_errors", True):
+        return unknown
+    if set(store.labels("map_a")) != {"cross"}:
+        return DeclaredErrors(read_errors(instrument), term)
+
+    noise, transfer = _upstream(store, "noise/"), _upstream(store, "transfer/")
+    if noise is None or transfer is None:
+        return unknown
+    names = transfer.attrs["maps"]
+    pairs = zip(transfer.attrs["pairs"], noise["independent"], strict=True)
+    return DeclaredErrors(read_errors(instrument), term, [(names[a], names[b]) for (a, b), free in pairs if free])
+
+
+def _earlier_skies(store: Store) -> dict[str, int] | None:
+    """The number of each map's frequency, which up to release 1.1 only the run's fiducial held. None for one sky."""
+    fiducial = _upstream(store, layout.UNBINNED["fiducial"])
+    if fiducial is None or "sky_of" not in fiducial.attrs:
+        return None
+    transfer = _upstream(store, "transfer/")
+    return None if transfer is None else dict(zip(transfer.attrs["maps"], fiducial.attrs["sky_of"], strict=True))
+
+
+def _upstream(store: Store, start: str) -> Store | None:
+    """The store that these bandpowers were made from whose path in the run begins with `start`, if it is unchanged."""
+    for name, fingerprint in store.attrs.get("upstream", {}).items():
+        if name.startswith(start):
+            path = (store.path / "../../../.." / name).resolve()
+            if (read_attributes(path) or {}).get("fingerprint") == fingerprint:
+                return Store(path)
+    return None

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from cmbmaster.covariance.instrument import MapError
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.products import Products
+from cmbmaster.spectra.map_errors import MapError
 from cmbmaster.store.stores import Store, Writer
 
 
