@@ -94,7 +94,8 @@ SAMPLES = Study(COMMON).but(
 # The sky and the noise are put into mock data.
 MOCK = SAMPLES.but({"data": {"simulate": {"scan": FLIGHT, "hwp_hz": 2}}}, data_maps="coverage sky noise_model")
 SMALL = MOCK.but({"data": {"simulate": {"scan": None}}}).but({"data": {"simulate": {"scan": RASTER}}})
-FILES = SAMPLES.but({"data": {"tod": {"file": "flight.h5"}}, "monte_carlo": {"siblings": True}})
+# Planning does not open files that go by their names, so a key may take a value that does not suit this file.
+FILES = SAMPLES.but({"data": {"tod": {"file": "flight.h5", "order": "name"}}, "monte_carlo": {"siblings": True}})
 NO_WEIGHTS = {"detectors": {"A": {"weight": None}, "B": {"weight": None}}}
 ESTIMATED = {"detectors": {"A": {"noise": {"net_uk_sqrt_s": None, "estimate": True}}}}
 TWO_PAIRS = {"C": DETECTOR | {"offset_deg": [1, 0]}, "D": DETECTOR | {"offset_deg": [1, 0], "angle_deg": 90}}
@@ -295,8 +296,11 @@ MAP_KEYS = [
 
 SAMPLE_FILES = [
     *each_of("files", "data.tod", POINTING, file=REWRITTEN, format="native", columns={"signal": "other"}, hdu=2),
+    *each_of("files", "data.tod", POINTING, site="so", flag_masks={"shared": 47}),
     *each_of("files", "data.tod", POINTING, sample_rate_hz=3, frame="ecliptic", angle_units="rad", convention="IAU"),
-    *each_of("files", "data.tod", POINTING, site="so"),
+    *each_of("files", "data.tod.flag_masks", POINTING, given={"shared": 15}, shared=47, detector=15),
+    *each_of("files", "data.tod", "pointing", ignore=["spare"]),
+    *each_of("files", "data.tod", NOTHING, order="time"),  # a correction marks the runs whose order it changes
     *each_of("files", "data.tod", "data_maps", may_alter=POINTING, units="K"),
     *each_of(
         "files",
@@ -392,6 +396,7 @@ FOCAL_PLANE = [
     *each_of("focal_plane", "focal_plane", POINTING, rotation_deg=30),
     *each_of("focal_plane", "focal_plane", f"sky {POINTING}", select={"name": ["A", "B"]}, exclude={"name": "C"}),
     *each_of("focal_plane", "focal_plane", "sky", file=REWRITTEN, ignore=["fwhm_arcmin", "spare"]),
+    *each_of("focal_plane", "focal_plane", f"{NOISE} coverage", given=table("toast.h5"), noise_model="weighted"),
     *each_of("focal_plane", "focal_plane", NOTHING, file="copy_of_plane.csv"),
     *each_of("focal_plane", "focal_plane", "sky", given=table("plane.fits", hdu=1), hdu=2),
     *each_of(

@@ -29,6 +29,7 @@ from cmbmaster.pipeline.rules import Pipeline
 from cmbmaster.stages import transfer
 from pipeline.config_changes import CHANGES, MADE_FROM, REWRITTEN, STUDIES
 from support import jobs_in
+from toast_files import write_toast
 
 # Making these again simulates nothing and solves nothing, so they need only be fresh.
 CHEAP = {"validate", "report", "figures", "noise_model", "siblings"}
@@ -69,6 +70,15 @@ def write_schedule(path, version):
     path.write_text("\n".join(lines) + "\n")
 
 
+def write_two_noise_models(path):
+    row = [("name", "S1"), *((key, float) for key in ("rate", "plateau", "knee", "slope", "net"))]
+    models = {
+        f"metadata/{model}/analytic": np.array([("A", 10, 1e-5, 0.1, 1, 1e-4), ("B", 10, 1e-5, 0.1, 1, net)], row)
+        for model, net in (("noise_model", 1e-4), ("weighted", 2e-4))
+    }
+    write_toast(path, ("A", "B"), fields=models)
+
+
 def write(name, version):
     """Write a file that the config names. Those that planning reads are real, and the rest hold their own names."""
     path = Path(name.removeprefix("copy_of_"))
@@ -79,6 +89,8 @@ def write(name, version):
     elif path.name == "plane.fits":
         tables = [fits.table_to_hdu(focal_plane(number)) for number in range(2)]
         fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(name, overwrite=True)
+    elif path.name == "toast.h5":
+        write_two_noise_models(path)
     elif path.name == "plan.txt":
         write_schedule(path, version)
     elif path.name == "bins.txt":

@@ -5,6 +5,7 @@ Their keys, and the order of these, are released. Any change would make users' s
 
 from typing import Any
 
+from cmbmaster.config.data import Tod
 from cmbmaster.config.experiment import NOISELESS, Experiment
 from cmbmaster.config.processing import KspaceFilter
 from cmbmaster.config.scans import GroundScan
@@ -64,7 +65,7 @@ def _origin(experiment: Experiment) -> Any:
     """Return where all the samples come from: the user's files, or a mock scan."""
     mock = experiment.data.simulate
     if not mock:
-        return experiment.data.tod
+        return _files_of_samples(experiment)
     if isinstance(mock.scan, GroundScan):
         return [mock.scan, mock.hwp_hz]  # a model is entered with its files' checksums in place of their names
     return [mock.scan.model_dump(mode="json"), mock.hwp_hz]  # these scans were released with every key listed
@@ -77,8 +78,23 @@ def origin_of_share(experiment: Experiment, share: Share) -> list[Any]:
         scan = mock.scan.model_dump(mode="json", exclude={"parts", "field", "schedule", "passes", "duration_days"})
         plate = [mock.hwp_hz, share.elapsed] if mock.hwp_hz else mock.hwp_hz
         return [scan, plate, share.digest]
+    reading = _files_of_samples(experiment).model_dump(mode="json", exclude={"file"}, exclude_defaults=True)
+    return [reading, share.digest]
+
+
+def _files_of_samples(experiment: Experiment) -> Tod:
+    """Return `data.tod` without the keys that settle a warning, so that to heed one costs no realisation.
+
+    Where `order` alters the numbers, so does the correction of the segments' order alter the fingerprints.
+    """
     assert experiment.data.tod is not None
-    return [experiment.data.tod.model_dump(mode="json", exclude={"file"}, exclude_defaults=True), share.digest]
+    return experiment.data.tod.model_copy(update={"ignore": [], "order": "time"})
+
+
+def waived(experiment: Experiment) -> dict[str, Any]:
+    """Return what silences warnings about files of samples. It reruns the pointing, which gives those warnings."""
+    tod = experiment.data.tod
+    return {"ignore": tod.ignore} if tod and tod.ignore else {}
 
 
 def layout(experiment: Experiment) -> dict[str, Any]:

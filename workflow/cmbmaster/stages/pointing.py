@@ -20,6 +20,7 @@ class Settings(StageSettings):
 
     def identity(self) -> dict[str, Any]:
         identity = {**identities.geometry(self.experiment), "extras": self.experiment.pointing_extras}
+        identity |= identities.waived(self.experiment)
         if self.lineage:
             return identity | {"summary": self.lineage}
         return identity | identities.layout(self.experiment)

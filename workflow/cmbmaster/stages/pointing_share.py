@@ -23,6 +23,7 @@ class Settings(ShareSettings):
             "source": None,  # each share has its own
             "extras": experiment.pointing_extras,
             **identities.layout(experiment),
+            **identities.waived(experiment),
         }
 
 
