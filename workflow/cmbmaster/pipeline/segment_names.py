@@ -46,11 +46,11 @@ def with_segment_names(config: Config, files: UserFiles, remembered: Mapping[str
 
 def _segments_digest(config: Config, files: UserFiles, paths: list[Path]) -> str | None:
     """A digest of the segments in order, each with the files that hold it. None if no file's name can matter."""
-    from cmbmaster.formats.tod import _detect
+    from cmbmaster.formats.tod import format_of
     from cmbmaster.inputs.streams.scans import open_samples
 
     try:
-        if len(paths) == 1 and _detect(paths[0]) not in ("table", "sotodlib"):
+        if len(paths) == 1 and format_of(paths[0]) not in ("table", "sotodlib"):
             return None
     except InputError:  # the job that reads the file says what is wrong with it
         return None

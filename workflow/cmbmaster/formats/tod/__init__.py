@@ -19,7 +19,7 @@ from cmbmaster.formats.tod.toast_contents import Masks
 Columns = Mapping[str, str | Sequence[str]]
 
 
-def _detect(path: Path) -> str:
+def format_of(path: Path) -> str:
     """The format of the file at `path`, judged by its content."""
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
@@ -78,7 +78,7 @@ def _open(
     units: str | None = None,
 ) -> Recording:
     """The recording in one file. `open_tod` describes the parameters."""
-    found = _detect(path)
+    found = format_of(path)
     if format not in (None, found):
         raise InputError(f"{path} is in the {found} format, but the config has `format: {format}`. Remove that.")
     if hdu is not None and (path.is_dir() or not is_fits(path)):
@@ -251,4 +251,4 @@ def open_tod(
 
 def is_converted(path: Path, *, columns: Columns | None, detectors: Sequence[str], hdu: int | str | None) -> bool:
     """Whether a file, opened as by `open_tod`, has longitudes in hours or values stored with a scale factor."""
-    return _detect(path) in ("native", "table") and needs_conversion(_open(path, None, columns or {}, detectors, hdu))
+    return format_of(path) in ("native", "table") and needs_conversion(_open(path, None, columns or {}, detectors, hdu))
