@@ -61,6 +61,19 @@ class Study:
     def edits(self):
         return [name for name in dir(self) if name.startswith("edit_")]
 
+    @property
+    def measured_at_once(self):
+        """The kinds that any change of the windows or of the filters on maps reruns."""
+        return NONE if self.config["monte_carlo"].get("store_maps", True) else ALL
+
+    def edit_store_maps(self):
+        toggle(self.config["monte_carlo"], "store_maps", False)
+        return ALL
+
+    def edit_ranges(self):
+        swap(self.config["monte_carlo"], "ranges", 0, 2)
+        return NONE
+
     def edit_binning(self):
         toggle(self.config["binnings"], "c", {"edges": [3, 8]})
         return NONE
@@ -71,11 +84,11 @@ class Study:
 
     def edit_window(self):
         toggle(self.config["windows"], "v", DISC)
-        return NONE
+        return self.measured_at_once
 
     def edit_first_window(self):
         swap(self.config["windows"], "w", {}, DISC)
-        return FIDUCIAL
+        return FIDUCIAL | self.measured_at_once
 
     def edit_seed(self):
         swap(self.config, "seed", 1, 2)
@@ -153,11 +166,11 @@ class Maps(Study):
 
     def edit_own_window(self):
         toggle(self.config["windows"], "own", {"polarisation": DISC})
-        return ALL if self.pixels_differ else NONE
+        return ALL if self.pixels_differ else self.measured_at_once
 
     def edit_filter(self):
         swap(self.config, "filters", [{"kind": "dipole"}], [])
-        return FIDUCIAL
+        return FIDUCIAL | self.measured_at_once
 
 
 PLUGIN = """
@@ -179,6 +192,7 @@ class Samples(Study):
             detectors={"d": {"noise": {"net_uk_sqrt_s": 20}}},
             filters=[{"kind": "plugin", "plugin": "edited_plugin:damp", "options": {"table": "gain.txt"}}],
         )
+        self.config["monte_carlo"]["siblings"] = False
         self.files |= {"day1.npz": 1, "day2.npz": 2, "night.h5": 0, "raw.h5": 3}
         self.files |= {"edited_plugin.py": PLUGIN, "edited_helper.py": "SHARE = 0.1", "gain.txt": "1"}
 
@@ -230,6 +244,10 @@ class Samples(Study):
 
     def edit_noise(self):
         swap(self.config["detectors"]["d"]["noise"], "net_uk_sqrt_s", 20, 25)
+        return NOISY
+
+    def edit_siblings(self):
+        swap(self.config["monte_carlo"], "siblings", False, True)
         return NOISY
 
     def edit_beam(self):
