@@ -54,6 +54,7 @@ from cmbmaster.spectra.bins import Bins, condition, require_resolved
 from cmbmaster.spectra.combinations import Combination
 from cmbmaster.spectra.components import unfolding
 from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
+from cmbmaster.spectra.guards import guarded
 from cmbmaster.spectra.nulls import NullBands, NullTest, null_tests
 from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.splits import Splits
@@ -235,6 +236,7 @@ class Analysis:
             If the windows cannot resolve the `bins`, or none of these holds any signal.
         """
         self.require_resolved(bins)
+        bins = guarded(bins, self.kernels)
         solution = self.estimator.solve(statistics, bins)
         if not solution.system.constrained[..., bins.reported].any():
             raise InputError(
@@ -263,7 +265,7 @@ class Analysis:
             return 0.0
         if self.theory is not None:
             return self._fit_bias_of_theory
-        bins = bins or broad_bins(self.kernels)
+        bins = guarded(bins or broad_bins(self.kernels), self.kernels)
         sky = self.estimator.solve(Statistics.of_data(self.calibration, data), bins).estimate @ bins.Q.T
         return self.estimator.fit_bias(self.fits, self.calibration.beam_power * sky)
 

@@ -24,6 +24,7 @@ from cmbmaster.checks.analytic import analytic_accuracy, leaked_scatter
 from cmbmaster.checks.base import Check, placed
 from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.data_maps import MonopoleAndDipole, PowerBeyondLmax, constant_regions
+from cmbmaster.checks.lowest_bin import flat_lowest_bin
 from cmbmaster.checks.relative_calibration import relative_calibration
 from cmbmaster.checks.splits import Depth, evenness, measure_depth, same_level
 from cmbmaster.errors import some
@@ -254,6 +255,7 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     bands = result.select()
     checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts)
     checks += bandpowers.against_the_model(result, advice, has_theory=evidence.has_theory)
+    checks += flat_lowest_bin(evidence.estimator, evidence.fiducial)
     checks += analytic_accuracy(result, evidence.estimator, evidence.fiducial, evidence.templates, advice.hybrid)
     if evidence.errors_with_leakage is not None:
         checks.append(leaked_scatter(bands, evidence.errors_with_leakage[result.constrained], advice.papers_errors))
@@ -313,7 +315,7 @@ def ensemble_checks(evidence: EnsembleEvidence, advice: Advice = WORKFLOW) -> li
     if evidence.beyond_lmax is not None:  # with no theory, the sky of the realisations is not known
         checks.append(realisations.bias(of_realisations(bands), counts, advice))
     if is_sampled:
-        checks += realisations.error_bars(of_realisations(bands))
+        checks += realisations.error_bars(of_realisations(bands), advice)
     checks += bin_checks(result, evidence.condition)
     checks += realisations.calibration_counts(bands, counts, advice)
     if is_sampled:
@@ -322,7 +324,7 @@ def ensemble_checks(evidence: EnsembleEvidence, advice: Advice = WORKFLOW) -> li
     if evidence.beyond_lmax is not None:
         checks.append(bandpowers.leak_from_beyond(bands, evidence.beyond_lmax[result.constrained], advice))
     if evidence.nulls is not None:
-        checks.append(realisations.null_tests(evidence.nulls, ranked_among(evidence.differences or bands)))
+        checks.append(realisations.null_tests(evidence.nulls, ranked_among(evidence.differences or bands), advice))
     return checks
 
 
