@@ -43,7 +43,9 @@ from cmbmaster.checks.catalogue import (
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.analytic import errors_with_leakage
 from cmbmaster.covariance.gaussian import Scatter
+from cmbmaster.covariance.instrument import by_multipole
 from cmbmaster.covariance.kinds import ErrorModel
+from cmbmaster.covariance.relative import recalibrated_differences
 from cmbmaster.covariance.split_nulls import NullSpectra, split_nulls
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.map_filters import Projection
@@ -309,12 +311,19 @@ class BinnedAnalysis:
 
     @cached_property
     def differences(self) -> Bandpowers | None:
-        """The spectra of half the difference of each two maps of one sky. None if there are none, or no noise."""
+        """The spectra of half the difference of each two maps of one sky. None if there are none, or no noise.
+
+        Declared errors by which the maps differ are first fitted and undone.
+        """
         calibration, sky_of = self.system.calibration, self.analysis.sky_of
         pairs = [(a, b) for a, b in calibration.pairs if a != b and sky_of[a] == sky_of[b]]
         if not pairs or not calibration.held_noise.any():
             return None
-        return self._bands(combinations.differences(calibration, pairs))
+        differences = self._bands(combinations.differences(calibration, pairs))
+        if not any(error.separates(calibration.map_names) for error in self.errors.instrument):
+            return differences
+        fiducial = by_multipole(self.system, self._every_spectrum, self.fiducial)
+        return recalibrated_differences(differences, self.bandpowers, fiducial)
 
     @cached_property
     def split_nulls(self) -> tuple[list[NullBands], list[NullTest]]:
@@ -405,8 +414,13 @@ class BinnedAnalysis:
         result = replace(result, draws=statistics.draws, noise_worth=self.analysis.noise_worth)
         if theory is None:
             result = replace(result, theory=np.full(len(result), np.nan))
+        elif len(set(self.analysis.sky_of)) > 1:  # with no theory, the library does not know the maps' frequencies
+            names = self.system.calibration.map_names
+            result = replace(result, sky_of=dict(zip(names, self.analysis.sky_of, strict=True)))
         gaussian = self._gaussian_covariance
-        return self.errors.applied(result, spectra, self.system, self.fiducial, gaussian, subtract_noise=subtract_noise)
+        return self.errors.applied(
+            result, spectra, self.system, self.fiducial, gaussian, theory=theory, subtract_noise=subtract_noise
+        )
 
     @cached_property
     def _gaussian_covariance(self) -> NDArray | None:
