@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.base import MAX_LEAK, Check, band_name, error_bar, in_sigma, verdict
+from cmbmaster.likelihood.frequencies import has_several_frequencies
+from cmbmaster.likelihood.profile import chi_squared_of_theory
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, pairs_of
 
 FALSE_ALARM = 0.001  # the chance that data which obey the model fail one of these checks
@@ -149,6 +151,8 @@ def noise_level(bands: Bandpowers, advice: Advice = WORKFLOW) -> list[Check]:
         variance = weights**2 @ _error(part) ** 2
         if part.has_covariance:  # neighbouring bands are correlated
             variance += weights @ part.covariance @ weights - weights**2 @ part.error**2
+        if part.declared_errors is not None:  # an error of the beam can rise with ell as noise does
+            variance += weights @ part.declared_errors.term @ weights
         matters = in_sigma(excess * part.noise, error_bar(part)).max() > 1
         pull = abs(excess) / np.sqrt(variance)
         failed = matters and pull > _limit(part, 2 * len(noisy))
@@ -197,25 +201,35 @@ def theory_chi2(bands: Bandpowers, advice: Advice = WORKFLOW) -> Check:
     """A note of the data's χ² against the theory. It cannot fail, as the theory need not be the sky's."""
     if bands.has_covariance:
         bands = bands.select()
-        error = _error(bands, 1.0)
+        margin = 1.0
     else:
         bands = bands.select(spectra=["TT", "TE", "EE"])
-        error = _error(bands, _ANALYTIC_MARGIN)
+        margin = _ANALYTIC_MARGIN
+    error = _error(bands, margin)
     pulls = (bands.Dl - bands.theory) / np.where(error > 0, error, np.inf)
 
     size = len(bands)
     count = bands.worth if bands.modelled_covariance is None else 10**9
-    if count > 2 * size and bands.error.all():
+    is_correlated = count > 2 * size and bands.error.all()
+    method = "their covariance" if is_correlated else "their error bars alone"
+    fitted = chi_squared_of_theory(
+        bands, None if is_correlated else _error(replace(bands, added_covariance=None), margin)
+    )
+    if fitted is not None:
+        chi2, size = fitted
+        method += ", and the declared errors fitted"
+    elif is_correlated:
         correlation = bands.covariance / np.outer(bands.error, bands.error)
         chi2 = float(pulls @ np.linalg.lstsq(correlation, pulls)[0])
-        pte = scipy.special.fdtrc(size, count - size, chi2 * (count - size) / (size * (count - 1)))  # Hotelling's
-        method = "their covariance"
     else:
         chi2 = float(pulls @ pulls)
-        pte = scipy.special.chdtrc(size, chi2)
-        method = "their error bars alone"
+    pte = scipy.special.chdtrc(size, chi2)
+    if is_correlated:
+        pte = scipy.special.fdtrc(size, count - size, chi2 * (count - size) / (size * (count - 1)))  # Hotelling's
 
     text = f"χ² = {chi2:.1f} against {advice.theory} for {size} bands, with {method}: PTE {pte:.2g}."
+    if advice is WORKFLOW and has_several_frequencies(bands):
+        text += " That is one CMB for several frequencies: fit their foregrounds with mflike or BBPower."
     if pte < FALSE_ALARM:
         text += " If the sky should follow it, check the units, the beam, the noise and the foregrounds."
     return Check("Data against the theory", None, chi2, text)
