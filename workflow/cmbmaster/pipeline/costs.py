@@ -27,6 +27,8 @@ from cmbmaster.pipeline.jobs import Job
 from cmbmaster.pipeline.shares import ESTIMATED_TOGETHER, part_of
 from cmbmaster.pipeline.sizes import Size, within
 from cmbmaster.sky.theory import needs_accurate_lensing
+from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.guards import most_solved
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,8 @@ def _solving(size: Size, bins: int) -> Cost:
 
 def _bins(config: Config, binning: str) -> int:
     """The number of bins that are solved for, guard bins included."""
-    return len(config.all_binnings[binning].edges_to(config.lmax)) + 1
+    given = config.all_binnings[binning]
+    return most_solved(Bins.covering(given.edges_to(config.lmax), config.lmax, given.flat))
 
 
 def _with_splits(config: Config, size: Size) -> Size:
