@@ -112,3 +112,13 @@ def test_a_files_name_matters_only_if_it_names_segments(tmp_path, before, after,
         files = request_for(study.config, folder).files
         sums.append([files.checksum("pattern", name) for name in names])
     assert (sums[0] != sums[1]) == matters
+
+
+def test_files_that_cannot_be_opened_keep_their_checksums_and_leave_the_error_to_the_job(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = Samples()
+    study.config["filters"] = []
+    study.write(tmp_path)
+    before = checksums(study, tmp_path)
+    del study.config["data"]["tod"]["sample_rate_hz"]
+    assert checksums(study, tmp_path) == before

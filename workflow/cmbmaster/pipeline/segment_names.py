@@ -35,7 +35,13 @@ def with_segment_names(config: Config, files: UserFiles, remembered: Mapping[str
         (remembered[name]["segments"] for name in tod.file if "segments" in remembered.get(name, ())), (None, None)
     )
     if key != earlier_key and all(path.exists() for path in paths):
-        segments = _segments_digest(config, files, paths)
+        try:
+            segments = _segments_digest(config, files, paths)
+        except InputError:
+            # The job that reads them says why. Until they can be opened, the same names keep their digest.
+            key = ""
+            if not all(remembered.get(name, {}).get("paths") == entry["paths"] for name, entry in entries.items()):
+                segments = None
     if segments is None:
         return files
     for name, entry in entries.items():
@@ -49,10 +55,7 @@ def _segments_digest(config: Config, files: UserFiles, paths: list[Path]) -> str
     from cmbmaster.formats.tod import format_of
     from cmbmaster.inputs.streams.scans import open_samples
 
-    try:
-        if len(paths) == 1 and format_of(paths[0]) not in ("table", "sotodlib"):
-            return None
-    except InputError:  # the job that reads the file says what is wrong with it
+    if len(paths) == 1 and format_of(paths[0]) not in ("table", "sotodlib"):
         return None
     with warnings.catch_warnings(action="ignore"):  # the jobs give them
         samples: Any = open_samples(config, files)
