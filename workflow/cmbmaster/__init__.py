@@ -1,6 +1,10 @@
 """MASTER (Hivon et al. 2002, ApJ 567, 2): CMB data to unbiased bandpowers.
 
-The names listed in `__all__` are the public interface. They load on first use, so that jobs start quickly.
+`estimate` turns one map into `Bandpowers`. A `Workspace` of some `Field`s gives all their spectra with a covariance.
+`load` opens a run that the workflow has finished, and `Likelihood` holds a theory against any result.
+
+The names in `__all__` are the public interface, and the modules are internal. The names load on first use, so that jobs
+start quickly.
 """
 
 import importlib
@@ -21,6 +25,11 @@ _HOMES = {
     "load": "library.run",
 }
 __all__ = list(_HOMES)
+
+
+def __dir__() -> list[str]:
+    """The package's names, with the public ones that are not yet loaded, for `help` and tab completion."""
+    return sorted({*globals(), *__all__})
 
 
 def __getattr__(name: str) -> Any:

@@ -175,5 +175,25 @@ def _choose(name: str | None, names: list[str], what: str) -> str:
 
 
 def load(folder: str | Path) -> Run:
-    """Open the finished run in `folder`, which is a `results/<name>`."""
+    """Open a run that the workflow has finished, to read its bandpowers or to put them in other bins.
+
+    Parameters
+    ----------
+    folder : str or pathlib.Path
+        The run's `results/<name>`.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    InputError
+        If `folder` holds no run.
+
+    Examples
+    --------
+    >>> run = cmbmaster.load("results/demo")
+    >>> result = run.rebin([25, 125, 225, 325, 425], window="cosine")
+    """
     return Run(folder)
