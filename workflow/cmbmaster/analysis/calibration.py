@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,22 +22,30 @@ from cmbmaster.spectra.response import Probes, Response, measure_ranges, measure
 from cmbmaster.spectra.splits import Splits, SplitSpectra, cross_factors
 from cmbmaster.spectra.transfer import remove_sample_variance
 from cmbmaster.spectra.windowed_field import WindowedField
-from cmbmaster.spectra.windows import shared_mode_fraction
+from cmbmaster.spectra.windows import Window, shared_mode_fraction
 
 _WORTH_BANDS = 16  # in which the worth of siblings is measured
 
 
 def mode_fractions(names: Sequence[str], fields: Sequence[WindowedField], pairs: Pairs) -> NDArray:
     """The fraction (pair, spectrum) of the sky's modes that each spectrum has. Windows that do not meet are refused."""
-    fraction_of = cache(shared_mode_fraction)
-    windows = [[field.window, field.polarisation_window, field.polarisation_window][: field.ncomp] for field in fields]
-    fractions = []
-    for a, b in pairs:
-        of_pair = [fraction_of(first, second) for first, second in product(windows[a], windows[b])]
-        if not all(of_pair):
-            raise InputError(f"the masks of {names[a]} and {names[b]} do not overlap. Analyse them apart.")
-        fractions.append(of_pair)
-    return np.array(fractions)
+    ncomp = fields[0].ncomp
+    windows = [(field.window, field.polarisation_window, field.polarisation_window) for field in fields]
+    known: dict[frozenset[Window], float] = {}
+    fractions = np.empty((len(pairs), ncomp, ncomp))
+    for pair, i, j in np.ndindex(fractions.shape):
+        a, b = pairs[pair]
+        both = frozenset((windows[a][i], windows[b][j]))
+        if both not in known:
+            known[both] = shared_mode_fraction(windows[a][i], windows[b][j])
+        if not known[both]:
+            parts = "T", "Q and U", "Q and U"
+            raise InputError(
+                f"the windows of {names[a]}'s {parts[i]} and of {names[b]}'s {parts[j]} have no pixel in common. "
+                "Windows that do not overlap have no cross-spectrum: check their frames, or analyse the maps apart."
+            )
+        fractions[pair, i, j] = known[both]
+    return fractions.reshape(len(pairs), -1)
 
 
 def scalar_kernels(couplings: Iterable[Coupling], *, polarisation: bool) -> list[NDArray]:

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis import estimators
+from cmbmaster.analysis.calibration import mode_fractions
 from cmbmaster.analysis.protocol import Fields
 from cmbmaster.checks.base import warn_of
 from cmbmaster.checks.rectangles import sharp_border
 from cmbmaster.config.analysis import WindowRecipe
-from cmbmaster.config.experiment import Experiment, SpectrumAxes
+from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.sky import Sky
 from cmbmaster.errors import InputError, about
 from cmbmaster.inputs import identities
@@ -22,7 +22,7 @@ from cmbmaster.inputs.windows import WindowBuilder
 from cmbmaster.job import Inputs, Output, StageSettings
 from cmbmaster.spectra.purification import is_apodised
 from cmbmaster.spectra.windowed_field import WindowedField
-from cmbmaster.spectra.windows import Window, shared_mode_fraction
+from cmbmaster.spectra.windows import Window
 from cmbmaster.store.variables import put_pixelisation
 from cmbmaster.store.windows import put_couplings, put_windows
 
@@ -59,9 +59,10 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         if (t, qu, purify_b) not in fields:
             with about(key + recipe.key_for(name, polarised=True)):
                 fields[t, qu, purify_b] = _field(experiment, windows[t], windows[qu], purify_b=purify_b)
-    estimator = estimators.build_estimator(Fields.of([fields[use] for use in uses]), axes.pairs, splits_of(axes))
+    of_maps = [fields[use] for use in uses]
+    estimator = estimators.build_estimator(Fields.of(of_maps), axes.pairs, splits_of(axes))
     with about(key):
-        fractions = _mode_fractions(axes, windows, numbers)
+        fractions = mode_fractions(axes.maps, of_maps, axes.pairs)
 
     by_map = {name: (windows[t], windows[qu]) for name, (t, qu) in zip(axes.maps, numbers, strict=True)}
     with output.write() as store:
@@ -92,24 +93,3 @@ def _field(experiment: Experiment, t: Window, qu: Window, *, purify_b: bool) -> 
         polarisation_window=qu if polarised else None,
         purify_b=purify_b,
     )
-
-
-def _mode_fractions(axes: SpectrumAxes, windows: list[Window], numbers: list[tuple[int, int]]) -> NDArray:
-    """Return the fraction of the sky's modes (pair, spectrum) that each spectrum has, and refuse any that has none."""
-    known: dict[frozenset[int], float] = {}
-    fractions = np.empty((len(axes.pairs), axes.nfields, axes.nfields))
-    for pair, field_a, field_b in np.ndindex(fractions.shape):
-        a, b = axes.pairs[pair]
-        first = numbers[a][field_a > 0]
-        second = numbers[b][field_b > 0]
-        both = frozenset((first, second))
-        if both not in known:
-            known[both] = shared_mode_fraction(windows[first], windows[second])
-        if not known[both]:
-            parts = "T", "Q and U", "Q and U"
-            raise InputError(
-                f"the windows of {axes.maps[a]}'s {parts[field_a]} and of {axes.maps[b]}'s {parts[field_b]} have no "
-                "pixel in common, so they have no cross-spectrum. Check their frames, or analyse them in separate runs."
-            )
-        fractions[pair, field_a, field_b] = known[both]
-    return fractions.reshape(len(axes.pairs), -1)
