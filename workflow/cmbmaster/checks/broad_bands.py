@@ -75,7 +75,7 @@ class BroadBands:
     subtracted
         The noise that a model has taken from the estimate.
     unshared
-        (broad band,): how much of their sky the maps may not have in common, as under different windows. At most 1.
+        (broad band, field): how much of their sky the maps may not have in common, as under different windows. At most 1.
     """
 
     def __init__(self, result: Bandpowers, maps: Sequence[str]) -> None:
@@ -100,7 +100,8 @@ class BroadBands:
         by_field = self.mean(result.dof).reshape(-1, len(maps), self.nfields, len(maps), self.nfields)
         of_pairs = np.einsum("gafbf->gfab", by_field)
         spread = 1 - of_pairs.min(axis=(2, 3)) / of_pairs.max(axis=(2, 3))
-        self.unshared = np.minimum(_UNSHARED * spread.max(axis=1), 1)
+        self.unshared = np.minimum(_UNSHARED * spread, 1)
+        self._map_of, self._field_of = np.divmod(np.arange(len(components)), self.nfields)
         self._modes = self._effective_modes(np.abs(result.Dl) + np.abs(result.noise + split_noise))
 
     def __len__(self) -> int:
@@ -143,11 +144,10 @@ class BroadBands:
         values, vectors = np.linalg.eigh((self.sky if sky is None else sky) + self.noise)
         total = vectors * np.abs(values)[:, None] @ vectors.transpose(0, 2, 1)
 
-        own = np.abs(np.einsum("gii->gi", self.sky))
-        independent = self.unshared[:, None] * own
-        if self.nfields == 3:
-            independent[:, B::3] += _LEAKED * own[:, E::3]
-        total += independent[..., None] * np.eye(own.shape[1])
+        shared = np.sqrt(1 - self.unshared[:, self._field_of])
+        total *= np.where(self._map_of[:, None] == self._map_of, 1, shared[:, :, None] * shared[:, None])
+        for b in np.flatnonzero(self._field_of == B):
+            total[:, b, b] += _LEAKED * np.abs(self.sky[:, b - 1, b - 1])
 
         # Two splits, which are not multiplied by themselves, double the variance of noise times noise.
         wick = sum(np.einsum("gij,gji->g", one @ power, other @ power) for power in (total, self._split_noise))

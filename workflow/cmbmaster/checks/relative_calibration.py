@@ -247,7 +247,7 @@ def _slope(bands: BroadBands, field: int, less_bb: float = 0.0) -> _LogRatio | N
 
     is_clear = spectrum(sky, i) > DETECTED * bands.scatter(*terms(i))
     power = np.where(is_clear, spectrum(sky, i), np.inf)
-    fraction = _foreground_fraction(bands, field, i)
+    fraction = _foreground_fraction(bands, field, i, j)
     is_too_faint = 2 * np.maximum(sky[:, i, i], sky[:, j, j]) < bands.theory[:, i, i]  # to hold the theory's CMB
     used = is_clear & ~is_too_faint & (fraction < _MOST_FOREGROUND)
     if not used.any():
@@ -259,7 +259,7 @@ def _slope(bands: BroadBands, field: int, less_bb: float = 0.0) -> _LogRatio | N
     expected_bias = (spectrum(expected, j) - spectrum(expected, i)) / _positive(spectrum(expected, i))
     covariance = (
         np.diag((bands.scatter(*terms(j), *terms(i, -slope)) / power) ** 2)
-        + allowance(bands.unshared * fraction, *_BY_FRACTION)
+        + allowance(bands.unshared[:, field] * fraction, *_BY_FRACTION)
         + allowance(spectrum(bands.subtracted, i) / power, *_BY_NOISE)
         + allowance(expected_bias, *_BY_THEORY)
     )
@@ -291,16 +291,17 @@ def _positive(values: NDArray) -> NDArray:
     return np.where(values > 0, values, np.inf)
 
 
-def _foreground_fraction(bands: BroadBands, field: int, i: int) -> NDArray:
-    """How much (broad band,) of the power of the component `i`, which is a T or an E, is surely not the CMB's."""
+def _foreground_fraction(bands: BroadBands, field: int, i: int, j: int) -> NDArray:
+    """How much (broad band,) of the power of the component `i` is surely not the CMB's. `j` is the other map's."""
     cmb = bands.theory[:, i, i]
     if np.isnan(cmb).any():
         cmb = np.interp(bands.mean(bands.result.ell_eff)[:, i, i], *_ABOVE_THE_CMB)
     excess = bands.sky[:, i, i] - cmb - bands.scatter((1, i, i))
     if bands.nfields == 3:
-        b = i - field + B
-        per_bb = _EE_PER_BB if field == E else _TT_PER_BB
-        excess = np.maximum(excess, per_bb * (bands.sky[:, b, b] - bands.scatter((1, b, b))))
+        b, other = i - field + B, j - field + B
+        own = bands.sky[:, b, b] - bands.scatter((1, b, b))
+        shared = np.minimum(own, bands.sky[:, b, other] - bands.scatter((1, b, other)))  # free of undeclared noise
+        excess = np.maximum(excess, _EE_PER_BB * own if field == E else _TT_PER_BB * shared)
     return np.maximum(excess, 0) / _positive(bands.sky[:, i, i])
 
 
