@@ -1,6 +1,6 @@
 """A map to bandpowers, with no workflow and no realisations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from cmbmaster.config.load import warn_about
 from cmbmaster.errors import InputError
 from cmbmaster.library.arguments import carries, config_of, plain, warn_of_failures
 from cmbmaster.library.footprint import Footprint
-from cmbmaster.library.inspection import inspect_map
+from cmbmaster.library.inspection import calibration_advice, inspect_map
 from cmbmaster.library.parts import Parts
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
@@ -36,6 +36,7 @@ def estimate(
     lmax: int | None = None,
     fwhm_arcmin: float = 0.0,
     pixel_window: bool = True,
+    calibration: Mapping[str, float] | None = None,
     flat: str = "Dl",
     iterations: int = 0,
     remove: Literal["monopole", "dipole"] | None = None,
@@ -64,6 +65,8 @@ def estimate(
         The full width at half maximum of a Gaussian beam.
     pixel_window : bool, default True
         Whether the map is smoothed by its pixel window.
+    calibration : mapping, optional
+        The map's known "gain", "polarisation_efficiency" and "angle_deg", which are undone: see `Field`.
     flat : {"Dl", "Cl"}, default "Dl"
         What is constant across a bin. The result is Dl in both cases.
     iterations : int, default 0
@@ -99,7 +102,14 @@ def estimate(
     if wcs is None and not carries(sky_map, "wcs") and np.ndim(mask) == 1:
         sky_map = _healpix_rows(sky_map, len(mask))
     parts = Parts(
-        sky_map, mask, fwhm_arcmin=fwhm_arcmin, pixel_window=bool(pixel_window), remove=remove, wcs=wcs, double=True
+        sky_map,
+        mask,
+        fwhm_arcmin=fwhm_arcmin,
+        pixel_window=bool(pixel_window),
+        calibration=calibration,
+        remove=remove,
+        wcs=wcs,
+        double=True,
     )
     config = config_of(parts.footprint.pixelisation, edges, lmax, iterations, flat)
     warn_about(config)
@@ -113,7 +123,8 @@ def estimate(
     binned = replace(binned, fiducial=stepped_sky(binned.solution))  # each band's error is that of its own power
 
     findings = inspect_map(analysis, statistics, parts, observation, parts.values, ESTIMATE)
-    warn_of_failures(map_checks([findings], [bins], ESTIMATE) + binned.checks(ESTIMATE, papers_errors=False))
+    warn_of_failures(map_checks([findings], [bins], ESTIMATE))
+    warn_of_failures(binned.checks(ESTIMATE, calibration_advice({"map": parts}), papers_errors=False))
 
     paper, leaky = binned.bandpowers.error_analytic, binned.errors_with_leakage
     return replace(binned.bandpowers, error_analytic=np.where(leaky > _LEAKY * paper, leaky, paper))

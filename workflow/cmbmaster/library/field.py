@@ -1,6 +1,6 @@
 """A user's map, with all that describes it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -40,6 +40,10 @@ class Field:
         In its place, b_ell from ell 0: (n,), or (2, n) for T and for Q and U. It is used as it is, with no rescaling.
     pixel_window : bool, default True
         Whether the map is smoothed by its pixel window too.
+    calibration : mapping, optional
+        The known "gain", "polarisation_efficiency" and "angle_deg" of a map that holds gain × (T, efficiency ×
+        (Q + iU) exp(2i angle)). They are undone in the map, its splits and the noise of `rms_uk`, and in a workspace's
+        `maps` and `realisations`. `templates` and `processing` must not hold them.
     remove : {"monopole", "dipole"}, optional
         The highest multipole to fit and remove from T.
     templates : sequence of array_like
@@ -90,6 +94,7 @@ class Field:
         fwhm_arcmin: float = 0.0,
         beam: NDArray | None = None,
         pixel_window: bool = True,
+        calibration: Mapping[str, float] | None = None,
         remove: Literal["monopole", "dipole"] | None = None,
         templates: Sequence[NDArray] = (),
         rms_uk: float | NDArray | None = None,
@@ -117,6 +122,7 @@ class Field:
             fwhm_arcmin=fwhm_arcmin,
             beam=beam,
             pixel_window=bool(pixel_window),
+            calibration=calibration,
             remove=remove,
             templates=templates,
             rms_uk=rms_uk,

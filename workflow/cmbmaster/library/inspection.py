@@ -1,6 +1,6 @@
 """The evidence for the checks in `checks.catalogue`, from the library's maps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from cmbmaster.analysis.master import Analysis
 from cmbmaster.analysis.observed import Observation
 from cmbmaster.analysis.protocol import Statistics
 from cmbmaster.checks.advice import Advice
+from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.catalogue import MapEvidence, MapFindings, SplitEvidence
 from cmbmaster.checks.data_maps import slip_of_units
 from cmbmaster.library.arguments import warn
@@ -73,6 +74,15 @@ def inspect_map(
         splits=_split_evidence(parts, splits, split_noise) if others else None,
     )
     return MapFindings(evidence)
+
+
+def calibration_advice(parts: Mapping[str, Parts]) -> CalibrationAdvice:
+    """What the checks of calibration need to know of some maps, from the `parts` of each by its name."""
+    return CalibrationAdvice(
+        undo="pass calibration={python} for {name}",
+        polarisation="The wrong sign of U does that. If the map has the IAU convention, negate U.",
+        applied={name: each.calibration for name, each in parts.items()},
+    )
 
 
 def _doubt_spread(name: str, temperature: NDArray) -> None:

@@ -23,7 +23,7 @@ from cmbmaster.covariance.products import Products, window_products
 from cmbmaster.errors import InputError, about
 from cmbmaster.library.arguments import bins_of, resolution, warn, warn_of_failures, whole_number
 from cmbmaster.library.field import Field
-from cmbmaster.library.inspection import inspect_map
+from cmbmaster.library.inspection import calibration_advice, inspect_map
 from cmbmaster.library.parts import Parts
 from cmbmaster.library.splits import doubt_maps
 from cmbmaster.library.theory import is_one_sky, theory_of
@@ -248,7 +248,9 @@ class Workspace:
                 inspect_map(self._analysis, data.statistics, parts, observation, values, WORKSPACE)
                 for parts, observation, values in zip(self._parts, self._observations, data.values, strict=True)
             ]
-        warn_of_failures(map_checks(data.findings, [binned.system.bins], WORKSPACE) + binned.checks(WORKSPACE))
+        warn_of_failures(map_checks(data.findings, [binned.system.bins], WORKSPACE))
+        calibration = calibration_advice(dict(zip(self._names, self._parts, strict=True)))
+        warn_of_failures(binned.checks(WORKSPACE, calibration))
         return binned
 
     def _check_processing(self, theory: NDArray | None) -> None:
