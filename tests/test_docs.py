@@ -65,6 +65,13 @@ def test_each_way_in_gives_bandpowers(index, files):
     run_example(blocks("your-data.md", "yaml")[index], files)
 
 
+@pytest.mark.slow
+def test_the_example_of_a_calibration_gives_bandpowers(files, tmp_path):
+    shutil.copy(files / "mask.fits", tmp_path)
+    healpy.write_map(tmp_path / "tqu.fits", np.random.default_rng(1).normal(0, 40, (3, 12 * 32**2)))
+    run_example(blocks("calibration.md", "yaml")[0], tmp_path)
+
+
 def test_the_example_of_hdf5_is_read(tmp_path):
     time = np.arange(100.0)
     with contextlib.chdir(tmp_path):
