@@ -342,16 +342,13 @@ class BinnedAnalysis:
         of_maps = [] if self.differences is None else null_tests(self.differences)
         return of_maps + self.split_nulls[1]
 
-    def checks(
-        self, advice: Advice = WORKFLOW, calibration: CalibrationAdvice | None = None, *, papers_errors: bool = True
-    ) -> list[Check]:
+    def checks(self, advice: Advice, calibration: CalibrationAdvice, *, papers_errors: bool = True) -> list[Check]:
         """Every check of the `bandpowers`, with remedies in the words of the `advice` and of that on `calibration`.
 
         `papers_errors` is False if a result with no covariance is given the `errors_with_leakage` in their place.
         """
         checks = self.model_checks(advice, papers_errors=papers_errors)
-        if calibration:
-            checks += calibration_checks(self.bandpowers, calibration)
+        checks += calibration_checks(self.bandpowers, calibration)
         return checks + self._ensemble_checks(self.bandpowers, self._every_spectrum, advice)
 
     def cross_only_checks(self, advice: Advice = WORKFLOW) -> list[Check]:

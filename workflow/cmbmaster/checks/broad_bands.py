@@ -75,7 +75,7 @@ class BroadBands:
     subtracted
         The noise that a model has taken from the estimate.
     unshared
-        (broad band, field): how much of their sky the maps may not have in common, as under different windows. At most 1.
+        (broad band, field): the fraction of their sky that the maps may not share, as under different windows.
     """
 
     def __init__(self, result: Bandpowers, maps: Sequence[str]) -> None:

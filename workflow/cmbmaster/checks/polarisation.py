@@ -74,7 +74,8 @@ def _te_is_reversed(bands: BroadBands) -> bool:
     scatter = bands.scatter((1, T, E))
     seen, expected = bands.sky[:, T, E] / scatter, np.nan_to_num(bands.theory[:, T, E]) / scatter
     overlap, size = seen @ expected, np.linalg.norm(expected)
-    return bool(-overlap > size * max(DETECTED, size / 2, 0.8 * np.linalg.norm(seen)))
+    has_its_shape = -overlap > size * max(DETECTED, 0.8 * np.linalg.norm(seen))
+    return bool(has_its_shape and size**2 / 2 < -overlap < 2 * size**2)  # dust alone may have that shape by chance
 
 
 def parity(angles: Mapping[str, tuple[float, float]], advice: CalibrationAdvice) -> Check:

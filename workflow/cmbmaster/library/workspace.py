@@ -17,7 +17,6 @@ from cmbmaster.checks.advice import WORKSPACE
 from cmbmaster.checks.catalogue import MapFindings, bin_checks, map_checks
 from cmbmaster.config.analysis import MAX_REALISATIONS, Transfer
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID
-from cmbmaster.covariance.instrument import MapError
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.products import Products, window_products
 from cmbmaster.errors import InputError, about
@@ -28,6 +27,7 @@ from cmbmaster.library.parts import Parts
 from cmbmaster.library.splits import doubt_maps
 from cmbmaster.library.theory import is_one_sky, theory_of
 from cmbmaster.spectra.bandpowers import Bandpowers
+from cmbmaster.spectra.map_errors import MapError
 from cmbmaster.spectra.nulls import NullTest
 from cmbmaster.spectra.splits import Splits
 
