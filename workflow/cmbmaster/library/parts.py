@@ -1,15 +1,18 @@
 """The arguments of a `Field`, checked before any transform and held as the analysis takes them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
 from cmbmaster.analysis.observed import Observation, WhiteNoise
+from cmbmaster.config.maps import Calibration
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import InputError
+from cmbmaster.instrument.map_calibration import MapCalibration
 from cmbmaster.library.arguments import at_pixels, axes_of, number, plain, warn
 from cmbmaster.library.footprint import Footprint
 from cmbmaster.library.processing import Processing
@@ -33,6 +36,8 @@ class Parts:
         The masks, and the layout of the user's arrays.
     values
         Each split (component, pixel) in µK, or the one map.
+    calibration
+        What has been undone in the `values` and in the noise.
     ncomp
         1 for T, or 3 for T, Q and U.
     fits
@@ -54,6 +59,7 @@ class Parts:
         fwhm_arcmin: Any = 0.0,
         beam: Any = None,
         pixel_window: bool = True,
+        calibration: Any = None,
         remove: Any = None,
         templates: Any = (),
         rms_uk: Any = None,
@@ -84,6 +90,8 @@ class Parts:
         self.ncomp = len(self.values[0])
         self.footprint.doubt_layout(sky_map)
         doubt_maps(self.values)
+        self.calibration = _checked_calibration(calibration, self.ncomp)
+        self.values = [self.calibration.undo(split) for split in self.values]
 
         self.purify_b = purify_b
         if self.ncomp == 1 and (polarisation_mask is not None or purify_b):
@@ -129,8 +137,8 @@ class Parts:
         )
         noise = None
         if self.rms is not None and not self.in_splits:
-            variance = self.rms**2
-            draw = None if self._whole_rms is None else partial(self.processing.of_noise, self._whole_rms)
+            variance = self.calibration.undo_in_variance(self.rms**2)
+            draw = None if self._whole_rms is None else partial(self._draw_noise, self._whole_rms)
             noise = WhiteNoise(variance, self._noise_gain(variance, lmax), draw)
         return Observation(name, field, self.fits, self._templates, noise, self.processing.of_sky)
 
@@ -152,7 +160,7 @@ class Parts:
         values = read_maps(self.footprint, given, [self.ncomp], in_splits=self.in_splits)
         if len(values) != len(self.values):
             raise InputError(f"there are {len(values)} splits, and the field has {len(self.values)}")
-        return values
+        return [self.calibration.undo(split) for split in values]
 
     def maps_in_common(self, other: "Parts") -> list[tuple[int, int]]:
         """The places among `values`, here and in the `other`, of maps that are equal in T at a sample of pixels."""
@@ -162,13 +170,20 @@ class Parts:
 
         def sampled(parts: Parts) -> list[NDArray]:
             places = np.searchsorted(parts.footprint.pixels, sample)
-            return [values[0, places].astype(np.float32) for values in parts.values]
+            return [parts.calibration.gain * values[0, places] for values in parts.values]  # as they were given
 
         theirs = sampled(other)
         common = []
         for i, ours in enumerate(sampled(self)):
-            common += [(i, j) for j, values in enumerate(theirs) if ours.any() and np.array_equal(ours, values)]
+            for j, values in enumerate(theirs):
+                if ours.any() and np.allclose(ours, values, rtol=1e-6, atol=0):
+                    common.append((i, j))
         return common
+
+    def _draw_noise(self, rms: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        """The two maps of `Processing.of_noise`, calibrated as the data are."""
+        processed, unprocessed = self.processing.of_noise(rms, rng)
+        return self.calibration.undo(processed), self.calibration.undo(unprocessed)
 
     def _beam_to(self, lmax: int) -> NDArray:
         """b_ell (component, ell), with any pixel window."""
@@ -256,6 +271,24 @@ class Parts:
             gains.append(white_noise_gain(footprint.images.car, window.pixels, power, lmax))
         of_t, of_polarisation = gains
         return np.array([of_t] + [of_polarisation] * (self.ncomp**2 - 1))
+
+
+def _checked_calibration(given: Any, ncomp: int) -> MapCalibration:
+    """The argument `calibration`, held to what the workflow asks of that key."""
+    if given is None:
+        return MapCalibration()
+    keys = list(Calibration.model_fields)
+    if not isinstance(given, Mapping) or not set(given) <= set(keys):
+        raise InputError(f"calibration must be a mapping with some of the keys {keys}, not {given!r}")
+    numbers = {key: plain(value, "deg" if key == "angle_deg" else "", key).tolist() for key, value in given.items()}
+    try:
+        calibration = Calibration(**numbers)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        raise InputError(f"calibration: {error['loc'][0]}: {error['msg'].removeprefix('Value error, ')}") from None
+    if calibration.is_polarised and ncomp == 1:
+        raise InputError("calibration: polarisation_efficiency and angle_deg need a map of T, Q and U. Leave them out.")
+    return MapCalibration(**calibration.model_dump())
 
 
 def _checked_beam(beam: Any, fwhm_arcmin: float) -> NDArray:

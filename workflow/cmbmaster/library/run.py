@@ -1,13 +1,16 @@
 """A finished run, and its spectra in new bins."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from cmbmaster.analysis.stored.inspection import StoredMaps, stored_checks
+from cmbmaster.analysis.stored.inspection import StoredMaps, calibration_advice, stored_checks
 from cmbmaster.analysis.stored.results import WindowResults
+from cmbmaster.checks.advice import WORKFLOW
 from cmbmaster.checks.base import Check
 from cmbmaster.config.load import parse_config
+from cmbmaster.config.model import Config
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
@@ -107,8 +110,15 @@ class Run:
             raise InputError(f"{len(result.realisations)} realisations are too few for so many bins. Use fewer.")
 
         warn_of_failures(self._map_checks(window, bins))
-        warn_of_failures(binned.cross_only_checks() if cross_only else binned.checks())
+        if cross_only:
+            warn_of_failures(binned.cross_only_checks())
+        else:
+            warn_of_failures(binned.checks(WORKFLOW, calibration_advice(self._config)))
         return result
+
+    @cached_property
+    def _config(self) -> Config:
+        return parse_config(self._validated.attrs["config"], whole=True)
 
     def _bandpowers_path(self, window: str, binning: str) -> Path:
         return self.folder / layout.BANDPOWERS.format(window=window, binning=binning)
@@ -150,8 +160,7 @@ class Run:
         inputs = self._map_inputs(window)
         if inputs is None:
             return checks
-        config = parse_config(self._validated.attrs["config"], whole=True)
-        fresh = StoredMaps(inputs, config).checks_in(bins, window)
+        fresh = StoredMaps(inputs, self._config).checks_in(bins, window)
         remade = {check.name for check in fresh}
         return [check for check in checks if check.name not in remade] + fresh
 
