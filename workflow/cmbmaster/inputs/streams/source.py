@@ -21,6 +21,12 @@ from cmbmaster.job import Inputs, Output
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.stores import Store, Writer
 
+_WRONG_ANGLES = (
+    "A half-wave plate's angle of the wrong sign shares E between E and B, and one that is doubled or halved loses it. "
+    "Check the field that is `hwp` under data.tod.columns, or hwp_deg in our layout: it must be the plate's own angle, "
+    "in the sense of psi. With no plate, check data.tod.convention, and the detectors' angle_deg, efficiency and noise."
+)
+
 
 class StreamSource(Source):
     """Time-ordered data, measured or mock, which become a coadded map and one for each split."""
@@ -142,6 +148,8 @@ class StreamSource(Source):
             summary=f"{origin}, {listed('detector', experiment.detectors)}, {experiment.mapmaker.kind} maps",
             shared_noise_cause="glitches or pickup",
             dead_pixel_remedy="Flag the samples that are dead",
+            calibration_remedy="subtract {angle}° from every detector's angle_deg, or add it behind a half-wave plate",
+            polarisation_remedy="" if mock else _WRONG_ANGLES,
         )
 
     def noiseless(self) -> list[str]:
