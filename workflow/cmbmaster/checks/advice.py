@@ -50,7 +50,8 @@ WORKFLOW = Advice(
     fiducial_name="Fiducial sky",
     far_fiducial=(
         "It is far from the estimate in {count} bands: {worst}, so its error bar is too {size}. If the noise, the beam "
-        "and the units are right, give a sky.spectrum nearer the data, or set monte_carlo.fiducial: estimate."
+        "and the units are right, give a sky.spectrum nearer the data, or set monte_carlo.fiducial: estimate. If "
+        "it is that already, stop the bins before the beam leaves no signal, or set it to theory."
     ),
     bands_beyond_lmax="Raise sky.lmax, stop the bins sooner, or apodise the window.",
     papers_errors="Set monte_carlo.signal_noise to get its true error, or taper the window with apodise_deg.",
