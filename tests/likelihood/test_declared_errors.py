@@ -165,3 +165,11 @@ def test_a_runs_stores_hold_its_errors_and_those_of_1_1_find_them(tmp_path):
     as_release_1_1_wrote(paths[0], monte_carlo_errors=True)
     with pytest.warns(InputWarning, match="only as a first-order term"):
         Likelihood.load(paths[0])
+
+
+def test_a_declared_gain_does_not_put_the_fiducial_far_from_the_data():
+    experiment = Experiment(maps=1, noise=0, gain=0.3)
+    (values,) = experiment.observe(np.random.default_rng(5), 0.0)
+    for gain, passes in ((1.3, True), (3, False)):
+        checks = experiment.analyse([gain * values]).model_checks()
+        assert [check.passed for check in checks if check.name == "Fiducial sky"] == [passes]

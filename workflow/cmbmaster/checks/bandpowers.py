@@ -178,6 +178,9 @@ def power_over_fiducial(bands: Bandpowers) -> tuple[NDArray, NDArray]:
     ratio = 1 + (bands.Dl - bands.fiducial) / np.where(error > 0, total, np.inf)
     # A band with few modes has a χ² tail above, whose cube root is Gaussian, and a Gaussian one below.
     skewed = np.where(ratio > 1, 3 * (np.cbrt(ratio) - 1), ratio - 1)
+    if bands.declared_errors is not None and bands.added_covariance is None:
+        # Where a declared error explains the distance, that error is most of the error bar.
+        error = np.sqrt(error**2 + np.diag(bands.declared_errors.term))
     significant = in_sigma(skewed * total, error) > _limit(bands, 2 * len(bands))
     return ratio, significant & (np.abs(ratio - 1) > MAX_ERROR_MISMATCH) & (bands.map_a == bands.map_b)
 
