@@ -132,6 +132,11 @@ def test_results_outlast_a_linked_file_but_nothing_is_read_without_it(tmp_path):
         ("GAINS = 'gains.zarr'", "gains.zarr/c/0", True),
         ("", "option", True),
         ("LOG = 'calls.log'", "calls.log", False),
+        ("open('calls.txt', 'a')", "calls.txt", False),
+        ("OUT = Path(__file__).with_name('calls.txt'); OUT.open(mode='a')", "calls.txt", False),
+        ("np.save('cache.npy', np.load('gain.npy'))", "cache.npy", False),
+        ("np.save('cache.npy', np.load('gain.npy'))", "gain.npy", True),
+        ("open('gain.txt', 'rb')", "gain.txt", True),
         ("import numpy, json, cmbmaster.errors, no_such_module", "linked_helper.py", False),
     ],
 )

@@ -3,15 +3,20 @@
 import ast
 import importlib.util
 import os
+import re
 import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
+from typing import TypeGuard
 
 from cmbmaster.formats.links import files_below
 
 _IMPORTERS = ("import_module", "__import__")
+_PATH_WRITERS = (".open", ".write_text", ".write_bytes", ".touch")
+_WRITER = re.compile(r"write_\w+|writeto|touch|save(txt|z|z_compressed|fig)?|to_?(file|csv|hdf)|FileHandler")
+_WRITING_MODE = re.compile(r"[wax][bt+]*|r[bt]?\+b?")
 
 
 def plugin_files(module: str, options: Iterable[str] = ()) -> list[Path]:
@@ -32,9 +37,7 @@ def plugin_files(module: str, options: Iterable[str] = ()) -> list[Path]:
             nodes = _nodes(path)
             parent = dotted if path.stem == "__init__" else dotted.rpartition(".")[0]
             modules += [each for each in dict.fromkeys(_imports(nodes, parent)) if each not in modules]
-            texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
-            names = [text for text in texts if os.path.splitext(text)[1]]  # so that no mere word is taken for one
-            files.update(dict.fromkeys(_named([*names, *options], path.parent)))
+            files.update(dict.fromkeys(_named(_inputs(nodes, options), path.parent)))
     return list(files)
 
 
@@ -78,6 +81,46 @@ def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
                 yield from (f"{origin}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_IMPORTERS):
             yield from (str(given.value) for given in node.args[:1] if isinstance(given, ast.Constant))
+
+
+def _inputs(nodes: list[ast.AST], options: Iterable[str]) -> list[str]:
+    """The texts in a module's `nodes` and among its `options` that may name a file that it reads.
+
+    Those that it writes to are left out, or each run would look like a change to the next.
+    """
+    targets = [_written_by(node, nodes) for node in nodes if _writes(node)]
+    written = {name for names in targets for name in names}
+    if not all(targets):  # it writes where its caller says, which may be in any option
+        options = ()
+    return [*(name for name in _file_names(nodes) if name not in written), *options]
+
+
+def _file_names(nodes: Iterable[ast.AST]) -> list[str]:
+    """The texts among some `nodes` that have a file's ending, so that no mere word is taken for a file."""
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    return [text for text in texts if os.path.splitext(text)[1]]
+
+
+def _writes(node: ast.AST) -> TypeGuard[ast.Call]:
+    """Whether a node is one of the usual calls that make a file or add to it."""
+    if not isinstance(node, ast.Call):
+        return False
+    function = ast.unparse(node.func).rpartition(".")[2]
+    if function not in ("open", "File"):
+        return bool(_WRITER.fullmatch(function))
+    arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+    return any(isinstance(each, ast.Constant) and _WRITING_MODE.fullmatch(str(each.value)) for each in arguments)
+
+
+def _written_by(call: ast.Call, nodes: list[ast.AST]) -> list[str]:
+    """The names of files in a `call` that writes, and in what the module's `nodes` assign to its target's variables."""
+    is_method_of_path = ast.unparse(call.func).endswith(_PATH_WRITERS)
+    parts = list(ast.walk(call.func if is_method_of_path or not call.args else call.args[0]))
+    variables = {part.id for part in parts if isinstance(part, ast.Name)}
+    for node in nodes:
+        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) in variables:
+            parts += ast.walk(node.value)
+    return _file_names(parts)
 
 
 def _named(names: list[str], folder: Path) -> Iterator[Path]:
