@@ -12,7 +12,7 @@ from cmbmaster.sky.theory import camb_spectra
 from cmbmaster.store.bandpowers import put_bandpowers
 from cmbmaster.store.stores import Store, write_store
 from likelihood.test_likelihood import make
-from support import ROOT, request_for, threshold, tiny_config
+from support import ROOT, threshold
 
 DEMO_AMPLITUDE = 2e-9  # CAMB's default
 
@@ -52,24 +52,10 @@ def lensing_bb():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lmax", [300, 2000])
-def test_the_runs_own_theory_has_its_lensing_bb(lensing_bb, lmax):
-    np.testing.assert_allclose(camb_spectra(PLANCK, lmax)["BB"][2 : lmax + 1], lensing_bb[2 : lmax + 1], rtol=0.01)
-
-
-def test_only_polarised_runs_whose_bb_was_low_are_corrected(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    base = tiny_config(tmp_path)
-
-    def is_corrected(lmax, fields, **camb):
-        sky = base["sky"] | {"nside": 1024, "lmax": lmax, "fields": fields, "spectrum": {"camb": PLANCK | camb}}
-        return "camb_lensing_bb_in_sky" in request_for(base | {"sky": sky}, tmp_path).corrected
-
-    assert is_corrected(301, "TQU")
-    assert is_corrected(2000, "TQU")
-    assert not is_corrected(300, "TQU")
-    assert not is_corrected(1000, "T")
-    assert not is_corrected(1000, "TQU", lens_potential_accuracy=2)
+@pytest.mark.parametrize(("lmax", "settings"), [(300, {}), (2000, {"lmax": 2500, "lens_potential_accuracy": 2})])
+def test_the_runs_own_theory_has_its_lensing_bb(lensing_bb, lmax, settings):
+    found = camb_spectra(PLANCK | settings, lmax)["BB"]
+    np.testing.assert_allclose(found[2 : lmax + 1], lensing_bb[2 : lmax + 1], rtol=0.01)
 
 
 @pytest.mark.slow

@@ -15,11 +15,9 @@ from numpy.typing import NDArray
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.spectra.components import theory_spectra, unfolding
 
-# Up to these lmax, by number of fields, CAMB's quick lensing is within 0.1% in TT and EE and 1% in BB.
+# Up to these lmax, by number of fields, CAMB's quick lensing is within 0.1% in TT and EE and 1 to 3% in BB.
 _QUICK_LENSING_UP_TO = {1: 2500, 3: 2000}
-# Lensing makes BB from E at ell near 1000 and beyond. Above this lmax, that takes the second of these settings.
-_COARSE_BB_UP_TO = 300
-_FOR_BB = {"lmax": 2500, "lens_potential_accuracy": 2}
+_LMAX_FOR_BB = 2500  # lensing makes BB from E at ell near 1000 and beyond
 _ACCURACY_ARGUMENTS = {"lens_potential_accuracy", "max_eta_k", "k_eta_fac", "lens_k_eta_reference"}
 
 
@@ -55,22 +53,12 @@ def needs_accurate_lensing(arguments: Mapping[str, Any], lmax: int, nfields: int
     return lmax > _QUICK_LENSING_UP_TO[nfields]
 
 
-def needs_finer_bb(arguments: Mapping[str, Any], lmax: int, nfields: int) -> bool:
-    """Return whether `camb_spectra` asks for more than its least for the sake of BB, short of accurate lensing.
-
-    It does not if the user has chosen an accuracy or CAMB's own lmax.
-    """
-    if {*_ACCURACY_ARGUMENTS, "lmax"} & set(arguments) or not arguments.get("DoLensing", True):
-        return False
-    return nfields == 3 and _COARSE_BB_UP_TO < lmax <= _QUICK_LENSING_UP_TO[nfields]
-
-
 def lmax_for_lensing(lmax: int, nfields: int) -> int:
     """Return how far a Boltzmann code must go for its lensed spectra to be right up to `lmax`, BB within 1%."""
     if lmax > _QUICK_LENSING_UP_TO[nfields]:
         # Lensing draws on multipoles up to 4000 higher. CAMB's own template supplies them up to 8000.
         return lmax + (1500 if lmax <= 4000 else 4000)
-    return _FOR_BB["lmax"] if nfields == 3 else lmax + 200
+    return _LMAX_FOR_BB if nfields == 3 else lmax + 200
 
 
 def _converged_accuracy(lmax: int) -> int:
@@ -82,8 +70,6 @@ def _camb_defaults(arguments: Mapping[str, Any], lmax: int, nfields: int) -> dic
     """Return the settings that CAMB gets wherever the user's `arguments` give none."""
     if needs_accurate_lensing(arguments, lmax, nfields):
         defaults = {"lmax": lmax_for_lensing(lmax, nfields), "lens_potential_accuracy": _converged_accuracy(lmax)}
-    elif needs_finer_bb(arguments, lmax, nfields):
-        defaults = dict(_FOR_BB)
     else:
         defaults = {"lmax": max(lmax + 200, 1000), "lens_potential_accuracy": 1}
     if arguments.get("r"):
@@ -104,7 +90,8 @@ def _warn_of_coarse_lensing(arguments: Mapping[str, Any], lmax: int, nfields: in
     """Warn if the user's own `lens_potential_accuracy` is far too low for `lmax`."""
     given = arguments.get("lens_potential_accuracy")
     needed = _converged_accuracy(lmax)
-    if isinstance(given, int | float) and given < least_lensing_accuracy(lmax, nfields):
+    reaches_high = lmax > _QUICK_LENSING_UP_TO[nfields]
+    if reaches_high and isinstance(given, int | float) and given < least_lensing_accuracy(lmax, nfields):
         warnings.warn(
             f"camb.lens_potential_accuracy is {given}, which loses lensed power at lmax {lmax}. "
             f"Leave it out, or set it to {needed}.",
