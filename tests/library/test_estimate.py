@@ -9,7 +9,7 @@ from astropy import units
 
 import cmbmaster
 from cmbmaster import InputError, InputWarning
-from cmbmaster.mapmaking.map_filters import multipole_bias, multipole_filter
+from cmbmaster.mapmaking.map_filters import multipole_filter, projection_bias
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
 from cmbmaster.sphere.healpix import Healpix
@@ -121,7 +121,8 @@ def test_what_their_removal_takes_from_the_sky_is_the_sum_over_its_modes():
         after, before = field.transform(np.concatenate([multipole_filter(window, dipole=True)(maps), maps]))
         change += cross_spectra(after, after, lmax) - cross_spectra(before, before, lmax)
     cl = np.einsum("iul,jul->ijl", root, root).reshape(9, -1)
-    np.testing.assert_allclose(multipole_bias(field, cl, dipole=True), change.reshape(9, -1), atol=1e-8)
+    fits = [multipole_filter(window, dipole=True)]
+    np.testing.assert_allclose(projection_bias(field, fits, field, fits, cl), change.reshape(9, -1), atol=1e-8)
 
 
 def test_errors_hold_the_scatter_that_a_wide_beam_lets_leak_in():

@@ -139,6 +139,8 @@ SLIPS = {
     "beam errors in per cent": (Data(beam_modes=np.full((1, LMAX + 1), 2.0)), REFUSED, False),
     "a split twice": (Data(maps=[*SPLITS[:2], SPLITS[0]]), REFUSED, False),
     "a split in mK": (Data(maps=[SPLITS[0], SPLITS[1] / 1000]), REFUSED, False),
+    "zeros in one split": (Data(maps=[SPLITS[0], SPLITS[1] * (X > -0.5)]), "Constant regions", False),
+    "zeros in the first split": (Data(maps=[SPLITS[0] * (X > -0.8), *SPLITS[1:]]), "Constant regions", False),
     "a split's gain": (Data(maps=[1.5 * SPLITS[0], *SPLITS[1:]]), "Null tests", False),
     "the coadd among the splits": (Data(maps=[np.mean(SPLITS, axis=0), *SPLITS]), "Null tests", False),
     "uneven splits": (Data(maps=list(SKY + 30 * NOISE * (1.1 + Y) ** 2)), "Shape of the noise", False),
@@ -212,3 +214,8 @@ def test_warnings_point_to_the_users_own_line():
     with pytest.warns(cmbmaster.InputWarning) as said:
         cmbmaster.Workspace(cmbmaster.Field(SKY * (X > -0.5), SMOOTH, apodise_deg=1)).bandpowers(EDGES)
     assert {each.filename for each in said} == {__file__}
+
+
+def test_a_pixel_window_is_not_given_as_an_array():
+    with pytest.raises(InputError, match="pixel_window is True or False"):
+        cmbmaster.estimate(SKY, SMOOTH, EDGES, pixel_window=np.ones(LMAX + 1))

@@ -105,7 +105,7 @@ def estimate(
         sky_map,
         mask,
         fwhm_arcmin=fwhm_arcmin,
-        pixel_window=bool(pixel_window),
+        pixel_window=pixel_window,
         calibration=calibration,
         remove=remove,
         wcs=wcs,

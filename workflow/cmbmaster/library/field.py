@@ -121,7 +121,7 @@ class Field:
             purify_b=bool(purify_b),
             fwhm_arcmin=fwhm_arcmin,
             beam=beam,
-            pixel_window=bool(pixel_window),
+            pixel_window=pixel_window,
             calibration=calibration,
             remove=remove,
             templates=templates,

@@ -72,6 +72,9 @@ class Parts:
         wcs: Any = None,
         double: bool = False,
     ) -> None:
+        if np.size(pixel_window) != 1:
+            raise InputError("pixel_window is True or False. Multiply a window of your own into the beam of a Field.")
+        pixel_window = bool(pixel_window)
         if isinstance(sky_map, Iterator):
             sky_map = list(sky_map)
         self.footprint = Footprint(

@@ -207,15 +207,6 @@ def white_noise_bias(field: WindowedField, filters: Sequence[Projection], varian
     return bias.reshape(field.ncomp**2, -1)
 
 
-def multipole_bias(field: WindowedField, cl: NDArray, *, dipole: bool) -> NDArray:
-    """Return the mean change in µK² that `multipole_filter` alone makes to a field's own pseudo-spectra.
-
-    The change and the map's spectra `cl` are both (ncomp², lmax + 1).
-    """
-    filters = [multipole_filter(field.window, dipole=dipole, polarisation_window=field.polarisation_window)]
-    return projection_bias(field, filters, field, filters, cl)
-
-
 def _fit_weights(window: Window, polarisation_window: Window | None) -> tuple[NDArray, NDArray, NDArray]:
     """Return a field's pixels (npix,), and at those the weights of T and of Q and U. Equal weights are one object."""
     if polarisation_window is None or polarisation_window.equals(window):

@@ -103,6 +103,8 @@ class StoredMaps:
         splits, white_variance = None, None
         if config.axes.splits[index] > 1:
             splits = self._split_evidence(index, field, spectra.read("smoothed_noise", pair))
+            if with_constant_regions and (empty := _empty_in_a_split(values, splits)).any():
+                as_given[f"{name}, in some of its splits"] = np.where(empty, 0, values)
         elif (everywhere := self._source.white_variance(inputs, index)) is not None:
             white_variance = everywhere[:, inside]
 
@@ -260,3 +262,18 @@ def _beyond_lmax(solved: Store, result: Bandpowers) -> NDArray:
     pairs = [pair_names.index(f"{a} x {b}") for a, b in zip(result.map_a, result.map_b, strict=True)]
     spectra = [spectrum_names.index(name) for name in result.spectrum]
     return solved["beyond_lmax"][pairs, spectra, np.searchsorted(solved["ell_min"], result.ell_min)]
+
+
+def _empty_in_a_split(mean: NDArray, splits: SplitEvidence) -> NDArray:
+    """Where (component, pixel) some of the `splits` hold zeros that their `mean` does not show."""
+    total, largest, count = np.zeros_like(mean), np.abs(mean), 1
+    for difference in splits.differences():
+        total += difference
+        np.maximum(largest, np.abs(difference), out=largest)
+        count += 1
+    first = mean - total / count
+    rounding = 1e-6 * largest  # the stores hold single precision
+    empty = np.abs(first) < rounding
+    for difference in splits.differences():
+        empty |= np.abs(first + difference) < rounding
+    return empty
