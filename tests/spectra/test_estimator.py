@@ -18,7 +18,7 @@ from cmbmaster.spectra.combinations import every_spectrum
 from cmbmaster.spectra.components import dl_factor, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling, coupling_of
 from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
-from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
+from cmbmaster.spectra.fiducial import Target, fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.nulls import chi2_and_pte
 from cmbmaster.spectra.ranges import range_profiles
 from cmbmaster.spectra.response import Probes, Response, measure_ranges, measure_response
@@ -184,7 +184,8 @@ def test_power_scattered_far_in_ell_is_in_the_windows_for_any_smooth_sky(nfields
     assert np.all(bias(full, tilted_spectra(cl)) < bias(local, tilted_spectra(cl)) / 30)
 
 
-def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial():
+@pytest.mark.parametrize("careful", [False, True])
+def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial(careful):
     """The map stops at ell 48, so the last bins hold only the scatter of what leaks through the mask."""
     ell, npix, rng = np.arange(65), 12 * 32**2, np.random.default_rng(0)
     window = Window.from_map(1.0 * (np.abs(healpy.pix2vec(32, np.arange(npix))[2]) > 0.35))
@@ -199,7 +200,7 @@ def test_bins_with_no_power_of_their_own_do_not_bend_the_fiducial():
         alm = healpy.map2alm(rng.normal(size=npix) * np.sqrt(npix / 4 / np.pi), lmax=48, iter=0)
         sky = healpy.alm2map(healpy.almxfl(alm, np.sqrt(cl[:49])), 32)
         estimate = estimator.estimate(healpy.anafast(sky * window.to_map(), lmax=64, iter=0)[None, None])
-        fitted = estimator.predict(smooth_fiducial(estimator, estimate, cl[None]))
+        fitted = estimator.predict(smooth_fiducial(Target(estimator, estimate, careful), cl[None]))
         assert_consistent(((fitted - estimate) / (1000 * np.sqrt(2 / estimator.dof)))[0, 0, :10])
 
 
@@ -230,18 +231,19 @@ def test_analytic_errors_are_knoxs():
         np.testing.assert_allclose(variance, expected[each.spectrum] / dof)
 
 
-def test_the_fiducial_follows_the_estimate_and_stays_positive_where_that_does_not():
+@pytest.mark.parametrize("careful", [False, True])
+def test_the_fiducial_follows_the_estimate_and_stays_positive_where_that_does_not(careful):
     calibration = calibration_for(1, PARALLEL, noise=2e-4)
     estimator = BinnedEstimator(calibration, fiducial_bins(calibration.coupling.blocks[0]))
     theory, truth = (stack_spectra(to_cl(toy_spectra(tilt=tilt)), 1, LMAX) for tilt in (0, -1.5))
     estimate = 40 * estimator.predict(truth)
     estimate[..., -2:] = -estimator.noise[..., -2:] / 20
-    fiducial = smooth_fiducial(estimator, estimate, theory)
+    fiducial = smooth_fiducial(Target(estimator, estimate, careful), theory)
     assert np.all(fiducial[:, 2:] > 0)
     measured = estimator.constrained & (estimator.bins.centres < 150)
     sigma = (estimate + estimator.noise) * np.sqrt(2 / estimator.dof)
     assert np.all(np.abs(estimator.predict(fiducial) - estimate)[measured] < sigma[measured])
-    scaled = smooth_fiducial(estimator, 3 * estimator.predict(theory), theory)
+    scaled = smooth_fiducial(Target(estimator, 3 * estimator.predict(theory), careful), theory)
     np.testing.assert_allclose(scaled, 3 * theory, rtol=0.01)
 
 

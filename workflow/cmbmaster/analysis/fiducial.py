@@ -8,12 +8,20 @@ from numpy.typing import NDArray
 
 from cmbmaster.analysis.protocol import Pairs, Solution
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.components import outer, unfolding
-from cmbmaster.spectra.fiducial import fiducial_bins, smooth_fiducial
-from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies
+from cmbmaster.spectra.components import auto_slice, outer, unfolding
+from cmbmaster.spectra.estimator import BinnedEstimator
+from cmbmaster.spectra.fiducial import Target, fiducial_bins, smooth_fiducial
+from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies, with_dust
 from cmbmaster.spectra.transfer import running_mean
 
 _WIDTHS = 24, 60  # in ell: narrow enough for the troughs of EE, and on a small patch wider, for more modes
+_SAME_POWER = 0.25  # two skies whose power differs by less than this fraction give as good errors
+_FEW_MODES = 16  # degrees of freedom, with which a band's power is uncertain by 35%
+
+# A trend misses a spectrum if over a few multipoles it is off by this fraction, and by so many σ.
+_MISSED_FRACTION = 0.15
+_MISSED_SIGMAS = 4.0
+_NARROWEST = 6
 
 
 def broad_bins(kernels: Iterable[NDArray], width: int | None = None) -> Bins:
@@ -32,22 +40,56 @@ class FittedSky:
     root, pair_cl
         With several frequencies, a root (sky, field, unit, ell) in µK of the spectra between their skies, and each
         pair of maps' spectra (pair, spectrum, ell) in µK². None with one.
+    careful
+        Whether it is the careful fit of `spectra.fiducial`.
     """
 
     cl: NDArray
     root: NDArray | None = None
     pair_cl: NDArray | None = None
+    careful: bool = False
+
+    @property
+    def spectra(self) -> NDArray:
+        """The sky as a `BinnedEstimator` takes it."""
+        return self.cl if self.pair_cl is None else self.pair_cl
 
 
 def fitted_sky(solution: Solution, theory: NDArray, sky_of: Sequence[int] | None) -> FittedSky:
     """Bend the `theory` (theory spectrum, ell) to a `solution`. `sky_of` numbers the maps' frequencies, if several."""
     system = solution.system
+    plain = fit_sky(Target(system, solution.estimate, careful=False), theory, sky_of)
+    careful = fit_sky(Target(system, solution.estimate), theory, sky_of)
+
+    # The plain fit stands if it is as good, because stored runs drew their realisations from it.
+    return careful if unlike_bins(system, plain.spectra, careful.spectra, _SAME_POWER).any() else plain
+
+
+def unlike_bins(system: BinnedEstimator, cl: NDArray, reference: NDArray, tolerance: float) -> NDArray:
+    """The bins (bin,) in which the sky `cl` gives some map's TT, EE or BB another error than a `reference` does.
+
+    An error goes as all the power in its band: the sky's, the noise's and what leaks in. That must differ by more than
+    the fraction `tolerance`. Where modes are few it must also differ by more than their sample variance.
+    """
+    calibration = system.calibration
+    own_pairs = [place for place, (a, b) in enumerate(calibration.pairs) if a == b]
+    autos = own_pairs, auto_slice(calibration.coupling.nfields)
+    power, expected = system.with_leakage(cl)[autos], system.with_leakage(reference)[autos]
+    dof = system.dof[autos]
+    allowed = np.where(dof < _FEW_MODES, np.sqrt(2 / dof), tolerance)
+    return np.any(np.abs(power - expected) > allowed * np.abs(expected), axis=(0, 1))
+
+
+def fit_sky(target: Target, theory: NDArray, sky_of: Sequence[int] | None) -> FittedSky:
+    """The one fit, plain or careful, that a `target` asks for. The other arguments are those of `fitted_sky`."""
+    system = target.estimator
     if sky_of is None:
-        return FittedSky(smooth_fiducial(system, solution.estimate, theory))
-    root = smooth_skies(system, solution.estimate, theory, sky_of)
+        template = with_dust(target, theory, 0) if target.careful else theory
+        return FittedSky(smooth_fiducial(target, template), careful=target.careful)
+    root = smooth_skies(target, theory, sky_of)
     pair_cl = pair_spectra(root, system.calibration.pairs, sky_of)
     distinct = unfolding(system.calibration.coupling.nfields).argmax(axis=0)
-    return FittedSky(pair_cl[0, distinct], root, pair_cl)
+    return FittedSky(pair_cl[0, distinct], root, pair_cl, target.careful)
 
 
 def stepped_sky(solution: Solution) -> NDArray:
@@ -63,16 +105,33 @@ def smoothed_spectra(spectra: NDArray, total: NDArray, pairs: Pairs, mode_fracti
     steep spectrum, and keeps the matrix of all maps and fields positive if it was.
     """
     width = round(np.clip(20 / np.sqrt(mode_fraction), *_WIDTHS))
-
-    def triangle(values: NDArray) -> NDArray:
-        return running_mean(running_mean(values, width), width)
-
     nfields = round(spectra.shape[1] ** 0.5)
     amplitudes = {}
     for (a, b), of_pair in zip(pairs, total, strict=True):
         if a == b:
             power = of_pair[:: nfields + 1]
             floor = 1e-12 * power.max(axis=1, keepdims=True) + 1e-100
-            amplitudes[a] = np.exp(triangle(np.log(np.maximum(power, floor))) / 2)
+            amplitudes[a] = np.sqrt([_trend(row, width, mode_fraction) for row in np.maximum(power, floor)])
     trend = np.array([outer(amplitudes[a], amplitudes[b]) for a, b in pairs])
-    return triangle(spectra / trend) * trend
+    return _triangle(spectra / trend, width) * trend
+
+
+def _triangle(values: NDArray, width: int) -> NDArray:
+    return running_mean(running_mean(values, width), width)
+
+
+def _trend(power: NDArray, width: int, mode_fraction: float) -> NDArray:
+    """The running geometric mean of a positive `power` (ell,), over a `width` or as much less as it needs.
+
+    A wide beam bends a spectrum too sharply for the whole width, most of all where it falls to the noise or the leak.
+    """
+    modes = (2 * np.arange(len(power)) + 1) * mode_fraction * _NARROWEST
+    allowed = np.maximum(_MISSED_FRACTION, _MISSED_SIGMAS * np.sqrt(2 / modes))
+    narrower = width
+    while True:
+        trend = np.exp(_triangle(np.log(power), narrower))
+        smoothed = _triangle(power / trend, width) * trend
+        misfit = np.log(_triangle(power / np.where(smoothed > 0, smoothed, 1), _NARROWEST)[2:])
+        if narrower <= _NARROWEST or np.all(np.abs(misfit) < allowed[2:]):
+            return trend
+        narrower //= 2

@@ -5,9 +5,15 @@ realisations from a smooth version of the estimate. Here each auto-spectrum is t
 between *knots* at the centres of the bins. A random-walk prior on s lets noisy, negative and unconstrained bins follow
 their neighbours. The data choose the size of its steps, so a theory of the right shape is only rescaled, and one of the
 wrong shape is bent to the data.
+
+That *plain* fit goes astray in two ways. Under a wide beam the last bins hold only the scatter of what the window leaks
+into them, often a million times the sky, and it bends the first bins to explain that. And where modes are few it
+follows their scatter. So there is also a *careful* fit, which counts the leak as noise and tries the likeliest skies.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +25,12 @@ from cmbmaster.spectra.estimator import BinnedEstimator
 _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)  # the rms changes of s from knot to knot that are tried
 _GENTLE_STEPS = _STEPS[:3]
 _LEVEL_PRIOR = 30.0  # rms of ln(amplitude) at each knot, which bounds it where there is no power at all
+_TILT_PRIOR = 0.5  # rms of the slope of s against ln(ell)
 _SCORING_STEPS = 60
+_EDGE_SCATTER = 2.0  # how much more than its source a leak from afar is taken to scatter
 
-# A bin is starved if its own power is under this fraction of what leaks in from the others. It would seem exact, and
-# the whole curve could bend to fit it. If that moves another bin by _BENT, it is given the scatter of what leaks in.
+# In the plain fit a bin is starved if its own power is under this fraction of what leaks in from the others. It would
+# seem exact. If fitting it moves another bin by _BENT, it is given the scatter of what leaks in.
 _STARVED = 0.25
 _BENT = 0.2
 
@@ -39,30 +47,80 @@ def fiducial_bins(coupling: NDArray, width: int | None = None) -> Bins:
     return Bins.covering(np.linspace(2, lmax + 1, count + 1).round().tolist(), lmax)
 
 
-def smooth_fiducial(
-    estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, used: NDArray | None = None
-) -> NDArray:
-    """Return the fiducial C_ell (theory spectrum, ell) in µK²: the theory, bent to fit an estimate.
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What a fiducial is fitted to: the `estimate`, Dl (pair, spectrum, bin) in µK², that an `estimator` gave.
+
+    The fit is `careful`, or else plain.
+    """
+
+    estimator: BinnedEstimator
+    estimate: NDArray
+    careful: bool = True
+
+    @cached_property
+    def noise(self) -> NDArray:
+        """The Dl (pair, spectrum, bin) of the maps' noise. A careful fit adds noise that scatters as the leak does.
+
+        A leak scatters as its source does, however many modes the bin has that it lands in. What leaks from afar
+        scatters the more, as it comes from only those of the source's modes that lie along the window's edges.
+        """
+        estimator = self.estimator
+        if not self.careful:
+            return estimator.held_noise
+
+        # The estimate is wild in just the bands that matter, so the sources are the measured pseudo-spectra.
+        sources = estimator.with_leakage(self.estimate @ estimator.bins.Q.T)
+
+        def leak(between: NDArray, power: NDArray) -> NDArray:
+            return np.einsum("psbtc,bc,ptc->psb", estimator.kernel, between, power)
+
+        dof = estimator.dof
+        variation = np.sqrt(2 / dof)
+        scatter = leak(self._distance == 1, sources * variation)
+        scatter += leak(self._distance > 1, sources * np.minimum(_EDGE_SCATTER * variation, 1))
+        own = np.where(estimator.constrained, np.einsum("psbsb->psb", estimator.kernel), np.inf)
+        return estimator.held_noise + scatter / own * np.sqrt(dof / 2)
+
+    @property
+    def _distance(self) -> NDArray:
+        """How many bins (bin, bin) each is from each other."""
+        number = np.arange(len(self.estimator.bins))
+        return np.abs(number[:, None] - number)
+
+    def windows(self, field: int) -> NDArray:
+        """The bandpower windows (pair, bin, ell) of one `field`'s auto-spectrum.
+
+        In a careful fit they end with the next bin, so that what leaks from afar says nothing about its source.
+        """
+        estimator = self.estimator
+        spectrum = auto_index(field, estimator.calibration.coupling.nfields)
+        windows = estimator.windows[:, spectrum, :, theory_auto_index(field)]
+        if not self.careful:
+            return windows
+        return windows * ((self._distance <= 1) @ estimator.bins.members)
+
+
+def smooth_fiducial(target: Target, theory: NDArray, used: NDArray | None = None) -> NDArray:
+    """Return the fiducial C_ell (theory spectrum, ell) in µK²: the theory, bent to fit a `target`.
 
     TT, EE and BB are fitted. TE, TB and EB keep the theory's correlation coefficients.
 
     Parameters
     ----------
-    estimator, estimate
-        The estimator, and the Dl (pair, spectrum, bin) in µK² that it gave for the data.
     theory
         C_ell (theory spectrum, ell) in µK².
     used
         (pair,): which pairs of maps see this sky. By default all do.
     """
     if used is None:
-        used = np.ones(len(estimate), bool)
+        used = np.ones(len(target.estimate), bool)
 
     fitted = theory.copy()
     gains = {}
-    for field in range(estimator.calibration.coupling.nfields):
+    for field in range(target.estimator.calibration.coupling.nfields):
         row = theory_auto_index(field)
-        fitted[row] = _fit_field(estimator, estimate, field, theory[row], used)
+        fitted[row] = _fit_field(target, field, theory[row], used)
         gains["TEB"[field]] = np.sqrt(fitted[row] / np.where(theory[row] > 0, theory[row], np.inf))
 
     for row, name in enumerate(THEORY[: len(theory)]):
@@ -71,8 +129,9 @@ def smooth_fiducial(
     return fitted
 
 
-def _fit_field(estimator: BinnedEstimator, estimate: NDArray, field: int, theory: NDArray, used: NDArray) -> NDArray:
+def _fit_field(target: Target, field: int, theory: NDArray, used: NDArray) -> NDArray:
     """Return the fiducial C_ell (ell,) of one `field`'s auto-spectrum, whose theory is `theory` (ell,)."""
+    estimator, estimate = target.estimator, target.estimate
     spectrum = auto_index(field, estimator.calibration.coupling.nfields)
     template = _template(theory)
     keep = estimator.constrained[:, spectrum] & used[:, None]
@@ -81,29 +140,43 @@ def _fit_field(estimator: BinnedEstimator, estimate: NDArray, field: int, theory
 
     # What leaks in from other spectra scatters a band as noise does.
     from_spectra, from_bins = _leakage(estimator, estimate, spectrum)
-    noise = np.maximum(estimator.held_noise[:, spectrum], 0) + from_spectra
+    noise = np.maximum(target.noise[:, spectrum], 0) + from_spectra
     pairs = estimator.calibration.pairs
     noise_of_first = noise[[pairs.index((a, a)) for a, _ in pairs]]
     noise_of_second = noise[[pairs.index((b, b)) for _, b in pairs]]
     noises = noise_of_first[keep], noise_of_second[keep], noise[keep]
 
     data = estimate[:, spectrum][keep]
-    bandpower_windows = estimator.windows[:, spectrum, :, theory_auto_index(field)][keep]
+    bandpower_windows = target.windows(field)[keep]
     dof = estimator.dof[:, spectrum][keep] / used.sum()  # the pairs see one sky, so they are not independent
     steps = _STEPS if theory.any() else _GENTLE_STEPS  # where no power is expected, only a gentle curve is believed
 
-    def curve(floor: NDArray | float) -> NDArray:
-        return smooth_curve(data, bandpower_windows, template, noises, dof, estimator.bins.centres, floor, steps)
+    def fit_with(floor: NDArray | float) -> _CurveFit:
+        return _CurveFit(data, bandpower_windows, template, noises, dof, estimator.bins.centres, floor)
 
-    plain = curve(0.0)
+    fit = fit_with(0.0)
+    candidates = [fit.solve(step) for step in steps]
+    if target.careful:
+        # Where modes are few, the theory as it is and the theory with a tilt scatter far less than a free curve.
+        candidates += [fit.solve(step, _TILT_PRIOR) for step in steps]
+        candidates.append((fit.log_likelihood(bandpower_windows @ theory), theory))
+        return _likeliest(candidates)
+
+    plain = _likeliest(candidates)
     starved = data + noise[keep] < _STARVED * from_bins[keep]
     if not starved.any():
         return plain
 
-    guarded = curve(starved * from_bins[keep])
+    fit = fit_with(starved * from_bins[keep])
+    guarded = _likeliest([fit.solve(step) for step in steps])
     change = np.abs(bandpower_windows @ (plain - guarded))
     bent = change > _BENT * (np.abs(bandpower_windows @ guarded) + noise[keep])
     return guarded if (bent & ~starved).any() else plain
+
+
+def _likeliest(candidates: Sequence[tuple[float, NDArray]]) -> NDArray:
+    """Return the C_ell with the highest log-evidence, from pairs of the two."""
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _template(cl: NDArray) -> NDArray:
@@ -136,8 +209,6 @@ def smooth_curve(
     noise: tuple[NDArray, ...],
     dof: NDArray,
     centres: NDArray,
-    floor: NDArray | float = 0.0,
-    steps: Sequence[float] = _STEPS,
 ) -> NDArray:
     """Return the C_ell (ell,) that is a `template` times the smooth positive factor which best fits some bands.
 
@@ -155,62 +226,70 @@ def smooth_curve(
         (band,): the degrees of freedom.
     centres
         The multipoles of the knots, between which the logarithm of the factor is linear.
-    floor
-        The least Dl of signal plus noise that is taken to scatter each band.
-    steps
-        The rms steps between knots of the priors to try. The one with the highest evidence is used.
     """
-    fit = _CurveFit(data, bandpower_windows * template, noise, floor, dof, centres)
-    solutions = [fit.solve(step) for step in steps]
-    _, knots = max(solutions, key=lambda solution: solution[0])
-    return template * np.exp(fit.basis @ knots)
+    fit = _CurveFit(data, bandpower_windows, template, noise, dof, centres)
+    return _likeliest([fit.solve(step) for step in _STEPS])
 
 
 class _CurveFit:
     """Fits the knots of `smooth_curve` by Fisher scoring, as the variance of each band depends on the model.
 
-    The arguments are those of `smooth_curve`, but `responses` (band, ell) is the bandpower windows times the template.
-    `basis` (ell, knot) interpolates between the knots.
+    The arguments are those of `smooth_curve`, and the `floor`: the least Dl of signal plus noise that is taken to
+    scatter each band.
     """
 
     def __init__(
         self,
         data: NDArray,
-        responses: NDArray,
+        bandpower_windows: NDArray,
+        template: NDArray,
         noise: tuple[NDArray, ...],
-        floor: NDArray | float,
         dof: NDArray,
         centres: NDArray,
+        floor: NDArray | float = 0.0,
     ) -> None:
         self._data = data
-        self._responses = responses
+        self._template = template
+        self._responses = responses = bandpower_windows * template
         self._noise = noise
         self._floor = floor
         self._dof = dof
+        self._centres = centres
         ell = np.arange(responses.shape[1])
-        self.basis = np.array([np.interp(ell, centres, unit) for unit in np.eye(len(centres))]).T
+        self._basis = np.array([np.interp(ell, centres, unit) for unit in np.eye(len(centres))]).T  # (ell, knot)
         self._level = np.log(np.median(np.abs(data / responses.sum(axis=1))) + 1e-30)  # where every knot starts
 
-    def solve(self, step: float) -> tuple[float, NDArray]:
-        """Return the log-evidence, by Laplace's method, and the best knots, for a prior with this rms `step`."""
-        count = self.basis.shape[1]
+    def solve(self, step: float, tilt: float = 0.0) -> tuple[float, NDArray]:
+        """Return the log-evidence, by Laplace's method, and the best C_ell, for a prior with this rms `step`.
+
+        The prior may also allow a power law, whose index has the rms `tilt`.
+        """
+        count = self._basis.shape[1]
         differences = np.diff(np.eye(count), axis=0) / step
         prior = differences.T @ differences + np.eye(count) / (count * _LEVEL_PRIOR**2)  # an inverse covariance
+        if tilt:
+            power_law = tilt * (np.log(self._centres) - np.log(self._centres).mean())
+            prior = np.linalg.inv(np.linalg.inv(prior) + np.outer(power_law, power_law))
 
         offsets = np.zeros(count)
         for _ in range(_SCORING_STEPS):
-            contributions = self._responses * np.exp(self._level + self.basis @ offsets)
+            contributions = self._responses * np.exp(self._level + self._basis @ offsets)
             model = contributions.sum(axis=1)
-            slopes = contributions @ self.basis
+            slopes = contributions @ self._basis
             variance = self._variance(model)
             curvature = slopes.T @ (slopes / variance[:, None]) + prior
             gradient = slopes.T @ ((self._data - model) / variance) - prior @ offsets
             change = np.linalg.solve(curvature, gradient)
             offsets += 0.5 * change / max(1.0, np.abs(change).max())  # damped, as the model is an exponential
 
-        misfit = np.sum((self._data - model) ** 2 / variance + np.log(variance)) + offsets @ prior @ offsets
         volume = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(prior)[1]
-        return -0.5 * float(misfit + volume), self._level + offsets
+        evidence = self.log_likelihood(model) - 0.5 * float(offsets @ prior @ offsets + volume)
+        return evidence, self._template * np.exp(self._basis @ (self._level + offsets))
+
+    def log_likelihood(self, model: NDArray) -> float:
+        """Return that of the data, but for a constant, if their mean is the Dl `model` (band,)."""
+        variance = self._variance(model)
+        return -0.5 * float(np.sum((self._data - model) ** 2 / variance + np.log(variance)))
 
     def _variance(self, model: NDArray) -> NDArray:
         """Return the variance (band,) of bands whose signal is `model`: the paper's eq. 36, for a cross-spectrum."""

@@ -24,7 +24,7 @@ from cmbmaster.spectra.components import (
     unfolding,
 )
 from cmbmaster.spectra.estimator import BinnedEstimator
-from cmbmaster.spectra.fiducial import smooth_curve, smooth_fiducial
+from cmbmaster.spectra.fiducial import Target, smooth_curve, smooth_fiducial
 
 _DUST_SLOPE = -0.5  # of Dl. It is only where the fits start from
 _DETECTED = 3.0  # in σ: a fainter power law is left out of the cleanest sky's template
@@ -45,36 +45,36 @@ class _Components(NamedTuple):
     dof: NDArray  # (n, bin): the degrees of freedom, which are 0 where nothing is measured
 
 
-def smooth_skies(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, sky_of: Sequence[int]) -> NDArray:
+def smooth_skies(target: Target, theory: NDArray, sky_of: Sequence[int]) -> NDArray:
     """Return the fiducial skies of all frequencies, as the root (sky, field, unit, ell) in µK that `SkyModel` takes.
 
     Parameters
     ----------
-    estimator, estimate
-        The estimator, and the Dl (pair, spectrum, bin) in µK² that it gave for the data.
+    target
+        The data's estimate.
     theory
         The CMB's C_ell (theory spectrum, ell) in µK².
     sky_of
         For each map, the number of its frequency, which is its place on the result's `sky` axis.
     """
-    calibration = estimator.calibration
+    calibration = target.estimator.calibration
     nfields = calibration.coupling.nfields
-    maps = _best_maps(estimator, estimate, sky_of)
+    maps = _best_maps(target, sky_of)
 
     sees_cleanest = np.array([sky_of[a] == sky_of[b] == sky_of[maps[0]] for a, b in calibration.pairs])
-    template = _with_dust(estimator, estimate, theory, maps[0])
-    cleanest = smooth_fiducial(estimator, estimate, template, sees_cleanest)
+    template = with_dust(target, theory, maps[0])
+    cleanest = smooth_fiducial(target, template, sees_cleanest)
 
     to_excesses = np.eye(len(maps))
     to_excesses[1:, 0] = -1
     to_components = np.kron(to_excesses, np.eye(nfields))
-    components = _fit_components(estimator, estimate, cleanest, maps, to_components)
-    root = correlation_roots(_correlations(estimator, components)) * np.sqrt(components.power)[:, None]
+    components = _fit_components(target, cleanest, maps, to_components)
+    root = correlation_roots(_correlations(target.estimator, components)) * np.sqrt(components.power)[:, None]
 
     root = np.einsum("ij,jkl->ikl", np.linalg.inv(to_components), root)
     roots = root.reshape(len(maps), nfields, *root.shape[1:])
     for place in range(1, len(maps)):
-        roots[place] = _refitted(estimator, estimate, roots[place], maps[place])
+        roots[place] = _refitted(target, roots[place], maps[place])
     return roots[np.argsort([sky_of[index] for index in maps])]
 
 
@@ -87,18 +87,19 @@ def pair_spectra(root: NDArray, pairs: Sequence[tuple[int, int]], sky_of: Sequen
     return spectra.reshape(len(pairs), -1, root.shape[-1])
 
 
-def _best_maps(estimator: BinnedEstimator, estimate: NDArray, sky_of: Sequence[int]) -> list[int]:
+def _best_maps(target: Target, sky_of: Sequence[int]) -> list[int]:
     """Return, for each frequency, the index of the map that measures it best. The cleanest comes first.
 
     The cleanest is the one with the least power in the bands that all of them measure well.
     """
+    estimator, estimate = target.estimator, target.estimate
     calibration = estimator.calibration
     nfields = calibration.coupling.nfields
     own_pairs = [calibration.pairs.index((a, a)) for a in range(len(sky_of))]
     autos = np.ix_(own_pairs, [auto_index(field, nfields) for field in range(nfields)])
 
     power = np.abs(estimate[autos]) + 1e-300
-    noise_error = np.abs(estimator.held_noise[autos]) * np.sqrt(2 / estimator.dof[autos])
+    noise_error = np.abs(target.noise[autos]) * np.sqrt(2 / estimator.dof[autos])
     noise_error = np.where(estimator.constrained[autos], noise_error, np.inf)
     quality = (power / (power + noise_error)) ** 2  # (map, field, bin), from 0 to 1
 
@@ -117,8 +118,9 @@ def _dust(nell: int) -> NDArray:
     return np.pad(ell**_DUST_SLOPE / dl_factor(ell), (2, 0))
 
 
-def _with_dust(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, index: int) -> NDArray:
+def with_dust(target: Target, theory: NDArray, index: int) -> NDArray:
     """Return the `theory`, plus a power law in each auto-spectrum where the map `index` clearly has one."""
+    estimator, estimate = target.estimator, target.estimate
     nfields = estimator.calibration.coupling.nfields
     pair = estimator.calibration.pairs.index((index, index))
     dust = _dust(theory.shape[1])
@@ -128,11 +130,13 @@ def _with_dust(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, i
         row = theory_auto_index(field)
         auto = pair, auto_index(field, nfields)
         keep = estimator.constrained[auto]
+        if target.careful and keep.sum() < 3:  # too few bins to tell dust from the theory
+            continue
         data = estimate[auto][keep]
 
         # A least-squares fit of the amplitudes of the dust and of the theory.
-        shapes = estimator.windows[auto][keep, row] @ np.array([dust, theory[row]]).T
-        power = np.maximum(np.abs(data), shapes[:, 1]) + np.abs(estimator.held_noise[auto][keep])
+        shapes = target.windows(field)[pair, keep] @ np.array([dust, theory[row]]).T
+        power = np.maximum(np.abs(data), shapes[:, 1]) + np.abs(target.noise[auto][keep])
         error = power * np.sqrt(2 / estimator.dof[auto][keep]) + 1e-150
         to_amplitude = np.linalg.pinv(shapes / error[:, None])[0]
         amplitude = to_amplitude @ (data / error)
@@ -141,14 +145,13 @@ def _with_dust(estimator: BinnedEstimator, estimate: NDArray, theory: NDArray, i
     return template
 
 
-def _fit_components(
-    estimator: BinnedEstimator, estimate: NDArray, cleanest: NDArray, maps: Sequence[int], to_components: NDArray
-) -> _Components:
+def _fit_components(target: Target, cleanest: NDArray, maps: Sequence[int], to_components: NDArray) -> _Components:
     """Measure the spectra between the components, and fit a smooth auto-spectrum to each field of each excess.
 
     `cleanest` (theory spectrum, ell) is the fiducial of `maps[0]`. `to_components` (n, n) takes the fields of all the
     `maps` to the components.
     """
+    estimator, estimate = target.estimator, target.estimate
     pairs = estimator.calibration.pairs
     nfields = estimator.calibration.coupling.nfields
     bins = estimator.bins
@@ -167,7 +170,7 @@ def _fit_components(
     measured += clean @ bins.P.T
 
     power = autos(clean).copy()
-    noise = np.maximum(autos(between_components(estimator.held_noise)), 0)
+    noise = np.maximum(autos(between_components(target.noise)), 0)
     dof = autos(joint_spectra(estimator.dof, pairs, maps))
     constrained = autos(joint_spectra(estimator.constrained, pairs, maps)).copy()
     for i in range(nfields, len(power)):
@@ -179,7 +182,7 @@ def _fit_components(
 
         keep = constrained[i]
         if keep.any():
-            bandpower_windows = estimator.windows[pairs.index((index, index)), spectrum, keep, theory_auto_index(field)]
+            bandpower_windows = target.windows(field)[pairs.index((index, index)), keep]
             data = measured[i, i, keep]
             noises = (noise[i, keep],) * 3
             power[i] = smooth_curve(data, bandpower_windows, _dust(nell), noises, dof[i, keep], bins.centres)
@@ -265,23 +268,24 @@ def _smooth(values: NDArray, variance: NDArray, ell: NDArray) -> NDArray:
     return means[misfits.index(min(misfits))]
 
 
-def _refitted(estimator: BinnedEstimator, estimate: NDArray, root: NDArray, index: int) -> NDArray:
+def _refitted(target: Target, root: NDArray, index: int) -> NDArray:
     """Return the `root` (field, unit, ell) of the sky of the map `index`, bent to that map's spectra if it misses them.
 
     An excess is measured no better than the cleanest sky, which may have much the more noise.
     """
+    estimator, estimate = target.estimator, target.estimate
     pair = estimator.calibration.pairs.index((index, index))
     root = root.copy()
     for field, row in enumerate(root):
         auto = pair, auto_index(field, len(root))
         power = (row**2).sum(axis=0)
         keep = estimator.constrained[auto]
-        bandpower_windows = estimator.windows[auto][keep, theory_auto_index(field)]
+        bandpower_windows = target.windows(field)[pair, keep]
         if not (keep.any() and (bandpower_windows @ power).all()):
             continue
 
         data = estimate[auto][keep]
-        noise = np.abs(estimator.held_noise[auto][keep])
+        noise = np.abs(target.noise[auto][keep])
         dof = estimator.dof[auto][keep]
         fitted = smooth_curve(data, bandpower_windows, power, (noise,) * 3, dof, estimator.bins.centres)
         models = np.array([power, fitted]) @ bandpower_windows.T

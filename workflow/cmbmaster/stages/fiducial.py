@@ -56,6 +56,8 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
             store.put("root", "sky field unit ell", sky.root, "uK")
             store.put("pair_cl", "pair spectrum ell", sky.pair_cl, "uK2")
             store.put("pair", "pair", [f"{names[a]} x {names[b]}" for a, b in experiment.pairs])
+        if given is None:
+            store.attrs["careful"] = sky.careful  # the stores of releases 1.0 and 1.1 lack it
         if experiment.has_frequencies:
             store.attrs["sky_of"] = experiment.sky_of
         store.put("cl", "theory_spectrum ell", sky.cl, "uK2")

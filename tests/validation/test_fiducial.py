@@ -1,0 +1,44 @@
+"""A few of the skies of `fiducial.py`, under the beams and windows that are hardest for the fiducial sky."""
+
+import numpy as np
+import pytest
+
+from validation.fiducial import ELL, FLAT, TOLERANCE, Case
+
+pytestmark = pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
+
+THEORY = np.outer([1000, 5, 0, 0.1, 0, 0.001], FLAT)
+TILTED = 3 * THEORY * (np.maximum(ELL, 2) / 30) ** -0.5
+
+
+def worst_bands(case, count):
+    return np.array([outcome.worst for outcome in case.workflow(count, np.random.default_rng(0))])
+
+
+@pytest.mark.parametrize(("window", "nfields", "count"), [("sharp cut", 1, 20), ("tapered patch", 3, 8)])
+def test_the_errors_under_a_wide_beam_are_those_of_the_true_sky(window, nfields, count):
+    """One sky in thirty misses by chance, so two may. The plain fit misses one in three, often by a factor of five."""
+    ratios = worst_bands(Case(window, (10,), nfields, THEORY, THEORY), count)
+    assert np.count_nonzero(np.abs(ratios - 1) > TOLERANCE) <= 2
+    assert ratios.max() < 4
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("sharp cut", (10,), 1, THEORY, TILTED),
+        Case("sharp cut", (10,), 1, THEORY, THEORY, dust=(1.0,)),
+        Case("sharp cut", (10, 5), 1, THEORY, THEORY, dust=(0.1, 1.0)),
+    ],
+    ids=["tilted", "dust", "frequencies"],
+)
+def test_a_sky_unlike_the_theory_is_followed_under_a_wide_beam(case):
+    """The theory's own errors would be under half of the true ones. The first band's sample variance is 25%."""
+    assert np.all(np.abs(np.log(worst_bands(case, 8))) < 4 * 0.25)
+
+
+def test_the_smoothed_data_follow_a_spectrum_that_the_beam_makes_steep():
+    """Over its whole width the smoothing doubles the last band's error. Each band but the first has over 100 modes."""
+    outcomes = Case("tapered patch", (5,), 1, THEORY, THEORY).library(8, np.random.default_rng(0))
+    typical = np.median([outcome.ratios for outcome in outcomes], axis=0)
+    assert np.all(np.abs(typical[1:] - 1) < TOLERANCE)
