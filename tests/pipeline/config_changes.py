@@ -131,7 +131,7 @@ STUDIES = {
     ),
     "theory": MAPS.but({"monte_carlo": {"fiducial": {"spectrum": {"file": "fiducial.txt"}}}}, fiducial=""),
     "own_simulations": Study(COMMON).but(
-        {"data": {"maps": {"a": {"file": "a.fits", "simulations": OWN}}}}, fiducial=""
+        {"data": {"maps": {"a": {"file": "a.fits", "simulations": OWN, "calibration": {"gain": 1.1}}}}}, fiducial=""
     ),
     "mock": MOCK,
     "noises": MOCK.but(MANY_NOISES),
@@ -290,6 +290,10 @@ MAP_KEYS = [
     *each_of("splits", MAP, "data_spectra spectra.signal_noise", may_alter="spectra.signal products", instrument="y"),
     *each_of("splits", f"{MAP}.noise", "noise_model coupling", hits=REWRITTEN),
     *each_of("own_simulations", f"{MAP}.simulations", "noise", noise=REWRITTEN),
+    *each_of("maps", f"{MAP}.calibration", "data_maps noise signal_noise", given={}, gain=1.1, angle_deg=2),
+    *each_of("maps", f"{MAP}.calibration", "data_maps noise signal_noise", given={}, polarisation_efficiency=0.9),
+    *each_of("own_simulations", f"{MAP}.calibration", "data_maps noise", gain=1.2),
+    *each_of("own_simulations", f"{MAP}.simulations", "signal signal_noise", hold_calibration=True),
     *each_of("own_simulations", f"{MAP}.simulations", "signal_noise", signal_noise=REWRITTEN),
     *each_of("own_simulations", f"{MAP}.simulations.signal", "signal", **dict.fromkeys(PURE_SKIES, REWRITTEN)),
 ]

@@ -489,6 +489,29 @@ $defs:
         type: string
     title: Binning
     type: object
+  Calibration:
+    additionalProperties: false
+    description: A known calibration, which is undone. The map holds gain × (T, efficiency × (Q + iU) e^(2i·angle)), in COSMO.
+    properties:
+      gain:
+        default: 1.0
+        description: 'The factor on the sky''s T, Q and U: 1.01 if the map is 1% too bright.'
+        title: Gain
+        type: number
+      polarisation_efficiency:
+        default: 1.0
+        description: A further factor on Q and U.
+        title: Polarisation Efficiency
+        type: number
+      angle_deg:
+        default: 0.0
+        description: The angle by which the polarisation is turned, in the COSMO sense whatever the file's `convention`.
+        maximum: 180
+        minimum: -180
+        title: Angle Deg
+        type: number
+    title: Calibration
+    type: object
   CarGrid:
     additionalProperties: false
     description: A rectangle of CAR pixels on pixell's grid, which has a column at longitude 0.
@@ -780,7 +803,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: The map's frame, if the header does not state it.
+        description: The map's frame, if the header does not state it or has only pixell's default axes.
         title: Frame
       convention:
         anyOf:
@@ -805,6 +828,10 @@ $defs:
         - type: 'null'
         default: null
         description: A round beam. No smoothing by default.
+      calibration:
+        $ref: '#/$defs/Calibration'
+        description: The known gain, polarisation efficiency and angle of the files. They are undone in the map and in its
+          noise.
       noise:
         anyOf:
         - $ref: '#/$defs/MapNoise'
@@ -1115,11 +1142,31 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: The file's frame, if its header does not state it. The run's by default.
+        description: The file's frame, if its header does not state it or has only pixell's default axes. The run's by default.
         title: Frame
     required:
     - file
     title: FilterMask
+    type: object
+  FlagMasks:
+    additionalProperties: false
+    description: The bits of TOAST's flags that mark bad data. The defaults are those of its map-making.
+    properties:
+      shared:
+        default: 15
+        description: For the flags that all detectors share. Add 16 to leave out the day, and 32 for the Sun's neighbourhood.
+        exclusiveMaximum: 4294967296
+        minimum: 0
+        title: Shared
+        type: integer
+      detector:
+        default: 7
+        description: For each detector's flags, and for those of whole detectors.
+        exclusiveMaximum: 4294967296
+        minimum: 0
+        title: Detector
+        type: integer
+    title: FlagMasks
     type: object
   FlightPart:
     additionalProperties: false
@@ -1205,6 +1252,13 @@ $defs:
         description: Then drop the rows that have, in any of these columns, one of its values or patterns.
         title: Exclude
         type: object
+      noise_model:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Which of the noise models in TOAST's observations describes the data. By default the one called `noise_model`.
+        title: Noise Model
       rotation_deg:
         default: 0.0
         description: Turns the table's positions and angles about the boresight, from along the scan towards across it.
@@ -2680,6 +2734,16 @@ $defs:
         default: null
         description: Skies drawn from `sky.spectrum`, with noise.
         title: Signal Noise
+      hold_calibration:
+        anyOf:
+        - type: boolean
+        - type: 'null'
+        default: null
+        description: 'Whether the skies in `signal` and `signal_noise` were made with the map''s `calibration`, which is then
+          undone in
+
+          them too. By default they are used as they are, with a warning. It is always undone in `noise`.'
+        title: Hold Calibration
     title: Simulations
     type: object
   Sky:
@@ -2879,7 +2943,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: The split's segments, by their order in time.
+        description: The split's segments, by their order in time. Those that were observed at once count as one.
         title: Time
       segments:
         anyOf:
@@ -2969,7 +3033,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: The file's frame, if its header does not state it.
+        description: The file's frame, if its header does not state it or has only pixell's default axes.
         title: Frame
       convention:
         anyOf:
@@ -2979,7 +3043,7 @@ $defs:
           type: string
         - type: 'null'
         default: null
-        description: Sign of U, if the header has no POLCCONV. COSMO by default.
+        description: Sign of U, if the header has no POLCCONV. COSMO by default, with a warning if a map is IAU.
         title: Convention
     required:
     - file
@@ -3024,7 +3088,9 @@ $defs:
         description: 'The file''s names for `lon`, `lat` or `colatitude`, `signal`, `flags`, `good`, `psi`, `azimuth`, `hwp`,
           `time`
 
-          and, in tables, `segment`. For sotodlib and litebird_sim, a list of signals is added and one of flags is joined.'
+          and, in tables, `segment`; for TOAST also `boresight`, `calibration` and `gain`. For TOAST, sotodlib and
+
+          litebird_sim, a list of signals is added and one of flags is joined.'
         title: Columns
       hdu:
         anyOf:
@@ -3089,6 +3155,32 @@ $defs:
 
           Simons Observatory.'
         title: Site
+      flag_masks:
+        anyOf:
+        - $ref: '#/$defs/FlagMasks'
+        - type: 'null'
+        default: null
+        description: Which bits of TOAST's flags count.
+      ignore:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        default: []
+        description: Patterns for the names of the files' fields that are rightly not used, so that they give no warning.
+        title: Ignore
+      order:
+        default: time
+        description: 'What tells the order of the segments in time: their time stamps, or for files that have no usable ones,
+          the
+
+          names of the files and segments. sotodlib''s and litebird_sim''s always go by their stamps.'
+        enum:
+        - time
+        - name
+        title: Order
+        type: string
     required:
     - file
     title: Tod
