@@ -63,6 +63,7 @@ TITLES = {
     "spectrum": [
         *("Planck 2018 TT", "best fit TT", "TT power spectrum", "CMB Cl TT", "low ell TT", "TT TE EE", "TT and error"),
         *("TT EE BB TE spectra", "ell dependent TT", "spectrum: ell TT", "L max TT", "may be TT"),
+        *("El Gordo TT", "fiducial cmb TT"),
     ],
     "bandpass": ["unit: GHz", "150 GHz", "unit GHz", "in GHz", "centre frequency", "band=150 GHz", "version: 1.5"],
     "modes": ["ACT beam modes", "relative beam errors", "ACT PA5 beam"],
@@ -87,6 +88,7 @@ def test_a_title_does_not_choose_columns(save, kind, title):
     [
         *(("beam", title) for title in ("ACT PA5 beam", "El Nino beam", "high ell beam", "radius 5 arcmin")),
         *(("spectrum", title) for title in ("Planck 2018 TT", "low ell TT", "TT power spectrum")),
+        *(("spectrum", title) for title in ("El Gordo TT", "best fit TT")),
         ("modes", "ACT 150 GHz"),
     ],
 )
@@ -112,6 +114,53 @@ def test_headings_over_a_column_that_may_be_an_error_are_doubted_however_they_ar
     with pytest.warns(InputWarning, match="is taken for headings, but may be a title"):
         read = read_theory(save("ell,total,TT", [ELL, 30 * CL, CL], ","), **AS_CL)
     np.testing.assert_array_equal(read["TT"], CL)
+
+
+@pytest.mark.parametrize(
+    ("kind", "above", "separator", "between"),
+    [
+        ("spectrum", "mode,total,TT", ",", 30 * CL),
+        ("spectrum", "# Mode Total TT", " ", 30 * CL),
+        ("spectrum", "moment\ttotal\tTT", "\t", 30 * CL),
+        ("spectrum", "# moment lensed TT", " ", 1.5 * CL),
+        ("spectrum", "# ell 143 TT", " ", 30 * CL),
+        ("beam", "# mode raw beam", " ", 1e3 * BEAM**2),
+        ("beam", "# Moment Raw Beam", " ", 1e3 * BEAM**2),
+        ("beam", "# n model bl", " ", BEAM**2),
+    ],
+)
+def test_counters_plain_words_and_a_peak_of_one_mark_likely_headings(save, kind, above, separator, between):
+    _, read, expected = TABLES[kind]
+    with pytest.warns(InputWarning) as said:
+        np.testing.assert_array_equal(read(save(above, [ELL, between, expected], separator)), expected)
+    assert "is taken for headings, but may be a title" in str(said[-1].message)
+
+
+@pytest.mark.parametrize("above", ["# El Nino beam", "# El 45 beam", "El\tNino\tbeam", "K\tband\tbeam"])
+def test_a_title_over_a_beam_that_is_not_normalised(save, above):
+    with pytest.warns(InputWarning, match="is taken for a title, but may be headings"):
+        np.testing.assert_allclose(read_beam(save(above, [ELL, 2e-7 * BEAM, 2e-7 * ERROR], "\t"), lmax=20), BEAM)
+
+
+@pytest.mark.parametrize("line", ["Planck,beam,T,E", "my,beam,T,P"])
+def test_a_row_of_names_with_an_unknown_word_for_the_axis_is_doubted(save, line):
+    columns = [ELL, BEAM, ERROR, ERROR / 2]
+    with pytest.warns(InputWarning, match="may be a title.*`title:`.*set `column`"):
+        read_beam(save(line, columns, ","), lmax=20)
+    np.testing.assert_array_equal(read_beam(save(f"title: {line}", columns, ","), lmax=20), BEAM)
+
+
+@pytest.mark.parametrize("above", ["wavenumber,total,Cl", "# wavenumber total Cl"])
+def test_a_column_named_as_a_spectrum_is_not_passed_over_in_silence(save, above):
+    path = save(above, [ELL, 30 * CL, CL], ",")
+    with pytest.warns(InputWarning, match="Cl.*[Ss]et `columns`"):
+        read_theory(path, **AS_CL)
+    np.testing.assert_array_equal(read_theory(path, columns=["ell", "skip", "TT"], **AS_CL)["TT"], CL)
+
+
+@pytest.mark.parametrize("title", ["low", "high"])
+def test_a_title_does_not_outrank_the_heading_of_a_single_column(save, title):
+    assert read_bin_edges(save(f"{title}\nedges", [[2, 10, 30]])) == [2, 10, 30]
 
 
 def test_a_refusal_says_how_to_mark_a_title(save):

@@ -41,13 +41,15 @@ _LINES_SEARCHED = 500  # for the header of a table of named things
 _ERROR_SHARE = 1 / 3  # of a column's values, below which another column may be their error
 
 # Names that a column of any table may have: those of a row's label, and others.
-_LABEL = re.compile(r"|[xikn]|id|idx|index|row|num|number|name|src|source|object|bin|col(umn)?\d+")
+_COUNTER = re.compile(r"[xiknN]|(?i:idx|index|row|num|number|bin|mode)")
+_LABEL = re.compile(rf"|{_COUNTER.pattern}|id|name|src|source|object|col(umn)?\d+")
 _COMMON = re.compile(r"[yz]|values?|flux|snr|flags?|weight|std|sig(ma)?|unc(ertainty)?|var(iance)?|err(ors?)?\d*")
 # Words that tell what a whole table is, and so stand in titles. The vague ones also head columns.
 _OF_TITLES = re.compile(
     r"space|dependen(t|ce)|range|based|sorted|binned|averaged|scale|max|table|file|list|catalog(ue)?|positions"
-    r"|coordinates|sources|[jb]\d{4}|galactic|equatorial|ecliptic"
+    r"|coordinates|sources|best|[jb]\d{4}|galactic|equatorial|ecliptic"
 )
+_PROPER_NAME = re.compile(r"El\W(\d|[A-Z][a-z])")  # "El Gordo TT" only seems to begin with the axis
 _VAGUE = re.compile(r"[cdn](l|ell)s?|beam|band|noise|power")
 
 
@@ -240,7 +242,7 @@ class _Judge:
         return (
             min(verdict, Verdict.LIKELY_HEADINGS),
             not is_units_row(candidate.cells),
-            bool(self._axes(candidate)),
+            bool(self._axes(candidate)) and self.text.width > 1,
             self._is_a_row(candidate) and not candidate.line.is_comment,
             recognised,
             candidate.line.number,
@@ -295,12 +297,20 @@ class _Judge:
         if not unrecognised or first_has_unit:
             return Verdict.HEADINGS
 
-        support = self._support(candidate)
+        # A counter may stand for the axis. Titles mostly hold names, which have capitals or digits, unlike plain words.
+        support, is_a_row = self._support(candidate), self._is_a_row(candidate)
+        is_counted = _COUNTER.fullmatch(candidate.names[0])
+        words = [candidate.cells[column] for column in (0, *unrecognised)]
+        is_plain = all(re.fullmatch("[a-z_ ]*", word) and not _OF_TITLES.fullmatch(word) for word in words)
         if support < 0:
-            return Verdict.LIKELY_TITLE
-        if self._is_a_row(candidate):
-            may_be_title = support == 0 and unrecognised != [0] and any(map(vocabulary.knows, rest))
-            return Verdict.LIKELY_HEADINGS if may_be_title else Verdict.HEADINGS
+            is_spared = support == -1 and (is_counted or (is_plain and is_a_row))
+            return Verdict.LIKELY_HEADINGS if is_spared else Verdict.LIKELY_TITLE
+        if is_a_row:
+            return Verdict.LIKELY_HEADINGS if support == 0 and any(map(vocabulary.knows, rest)) else Verdict.HEADINGS
+        columns = self._passed_over(candidate)
+        only_named_peaks = [_peaks_at_one(self._numbers(column)) for column in columns] == [False, True]
+        if columns and (is_counted or is_plain or only_named_peaks):
+            return Verdict.LIKELY_HEADINGS
         # As a title, "lensed TT EE" tells the same of its columns. "CMB Cl TT" does not: it is about one column.
         if len(rest) == 1:
             names_the_rest = vocabulary.is_value(rest[0]) or vocabulary.is_related(rest[0])
@@ -312,18 +322,25 @@ class _Judge:
             return Verdict.LIKELY_TITLE
         return Verdict.TITLE
 
-    def _support(self, candidate: Candidate) -> int:
-        """How far the numbers bear out a line that passes over the column after the axis to name the values.
-
-        The column that peaks at 1, as beams and bandpasses do, gains a point. The named one loses a point if it is as
-        small as an error of the other. So the result is from -2 to 1, and 0 if the line passes over nothing.
-        """
+    def _passed_over(self, candidate: Candidate) -> tuple[int, ...]:
+        """The column after the axis and the later one that a line names as the values, if an unknown word precedes."""
         usual = min(self._axes(candidate), default=0) + 1
         named = next((column for column, key in enumerate(candidate.keys) if self.vocabulary.is_value(key)), 0)
-        if named <= usual or min(self._unrecognised(candidate), default=named) >= named:
+        first_unknown = min(self._unrecognised(candidate), default=named)
+        return (usual, named) if named > max(usual, first_unknown) else ()
+
+    def _support(self, candidate: Candidate) -> int:
+        """The points in favour of a line that passes over a column to name the values. 0 if it passes over none.
+
+        The column that peaks at 1, as beams and bandpasses do, gains a point. The named one loses a point if it is as
+        small as an error of the other, and another if the line begins with a proper name.
+        """
+        columns = self._passed_over(candidate)
+        if not columns:
             return 0
-        of_named, of_usual = np.abs(self._numbers(named)), np.abs(self._numbers(usual))
-        return _peaks_at_one(of_named) - _peaks_at_one(of_usual) - _may_be_error(of_named, of_usual)
+        usual, named = (np.abs(self._numbers(column)) for column in columns)
+        is_name = bool(_PROPER_NAME.match(candidate.line.text.strip()))
+        return _peaks_at_one(named) - _peaks_at_one(usual) - _may_be_error(named, usual) - is_name
 
     def _misplaces_the_axis(self, candidate: Candidate) -> bool:
         """Whether the first column rises as an axis does, and the line says otherwise where the numbers cannot.

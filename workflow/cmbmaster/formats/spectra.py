@@ -407,6 +407,10 @@ def _doubt_layout(table: Table, layout: dict[str, int]) -> None:
     if about and "TT" not in about:
         doubt(f"{where}, but the file speaks only of {', '.join(sorted(about))}. Set `columns` to say what it is.")
         return
+    named = table.columns_named(_is_power)
+    if named and layout["TT"] not in named:
+        doubt(f"{where}, but {table.mention(named[0])} is named as a spectrum. Set `columns` to say which is meant.")
+        return
     rivals = look_alikes(table, layout["TT"], [i for i in unused if not words(table.names[i]) & _ERRORS])
     if rivals:
         doubt(f"{where}, but {table.mention(rivals[0])} is much like it. Set `columns` to say which is meant.")

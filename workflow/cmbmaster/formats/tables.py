@@ -287,7 +287,10 @@ def _from_text(path: str | Path, vocabulary: Vocabulary, interpret: Callable[[Ta
 
     other_result = quietly(interpret, text_table(path, text, other))
     if other_result is not None:
-        depends_on_it = not same_values(result, other_result)
+        # `wavenumber total Cl` gives the same either way, but as headings it points to a column that is not read.
+        named = [column for column, name in enumerate(other.names) if vocabulary.is_value(plain(name))]
+        points_further = bool(vocabulary.keys) and min(named, default=0) > 1
+        depends_on_it = points_further or not same_values(result, other_result)
     elif header.line:  # headings that a reader cannot do without, such as `bright ra dec`, may be a title just the same
         depends_on_it = text.width > 2
     else:  # headings such as `radius raw beam` may be refused only for want of a key
