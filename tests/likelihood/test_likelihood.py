@@ -190,6 +190,26 @@ def test_an_incomplete_theory_is_refused(rng, change, message):
         Likelihood(make(rng, labels=[("m", "m", "EE")])).log_likelihood(theory)
 
 
+@pytest.mark.parametrize("theory", [ELL, [ELL, ELL], {("m", "m"): {"TT": ELL}}, {("m", "m", "TT"): ELL}])
+def test_a_theory_must_be_keyed_by_spectrum(rng, theory):
+    result = make(rng)
+    for use in (result.predict, Likelihood(result).log_likelihood):
+        with pytest.raises(InputError, match=r"such as {'TT': cl}"):
+            use(theory)
+
+
+@pytest.mark.parametrize("limit", [{"lmin": {"TT": 10}}, {"lmax": "30"}, {"lmin": None}, {"lmin": (2, 30)}])
+def test_a_limit_must_be_one_multipole(rng, limit):
+    with pytest.raises(InputError, match="Give one multipole"):
+        Likelihood(make(rng), **limit)
+
+
+@pytest.mark.parametrize("pairs", [("m", "m"), ("aa", "bb"), "mm", [("m", "m", "TT")]])
+def test_a_selection_needs_a_list_of_pairs(rng, pairs):
+    with pytest.raises(InputError, match="Write one pair as"):
+        make(rng).select(pairs=pairs)
+
+
 def test_load(rng, tmp_path):
     result = make(rng)
     with write_store(tmp_path / "bandpowers.zarr") as store:

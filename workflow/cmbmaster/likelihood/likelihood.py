@@ -12,7 +12,7 @@ from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.likelihood.forms import ChiSquared, Form, Gaussian, OffsetLognormal
 from cmbmaster.likelihood.frequencies import foreground_warning
 from cmbmaster.likelihood.profile import Profile
-from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, has_declared, require_known
+from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, has_declared, require_known, require_named_spectra
 
 _FORMS: dict[str, Callable[..., Form]] = {
     "gaussian": Gaussian,
@@ -169,7 +169,8 @@ class Likelihood:
 
     def _expectation(self, cl: Mapping[str, ArrayLike]) -> NDArray:
         """The Dl (band,) of a theory in µK². For a fit of declared errors, each multipole's part (band, ell) of it."""
-        given = {name.upper(): values for name, values in cl.items()}
+        require_named_spectra(cl)
+        given = {str(name).upper(): values for name, values in cl.items()}
         missing = [name for name in self.requirements if name not in given]
         if missing:
             raise InputError(f"the theory lacks {missing}; it has {list(cl)}. Give zeros for a spectrum that vanishes.")

@@ -268,8 +268,9 @@ class Bandpowers:
         Raises
         ------
         InputError
-            If `cl` has none of `theory_spectra`, or one stops short of lmax.
+            If `cl` is not keyed by name, has none of `theory_spectra`, or one stops short of lmax.
         """
+        require_named_spectra(cl)
         nell = self.windows.shape[-1]
         if not set(cl) & set(self.theory_spectra):
             raise InputError(f"the theory has none of {list(self.theory_spectra)}; it has {list(cl)}")
@@ -277,6 +278,8 @@ class Bandpowers:
         for index, name in enumerate(self.theory_spectra):
             if name not in cl:
                 continue
+            if np.ndim(cl[name]) != 1:
+                raise InputError(f"the theory's {name} has shape {np.shape(cl[name])}; give one value per ell, from 0")
             if len(cl[name]) < nell:
                 raise InputError(f"the theory's {name} stops at ell {len(cl[name]) - 1}; give it to {nell - 1}")
             expected += self.windows[:, index] @ np.asarray(cl[name])[:nell]
@@ -305,7 +308,20 @@ class Bandpowers:
         -------
         Bandpowers
             The chosen bands in their present order, with their windows and covariance. There may be none.
+
+        Raises
+        ------
+        InputError
+            If `pairs` is not a list of pairs, or `lmin` or `lmax` is not one number.
         """
+        for key, limit in {"lmin": lmin, "lmax": 0 if lmax is None else lmax}.items():
+            if np.asarray(limit).dtype.kind not in "iuf" or np.shape(limit) not in ((), (1,), (len(self),)):
+                raise InputError(f"{key}: {limit!r} is not a number. Give one multipole, which holds for all spectra.")
+        if pairs is not None:
+            pairs = list(pairs)
+            if any(np.shape(pair) != (2,) for pair in pairs):
+                raise InputError(f"pairs: {pairs!r} is not a list of pairs of maps. Write one pair as [('a', 'b')].")
+
         keep = self.constrained & (self.ell_min >= lmin)
         if lmax is not None:
             keep &= self.ell_max <= lmax
@@ -406,6 +422,15 @@ def require_known(result: Bandpowers, spectra: Sequence[str] | None, pairs: Sequ
     known = list(dict.fromkeys(name for a, b, name in spectra_of(result) if (a, b) in chosen))
     if spectra is not None and not set(spectra) <= set(known):
         raise InputError(f"spectra: {list(spectra)} are not all among those of the chosen maps, which are {known}")
+
+
+def require_named_spectra(cl: Any) -> None:
+    """Raise InputError unless the theory `cl` is keyed by the names of spectra."""
+    if not hasattr(cl, "keys"):
+        raise InputError(f"the theory is of type {type(cl).__name__}. Give a dict of C_ell, such as {{'TT': cl}}.")
+    keys = list(cl.keys())
+    if keys and not any(isinstance(key, str) for key in keys):
+        raise InputError(f"the theory has the keys {keys}. Give one sky for all maps, such as {{'TT': cl}}.")
 
 
 def by_pair(result: Bandpowers) -> dict[tuple[str, str], Bandpowers]:
