@@ -24,7 +24,7 @@ ALLOWED = {
     "analysis": PHYSICS | FILES | {"config", "job", "inputs", "checks", "analysis"},
     "report": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "likelihood", "checks", "report"},
     "stages": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "checks", "report", "stages"},
-    "upgrade": PHYSICS | FILES | {"config", "inputs", "checks", "upgrade"},
+    "upgrade": PHYSICS | FILES | {"config", "inputs", "analysis", "checks", "upgrade"},
 }
 
 

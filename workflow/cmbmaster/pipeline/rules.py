@@ -227,26 +227,30 @@ class Pipeline:
                 whole=not invocation.schedules,
             )
             plan = Plan(jobs, triggers, resources.Costs(jobs))
-            if self._supervisor:
-                self._supervisor.follow(plan)
-                self._bring_back(jobs)
-                self._supervisor.at_exit.callback(self._set_aside, plan)
-            elif self.is_main and not self._host and (returning := leftovers.returning(jobs)):
-                doubt(f"a real run would not repeat {len(returning)} jobs, whose results are in {layout.SUPERSEDED}/.")
             if self.is_main:
+                self._bring_back(plan)
                 announce_corrections(jobs)
                 _require_whole([job for job in jobs.results if triggers.is_kept(job)])
+            if self._supervisor:  # only now, so that a folder that is refused is not written to
+                self._supervisor.follow(plan)
+                self._supervisor.at_exit.callback(self._set_aside, plan)
         self._planned = plan
         if cut_short and self.is_main:
             invocation.forget(path for job in jobs for path in job.outputs)
         return self._planned
 
-    def _bring_back(self, jobs: Jobs) -> None:
+    def _bring_back(self, plan: Plan) -> None:
         """Restore the results that were set aside and are wanted again, and have Snakemake take them as they are."""
-        restored = leftovers.bring_back(jobs)
-        if restored:
+        returning = leftovers.returning(plan.jobs)
+        if not returning:
+            return
+        if self._supervisor:
+            self._supervisor.follow(plan)  # nothing is moved without the run's lock
+            restored = leftovers.bring_back(plan.jobs)
             self._invocation.look_again()
             self._invocation.forget(restored)
+        elif not self._host:
+            doubt(f"a real run would not repeat {len(returning)} jobs, whose results are in {layout.SUPERSEDED}/.")
 
     def _set_aside(self, plan: Plan) -> None:
         """Move earlier configs' results away once a run has ended well, while it still holds the folder's lock."""

@@ -78,7 +78,9 @@ class Supervisor(logging.Filter):
         atexit.register(self._conclude)
 
     def follow(self, plan: Plan) -> None:
-        """Take the run's lock, once its jobs are known."""
+        """Take the run's lock, once its jobs are known. A second call does nothing."""
+        if self._planned:
+            return
         root = plan.jobs.root
         self._held = self.at_exit.enter_context(holding(root, "run", lambda: self._refuse(root)))
         self._planned = plan
