@@ -3,17 +3,22 @@
 import shutil
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from unittest import mock
 
 import healpy
 import numpy as np
 
+from cmbmaster.atomic import write_bytes
 from cmbmaster.checks.base import Check
+from cmbmaster.report import style
 from cmbmaster.store.stores import Store
 from skies import BAND, EDGES, NPIX, NSIDE, PITTED, Z
 from support import run_here, spectrum_file, to_cl, toy_spectra
 from surveys import survey
 
 FWHM_ARCMIN = 150
+BLANK = style.render(partial(style.note, ""))
 
 
 def _maps(folder, seed, fields, mask, names, **changes):
@@ -58,11 +63,19 @@ STUDIES = {
 }
 
 
+def _blank_picture(draw, path):
+    """Stands in for drawing, which would take half of the time."""
+    for each in (path, path.with_suffix(".pdf")):
+        write_bytes(each, BLANK)
+    return BLANK
+
+
 def failures(scratch, study, seed):
     folder = scratch / str(seed)
     folder.mkdir(parents=True)
     config = STUDIES[study](folder, seed)
-    run_here(config, folder, until=("report",))
+    with mock.patch.object(style, "save", _blank_picture):
+        run_here(config, folder, until=("report",))
     (store,) = folder.glob("results/*/checks.zarr")
     found = [Check(**check).message for check in Store(store).attrs["checks"] if check["passed"] is False]
     shutil.rmtree(folder)
