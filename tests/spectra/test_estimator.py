@@ -231,6 +231,16 @@ def test_analytic_errors_are_knoxs():
         np.testing.assert_allclose(variance, expected[each.spectrum] / dof)
 
 
+def test_splits_of_unequal_noise_leave_a_positive_variance_where_the_sky_is_negative():
+    """Their factor is under 1, and takes away a part of the noise's variance, which can exceed that of the total."""
+    calibration = replace(calibration_for(1, noise=2e-4), split_factors=np.array([0.6]))
+    estimator = BinnedEstimator(calibration, BINS)
+    noise, dof = estimator.held_noise[0, 0], estimator.dof[0, 0]
+    for total, expected in ((2.0, 2.0**2 - 0.4), (1.0, 0.6), (0.5, 0.6 * 0.5**2)):  # in units of the noise
+        variance = analytic_variance(estimator, total * estimator.held_noise, np.ones((1, 1)))
+        np.testing.assert_allclose(variance, 2 * expected * noise**2 / dof)
+
+
 @pytest.mark.parametrize("careful", [False, True])
 def test_the_fiducial_follows_the_estimate_and_stays_positive_where_that_does_not(careful):
     calibration = calibration_for(1, PARALLEL, noise=2e-4)

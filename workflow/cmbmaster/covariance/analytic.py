@@ -31,8 +31,10 @@ def analytic_variance(estimator: BinnedEstimator, total: NDArray, weights: NDArr
     change = estimator.calibration.cross_factors - 1
     if change.any():
         variance += _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(change, 0))[:, None])
-        variance -= _wick(estimator, estimator.held_noise, weights * np.sqrt(np.maximum(-change, 0))[:, None])
-    return variance
+        # Where the sky's band or the noise's is negative, the noise would seem to scatter more than the total does.
+        lost = weights * np.sqrt(np.maximum(-change, 0))[:, None]
+        variance -= np.minimum(_wick(estimator, estimator.held_noise, lost), _wick(estimator, total, lost))
+    return np.maximum(variance, 0)
 
 
 def _wick(estimator: BinnedEstimator, total: NDArray, weights: NDArray) -> NDArray:
