@@ -72,6 +72,7 @@ def as_in_release_1_1(config, folder, monkeypatch):
     """Run with the plain fit alone, and leave no sign in the store that there is another."""
     with monkeypatch.context() as patch:
         patch.setattr(fiducial, "unlike_bins", lambda *_: np.zeros(1, bool))
+        patch.setattr(fiducial, "_unlike_together", lambda *_: False)
         run_here(config, folder)
     store = folder / "results/run/fiducial.zarr"
     root = json.loads((store / "zarr.json").read_text())
@@ -80,7 +81,7 @@ def as_in_release_1_1(config, folder, monkeypatch):
     seal(store)
 
 
-@pytest.mark.filterwarnings("ignore:.*(Negative power|Fiducial sky|beyond lmax)")
+@pytest.mark.filterwarnings("ignore:.*(Negative power|Fiducial sky|Modes behind|beyond lmax)")
 @pytest.mark.parametrize("was_wrong", [False, True])
 def test_a_fiducial_under_a_wide_beam_is_replaced_only_if_its_errors_were_wrong(was_wrong, tmp_path, monkeypatch):
     """The skies are searched for one whose plain fit is right and one whose is far off."""

@@ -10,13 +10,12 @@ from cmbmaster.analysis.protocol import Pairs, Solution
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.components import auto_slice, outer, unfolding
 from cmbmaster.spectra.estimator import BinnedEstimator
-from cmbmaster.spectra.fiducial import Target, fiducial_bins, smooth_fiducial
+from cmbmaster.spectra.fiducial import FEW_MODES, Target, fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies, with_dust
 from cmbmaster.spectra.transfer import running_mean
 
 _WIDTHS = 24, 60  # in ell: narrow enough for the troughs of EE, and on a small patch wider, for more modes
 _SAME_POWER = 0.25  # two skies whose power differs by less than this fraction give as good errors
-_FEW_MODES = 16  # degrees of freedom, with which a band's power is uncertain by 35%
 
 # A trend misses a spectrum if over a few multipoles it is off by this fraction, and by so many σ.
 _MISSED_FRACTION = 0.15
@@ -62,7 +61,9 @@ def fitted_sky(solution: Solution, theory: NDArray, sky_of: Sequence[int] | None
     careful = fit_sky(Target(system, solution.estimate), theory, sky_of)
 
     # The plain fit stands if it is as good, because stored runs drew their realisations from it.
-    return careful if unlike_bins(system, plain.spectra, careful.spectra, _SAME_POWER).any() else plain
+    skies = plain.spectra, careful.spectra
+    is_unlike = unlike_bins(system, *skies, _SAME_POWER).any() or _unlike_together(system, *skies)
+    return careful if is_unlike else plain
 
 
 def unlike_bins(system: BinnedEstimator, cl: NDArray, reference: NDArray, tolerance: float) -> NDArray:
@@ -71,13 +72,29 @@ def unlike_bins(system: BinnedEstimator, cl: NDArray, reference: NDArray, tolera
     An error goes as all the power in its band: the sky's, the noise's and what leaks in. That must differ by more than
     the fraction `tolerance`. Where modes are few it must also differ by more than their sample variance.
     """
+    return _differ(*_auto_powers(system, cl, reference), tolerance).any(axis=(0, 1))
+
+
+def _unlike_together(system: BinnedEstimator, cl: NDArray, reference: NDArray) -> bool:
+    """Whether the bins with few modes, which each may differ by much, are unlike as the one band that they make."""
+    power, expected, dof = _auto_powers(system, cl, reference)
+    weights = np.where((dof < FEW_MODES) & (expected > 0), dof, 0)
+    total = weights.sum(axis=-1) + 1e-100
+    excess = np.sum(weights * (power - expected) / np.where(weights > 0, expected, 1), axis=-1) / total
+    return bool(_differ(1 + excess, np.ones_like(excess), total, _SAME_POWER).any())
+
+
+def _auto_powers(system: BinnedEstimator, cl: NDArray, reference: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """All the power (map, field, bin) of two skies in TT, EE and BB, and the degrees of freedom."""
     calibration = system.calibration
     own_pairs = [place for place, (a, b) in enumerate(calibration.pairs) if a == b]
     autos = own_pairs, auto_slice(calibration.coupling.nfields)
-    power, expected = system.with_leakage(cl)[autos], system.with_leakage(reference)[autos]
-    dof = system.dof[autos]
-    allowed = np.where(dof < _FEW_MODES, np.sqrt(2 / dof), tolerance)
-    return np.any(np.abs(power - expected) > allowed * np.abs(expected), axis=(0, 1))
+    return system.with_leakage(cl)[autos], system.with_leakage(reference)[autos], system.dof[autos]
+
+
+def _differ(power: NDArray, expected: NDArray, dof: NDArray, tolerance: float) -> NDArray:
+    allowed = np.where(dof < FEW_MODES, np.sqrt(2 / dof), tolerance)
+    return np.abs(power - expected) > allowed * np.abs(expected)
 
 
 def fit_sky(target: Target, theory: NDArray, sky_of: Sequence[int] | None) -> FittedSky:

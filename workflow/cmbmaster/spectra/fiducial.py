@@ -22,6 +22,8 @@ from cmbmaster.spectra.bins import Bins, narrowest_width
 from cmbmaster.spectra.components import THEORY, auto_index, dl_factor, theory_auto_index
 from cmbmaster.spectra.estimator import BinnedEstimator
 
+FEW_MODES = 16  # degrees of freedom, with which a band's power is uncertain by 35%, and far from Gaussian
+
 _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)  # the rms changes of s from knot to knot that are tried
 _GENTLE_STEPS = _STEPS[:3]
 _LEVEL_PRIOR = 30.0  # rms of ln(amplitude) at each knot, which bounds it where there is no power at all
@@ -159,7 +161,7 @@ def _fit_field(target: Target, field: int, theory: NDArray, used: NDArray) -> ND
     if target.careful:
         # Where modes are few, the theory as it is and the theory with a tilt scatter far less than a free curve.
         candidates += [fit.solve(step, _TILT_PRIOR) for step in steps]
-        candidates.append((fit.log_likelihood(bandpower_windows @ theory), theory))
+        candidates.append((fit.skewed_log_likelihood(bandpower_windows @ theory), theory))
         return _likeliest(candidates)
 
     plain = _likeliest(candidates)
@@ -290,6 +292,16 @@ class _CurveFit:
         """Return that of the data, but for a constant, if their mean is the Dl `model` (band,)."""
         variance = self._variance(model)
         return -0.5 * float(np.sum((self._data - model) ** 2 / variance + np.log(variance)))
+
+    def skewed_log_likelihood(self, model: NDArray) -> float:
+        """Return the same with the long upper tail of a χ² in bands of few modes, for a `model` not bent to meet them.
+
+        The cube root of a χ² is nearly Gaussian, and the logarithm is the Jacobian of that change of variable.
+        """
+        excess = np.maximum(self._data - model, 0) / np.sqrt(self._variance(model) * self._dof / 2)
+        gaussian = self._dof / 2 * excess**2
+        skewed = 9 * self._dof / 2 * (np.cbrt(1 + excess) - 1) ** 2 + 4 / 3 * np.log1p(excess)
+        return self.log_likelihood(model) + 0.5 * float(np.sum(gaussian - skewed, where=self._dof < FEW_MODES))
 
     def _variance(self, model: NDArray) -> NDArray:
         """Return the variance (band,) of bands whose signal is `model`: the paper's eq. 36, for a cross-spectrum."""
