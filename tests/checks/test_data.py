@@ -55,7 +55,7 @@ def test_clean_data_pass_and_their_chi2_is_noted(tmp_path):
     config = config_for(tmp_path, NOISY, PITTED, noise={"rms_uk": 60})
     checks, result = checks_of(config, tmp_path), result_of(config, tmp_path)
     note = checks.pop("Data against the theory")
-    assert [check["passed"] for check in checks.values()] == [True] * 6
+    assert [check["passed"] for check in checks.values()] == [True] * 7
     offset, scale = result.Dl - result.theory, result.error / np.hypot(result.error, result.error_noise)
     assert note["value"] == pytest.approx(offset * scale @ np.linalg.solve(result.covariance, offset * scale))
     assert note["passed"] is None
@@ -118,6 +118,25 @@ def test_a_fiducial_far_from_the_estimate_is_found(factor, word, tmp_path):
     with pytest.warns(cmbmaster.InputWarning, match="Fiducial sky"):
         cmbmaster.load(tmp_path / "results/m").rebin([2, 22, 42])
     assert failures(merged(config, {"monte_carlo": {"fiducial": "estimate"}}), tmp_path) == {}
+
+
+def test_errors_that_rest_on_a_few_modes_of_a_sky_unlike_the_theory_are_found(tmp_path):
+    name, ell = "Modes behind the error bars", np.arange(101)
+    gain = (np.maximum(ell, 2) / 30) ** -0.6
+    steep = healpy.alm2map(healpy.almxfl(healpy.map2alm(SKY), gain), NSIDE)
+    config = merged(config_for(tmp_path, steep), {"binnings": {"b": {"edges": [2, 10, 30, 50]}}})
+    assert "error bars of TT ℓ = 2–9" in failures(config, tmp_path)[name]
+    with pytest.warns(cmbmaster.InputWarning, match=name):
+        cmbmaster.load(tmp_path / "results/m").rebin([2, 8, 42])
+    higher = {"binnings": {"b": {"edges": [20, 35, 50]}}, "windows": {"w": {"apodise_deg": 15}}}
+    assert checks_of(merged(config, higher), tmp_path)[name]["passed"]
+
+    np.savetxt(tmp_path / "near.txt", np.column_stack([ell, flat_dl(100) * gain**2]), header="ell TT")
+    near = {"file": "near.txt", "quantity": "Cl", "units": "uK2"}
+    check = checks_of(merged(config, {"sky": {"spectrum": near}}), tmp_path)[name]
+    assert check["passed"]
+    assert "TT ℓ = 2–9" in check["text"]
+    assert name not in checks_of(merged(config, {"monte_carlo": {"fiducial": {"spectrum": near}}}), tmp_path)
 
 
 def test_analytic_errors_that_leakage_outgrows_are_found(tmp_path):

@@ -69,7 +69,7 @@ def map_config(tmp_path):
     hp.write_map(tmp_path / "sky.fits", hp.alm2map(alm, 16), column_units="uK", dtype=float)
     return {
         "name": "map",
-        "sky": {"nside": 16, "lmax": 32, "spectrum": spectrum_file(tmp_path / "theory.txt")},
+        "sky": {"nside": 16, "lmax": 32, "pixel_window": False, "spectrum": spectrum_file(tmp_path / "theory.txt")},
         "data": {"maps": {"W": {"file": "sky.fits", "beam": {"fwhm_arcmin": 60}}}},
         "binnings": {"b": {"width": 8}},
         "monte_carlo": {"signal_noise": 0},
@@ -165,7 +165,7 @@ def test_snakemake_remakes_a_figure_and_makes_its_own_report(map_config, tmp_pat
 @pytest.mark.slow
 def test_the_demo_passes_every_check(demo):
     checks = Store(demo / "checks.zarr").attrs["checks"]
-    assert len(checks) == 2 * 15 + 1
+    assert len(checks) == 2 * 16 + 1
     assert {check["name"] for check in checks if not check["passed"]} == {
         "Data against the theory",
         "Worth of the realisations",

@@ -21,6 +21,7 @@ from cmbmaster.analysis.fiducial import broad_bins, fitted_sky
 from cmbmaster.analysis.protocol import Maps
 from cmbmaster.checks.analytic import analytic_accuracy
 from cmbmaster.checks.bandpowers import fiducial_distance
+from cmbmaster.checks.fiducial import fitted_errors
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.sky.theory import camb_spectra
 from cmbmaster.spectra.bins import Bins
@@ -143,10 +144,12 @@ class Case:
             statistics, fitted = solution.statistics, fitted_sky(solution, analysis.theory, sky_of)
             fiducial = fitted.cl if sky_of is None else fitted.pair_cl
             drawn = replace(statistics, realisations=self.realisations(fiducial))
-            found = replace(analysis, fiducial=fiducial).solve(drawn, bins).bandpowers.select()
+            binned = replace(analysis, fiducial=fiducial).solve(drawn, bins)
+            found = binned.bandpowers.select()
             true = analysis.solve(replace(statistics, realisations=of_truth), bins).bandpowers.select()
-            check = fiducial_distance(found.select(spectra=["TT", "EE", "BB"]))
-            yield Outcome(found.error / true.error, not check.passed)
+            distance = fiducial_distance(found.select(spectra=["TT", "EE", "BB"]))
+            modes = fitted_errors(binned.bandpowers, binned.system, fiducial, analysis.theory)
+            yield Outcome(found.error / true.error, not (distance.passed and modes.passed))
 
     def library(self, count, rng, edges=EDGES) -> Iterator[Outcome]:
         """What a workspace with no theory makes of them. Its check is that of the formula for the covariance."""
@@ -192,13 +195,13 @@ def spectra(**changes):
     return np.array([cl[name][: LMAX + 1] * (ELL > 1) if name in cl else 0 * FLAT for name in THEORY])
 
 
-def main(count=5):
+def main(count=10):
     warnings.simplefilter("ignore", cmbmaster.InputWarning)
     cmb = spectra()
     cases = [*like_the_theory(cmb), *unlike_the_theory(cmb, spectra(r=0.1))]
     for method in (Case.workflow, Case.library):
         found = {}
-        for seed, (name, case) in enumerate(cases, start=1000):
+        for seed, (name, case) in enumerate(cases, start=9000):
             found.setdefault(name, []).extend(method(case, int(count), np.random.default_rng(seed)))
         print(
             f"\n| {method.__name__} | Skies | With a band 30% off | Check fails | Off and passes | Bands off | Range |"

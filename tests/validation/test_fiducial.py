@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cmbmaster.analysis.fiducial import _unlike_together, unlike_bins
 from validation.fiducial import ELL, FLAT, TOLERANCE, Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
@@ -42,3 +43,20 @@ def test_the_smoothed_data_follow_a_spectrum_that_the_beam_makes_steep():
     outcomes = Case("tapered patch", (5,), 1, THEORY, THEORY).library(8, np.random.default_rng(0))
     typical = np.median([outcome.ratios for outcome in outcomes], axis=0)
     assert np.all(np.abs(typical[1:] - 1) < TOLERANCE)
+
+
+def test_bins_of_few_modes_are_judged_together():
+    """Each may be 38% off on this patch. The band that they make may not, so the careful fit then takes over."""
+    case = Case("sharp patch", (1,), 1, THEORY, THEORY)
+    system = case.solution(next(case.data(1, np.random.default_rng(0)))).system
+    for factor, is_unlike in ((1.15, False), (1.35, True)):
+        raised = THEORY[:1] * np.where(ELL < 10, factor, 1)
+        assert not unlike_bins(system, raised, THEORY[:1], 0.25).any()
+        assert _unlike_together(system, raised, THEORY[:1]) == is_unlike
+
+
+@pytest.mark.parametrize(("sky", "fails"), [(THEORY, False), (3 * THEORY, False), (TILTED, True)])
+def test_the_check_fails_if_no_multiple_of_the_theory_vouches_for_the_first_band(sky, fails):
+    """One sky in a hundred may go the other way."""
+    outcomes = Case("sharp cut", (1,), 1, THEORY, sky).workflow(8, np.random.default_rng(0))
+    assert sum(outcome.failed != fails for outcome in outcomes) <= 1

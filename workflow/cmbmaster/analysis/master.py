@@ -108,6 +108,8 @@ class Analysis:
         The skies that test F, if any were made.
     noise_worth
         What the noise realisations were worth, if they were siblings.
+    is_fitted
+        Whether the `fiducial` is the theory bent to the data, and not a sky that was given.
     """
 
     estimator: Estimator
@@ -123,6 +125,7 @@ class Analysis:
     fits: Sequence[Sequence[Projection]] = ()
     tilted: TiltedSkies | None = None
     noise_worth: NoiseWorth | None = None
+    is_fitted: bool = False
 
     @classmethod
     def calibrate(
@@ -370,6 +373,7 @@ class BinnedAnalysis:
             templates=analysis.templates,
             tilted=self._tilted_bands(),
             errors_with_leakage=leakage,
+            fitted_from=analysis.theory if analysis.is_fitted else None,
         )
         return model_checks(evidence, advice)
 

@@ -24,6 +24,7 @@ from cmbmaster.checks.analytic import analytic_accuracy, leaked_scatter
 from cmbmaster.checks.base import Check, placed
 from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.data_maps import MonopoleAndDipole, PowerBeyondLmax, constant_regions
+from cmbmaster.checks.fiducial import fitted_errors
 from cmbmaster.checks.lowest_bin import flat_lowest_bin
 from cmbmaster.checks.relative_calibration import relative_calibration
 from cmbmaster.checks.splits import Depth, evenness, measure_depth, same_level
@@ -237,6 +238,8 @@ class ModelEvidence:
         The bands of the skies unlike the theory, if any were made.
     errors_with_leakage
         (band,), in µK²: what to hold the paper's errors against, if they are the only ones.
+    fitted_from
+        The theory, if the `fiducial` is that bent to the data.
     """
 
     result: Bandpowers
@@ -247,6 +250,7 @@ class ModelEvidence:
     templates: Sequence[int]
     tilted: Bandpowers | None
     errors_with_leakage: NDArray | None
+    fitted_from: NDArray | None
 
 
 def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Check]:
@@ -255,6 +259,8 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     bands = result.select()
     checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts)
     checks += bandpowers.against_the_model(result, advice, has_theory=evidence.has_theory)
+    if evidence.fitted_from is not None:
+        checks.append(fitted_errors(result, evidence.estimator, evidence.fiducial, evidence.fitted_from))
     checks += flat_lowest_bin(evidence.estimator, evidence.fiducial)
     checks += analytic_accuracy(result, evidence.estimator, evidence.fiducial, evidence.templates, advice.hybrid)
     if evidence.errors_with_leakage is not None:

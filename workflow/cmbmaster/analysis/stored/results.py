@@ -104,6 +104,7 @@ class WindowResults:
             has_polarisation_windows=any(t != qu for t, qu in map(windows.indices, range(len(names)))),
             theory=theory,
             fiducial=fiducial,
+            is_fitted="fiducial" in stores and "spectrum" not in stores["fiducial"].attrs["settings"],
             sky_of=sky_of,
             independent=stores["noise"]["independent"].tolist(),
             counts={"signal": stores["transfer"].attrs["realisations"], "noise": stores["noise"].attrs["realisations"]},
