@@ -72,7 +72,7 @@ def unlike_bins(system: BinnedEstimator, cl: NDArray, reference: NDArray, tolera
     An error goes as all the power in its band: the sky's, the noise's and what leaks in. That must differ by more than
     the fraction `tolerance`. Where modes are few it must also differ by more than their sample variance.
     """
-    return _differ(*_auto_powers(system, cl, reference), tolerance).any(axis=(0, 1))
+    return np.any(_differ(*_auto_powers(system, cl, reference), tolerance), axis=(0, 1))
 
 
 def _unlike_together(system: BinnedEstimator, cl: NDArray, reference: NDArray) -> bool:

@@ -26,7 +26,7 @@ def fitted_errors(result: Bandpowers, system: BinnedEstimator, fiducial: NDArray
     """
     bands = result.select(pairs=[(name, name) for name in system.calibration.map_names])
     fiducial, theory = map(system.calibration.sky_spectra, (fiducial, theory))
-    loose = (_error_ratios(bands, system, fiducial, _raised(system, fiducial)) > 1 + _LOOSE).any(axis=0)
+    loose = _error_ratios(bands, system, fiducial, _raised(system, fiducial)).max(axis=0) > 1 + _LOOSE
     if not loose.any():
         return Check(_TITLE, True, 0.0, f"The data fix every error bar to {_LOOSE:.0%}.")
 
