@@ -196,7 +196,12 @@ def _pointing(job: Job, config: Config, size: Size) -> Cost:
     if size.shares:
         return _adding_shares(size, size.pixels, size.pixels)
     columns = 2 * (size.fields == 3) + len(config.pointing_extras)
-    memory = (300 + 40 * columns) * size.longest + 1500 * size.streams + 24 * size.pixels
+    sample_bytes = 130 + 40 * columns
+    if config.data.tod or config.sky.frame:  # the samples may be turned into another frame
+        sample_bytes += 170
+    if config.keeps_boresight:
+        sample_bytes += 300
+    memory = sample_bytes * size.longest + 1500 * size.streams + 24 * size.pixels
     if config.keeps_boresight and config.data.simulate:
         boresight_samples = size.samples / len(config.detectors)
         return _KERNELS + Cost(3e-8 * size.samples + 1e-6 * boresight_samples, memory, 36 * boresight_samples)
