@@ -125,9 +125,9 @@ def test_errors_that_rest_on_a_few_modes_of_a_sky_unlike_the_theory_are_found(tm
     gain = (np.maximum(ell, 2) / 30) ** -0.6
     steep = healpy.alm2map(healpy.almxfl(healpy.map2alm(SKY), gain), NSIDE)
     config = merged(config_for(tmp_path, steep), {"binnings": {"b": {"edges": [2, 10, 30, 50]}}})
-    assert "error bars of TT ℓ = 2–9" in failures(config, tmp_path)[name]
-    with pytest.warns(cmbmaster.InputWarning, match=name):
-        cmbmaster.load(tmp_path / "results/m").rebin([2, 8, 42])
+    check = checks_of(config, tmp_path)[name]
+    assert check["passed"] is None
+    assert "too few modes fix the error bars of TT ℓ = 2–9" in check["text"]
     higher = {"binnings": {"b": {"edges": [20, 35, 50]}}, "windows": {"w": {"apodise_deg": 15}}}
     assert checks_of(merged(config, higher), tmp_path)[name]["passed"]
 

@@ -69,7 +69,7 @@ def map_config(tmp_path):
     hp.write_map(tmp_path / "sky.fits", hp.alm2map(alm, 16), column_units="uK", dtype=float)
     return {
         "name": "map",
-        "sky": {"nside": 16, "lmax": 32, "pixel_window": False, "spectrum": spectrum_file(tmp_path / "theory.txt")},
+        "sky": {"nside": 16, "lmax": 32, "spectrum": spectrum_file(tmp_path / "theory.txt")},
         "data": {"maps": {"W": {"file": "sky.fits", "beam": {"fwhm_arcmin": 60}}}},
         "binnings": {"b": {"width": 8}},
         "monte_carlo": {"signal_noise": 0},

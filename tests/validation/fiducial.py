@@ -21,7 +21,7 @@ from cmbmaster.analysis.fiducial import broad_bins, fitted_sky
 from cmbmaster.analysis.protocol import Maps
 from cmbmaster.checks.analytic import analytic_accuracy
 from cmbmaster.checks.bandpowers import fiducial_distance
-from cmbmaster.checks.fiducial import fitted_errors
+from cmbmaster.checks.fiducial import few_modes
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.sky.theory import camb_spectra
 from cmbmaster.spectra.bins import Bins
@@ -43,7 +43,7 @@ WINDOWS = {
 
 
 class Outcome(NamedTuple):
-    """For one sky, the errors (band,) over the true ones, and whether a check of them failed."""
+    """For one sky, the errors (band,) over the true ones, and whether a check of them failed or cast doubt."""
 
     ratios: np.ndarray
     failed: bool
@@ -148,7 +148,7 @@ class Case:
             found = binned.bandpowers.select()
             true = analysis.solve(replace(statistics, realisations=of_truth), bins).bandpowers.select()
             distance = fiducial_distance(found.select(spectra=["TT", "EE", "BB"]))
-            modes = fitted_errors(binned.bandpowers, binned.system, fiducial, analysis.theory)
+            modes = few_modes(binned.bandpowers, binned.system, fiducial, analysis.theory)
             yield Outcome(found.error / true.error, not (distance.passed and modes.passed))
 
     def library(self, count, rng, edges=EDGES) -> Iterator[Outcome]:

@@ -56,7 +56,7 @@ def test_bins_of_few_modes_are_judged_together():
 
 
 @pytest.mark.parametrize(("sky", "fails"), [(THEORY, False), (3 * THEORY, False), (TILTED, True)])
-def test_the_check_fails_if_no_multiple_of_the_theory_vouches_for_the_first_band(sky, fails):
+def test_the_check_doubts_if_no_multiple_of_the_theory_vouches_for_the_first_band(sky, fails):
     """One sky in a hundred may go the other way."""
     outcomes = Case("sharp cut", (1,), 1, THEORY, sky).workflow(8, np.random.default_rng(0))
     assert sum(outcome.failed != fails for outcome in outcomes) <= 1

@@ -24,7 +24,7 @@ from cmbmaster.checks.analytic import analytic_accuracy, leaked_scatter
 from cmbmaster.checks.base import Check, placed
 from cmbmaster.checks.broad_bands import CalibrationAdvice
 from cmbmaster.checks.data_maps import MonopoleAndDipole, PowerBeyondLmax, constant_regions
-from cmbmaster.checks.fiducial import fitted_errors
+from cmbmaster.checks.fiducial import few_modes
 from cmbmaster.checks.lowest_bin import flat_lowest_bin
 from cmbmaster.checks.relative_calibration import relative_calibration
 from cmbmaster.checks.splits import Depth, evenness, measure_depth, same_level
@@ -260,7 +260,7 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts)
     checks += bandpowers.against_the_model(result, advice, has_theory=evidence.has_theory)
     if evidence.fitted_from is not None:
-        checks.append(fitted_errors(result, evidence.estimator, evidence.fiducial, evidence.fitted_from))
+        checks.append(few_modes(result, evidence.estimator, evidence.fiducial, evidence.fitted_from))
     checks += flat_lowest_bin(evidence.estimator, evidence.fiducial)
     checks += analytic_accuracy(result, evidence.estimator, evidence.fiducial, evidence.templates, advice.hybrid)
     if evidence.errors_with_leakage is not None:

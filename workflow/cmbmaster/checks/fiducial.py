@@ -19,10 +19,11 @@ _REFUTED = 3.0  # in σ: a smooth fit that is so far from the theory in a band h
 _NAMED = 6  # how many bands the text lists
 
 
-def fitted_errors(result: Bandpowers, system: BinnedEstimator, fiducial: NDArray, theory: NDArray) -> Check:
+def few_modes(result: Bandpowers, system: BinnedEstimator, fiducial: NDArray, theory: NDArray) -> Check:
     """Check that each error bar is fixed either by the data, or by a multiple of the theory that fits them.
 
-    `result` has every spectrum that the `system` gives. The skies are as its `predict` takes them.
+    Where neither does, the result is a note and no failure, as most skies with foregrounds would fail though their
+    errors are right. `result` has every spectrum that the `system` gives. The skies are as its `predict` takes them.
     """
     bands = result.select(pairs=[(name, name) for name in system.calibration.map_names])
     fiducial, theory = map(system.calibration.sky_spectra, (fiducial, theory))
@@ -45,7 +46,7 @@ def fitted_errors(result: Bandpowers, system: BinnedEstimator, fiducial: NDArray
         "monte_carlo.fiducial: theory if you trust it. Otherwise start the bins higher, taper the window, and stop the "
         "bins before the beam leaves only leaked power."
     )
-    return Check(_TITLE, False, float(loose.sum()), text)
+    return Check(_TITLE, None, float(loose.sum()), text)
 
 
 def _listed(bands: Bandpowers, chosen: NDArray) -> str:
