@@ -38,7 +38,7 @@ def test_a_folder_of_1_0_loads_and_takes_a_new_binning_with_its_realisations_kep
     changes = {"binnings": {"c": {"edges": [2, 4, 9]}}, "monte_carlo": {"ranges": 0, "tilted": 0}}
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(merged(config, changes), sort_keys=False))
     output = own_snakemake(tmp_path)
-    assert rules_in(output) == {"validate", "estimator", "covariance", "report"}
+    assert rules_in(output) == {"validate", "estimator", "covariance", "figures", "report"}
     assert last_line(output).startswith("Bandpowers: ")
     assert realisations(tmp_path) == before
     new = cmbmaster.load(tmp_path / "results/old")
