@@ -12,6 +12,7 @@ from snakemake.cli import parse_args
 
 from support import ROOT, snakemake_command, tiny_config
 
+NO_WAIT = "--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"
 PROFILE = yaml.safe_load((ROOT / "workflow/profiles/cluster-generic/config.yaml").read_text())
 
 
@@ -82,7 +83,7 @@ def test_the_slurm_profile_asks_the_accounting_if_there_is_any(tmp_path, monkeyp
 @pytest.mark.slow
 def test_job_arrays_draw_a_warning(tmp_path):
     stubs = dict.fromkeys(("sbatch", "squeue", "sinfo", "scancel", "scontrol", "srun", "sacct", "sacctmgr"), "")
-    options = "--profile", ROOT / "workflow/profiles/slurm", "--slurm-no-account"
+    options = "--profile", ROOT / "workflow/profiles/slurm", "--slurm-no-account", *NO_WAIT
     command = snakemake_command(tiny_config(tmp_path), tmp_path, "results/tiny/setup/sky.zarr", *options)
     for arrays, is_warned in (([], False), (["--slurm-array-jobs", "all"], True)):
         shutil.rmtree(tmp_path / "results", ignore_errors=True)
