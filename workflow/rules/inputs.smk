@@ -13,6 +13,11 @@ SOURCE_OF_SAMPLES = (CONFIG.mock_spectrum, CONFIG.behaviours(actual=True)) if MO
 SOURCE_OF_POINTING = MOCK.scan if MOCK else CONFIG.data.tod
 PROCESSING = supplied(CONFIG.filters, DETECTOR_NOISE)
 
+# What `Source.observation` needs, besides the sky and the coverage.
+OBSERVATION_INPUTS = dict(
+    matrix_files=supplied(),
+)
+
 
 def summed(store, **wildcards):
     """The shares' stores that a job on all the data adds up. No result depends on how the data are cut."""

@@ -79,6 +79,11 @@ class Config(Experiment, _Named):
         return any(each.needs_positions or each.beam != detectors[0].beam for each in detectors)
 
     @property
+    def needs_matrix(self) -> bool:
+        """Whether a window's estimator needs to know what the maps do to the sky, pixel by pixel."""
+        return False
+
+    @property
     def fiducial(self) -> Fiducial:
         """`monte_carlo.fiducial` in its long form."""
         given = self.monte_carlo.fiducial

@@ -24,7 +24,10 @@ from cmbmaster.store.stores import Writer
 
 if TYPE_CHECKING:
     from cmbmaster.inputs.streams.shares import Share
+    from cmbmaster.mapmaking.matrix.operator import ObservationMatrix
     from cmbmaster.mapmaking.skies import Skies
+
+Terms = Sequence[tuple[NDArray, "ObservationMatrix"]]  # each matrix, after the b_ell (field, ell) of its sky
 
 
 class Fingerprinted(Protocol):
@@ -67,6 +70,15 @@ class Observed(Protocol):
 
     def realisations(self, inputs: Inputs, batch: "Batch", sky: SimulatedSky) -> "Realisations":
         """Return what observes the `sky` for a `batch` of realisations, in the rule of the batch's kind."""
+
+    def observation(self, inputs: Inputs, index: int) -> Terms | None:
+        """Return what the map of this `index` does to the sky, or None if it is just the sky through its beam.
+
+        The map is the sum, over the terms, of a matrix times the sky through a function of ell. Those functions hold
+        the pixel window. There is one term unless the detectors' beams differ. The rule must have the inputs `sky`,
+        `coverage` and `OBSERVATION_INPUTS`.
+        """
+        return None
 
 
 class Inspected(Protocol):
