@@ -68,3 +68,20 @@ def test_more_are_drawn_where_siblings_are_worth_less_and_none_where_a_draw_is_c
     correlation = np.array([[1] + [0.0] * 7, [1] + [0.08] * 7])
     assert siblings.family_for_mean(correlation, 8, draw_cost=100) == (8, 5)
     assert siblings.family_for_mean(correlation, 8, draw_cost=0.1) == (1, 1)
+
+
+def test_an_arrays_first_16_draws_stand_for_128_realisations():
+    made = siblings_of(range(192), (4, 4), (8, 8), (16, 16), (32, 32), tiers=siblings.ARRAY_TIERS)
+    assert [each.number for each in made] == list(range(192))
+    assert list(Counter(each.family for each in made).values()) == [1] * 4 + [4] * 3 + [8] * 4 + [16] * 5 + [32] * 2
+
+
+@pytest.mark.parametrize("size", [2, 8, 32])
+def test_an_arrays_segments_fill_the_groups_and_no_signs_follow_their_schedule(size):
+    groups = np.array([siblings.array_group_of(position) for position in range(128)])
+    assert sorted(groups[:size] % size) == list(range(size))
+    assert set(Counter(groups % size).values()) == {128 // size}
+    rows = signs(size)[1:, groups % size]
+    for period in (2, 4, 8):
+        rising = np.where(np.arange(128) % period < period / 2, 1, -1)
+        assert np.abs(rows @ rising).max() < 64

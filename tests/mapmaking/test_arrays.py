@@ -8,13 +8,14 @@ import pytest
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.boresight import Mount
 from cmbmaster.instrument.runs import Pointing, to_runs
-from cmbmaster.mapmaking import filters
-from cmbmaster.mapmaking.arrays import sums
+from cmbmaster.mapmaking import filters, observe
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
 from cmbmaster.mapmaking.arrays.demodulation import Demodulation
 from cmbmaster.mapmaking.arrays.pairs import Pairing
 from cmbmaster.mapmaking.arrays.steps import ArrayStep
+from cmbmaster.mapmaking.binned import BinnedMaps, identities
+from cmbmaster.mapmaking.readouts import Readout
 from cmbmaster.mapmaking.skies import BEAM_TOLERANCE, beam_basis
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.simd import WIDTH, aligned
@@ -53,18 +54,16 @@ class Array:
     def sums(self, steps, tods, *, vectors=False):
         """(pixel, component, lane) of `tods` (detector, sample, lane)."""
         steps = [each if isinstance(each, ArrayStep) else ArrayStep(each) for each in steps]
-        return sums.binned_sums([(self.segment, steps)], Given(tods, vectors), (1, NPIX, 3))[0]
+        mapmaker = BinnedMaps(identities(1, NPIX, 3), tods.shape[-1])
+        return observe.observe(observe.PreparedSegments([(self.segment, steps)]), Given(tods, vectors), mapmaker)[0]
 
 
-class Given:
+class Given(Readout):
     def __init__(self, tods, vectors):
         self.tods, self.vectors, self.lanes = tods, vectors, tods.shape[-1]
 
-    def held_bytes(self, segment):
-        return 0
-
-    def begin(self, segment, blocks):
-        pass
+    def choose_width(self, segment, mapmaker):
+        return WIDTH
 
     def samples(self, channel, block):
         own = self.tods[channel.member.index][:, block.start : block.stop]
@@ -199,7 +198,7 @@ def demodulated(tod, plate_step_deg=31.7, cutoff_hz=None):
     array = Array(plate=True, flagged=0)
     pointing = replace(array.pointings[0], plate_deg=TIME * plate_step_deg % 360)
     channel, lock_in = Channel(array.members[0], pointing, 1.0, (0,)), Demodulation(cutoff_hz).prepare(pointing, None)
-    return lock_in.channels(channel), [each[:, 0] for each in lock_in(channel, tod(pointing)[:, None], vectors=False)]
+    return lock_in.channels(channel), [each[:, 0] for each in lock_in(channel, tod(pointing)[:, None])]
 
 
 def test_demodulation_finds_t_q_and_u_under_a_bright_slow_sky():
@@ -249,9 +248,9 @@ CHAINS = {
 
 
 @pytest.mark.parametrize("name", CHAINS)
-@pytest.mark.parametrize("held_bytes", [sums.HELD_BYTES, 0])
+@pytest.mark.parametrize("held_bytes", [observe.HELD_BYTES, 0])
 def test_the_fast_path_equals_float64(name, held_bytes, monkeypatch):
-    monkeypatch.setattr(sums, "HELD_BYTES", held_bytes)
+    monkeypatch.setattr(observe, "HELD_BYTES", held_bytes)
     array, tods = Array(plate=name == "plate"), noise(20).astype(np.float32).astype(float)
     expected = np.concatenate([array.sums(CHAINS[name], tods[..., [lane]]) for lane in (0, 15, 19)], axis=-1)
     found = array.sums(CHAINS[name], tods, vectors=True)[..., [0, 15, 19]]

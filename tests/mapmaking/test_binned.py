@@ -9,11 +9,14 @@ from cmbmaster.instrument import noise
 from cmbmaster.instrument.runs import Pointing, to_runs
 from cmbmaster.instrument.systematics import Glitches
 from cmbmaster.mapmaking import kernels
+from cmbmaster.mapmaking.arrays.channels import Member, Segment
+from cmbmaster.mapmaking.arrays.steps import ArrayStep
 from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.chains import FilterChain
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Lowpass, Notch, Polynomial
 from cmbmaster.mapmaking.noise_draws import NoiseDraws
-from cmbmaster.mapmaking.observe import PreparedStreams, map_data, map_realisations
+from cmbmaster.mapmaking.observe import PreparedSegments, observe
+from cmbmaster.mapmaking.readouts import Recorded, Simulated
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.numerics.draws import Seed
@@ -49,10 +52,27 @@ def inverse_weights(streams, ncomp):
     return np.array([invert(each) for each in matrices])
 
 
+def prepared(streams, budget=0, read=None, **options):
+    """Each of the (stream, pointing) as a segment of its own."""
+    read = read or (lambda index: streams[index][1])
+    segments = [
+        (
+            Segment(each.segment, len(pointing), [Member(index, each, None)], read, None),
+            list(map(ArrayStep, each.filters)),
+        )
+        for index, (each, pointing, *_) in enumerate(streams)
+    ]
+    return PreparedSegments(segments, budget, **options)
+
+
+def map_data(measured, mapmaker):
+    segments = prepared(measured, keeps_gaps=not mapmaker.adds_up)
+    return observe(segments, Recorded(lambda index, _: measured[index][2]), mapmaker)
+
+
 def realisations(streams, inverse, batch, skies=None, seeds=None, paths=None):
-    chains = [(stream, FilterChain(stream.filters, pointing)) for stream, pointing in streams]
     draws = NoiseDraws(seeds, seeds) if seeds else None
-    return map_realisations(chains, BinnedMaps(inverse, batch), batch, skies, draws, paths)
+    return observe(prepared(streams), Simulated(batch, skies, draws, paths), BinnedMaps(inverse, batch))
 
 
 def assert_close(found, expected, rounding=0.0):
@@ -157,13 +177,12 @@ def test_steep_and_shared_noise_with_glitches_gives_the_plain_map_and_is_drawn_o
 
 @pytest.mark.parametrize(("budget", "reads"), [(0, 9), (10**9, 3), (150_000, 7)])
 def test_streams_are_prepared_once_as_far_as_the_memory_goes(budget, reads):
-    streams, read = [Stream(str(number), "a", filters=(Polynomial(1),)) for number in range(3)], []
-    prepared = PreparedStreams(
-        streams, lambda index: read.append(index) or plain.sweeps(5000, NPIX, seed=index), budget
-    )
-    inverse = inverse_weights([(stream, plain.sweeps(5000, NPIX, seed=i)) for i, stream in enumerate(streams)], 1)
+    streams = [(Stream(str(n), "a", filters=(Polynomial(1),)), plain.sweeps(5000, NPIX, seed=n)) for n in range(3)]
+    read = []
+    segments = prepared(streams, budget, lambda index: read.append(index) or plain.sweeps(5000, NPIX, seed=index))
+    inverse = inverse_weights(streams, 1)
     skies = FixedSkies(np.random.default_rng(0).normal(size=(1, NPIX, 1, 8)).astype(np.float32))
-    first, *later = (map_realisations(prepared, BinnedMaps(inverse, 8), 8, skies, None) for _ in range(3))
+    first, *later = (observe(segments, Simulated(8, skies, None), BinnedMaps(inverse, 8)) for _ in range(3))
     np.testing.assert_array_equal(later, [first, first])
     assert len(read) == reads
 

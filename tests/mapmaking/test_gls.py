@@ -8,8 +8,8 @@ import plain
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.noise import ParametricNoise, stationary_noise
 from cmbmaster.mapmaking.gls import GlsMaps, noise_weighting
-from cmbmaster.mapmaking.observe import map_data
 from cmbmaster.mapmaking.streams import Stream
+from mapmaking.test_binned import map_data
 
 NPIX, RATE = 30, 10.0
 NOISES = ParametricNoise(1.0, knee_hz=0.1, slope=2), ParametricNoise(2.0, knee_hz=0.05, slope=1.5)

@@ -1,4 +1,3 @@
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +9,11 @@ from cmbmaster.instrument.siblings import siblings_of, signs
 from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Polynomial
 from cmbmaster.mapmaking.noise_draws import NoiseDraws, periodic_amplitudes
-from cmbmaster.mapmaking.observe import PreparedStreams, map_realisations
+from cmbmaster.mapmaking.observe import observe
+from cmbmaster.mapmaking.readouts import Simulated
 from cmbmaster.mapmaking.siblings import SiblingNoise, clusters_of
 from cmbmaster.mapmaking.streams import Stream
-from mapmaking.test_binned import NPIX, assert_close, inverse_weights, plain_map
+from mapmaking.test_binned import NPIX, assert_close, inverse_weights, plain_map, prepared
 
 LENGTH, RATE = 4000, 10.0
 OWN, AIR = noise.ParametricNoise(1.0, 0.05), noise.ParametricNoise(1.0, 0.05, 1.5)
@@ -65,12 +65,14 @@ def test_signs_on_maps_and_on_samples_give_the_plain_map_of_the_signed_noise(fil
     expected = plain_map(streams, tods), plain_map([streams[i] for i in split], [tods[i] for i in split])
 
     inverse = inverse_weights(streams, ncomp)
-    prepared = PreparedStreams([stream for stream, _ in streams], lambda index: streams[index][1], 10**9)
-    added = SiblingNoise(prepared, lambda n: BinnedMaps(inverse, n), made, lambda f: f.seed(1, "noise"), ahead)
+    segments = prepared(streams, 10**9)
+    added = SiblingNoise(
+        segments, Simulated, lambda n: BinnedMaps(inverse, n), made, lambda f: f.seed(1, "noise"), ahead
+    )
     draws = NoiseDraws(seeds, signs=rows, shortcuts=True)
     for maps in (
-        np.array([added.maps(each, Counter()) for each in made]).transpose(1, 3, 2, 0),
-        map_realisations(prepared, BinnedMaps(inverse, len(made)), len(made), None, draws),
+        np.array([added.maps(each) for each in made]).transpose(1, 3, 2, 0),
+        observe(segments, Simulated(len(made), None, draws), BinnedMaps(inverse, len(made))),
     ):
         assert_close(maps[0], expected[0])
         assert_close(maps[1], expected[1])

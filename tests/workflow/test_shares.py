@@ -225,10 +225,13 @@ def test_another_cut_keeps_the_realisations(tmp_path):
 
 
 def test_no_job_grows_with_the_data(tmp_path):
-    """By the costs that the requests to a scheduler come from. Sums of sums keep each job's inputs few."""
+    """By the costs that the requests to a scheduler come from. Sums of sums keep each job's inputs few.
+
+    The pilot of siblings is left out: it grows until the data count as large, which these do not.
+    """
     largest = []
     for days in (80, 800):
-        config = array_config(tmp_path, filters=ARRAY, shares={"segments": 8})
+        config = array_config(tmp_path, filters=ARRAY, shares={"segments": 8}, monte_carlo={"siblings": False})
         with contextlib.chdir(tmp_path):
             jobs = jobs_in(merged(config, {"data": {"simulate": {"scan": {"field": {"days": days}}}}}), tmp_path)
             costs = list(map(resources.Costs(jobs).of, jobs))

@@ -207,11 +207,10 @@ def _check_mock_scan(config: Config) -> None:
 
 def _check_joined_detectors(config: Config) -> None:
     """What cannot be done with detectors that are mapped together, or with sign flips."""
-    if config.is_array or config.sign_flips:
-        if config.mapmaker.kind == "gls":
-            raise InputError(f"mapmaker: {_JOINING}, demodulate and sign_flips need kind: binned; remove gls")
-        if config.monte_carlo.siblings:
-            raise InputError(f"monte_carlo.siblings: {_JOINING}, demodulate and sign_flips have none; remove this key")
+    if (config.is_array or config.sign_flips) and config.mapmaker.kind == "gls":
+        raise InputError(f"mapmaker: {_JOINING}, demodulate and sign_flips need kind: binned; remove gls")
+    if config.sign_flips and config.monte_carlo.siblings:
+        raise InputError("monte_carlo.siblings: sign_flips draws no noise for them to share; remove this key")
     if config.joins_detectors and not config.sign_flips and config.estimated_detectors:
         raise InputError(
             f"detectors.{config.estimated_detectors[0]}.noise: an estimate takes all noise as the detector's own, "

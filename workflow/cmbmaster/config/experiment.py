@@ -270,6 +270,11 @@ class Experiment(Model):
         return self.mapmaker.kind == "binned" and not any(isinstance(step, PluginFilter) for step in self.filters)
 
     @property
+    def signs_maps(self) -> bool:
+        """Whether siblings get their signs in the maps of groups of streams, and not in the samples."""
+        return self.maps_add_up or self.is_array
+
+    @property
     def may_share_noise(self) -> bool:
         """Whether only the realisations can tell if two maps' noise is independent. Glitches all have one sign."""
         return self.supplies("noise") or self.has_systematics or self.sign_flips is not None

@@ -5,11 +5,12 @@ neither on the machine nor on the model of costs. A lane is the room that one sk
 """
 
 from cmbmaster.config.experiment import PER_FIELD, Experiment
-from cmbmaster.instrument.siblings import MAX_SIZE, SMALL_SIZE
+from cmbmaster.instrument.siblings import ARRAY_SIZE, MAX_SIZE, SMALL_SIZE
 
 BATCH_BYTES = 600 << 20
 PREPARED_BYTES = 450 << 20  # of pointing and filters, which a job keeps from one batch to the next
 GROUP_BYTES = 300 << 20  # of the maps that sibling realisations are added up from
+ARRAY_GROUP_BYTES = 1 << 30  # the same for an array, whose draws cost as much for one as for 16
 
 
 def skies_per_realisation(experiment: Experiment, kind: str) -> int:
@@ -34,16 +35,26 @@ def _group_bytes(experiment: Experiment, npix: int) -> int:
     return 4 * npix * experiment.nfields * len(experiment.map_names)
 
 
+def group_room(experiment: Experiment) -> int:
+    """Return the bytes that the maps of groups of streams may take."""
+    return ARRAY_GROUP_BYTES if experiment.is_array else GROUP_BYTES
+
+
 def most_siblings(experiment: Experiment, npix: int) -> int:
-    """Return the largest family: the number of groups of streams whose maps fit into memory for eight draws."""
-    fitting = GROUP_BYTES // (8 * _group_bytes(experiment, npix))
-    useful = MAX_SIZE if experiment.maps_add_up else SMALL_SIZE  # few are of use where each is mapped anew
+    """Return the largest family: the number of groups of streams whose maps fit into memory for a batch of draws."""
+    if experiment.is_array:
+        draws, useful = 16, ARRAY_SIZE
+    elif experiment.maps_add_up:
+        draws, useful = 8, MAX_SIZE
+    else:
+        draws, useful = 8, SMALL_SIZE  # few are of use where each is mapped anew
+    fitting = group_room(experiment) // (draws * _group_bytes(experiment, npix))
     return max(1, min(fitting, useful))
 
 
 def families_at_once(experiment: Experiment, npix: int, size: int) -> int:
     """Return how many draws of `size` groups are made and held together."""
-    fitting = GROUP_BYTES // (size * _group_bytes(experiment, npix))
+    fitting = group_room(experiment) // (size * _group_bytes(experiment, npix))
     if fitting > 4:
         fitting -= fitting % 4
     return max(1, min(fitting, lanes_within(lane_bytes(experiment, npix), 16)))

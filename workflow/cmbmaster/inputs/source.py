@@ -16,7 +16,7 @@ from cmbmaster.config.model import Config
 from cmbmaster.formats.user_files import UserFiles, digest
 from cmbmaster.inputs.description import Rows, Trial, Wording
 from cmbmaster.inputs.skies import SimulatedSky
-from cmbmaster.instrument.siblings import Sibling, siblings_of
+from cmbmaster.instrument.siblings import TIERS, Sibling, siblings_of
 from cmbmaster.job import Inputs, Output
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sphere.pixelisation import Pixelisation
@@ -205,10 +205,11 @@ class Batch:
         cls, inputs: Inputs, output: Output, kind: str, seed: int, *, has_siblings: bool, whole: bool = True
     ) -> "Batch":
         """Return the batch that a job's `output` names, in the families that its input `siblings` plans."""
-        families = []
+        siblings = siblings_of(output.realisations)
         if has_siblings and inputs.has("siblings"):
-            families = inputs["siblings"].attrs["families"][kind]
-        return cls(kind, seed, siblings_of(output.realisations, *families), has_siblings, whole)
+            plan = inputs["siblings"].attrs
+            siblings = siblings_of(output.realisations, *plan["families"][kind], tiers=plan.get("tiers", TIERS))
+        return cls(kind, seed, siblings, has_siblings, whole)
 
     @property
     def digest(self) -> str:

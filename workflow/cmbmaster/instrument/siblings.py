@@ -11,6 +11,7 @@ serves families of every size.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import permutations
 
 import numpy as np
@@ -19,11 +20,14 @@ from numpy.typing import NDArray
 from cmbmaster.numerics.draws import Seed
 
 MAX_SIZE = 16  # more groups add little to the mean noise
+ARRAY_SIZE = 32  # an array's draws are dearer, and its segments overlap more
 
 # Errors come from the scatter between draws, so a run starts with lone realisations, and then with small families.
+# These are the number of draws in each such *tier*, and the most that each is worth. Full families follow.
 ALONE = 16
 SMALL_SIZE = 4
-SMALL_DRAWS = 8
+TIERS = (ALONE, 1), (8, SMALL_SIZE)
+ARRAY_TIERS = (4, 1), (3, 4), (4, 8), (5, 16)  # 16 draws take as long as one, and these stand for 128 realisations
 
 # What a sibling must be worth for the covariance, where no more can be drawn to make up: over the bands, and in each.
 _TYPICAL_WORTH = 0.9
@@ -73,23 +77,22 @@ class Sibling:
         return Seed(seed, f"{of_family.kind} row {self.row}", of_family.realisation)
 
 
-def siblings_of(numbers: range, small: Sequence[int] = (1, 1), full: Sequence[int] = (1, 1)) -> list[Sibling]:
+def siblings_of(numbers: range, *planned: Sequence[int], tiers: Sequence[Sequence[int]] = TIERS) -> list[Sibling]:
     """Return the siblings that stand for the realisations `numbers`.
 
-    After the ALONE first realisations come SMALL_DRAWS families whose size and worth are `small`. The size and the
-    worth of all later families are `full`.
+    `planned` has the size and the worth of the families in each of the `tiers` after the first, and then of all later
+    families. With none, every realisation has a draw of its own.
     """
-    first_full = ALONE + SMALL_DRAWS * small[1]
+    shapes = [(1, 1), *planned]
 
     def family_of(number: int) -> Family:
-        if number < ALONE:
-            return Family(number)
-        if number < first_full:
-            start = ALONE
-            size, worth = small
-        else:
-            start = first_full
-            size, worth = full
+        start = 0
+        size, worth = shapes[0]
+        for (draws, _), following in zip(tiers, shapes[1:], strict=False):
+            if number < start + draws * worth:
+                break
+            start += draws * worth
+            size, worth = following
         return Family(number - (number - start) % worth, size, worth)
 
     families = dict.fromkeys(family_of(number) for number in numbers)
@@ -103,6 +106,30 @@ def group_of(position: int, groups: int) -> int:
     Each round starts one group on, so that a schedule which repeats does not give a group only its rising scans.
     """
     return (position + position // groups) % groups
+
+
+def array_group_of(position: int) -> int:
+    """Return the group of an array's segment at this `position` in time.
+
+    Each round of ARRAY_SIZE segments gives every group one, in an order of its own that looks random. Else a row of
+    signs could fall in step with the schedule, and part the rising scans from the setting ones. Those have different
+    stripes, so that row would only repeat the first.
+    """
+    turn, place = divmod(position, ARRAY_SIZE)
+    return _order_of(turn)[place]
+
+
+@cache
+def _order_of(turn: int) -> list[int]:
+    """Return the groups in the order of one round of `array_group_of`. Even its first few fill small families."""
+    order = [0]
+    while len(order) < ARRAY_SIZE:
+        step = len(order)
+        flips = [Seed(0, "group", turn).key(str(step), str(group)) % 2 for group in order]
+        first = [group + step * flip for group, flip in zip(order, flips, strict=True)]
+        rest = sorted((group ^ step for group in first), key=lambda group: Seed(0, "order", turn).key(str(group)))
+        order = first + rest
+    return order
 
 
 def deal(clusters: Iterable[Sequence[tuple[int, NDArray]]], totals: NDArray, size: int) -> Iterator[int]:
@@ -190,7 +217,7 @@ def _sizes(most: int) -> list[int]:
     return [2**power for power in range(most.bit_length())]
 
 
-def family_for_mean(correlation: NDArray, most: int, draw_cost: float) -> tuple[int, int]:
+def family_for_mean(correlation: NDArray, most: int, draw_cost: float, enough: int = ARRAY_SIZE) -> tuple[int, int]:
     """Return the size of family that gives an accurate mean soonest, and its worth in the worst band.
 
     Parameters
@@ -201,8 +228,12 @@ def family_for_mean(correlation: NDArray, most: int, draw_cost: float) -> tuple[
         The largest size allowed.
     draw_cost
         The time that a draw takes, over the time that each sibling adds.
+    enough
+        The most that a family is counted as worth.
     """
-    worths = {size: max(1, int(worth_for_mean(correlation, size).min(initial=size))) for size in _sizes(most)}
+    worths = {
+        size: max(1, int(worth_for_mean(correlation, size).min(initial=min(size, enough)))) for size in _sizes(most)
+    }
     best = min(worths, key=lambda size: (draw_cost + size) / worths[size])
     return best, worths[best]
 

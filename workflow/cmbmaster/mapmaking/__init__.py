@@ -12,17 +12,18 @@ Start at `observe`, which takes streams through their filters to a map-maker.
 
 What is observed
     streams          the settings of one stream
+    readouts         the unfiltered samples: the user's, or simulated
     skies            simulated skies, as the detectors read them
     noise_draws      simulated noise and systematics
 Filters on samples
     filters          what each filter does
     chains           a stream's filters, prepared for its pointing
+    arrays           the filters that join detectors, and the route of each detector through all filters
     templates        least-squares fits, for samples and for maps
     splines          a quick form of filters that alter only low frequencies
 Map-makers
     binned           filter and bin
     gls              generalised least squares, with `gls_terms` and `spill` to hold its streams
-    arrays           filter and bin for a focal plane whose detectors are filtered together
     weight_matrices  inverting each pixel's weights
     kernels          the compiled loops for P and Pᵀ; `vectors` has them for 16 lanes at once
 Noise

@@ -17,6 +17,7 @@ MIN_VECTOR_BATCH = 4  # fewer realisations leave most of a vector empty
 _PADDING_BYTES = 100 << 20  # what the empty part of the vectors may cost in the sums
 
 _MapIndices = tuple[int, ...]  # the maps that a stream goes into
+_Target = tuple[_MapIndices, str | None]  # those, and the stream's `fields`
 
 
 def identities(nmaps: int, npix: int, ncomp: int) -> NDArray:
@@ -40,25 +41,22 @@ class BinnedMaps:
     Attributes
     ----------
     takes_vectors
-        Whether the batch fills vectors of WIDTH lanes well enough for `add_vectors` to pay.
+        Whether the batch fills vectors of WIDTH lanes well enough for streams of vectors to pay.
     """
 
     adds_up = True  # the maps of some streams, each over the weight of all, sum to the map of all
 
     def __init__(self, inverse: NDArray, batch: int) -> None:
-        _, npix, ncomp, _ = inverse.shape
         self._inverse = inverse
         self._batch = batch
 
-        nblocks = math.ceil(batch / WIDTH)
-        padding_bytes = 8 * (nblocks * WIDTH - batch) * inverse[..., 0].size
+        self._nblocks = math.ceil(batch / WIDTH)
+        padding_bytes = 8 * (self._nblocks * WIDTH - batch) * inverse[..., 0].size
         self.takes_vectors = batch >= MIN_VECTOR_BATCH and padding_bytes <= _PADDING_BYTES
 
         # Streams that go into the same maps are summed together, so that each is binned only once.
-        self._sums: dict[_MapIndices, NDArray] = defaultdict(lambda: np.zeros((npix, ncomp, batch)))
-        self._vector_sums: dict[_MapIndices, NDArray] = defaultdict(
-            lambda: aligned((nblocks, npix, ncomp, WIDTH), float)
-        )
+        self._sums: dict[_Target, NDArray] = {}
+        self._vector_sums: dict[_Target, NDArray] = {}
 
         # For `add_sky`: the weights with which each beam's skies are seen, and minus what the filters take of them.
         self._sky_weights: dict[tuple[_MapIndices, int], NDArray] = defaultdict(lambda: np.zeros(inverse.shape[1:]))
@@ -67,16 +65,28 @@ class BinnedMaps:
         self._sky_vectors: dict[int, NDArray] = {}
 
     def add_samples(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
-        """Add a stream's filtered samples `tod` (samples, lanes), in µK, to the realisations from `first` on."""
-        kernels.bin_samples(tod, *pointing.runs, stream.weight, self._sums[stream.maps], first)
+        """Add a stream's filtered samples `tod` (samples, lanes), in µK, to the realisations from `first` on.
 
-    def add_vectors(self, stream: Stream, pointing: Pointing, tod: NDArray, first: int) -> None:
-        """Add a stream's filtered samples `tod`, float32 (samples, WIDTH) in µK, to the realisations from `first` on.
-
-        `first` is a multiple of WIDTH.
+        For a stream of vectors, `first` is a multiple of WIDTH.
         """
-        sums = self._vector_sums[stream.maps][first // WIDTH]
-        vectors.bin_samples(tod, *pointing.runs, float(stream.weight), sums)
+        target = stream.maps, stream.fields
+        if not kernels.is_wide(tod):
+            kernels.bin_samples(tod, *pointing.runs, stream.weight, self._sums_of(target), first)
+            return
+        if target not in self._vector_sums:
+            self._vector_sums[target] = aligned((self._nblocks, *self._shape_of(target), WIDTH), float)
+        vectors.bin_samples(tod, *pointing.runs, float(stream.weight), self._vector_sums[target][first // WIDTH])
+
+    def _shape_of(self, target: _Target) -> tuple[int, int]:
+        """Return the numbers of pixels and of components in the sums of a target."""
+        _, npix, ncomp, _ = self._inverse.shape
+        return npix, 1 if target[1] == "T" else ncomp
+
+    def _sums_of(self, target: _Target) -> NDArray:
+        """Return the sums (npix, ncomp, batch) of a target, which start as zeros."""
+        if target not in self._sums:
+            self._sums[target] = np.zeros((*self._shape_of(target), self._batch))
+        return self._sums[target]
 
     def vectors_of(self, beam: int, sky: NDArray) -> NDArray:
         """Return the skies (npix, ncomp, batch) of one `beam` as (blocks, npix, ncomp, WIDTH), converted only once."""
@@ -117,12 +127,17 @@ class BinnedMaps:
     def solve(self) -> NDArray:
         """Return the maps (nmaps, npix, ncomp, batch) in µK. Call this once, after all streams are added."""
         for (indices, beam), matrices in self._sky_weights.items():
-            kernels.add_products(matrices, self._skies[beam], self._sums[indices])
-        for indices, blocks in (*self._removed.items(), *self._vector_sums.items()):
-            vectors.add_blocks(blocks, self._sums[indices])
+            kernels.add_products(matrices, self._skies[beam], self._sums_of((indices, None)))
+        for indices, blocks in self._removed.items():
+            vectors.add_blocks(blocks, self._sums_of((indices, None)))
+        for target, blocks in self._vector_sums.items():
+            vectors.add_blocks(blocks, self._sums_of(target))
 
         maps = np.zeros((*self._inverse.shape[:3], self._batch))
-        for indices, sums in self._sums.items():
+        for (indices, fields), sums in self._sums.items():
+            if fields == "QU":  # what these channels added to T does not count
+                sums[:, 0] = 0
+            ncomp = sums.shape[1]  # where T has channels of its own, the weights do not join it to Q and U
             for index in indices:
-                kernels.add_products(self._inverse[index], sums, maps[index])
+                kernels.add_products(self._inverse[index, :, :ncomp, :ncomp], sums, maps[index, :, :ncomp])
         return maps

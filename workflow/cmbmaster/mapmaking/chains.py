@@ -1,6 +1,5 @@
 """A stream's filters, prepared for its pointing, in each of the forms that they are applied in."""
 
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
 
@@ -45,8 +44,6 @@ class FilterChain:
         self._steps: dict[bool, list[Step]] = {}  # by whether they take vectors
         self._borrows = False
         if filters and earlier and earlier.filters == filters and pointing.moves_with(earlier.pointing):
-            if pointing.azimuth_deg is not earlier.pointing.azimuth_deg:  # they are equal, so keep only one
-                pointing = replace(pointing, azimuth_deg=earlier.pointing.azimuth_deg)
             self._steps = earlier._steps
             self._borrows = True
         self.filters = filters
@@ -84,11 +81,9 @@ class FilterChain:
                 held += steps
         return sum(getattr(each, "nbytes", 0) for each in held)
 
-    def __call__(self, tod: NDArray, *, vectors: bool = False) -> NDArray:
-        """Return `tod` (samples, lanes) filtered. It may be overwritten.
-
-        With `vectors` it must be float32 (samples, WIDTH), and quicker forms of the filters are used.
-        """
+    def __call__(self, tod: NDArray) -> NDArray:
+        """Return `tod` (samples, lanes) filtered. It may be overwritten. Streams of vectors have quicker filters."""
+        vectors = kernels.is_wide(tod)
         if vectors not in self._steps:
             self._steps[vectors] = self._prepare(vectors)
         if self._fills_gaps and self.pointing.has_gaps:

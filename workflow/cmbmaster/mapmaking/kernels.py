@@ -29,6 +29,11 @@ def divided(lanes: range, size: int) -> list[range]:
     return [lanes[first : first + size] for first in range(0, len(lanes), size)]
 
 
+def is_wide(tod: NDArray) -> bool:
+    """Return whether samples (samples, lanes) are a stream of vectors, which the loops of `vectors` take."""
+    return tod.shape[1] == WIDTH and tod.dtype == np.float32
+
+
 @kernel
 def scan(sky: NDArray, first: int, pixels: NDArray, ends: NDArray, response: NDArray, tod: NDArray) -> None:
     """Add P · sky to the stream `tod` (`eq:tod`). Flagged samples are left as they are."""

@@ -1,6 +1,7 @@
 """Simulated noise and systematics for a batch of realisations, a stream at a time."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -62,7 +63,7 @@ class NoiseDraws:
         *,
         shortcuts: bool = False,
     ) -> None:
-        self._gaussian_seeds = gaussian
+        self.gaussian_seeds = gaussian
         self._systematic_seeds = systematic
         self._signs = signs
         self._shortcuts = shortcuts
@@ -71,33 +72,44 @@ class NoiseDraws:
 
     def reaches(self, stream: Stream) -> bool:
         """Return whether there is anything to draw for a stream."""
-        return bool((self._gaussian_seeds and stream.has_noise) or (self._systematic_seeds and stream.systematics))
+        return bool((self.gaussian_seeds and stream.has_noise) or (self._systematic_seeds and stream.systematics))
 
-    def draw(self, stream: Stream, chain: FilterChain, lanes: range) -> tuple[list[NDArray], list[NDArray]]:
-        """Draw a stream's noise and systematics in the realisations `lanes`, as parts (samples, lanes) in µK.
+    def comes_filtered(self, stream: Stream, chain: FilterChain) -> bool:
+        """Return whether a stream's `own` noise is drawn as the `chain` would leave it."""
+        if not self.gaussian_seeds or stream.noise is None or not chain.filters:
+            return False
+        return self._cheapest_generator(stream.noise, chain)[1]
 
-        Returns the parts that must still go through the `chain`, and those that were drawn as it would leave them.
+    def needs_filtering(self, stream: Stream, chain: FilterChain) -> bool:
+        """Return whether `unfiltered` has anything to draw for a stream."""
+        if self.comes_filtered(stream, chain):
+            return self.reaches(replace(stream, noise=None))
+        return self.reaches(stream)
+
+    def own(self, stream: Stream, chain: FilterChain, lanes: range) -> NDArray:
+        """Draw the noise (samples, lanes) in µK that a stream has alone, in the realisations `lanes`."""
+        assert stream.noise is not None
+        generator, _ = self._cheapest_generator(stream.noise, chain)
+        return self._signed_noise(generator, stream, lanes, "noise", stream.detector, stream.segment)
+
+    def unfiltered(self, stream: Stream, chain: FilterChain, lanes: range) -> list[NDArray]:
+        """Draw the noise and systematics that must go through the `chain`, as parts (samples, lanes) in µK.
+
         Parts that are kept for other detectors are read-only.
         """
         raw = []
-        filtered = []
-        if self._gaussian_seeds:
+        if self.gaussian_seeds:
             for name, model in stream.shared_noise:
                 raw.append(self._shared_noise(stream, chain.pointing, name, model, lanes))
-            if stream.noise is not None:
-                generator, is_filtered = self._cheapest_generator(stream.noise, chain)
-                own = self._signed_noise(generator, stream, lanes, "noise", stream.detector, stream.segment)
-                if is_filtered:
-                    filtered.append(own)
-                else:
-                    raw.append(own)
+            if stream.noise is not None and not self.comes_filtered(stream, chain):
+                raw.append(self.own(stream, chain, lanes))
         if self._systematic_seeds:
             for index, systematic in enumerate(stream.systematics):
                 purpose = "systematic", str(index), stream.detector, stream.segment
                 rngs = [self._systematic_seeds[lane].rng(*purpose) for lane in lanes]
                 drawn = [systematic.samples(chain.pointing, rng=rng) for rng in rngs]
                 raw.append(np.stack(drawn, axis=1, dtype=np.float32))
-        return raw, filtered
+        return raw
 
     def _cheapest_generator(self, model: NoiseModel, chain: FilterChain) -> tuple[_Generator, bool]:
         """Choose how to draw a stream's own noise. Also returns whether it then comes out filtered."""
@@ -119,7 +131,7 @@ class NoiseDraws:
 
     def _signed_noise(self, generator: _Generator, stream: Stream, lanes: range, *purpose: str) -> NDArray:
         """Draw Gaussian noise (samples, lanes) from the keys for a `purpose`, with the signs of the stream's group."""
-        keys = [self._gaussian_seeds[lane].key(*purpose) for lane in lanes]
+        keys = [self.gaussian_seeds[lane].key(*purpose) for lane in lanes]
         if self._signs is None:
             return generator(keys)
         distinct = list(dict.fromkeys(keys))

@@ -1,201 +1,217 @@
-"""From streams to maps. The data and every realisation go through the same filters and map-maker.
+"""From samples to maps. The data and every realisation, of lone detectors and of arrays, go through `observe`.
 
-`map_data` maps measured samples, and `map_realisations` simulated ones. Those go *wide*, `simd.WIDTH` realisations at a
-time, where the map-maker and the memory allow, and otherwise *narrow*, `kernels.LANES` at a time.
+A `Readout` gives the unfiltered samples of a segment's detectors, for one *block* of realisations at a time. Each
+detector or pair has a `Route` through the filters, and what leaves it goes to the map-maker.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.instrument.runs import Pointing
-from cmbmaster.mapmaking import vectors
-from cmbmaster.mapmaking.binned import BinnedMaps
-from cmbmaster.mapmaking.chains import FilterChain
-from cmbmaster.mapmaking.gls import GlsMaps
-from cmbmaster.mapmaking.kernels import LANES, divided
-from cmbmaster.mapmaking.noise_draws import NoiseDraws
-from cmbmaster.mapmaking.skies import Skies
+from cmbmaster.mapmaking.arrays.channels import Channel, Segment
+from cmbmaster.mapmaking.arrays.common_mode import CommonFit, CommonMode
+from cmbmaster.mapmaking.arrays.steps import ArrayStep, Route, members_by_route, own_channels
+from cmbmaster.mapmaking.kernels import divided
+from cmbmaster.mapmaking.readouts import Mapmaker, Readout
 from cmbmaster.mapmaking.streams import Stream
-from cmbmaster.numerics.draws import Seed
-from cmbmaster.numerics.simd import WIDTH, aligned
+from cmbmaster.numerics.simd import WIDTH
 
-Mapmaker = BinnedMaps | GlsMaps
-LONGEST_WIDE = 1 << 21  # samples. Longer streams go a few realisations at a time, to save memory
+HELD_BYTES = 600 << 20  # of fits and atmosphere. Beyond this a segment's realisations take turns
 
-
-def map_data(streams: Iterable[tuple[Stream, Pointing, NDArray]], mapmaker: Mapmaker) -> NDArray:
-    """Filter and map measured data, and return the maps (nmaps, npix, ncomp, 1) in µK.
-
-    Each of the `streams` comes with its pointing and its samples (samples,) in µK. The `mapmaker` has a batch of 1.
-    """
-    chain = None
-    for stream, pointing, signal in streams:
-        tod = np.where(pointing.good, signal, 0.0).astype(float)[:, None]
-        chain = FilterChain(stream.filters, pointing, earlier=chain)
-        mapmaker.add_samples(stream, pointing, chain(tod), 0)
-    return mapmaker.solve()
+_Filtered = tuple[Channel, range, NDArray]  # a channel, some realisations, and their samples (samples, lanes)
 
 
-class PreparedStreams:
-    """A job's streams, each with its `FilterChain`. What is read and prepared for one batch is kept for the next.
+class PreparedSegments:
+    """A job's segments with their filters. What is read and prepared for one batch is kept for the next.
 
     Parameters
     ----------
-    streams
-        The streams, in the order in which they are given out.
-    read
-        Gives the pointing of the stream with some index.
+    segments
+        Each segment, with the steps that it goes through.
     budget
-        The bytes that may be kept. Streams that do not fit are read and prepared again each time.
+        The bytes that may be kept. Streams that do not fit, or that are filtered with others, are prepared each time.
+    keeps_gaps
+        Whether the map-maker reads the samples in the gaps, as generalised least squares does.
     """
 
-    def __init__(self, streams: Sequence[Stream], read: Callable[[int], Pointing], budget: int) -> None:
-        self.streams = streams
-        self._read = read
-        self._bytes_left = budget
-        self._kept: dict[int, tuple[FilterChain, int]] = {}  # by index: the chain, and the bytes counted for it
+    def __init__(
+        self, segments: Iterable[tuple[Segment, Sequence[ArrayStep]]], budget: int = 0, *, keeps_gaps: bool = False
+    ) -> None:
+        self.segments = list(segments)
+        self._keeps_gaps = keeps_gaps
+        self._latest: dict[Hashable, Any] = {}  # what the last route prepared, which the next mostly can use
+        self._kept = _KeptRoutes(budget)
 
-    def __iter__(self) -> Iterator[tuple[Stream, FilterChain]]:
-        """Yield every stream with its chain."""
-        return self.where(lambda stream: True)
+    def where(self, wanted: Callable[[Stream], bool]) -> "PreparedSegments":
+        """Return these segments with only the streams that are `wanted`. What is kept serves both."""
+        chosen = copy(self)
+        chosen.segments = []
+        for segment, steps in self.segments:
+            members = [member for member in segment.members if wanted(member.stream)]
+            if members:
+                chosen.segments.append((replace(segment, members=members), steps))
+        return chosen
 
     def read_ahead(self) -> None:
         """Read the streams that fit in the budget now, as reading is quickest in their order."""
-        for index, _ in enumerate(self):
-            if index > 0 and index - 1 not in self._kept:
-                break
+        routes = (route for segment, steps in self.segments for route in self.routes(segment, steps, {}))
+        while self._kept.has_room and next(routes, None):
+            pass
 
-    def where(self, wanted: Callable[[Stream], bool]) -> Iterator[tuple[Stream, FilterChain]]:
-        """Yield the streams that are `wanted`, in their order, each with its chain."""
-        chain = None
-        for index, stream in enumerate(self.streams):
-            if not wanted(stream):
-                continue
-            if index in self._kept:
-                chain, nbytes = self._kept.pop(index)
-                self._bytes_left += nbytes
-            else:
-                chain = FilterChain(stream.filters, self._read(index), earlier=chain)
+    def routes(
+        self, segment: Segment, steps: Sequence[ArrayStep], fits: dict[int, CommonFit], stop: int | None = None
+    ) -> Iterator[Route]:
+        """Yield each detector's or pair's route through the `steps`, or through those before `stop`.
 
-            yield stream, chain
-
-            nbytes = chain.nbytes  # counted only now, as using the chain may have prepared more
-            if nbytes <= self._bytes_left:
-                self._kept[index] = chain, nbytes
-                self._bytes_left -= nbytes
+        `fits` has the solved common modes among those, by the index of the step.
+        """
+        for members in members_by_route(segment.members, steps):
+            route = self._kept.routes.get(members[0].index)
+            if route is None:
+                start = Route(own_channels(segment, members), fits, self._latest, keeps_gaps=self._keeps_gaps)
+                route = start.through(steps, 0, len(steps) if stop is None else stop)
+            yield route
+            if stop is None:
+                self._kept.offer(members[0].index, route)  # only now, as using it may have prepared more
 
 
-def map_realisations(
-    streams: Iterable[tuple[Stream, FilterChain]],
-    mapmaker: Mapmaker,
-    batch: int,
-    skies: Skies | None,
-    noise: NoiseDraws | None,
-    paths: Counter[str] | None = None,
-) -> NDArray:
-    """Simulate, filter and map a batch of realisations, and return the maps (nmaps, npix, ncomp, batch) in µK.
+class _KeptRoutes:
+    """Holds the `routes` of lone streams, by their index, while they fit in a `budget` of bytes."""
 
-    Parameters
-    ----------
-    streams
-        Each stream with its filters, as `PreparedStreams` gives them.
-    mapmaker, batch
-        A new map-maker, and the number of realisations that it was made for.
-    skies, noise
-        What the detectors read in each realisation. Either may be None.
-    paths
-        For the log: it is told how many streams went each way.
+    def __init__(self, budget: int) -> None:
+        self.routes: dict[int, Route] = {}
+        self.has_room = budget > 0  # until a route is turned away
+        self._bytes_left = budget
+        self._counted: dict[int, int] = {}
+
+    def offer(self, index: int, route: Route) -> None:
+        """Keep a route if it fits at its present size, and otherwise drop it."""
+        self.routes.pop(index, None)
+        self._bytes_left += self._counted.pop(index, 0)
+        if not self._bytes_left or route.chain is None or route.chain.nbytes > self._bytes_left:
+            self.has_room = False
+            return
+        self.routes[index] = route
+        self._counted[index] = route.chain.nbytes
+        self._bytes_left -= self._counted[index]
+
+
+def observe(prepared: PreparedSegments, readout: Readout, mapmaker: Mapmaker) -> NDArray:
+    """Filter and map what a `readout` gives, and return the maps (nmaps, npix, ncomp, lanes) in µK.
+
+    The `mapmaker` is a new one, for as many lanes as the readout has.
     """
-    if paths is None:
-        paths = Counter()
-    for stream, chain in streams:
-        skies_to_add = skies
-        if skies and skies.is_pixelised(stream) and mapmaker.add_sky(stream, chain, skies.smoothed(stream.beam)):
-            paths["the sky without samples"] += 1
-            skies_to_add = None
-        noise_to_add = noise if noise and noise.reaches(stream) else None
-        if not skies_to_add and not noise_to_add:
-            continue
-
-        if isinstance(mapmaker, BinnedMaps) and mapmaker.takes_vectors and len(chain.pointing) <= LONGEST_WIDE:
-            width = WIDTH
-            used_chain = _add_wide(stream, chain, mapmaker, batch, skies_to_add, noise_to_add)
-        else:
-            width = LANES
-            used_chain = _add_narrow(stream, chain, mapmaker, batch, skies_to_add, noise_to_add)
-        paths[f"samples, {width} at a time" if used_chain else "noise filtered as drawn"] += 1
+    for segment, steps in prepared.segments:
+        blocks = divided(range(readout.lanes), readout.choose_width(segment, mapmaker))
+        at_once = _blocks_at_once(segment, steps, readout)
+        for first in range(0, len(blocks), at_once):
+            passes = _Passes(prepared, segment, steps, readout, blocks[first : first + at_once])
+            for channel, lanes, tod in passes.filtered(mapmaker):
+                mapmaker.add_samples(channel.stream, channel.pointing, tod, lanes.start)
     return mapmaker.solve()
 
 
-def _add_narrow(
-    stream: Stream, chain: FilterChain, mapmaker: Mapmaker, batch: int, skies: Skies | None, noise: NoiseDraws | None
-) -> bool:
-    """Add one stream to the map-maker, LANES realisations at a time. Returns whether samples had to be filtered."""
-    raw: list[NDArray] = []
-    for lanes in divided(range(batch), LANES):
-        raw, filtered = noise.draw(stream, chain, lanes) if noise else ([], [])
-        if skies:
-            raw.insert(0, skies.samples(stream, chain.pointing, lanes, np.float32))
-        if raw:
-            filtered.append(chain(_total(raw)))
-        if filtered:
-            mapmaker.add_samples(stream, chain.pointing, _total(filtered), lanes.start)
-    return bool(raw)
+def _blocks_at_once(segment: Segment, steps: Sequence[ArrayStep], readout: Readout) -> int:
+    """Return for how many blocks of realisations a segment's common modes and atmosphere fit in HELD_BYTES."""
+    terms = sum(step.filter.terms for step in steps if isinstance(step.filter, CommonMode))
+    block_bytes = readout.held_bytes(segment) + 8 * WIDTH * terms * segment.length
+    if not block_bytes:
+        return readout.lanes
+    return max(1, int(HELD_BYTES // block_bytes))
 
 
-def _add_wide(
-    stream: Stream, chain: FilterChain, mapmaker: BinnedMaps, batch: int, skies: Skies | None, noise: NoiseDraws | None
-) -> bool:
-    """Add one stream to the map-maker, WIDTH realisations at a time. Returns whether samples had to be filtered."""
-    pointing = chain.pointing
-    tod = None
-    for block in divided(range(batch), WIDTH):
-        tod = None
-        if skies and skies.is_pixelised(stream):
-            maps = mapmaker.vectors_of(stream.beam, skies.smoothed(stream.beam))[block.start // WIDTH]
-            tod = aligned((len(pointing), WIDTH), zeroed=False)
-            vectors.scan(maps, *pointing.runs, np.array([stream.gain], np.float32), tod)
+class _Passes:
+    """The passes over one segment's detectors, for some `blocks` of realisations. With no common mode there is one.
 
-        # Noise, and skies that are read between the pixels' centres, are made narrow.
-        parts = {}
-        for lanes in divided(block, LANES):
-            raw, filtered = noise.draw(stream, chain, lanes) if noise else ([], [])
-            if skies and not skies.is_pixelised(stream):
-                raw.append(skies.samples(stream, pointing, lanes, np.float32))
-            if raw:
-                parts[lanes.start - block.start] = _total(raw)
-            if filtered:
-                mapmaker.add_samples(stream, pointing, _total(filtered), lanes.start)
-
-        if parts and tod is None and len(block) == WIDTH:
-            tod = aligned((len(pointing), WIDTH), zeroed=False)
-            vectors.interleave(*parts.values(), tod)
-        elif parts:
-            if tod is None:
-                tod = aligned((len(pointing), WIDTH))
-            for first, part in parts.items():
-                vectors.add_lanes(part, first, tod)
-        if tod is not None:
-            mapmaker.add_vectors(stream, pointing, chain(tod, vectors=True), block.start)
-    return tod is not None
-
-
-def _total(parts: list[NDArray]) -> NDArray:
-    """Return the sum of some streams (samples, lanes). It is made in the first, unless that is read-only."""
-    total = parts[0] if parts[0].flags.writeable else parts[0].copy()
-    for part in parts[1:]:
-        total += part
-    return total
-
-
-def mock_samples(stream: Stream, pointing: Pointing, skies: Skies, seed: Seed) -> NDArray:
-    """Return a stream (samples,) in µK as an experiment would record it, before any filter.
-
-    It holds the first of the `skies`, and noise and systematics from `seed`.
+    The streams do not fit in memory together, so each common mode is fitted in a pass of its own. The pass of the last
+    one also gives the samples, as if that mode removed nothing. All is linear, so a final pass filters minus its fit
+    and gives that too, which saves making the samples once more.
     """
-    noise, _ = NoiseDraws([seed], [seed]).draw(stream, FilterChain((), pointing), range(1))
-    sky = skies.samples(stream, pointing, range(1), np.float64)
-    return _total([sky, *noise])[:, 0]
+
+    def __init__(
+        self,
+        prepared: PreparedSegments,
+        segment: Segment,
+        steps: Sequence[ArrayStep],
+        readout: Readout,
+        blocks: Sequence[range],
+    ) -> None:
+        self._prepared = prepared
+        self._segment = segment
+        self._steps = steps
+        self._readout = readout
+        self._blocks = blocks
+        self._fits: dict[int, CommonFit] = {}
+
+    def filtered(self, mapmaker: Mapmaker) -> Iterator[_Filtered]:
+        """Yield all samples that are to be binned. What needs none goes straight to the `mapmaker`."""
+        self._readout.begin(self._segment, self._blocks)
+        modes = {index: step.filter for index, step in enumerate(self._steps) if isinstance(step.filter, CommonMode)}
+        if not modes:
+            yield from self._plain_pass(mapmaker)
+            return
+        last = max(modes)
+        for index, mode in modes.items():
+            yield from self._fitting_pass(index, mode, gives_samples=index == last)
+        yield from self._removing_pass(last)
+
+    def _routes(self, stop: int | None = None) -> Iterator[Route]:
+        return self._prepared.routes(self._segment, self._steps, self._fits, stop)
+
+    def _samples(self, route: Route, block: range) -> list[NDArray | None]:
+        """Return the samples of the channels that leave a route."""
+        return route([self._readout.samples(channel, block) for channel in route.entering], block)
+
+    def _plain_pass(self, mapmaker: Mapmaker) -> Iterator[_Filtered]:
+        """Yield the samples after all steps, none of which is a common mode."""
+        for route in self._routes():
+            self._readout.take_shortcuts(route, mapmaker)
+            for block in self._blocks:
+                tods = self._samples(route, block)
+                for lanes, noise in self._readout.filtered_noise(block):
+                    if tods[0] is not None and tods[0].shape == noise.shape:
+                        tods[0] += noise
+                    else:
+                        yield route.leaving[0], lanes, noise
+                yield from _leaving(route, block, tods)
+
+    def _fitting_pass(self, index: int, mode: CommonMode, *, gives_samples: bool) -> Iterator[_Filtered]:
+        """Fit the common mode that is step `index`. If asked, yield the samples after all steps but that one."""
+        by_route = members_by_route(self._segment.members, self._steps)
+        fit = CommonFit(mode.bases([member for members in by_route for member in members]))
+        for route in self._routes(index):
+            channels = route.leaving
+            slots = self._steps[index].slots(channels)
+            stretches = {number: fit.weigh(channels[number], slot) for number, slot in slots.items()}
+            rest = route.through(self._steps, index + 1, len(self._steps)) if gives_samples else None
+            for block in self._blocks:
+                tods = self._samples(route, block)
+                for number, slot in slots.items():
+                    fit.add(channels[number], slot, block, stretches[number], np.asarray(tods[number]))
+                if rest is not None:
+                    yield from _leaving(rest, block, rest(tods, block))
+        fit.solve()
+        self._fits[index] = fit
+
+    def _removing_pass(self, index: int) -> Iterator[_Filtered]:
+        """Yield minus the common mode that is step `index`, after the steps that follow it."""
+        for route in self._routes(index):
+            channels = route.leaving
+            slots = self._steps[index].slots(channels)
+            rest = route.through(self._steps, index + 1, len(self._steps))
+            for block in self._blocks:
+                tods: list[NDArray | None] = [None] * len(channels)
+                for number, slot in slots.items():
+                    tods[number] = self._fits[index].negative(channels[number], slot, block)
+                yield from _leaving(rest, block, rest(tods, block))
+
+
+def _leaving(route: Route, block: range, tods: Sequence[NDArray | None]) -> Iterator[_Filtered]:
+    """Yield each channel that leaves a route with its samples, unless those are None."""
+    for channel, tod in zip(route.leaving, tods, strict=True):
+        if tod is not None:
+            yield channel, block, tod

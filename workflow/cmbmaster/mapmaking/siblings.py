@@ -4,7 +4,6 @@ Map-making is linear. So each group's noise is mapped once, and a sibling's map 
 `instrument.siblings` has the signs, and says what a *family* of siblings is worth.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
@@ -12,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.instrument.runs import Pointing
-from cmbmaster.instrument.siblings import MAX_SIZE, Family, Sibling, deal, group_of, signs
+from cmbmaster.instrument.siblings import MAX_SIZE, Family, Sibling, array_group_of, deal, group_of, signs
 from cmbmaster.mapmaking.noise_draws import NoiseDraws
-from cmbmaster.mapmaking.observe import Mapmaker, PreparedStreams, map_realisations
+from cmbmaster.mapmaking.observe import PreparedSegments, observe
+from cmbmaster.mapmaking.readouts import Mapmaker, Readout
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.draws import Seed
+
+NewReadout = Callable[[int, None, NoiseDraws], Readout]
 
 
 def clusters_of(streams: Sequence[Stream]) -> list[list[int]]:
@@ -89,40 +91,49 @@ def in_turn(streams: Sequence[Stream], positions: Mapping[str, int], detectors: 
     return groups
 
 
+def by_segment(streams: Sequence[Stream], positions: Mapping[str, int]) -> NDArray:
+    """Deal an array's segments into ARRAY_SIZE groups, and return each stream's group (nstreams,).
+
+    The atmosphere and the filters join the detectors of a segment, so they take one sign. `positions` gives each
+    segment's place in time.
+    """
+    return np.array([array_group_of(positions[stream.segment]) for stream in streams], np.int32)
+
+
 def group_maps(
-    streams: PreparedStreams,
+    segments: PreparedSegments,
+    new_readout: NewReadout,
     new_mapmaker: Callable[[int], Mapmaker],
     seeds: Sequence[Seed],
     size: int,
-    paths: Counter[str],
 ) -> Iterator[NDArray]:
     """Yield what the Gaussian noise of each group adds to the maps, as float32 (seed, nmaps, ncomp, npix) in µK.
 
     Parameters
     ----------
-    streams
+    segments
         All streams. Each is in the group `stream.group % size`.
+    new_readout
+        Makes a readout of so many lanes, with some skies and some noise.
     new_mapmaker
         Makes a map-maker for a batch of some size.
     seeds
         One for each draw.
     size
         The number of groups.
-    paths
-        As for `map_realisations`.
     """
-    streams.read_ahead()
+    segments.read_ahead()
     for group in range(size):
         mapmaker = new_mapmaker(len(seeds))
         if mapmaker.adds_up:
-            chosen = streams.where(partial(_is_in_group, group, size))
+            chosen = segments.where(partial(_is_in_group, group, size))
             factors = None
         else:  # it needs every stream for its weights, so the other groups' noise is multiplied by zero
-            chosen = iter(streams)
+            chosen = segments
             factors = np.zeros((len(seeds), size), np.float32)
             factors[:, group] = 1
         draws = NoiseDraws(seeds, signs=factors, shortcuts=True)
-        maps = map_realisations(chosen, mapmaker, len(seeds), None, draws, paths)
+        maps = observe(chosen, new_readout(len(seeds), None, draws), mapmaker)
         maps = maps.transpose(3, 0, 2, 1).astype(np.float32)
         yield maps
 
@@ -136,7 +147,7 @@ class SiblingNoise:
 
     Parameters
     ----------
-    streams, new_mapmaker
+    segments, new_readout, new_mapmaker
         As for `group_maps`.
     siblings
         The job's siblings, in the order in which they will be asked for.
@@ -148,33 +159,33 @@ class SiblingNoise:
 
     def __init__(
         self,
-        streams: PreparedStreams,
+        segments: PreparedSegments,
+        new_readout: NewReadout,
         new_mapmaker: Callable[[int], Mapmaker],
         siblings: Sequence[Sibling],
         seed_of: Callable[[Family], Seed],
         ahead: int,
     ) -> None:
-        self._streams = streams
-        self._new_mapmaker = new_mapmaker
+        self._group_maps = partial(group_maps, segments, new_readout, new_mapmaker)
         self._seed_of = seed_of
         self._ahead = ahead
         self._families = list(dict.fromkeys(sibling.family for sibling in siblings))
         self._drawn: dict[Family, NDArray] = {}  # the maps (group, nmaps, ncomp, npix) of the families in hand
 
-    def maps(self, sibling: Sibling, paths: Counter[str]) -> NDArray:
-        """Return one sibling's noise, float32 (nmaps, ncomp, npix) in µK. `paths` is as for `map_realisations`."""
+    def maps(self, sibling: Sibling) -> NDArray:
+        """Return one sibling's noise, float32 (nmaps, ncomp, npix) in µK."""
         if sibling.family not in self._drawn:
-            self._draw(self._families.index(sibling.family), paths)
+            self._draw(self._families.index(sibling.family))
         groups = self._drawn[sibling.family]
         return np.tensordot(signs(len(groups))[sibling.row], groups, axes=1)
 
-    def _draw(self, first: int, paths: Counter[str]) -> None:
+    def _draw(self, first: int) -> None:
         """Replace the families in hand by those from `first` on."""
         self._drawn = {}
         families = self._families[first : first + self._ahead]
         seeds = [self._seed_of(family) for family in families]
         size = max(family.size for family in families)
-        for group, maps in enumerate(group_maps(self._streams, self._new_mapmaker, seeds, size, paths)):
+        for group, maps in enumerate(self._group_maps(seeds, size)):
             for family, part in zip(families, maps, strict=True):
                 if group == 0:
                     self._drawn[family] = np.zeros((family.size, *part.shape), np.float32)

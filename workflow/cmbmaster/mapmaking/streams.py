@@ -37,6 +37,8 @@ class Stream:
         Other signals that add to the samples, such as glitches.
     group
         In sibling realisations, the stream's noise takes the sign of this group: see `instrument.siblings`.
+    fields
+        "T" or "QU" if the samples count for those alone, as after pairing or demodulation.
     """
 
     segment: str
@@ -52,6 +54,7 @@ class Stream:
     shared_noise: tuple[tuple[str, NoiseModel], ...] = ()
     systematics: tuple[Systematic, ...] = ()
     group: int = 0
+    fields: str | None = None
 
     @property
     def has_noise(self) -> bool:

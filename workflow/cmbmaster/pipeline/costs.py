@@ -17,6 +17,7 @@ from cmbmaster.covariance.gaussian import TABLE_BYTES
 from cmbmaster.inputs.batch_sizes import (
     PREPARED_BYTES,
     batch_size,
+    group_room,
     lane_bytes,
     lanes_within,
     most_siblings,
@@ -286,9 +287,9 @@ def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, la
             return work + _KERNELS + Cost(memory_bytes=8 * lanes * size.map_values)
     if size.shares and config.mapmaker.kind == "binned":
         return work + _KERNELS + _adding_shares(size, skies * size.map_values, lanes * size.map_values)
-    if job.task.jobs.request.siblings and config.maps_add_up and kind not in NOISELESS:
+    if job.task.jobs.request.siblings and config.signs_maps and kind not in NOISELESS:
         # One draw usually gives six siblings, and their groups' maps are held together.
-        groups = Cost(memory_bytes=min(300e6, 6 * skies * size.map_values))
+        groups = Cost(memory_bytes=min(group_room(config), 6 * skies * size.map_values))
         return work + groups + _mapping(config, size, kind, skies, lanes, draws_each=1 / 6)
     return work + _mapping(config, size, kind, skies, lanes)
 
@@ -297,7 +298,7 @@ def _siblings(job: Job, config: Config, size: Size) -> Cost:
     if pilot := job.task.jobs.request.division.pilot:
         size = within(size, pilot)
     maps = _PILOT_DRAWS * most_siblings(config, size.pixels)
-    draws = _PILOT_DRAWS if config.maps_add_up else maps
+    draws = _PILOT_DRAWS if config.signs_maps else maps
     held = Cost(memory_bytes=maps * (12 * size.map_values + 8 * size.fields * min(size.ells, 320) ** 2))
     return _mapping(config, size, "noise", draws, _PILOT_DRAWS) + held
 

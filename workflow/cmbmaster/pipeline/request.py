@@ -17,7 +17,7 @@ from cmbmaster.formats.user_files import Checksums, UserFiles
 from cmbmaster.inputs.maps.own_simulations import supplied_count
 from cmbmaster.inputs.streams.scans import doubt_missing_beams
 from cmbmaster.inputs.streams.shares import Division
-from cmbmaster.instrument.siblings import ALONE
+from cmbmaster.instrument.siblings import ARRAY_TIERS, TIERS
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.division import division_of
 from cmbmaster.pipeline.focal_plane_files import with_focal_plane_read
@@ -29,6 +29,7 @@ from cmbmaster.upgrade.checksums import with_released_checksums
 
 CHECKSUM_CACHE = Path(".snakemake", "cmbmaster-checksums.json")
 _SAMPLES_FOR_SIBLINGS = 1e6  # fewer are drawn in a few milliseconds. This shapes results: never refit it
+_ARRAY_SAMPLES_FOR_SIBLINGS = 1e7  # likewise: an array's noise is drawn for 16 realisations at once
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ class Request:
 
     def has_families(self, kind: str) -> bool:
         """Whether the realisations of a kind go beyond the first few, which share no draw in any run."""
-        return self.siblings and self.count(kind) > ALONE
+        alone, _ = (ARRAY_TIERS if self.config.is_array else TIERS)[0]
+        return self.siblings and self.count(kind) > alone
 
     def count(self, kind: str) -> int:
         """The number of realisations of a kind that the run needs."""
@@ -127,16 +129,17 @@ def has_siblings(config: Config, files: UserFiles) -> bool:
     asked = config.monte_carlo.siblings
     if asked is not None:
         return asked and _has_noisy_streams(config)
-    return suits_siblings(config) and foreseen_size(config, files).samples >= _SAMPLES_FOR_SIBLINGS
+    least = _ARRAY_SAMPLES_FOR_SIBLINGS if config.is_array else _SAMPLES_FOR_SIBLINGS
+    return suits_siblings(config) and foreseen_size(config, files).samples >= least
 
 
 def suits_siblings(config: Config) -> bool:
     """Whether siblings are the default for such a run, if it has enough samples."""
-    return _has_noisy_streams(config) and config.maps_add_up and not (config.is_array or config.sign_flips)
+    return _has_noisy_streams(config) and config.maps_add_up and not config.sign_flips
 
 
 def _has_noisy_streams(config: Config) -> bool:
-    return bool(config.correlated_noise or any(each.noise for each in config.detectors.values()))
+    return bool(config.correlated_noise or config.atmosphere or any(each.noise for each in config.detectors.values()))
 
 
 def _earlier_request(name: str) -> dict[str, Any]:

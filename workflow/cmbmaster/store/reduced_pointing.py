@@ -271,6 +271,7 @@ class PointingReader:
         # Streams are mostly read in order, so the last store and the last boresight are kept, with the runs of mounts.
         self._open: tuple[int, _Series] | None = None
         self._boresight: tuple[tuple[int, int], Boresight] | None = None
+        self._azimuth_deg: NDArray | None = None  # a segment's detectors mostly have the same, and then share one
         self._runs: dict[bytes, tuple[NDArray, NDArray]] = {}
         self._room_bytes = KEPT_RUN_BYTES
 
@@ -314,12 +315,15 @@ class PointingReader:
         if series.follows[row]:
             return replace(self._expanded(stream, series, row), turns=turns)
         response = series.stacked(_RESPONSE, "samples", row)
+        azimuth_deg = series.optional("azimuth_deg", "samples", row)
+        if azimuth_deg is None or self._azimuth_deg is None or not np.array_equal(azimuth_deg, self._azimuth_deg):
+            self._azimuth_deg = azimuth_deg
         return Pointing(
             self.sample_rate_hz,
             self._indices(series.stretch("run_pixel", "runs", row)),
             series.stretch("run_end", "runs", row),
             NO_RESPONSE if response is None else response,
-            series.optional("azimuth_deg", "samples", row),
+            self._azimuth_deg,
             turns,
             series.stacked(_OWN_POSITION, "samples", row),
             series.optional("plate_deg", "samples", row),

@@ -1,6 +1,7 @@
 """The hits and weights of the maps of time-ordered data. They are sums, which add up over segments and shares."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,12 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import PairFilter
 from cmbmaster.errors import InputError, about, some
 from cmbmaster.formats.doubts import doubt
+from cmbmaster.inputs.streams.processing import array_segments, array_step
 from cmbmaster.inputs.streams.timeline import Timeline
-from cmbmaster.instrument.runs import Pointing
 from cmbmaster.job import Inputs
 from cmbmaster.mapmaking import kernels
+from cmbmaster.mapmaking.arrays.channels import Channel, Member
+from cmbmaster.mapmaking.arrays.steps import final_channels
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.store.stores import Writer
@@ -138,18 +141,6 @@ def _require_angles(experiment: Experiment, weights: Weights, usable: Sequence[N
         return  # its splits would only say the same
 
 
-@dataclass(frozen=True)
-class _Binned:
-    """What is binned as one: a stream, or a channel that a filter makes of `count` streams for T or for Q and U."""
-
-    detectors: Sequence[str]
-    pointing: Pointing
-    weight: float
-    maps: tuple[int, ...]
-    fields: str | None = None
-    count: int = 1
-
-
 def weights_of(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]) -> Weights:
     """Return the sums of the weights of the `streams` that have these `indices`."""
     experiment = timeline.experiment
@@ -160,11 +151,11 @@ def weights_of(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[
     hits = np.zeros((*shape, 1, 1))
     totals = np.zeros((shape[0], len(numbers)))
 
-    for binned in _binned(timeline, streams, indices):
+    for members, binned in _channels(timeline, streams, indices):
         pointing = binned.pointing
         runs = pointing.run_pixels, pointing.run_ends, pointing.response
         target = temperature if binned.fields == "T" else matrices
-        columns = [numbers[name] for name in binned.detectors]
+        columns = [numbers[member.stream.detector] for member in members]
         total = binned.weight * pointing.good_samples / len(columns)
         for index in binned.maps:
             kernels.add_weights(*runs, binned.weight, target[index])
@@ -178,19 +169,12 @@ def weights_of(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[
     return Weights(matrices, hits[..., 0, 0], totals)
 
 
-def _binned(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]) -> Iterator[_Binned]:
+def _channels(
+    timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]
+) -> Iterator[tuple[Sequence[Member], Channel]]:
+    """Yield each channel that is binned of the `streams` with these `indices`, after the detectors that it is from."""
     separation = timeline.experiment.separation
-    if not separation:
-        for index in indices:
-            stream = streams[index]
-            yield _Binned([stream.detector], timeline.pointing.read(index), stream.weight, stream.maps)
-        return
-
-    from cmbmaster.inputs.streams.processing import array_segments, array_step
-    from cmbmaster.mapmaking.arrays.sums import final_channels
-
+    steps = [array_step(separation, timeline.files)] if separation else []
     for segment in array_segments(timeline, streams, indices):
-        with about(f"filters: in segment {segment.name}"):
-            for members, channel in final_channels(segment, [array_step(separation, timeline.files)]):
-                names = [member.stream.detector for member in members]
-                yield _Binned(names, channel.pointing, channel.weight, channel.maps, channel.fields, channel.count)
+        with about(f"filters: in segment {segment.name}") if separation else nullcontext():
+            yield from final_channels(segment, steps)

@@ -223,7 +223,7 @@ def speed_rows(trial: Trial) -> Rows:
 def slow_paths(timeline: Timeline, per_job: int) -> Rows:
     """Yield each key of the config that keeps realisations off the fast path, and what it costs."""
     from cmbmaster.mapmaking.binned import MIN_VECTOR_BATCH
-    from cmbmaster.mapmaking.observe import LONGEST_WIDE
+    from cmbmaster.mapmaking.readouts import LONGEST_WIDE
 
     experiment = timeline.experiment
     if experiment.mapmaker.kind == "gls":

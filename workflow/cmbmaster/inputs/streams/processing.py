@@ -1,5 +1,6 @@
 """What is done to the streams: their filters, their weights and the map-maker, one by one or as an array."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,10 @@ from cmbmaster.mapmaking.arrays.pairs import Pairing
 from cmbmaster.mapmaking.arrays.steps import ArrayStep
 from cmbmaster.mapmaking.binned import BinnedMaps
 from cmbmaster.mapmaking.gls import GlsMaps
+from cmbmaster.mapmaking.noise_draws import NoiseDraws
+from cmbmaster.mapmaking.observe import PreparedSegments
+from cmbmaster.mapmaking.readouts import Simulated, SimulatedArray
+from cmbmaster.mapmaking.skies import Skies
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.store.stores import Store
 
@@ -130,7 +135,7 @@ def new_mapmaker(chosen: processing.Mapmaker, inverse: NDArray, batch: int) -> B
 
 
 def array_segments(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]) -> Iterator[Segment]:
-    """Yield an array's `streams` that have these `indices`, a segment at a time."""
+    """Yield the `streams` that have these `indices`, a segment at a time."""
     reader = timeline.pointing
     for name, in_segment in groupby(indices, key=lambda index: streams[index].segment):
         members = [Member(index, streams[index], reader.mount(index)) for index in in_segment]
@@ -141,10 +146,30 @@ def array_segments(timeline: Timeline, streams: Sequence[Stream], indices: Seque
 def filtered_segments(
     timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]
 ) -> Iterator[tuple[Segment, list[ArrayStep]]]:
-    """Yield each segment of an array's `streams` that have these `indices`, with the steps that it goes through."""
+    """Yield each segment of the `streams` that have these `indices`, with the steps that it goes through."""
     steps = [(step.segments, array_step(step, timeline.files)) for step in timeline.experiment.time_filters]
     for segment in array_segments(timeline, streams, indices):
         yield segment, [step for globs, step in steps if matches(segment.name, globs)]
+
+
+def prepared_segments(
+    timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int], budget: int = 0
+) -> PreparedSegments:
+    """Return the `filtered_segments` for `observe`. Of lone detectors, `budget` bytes are kept between batches."""
+    experiment = timeline.experiment
+    segments = filtered_segments(timeline, streams, indices)
+    if experiment.is_array:
+        return PreparedSegments(segments)
+    return PreparedSegments(segments, budget, keeps_gaps=experiment.mapmaker.kind == "gls")
+
+
+def new_readout(
+    experiment: Experiment, lanes: int, skies: Skies | None, noise: NoiseDraws | None, paths: Counter[str] | None = None
+) -> Simulated:
+    """Return what simulates the experiment's samples. The other parameters are those of `Simulated`."""
+    if experiment.is_array:
+        return SimulatedArray(lanes, skies, noise, paths, air_of(experiment))
+    return Simulated(lanes, skies, noise, paths)
 
 
 def air_of(experiment: Experiment) -> tuple[Layer, float] | None:

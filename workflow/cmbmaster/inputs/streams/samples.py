@@ -14,7 +14,7 @@ from cmbmaster.inputs.grids import Preparation, write_on
 from cmbmaster.inputs.skies import distinct_optics, load_spectrum
 from cmbmaster.inputs.streams.coverage import weights_of
 from cmbmaster.inputs.streams.detectors import NoiseModels, detected_streams
-from cmbmaster.inputs.streams.processing import air_of, filtered_segments, new_mapmaker, streams_to_map
+from cmbmaster.inputs.streams.processing import air_of, new_mapmaker, prepared_segments, streams_to_map
 from cmbmaster.inputs.streams.scans import open_samples
 from cmbmaster.inputs.streams.shares import Share
 from cmbmaster.inputs.streams.timeline import Timeline
@@ -23,7 +23,9 @@ from cmbmaster.instrument.samples import SampleSource
 from cmbmaster.instrument.siblings import group_of
 from cmbmaster.job import Inputs, Output
 from cmbmaster.mapmaking.binned import BinnedMaps, identities
-from cmbmaster.mapmaking.observe import Mapmaker, map_data, mock_samples
+from cmbmaster.mapmaking.noise_draws import NoiseDraws
+from cmbmaster.mapmaking.observe import observe
+from cmbmaster.mapmaking.readouts import Mapmaker, MockArray, Readout, Recorded, mock_samples
 from cmbmaster.mapmaking.skies import Skies
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.draws import Seed
@@ -180,7 +182,7 @@ class _DataMapper:
 
     def solved(self, mapmaker: Mapmaker) -> NDArray:
         """Return the maps (map, component, pixel) that a `mapmaker` makes of all the streams, in µK."""
-        return self._one_by_one(range(len(self._streams)), mapmaker)
+        return self._mapped(range(len(self._streams)), mapmaker)
 
     def sums(self) -> Iterator[tuple[str, NDArray]]:
         """Yield Pᵀ W F d (map, component, pixel) under the name `sums`.
@@ -207,30 +209,18 @@ class _DataMapper:
     def _sums_of(self, indices: Sequence[int]) -> NDArray:
         experiment = self._experiment
         shape = len(experiment.map_names), len(self._timeline.pointing.pixels), experiment.nfields
-        if experiment.is_array:
-            return self._as_array(indices, shape)
-        return self._one_by_one(indices, BinnedMaps(identities(*shape), 1))  # unit weights leave the sums undivided
+        return self._mapped(indices, BinnedMaps(identities(*shape), 1))  # unit weights leave the sums undivided
 
-    def _one_by_one(self, indices: Sequence[int], mapmaker: Mapmaker) -> NDArray:
-        def samples() -> Iterator[tuple[Stream, Pointing, NDArray]]:
-            for index in indices:
-                pointing = self._timeline.pointing.read(index)
-                yield self._streams[index], pointing, self._data.signal(index, pointing)
-
-        return map_data(samples(), mapmaker)[..., 0].transpose(0, 2, 1)
-
-    def _as_array(self, indices: Sequence[int], shape: tuple[int, int, int]) -> NDArray:
-        from cmbmaster.mapmaking.arrays.readouts import Recorded, Simulated
-        from cmbmaster.mapmaking.arrays.sums import binned_sums
-
+    def _mapped(self, indices: Sequence[int], mapmaker: Mapmaker) -> NDArray:
+        """Return the maps (map, component, pixel) that a `mapmaker` makes of the streams with these `indices`."""
+        experiment = self._experiment
         data = self._data
         streams = self._streams
-        if self._experiment.data.simulate:
+        readout: Readout = Recorded(data.signal)
+        if experiment.data.simulate and experiment.is_array:
             actual, skies = data.mock
-            recorded = Recorded.of_mock(Simulated(skies, [data.seed], air_of(self._experiment)))
+            readout = MockArray(1, skies, NoiseDraws([data.seed], [data.seed], shortcuts=True), air=air_of(experiment))
             pairs = zip(actual, streams, strict=True)
             streams = [replace(stream, weight=modelled.weight, maps=modelled.maps) for stream, modelled in pairs]
-        else:
-            recorded = Recorded(lambda channel: data.signal(channel.member.index, channel.pointing))
-        segments = filtered_segments(self._timeline, streams, indices)
-        return binned_sums(segments, recorded, shape)[..., 0].transpose(0, 2, 1)
+        maps = observe(prepared_segments(self._timeline, streams, indices), readout, mapmaker)
+        return maps[..., 0].transpose(0, 2, 1)

@@ -23,6 +23,7 @@ STRETCH_SAMPLES = 1 << 27  # of one detector, whose noise is estimated against o
 MOST_SHARES = 2000  # by default
 _SAMPLES_PER_PIXEL = 256  # of the sphere: each share makes the skies anew, and stores its own maps
 _PILOT_SEGMENTS = 16
+_ARRAY_PILOT_SEGMENTS = 64  # an array's groups are of whole segments, and its pilot takes only some detectors
 
 
 class Share(Model):
@@ -170,7 +171,8 @@ def divide(
         stretches = [cutter.share(start, stop) for start, stop in pairwise(_stretch_cuts(cutter.segments))]
 
     pilot = None
-    pilot_stop = max(_PILOT_SEGMENTS, bisect_left(list(accumulate(samples)), LARGE_SAMPLES) + 1)
+    least = _ARRAY_PILOT_SEGMENTS if experiment.is_array else _PILOT_SEGMENTS
+    pilot_stop = max(least, bisect_left(list(accumulate(samples)), LARGE_SAMPLES) + 1)
     if pilot_stop < len(samples):
         pilot = cutter.share(0, pilot_stop)
     return Division(shares=shares, stretches=stretches, pilot=pilot, untimed=chronology_of(experiment, reader).problem)

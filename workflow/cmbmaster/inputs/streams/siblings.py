@@ -5,7 +5,6 @@ different signs. A pilot run of a few draws shows how alike siblings are, and so
 """
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,14 +17,14 @@ from cmbmaster.config.experiment import Experiment
 from cmbmaster.errors import InputError
 from cmbmaster.inputs.batch_sizes import PREPARED_BYTES, batch_size, most_siblings
 from cmbmaster.inputs.streams.coverage import weights_of
-from cmbmaster.inputs.streams.processing import new_mapmaker, streams_to_map
+from cmbmaster.inputs.streams.processing import new_mapmaker, new_readout, prepared_segments, streams_to_map
 from cmbmaster.inputs.streams.shares import Share
 from cmbmaster.inputs.streams.sibling_costs import draw_cost
+from cmbmaster.inputs.streams.thinning import thinned
 from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument import siblings
 from cmbmaster.job import Inputs
-from cmbmaster.mapmaking.observe import PreparedStreams
-from cmbmaster.mapmaking.siblings import clusters_of, group_maps, groups_of, in_turn
+from cmbmaster.mapmaking.siblings import by_segment, clusters_of, group_maps, groups_of, in_turn
 from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.mapmaking.weight_matrices import invert, well_conditioned
 from cmbmaster.numerics.draws import Seed
@@ -57,9 +56,13 @@ def put_plan(store: Writer, inputs: Inputs, experiment: Experiment, pilot: Share
     coverage = inputs["coverage"]
     timeline = Timeline.of_job(inputs, experiment, pilot.segments if pilot else None)
     streams = streams_to_map(timeline, coverage, inputs["noise_model"])
+    indices: Sequence[int] = range(len(streams))
+    if experiment.is_array:
+        streams, indices = thinned(timeline, streams)
+
     pixels = timeline.pointing.pixels
     if pilot:
-        inverse, fields = _own_view(timeline, streams)
+        inverse, fields = _own_view(timeline, streams, indices)
         npix = int(inverse[0].any(axis=(1, 2)).sum())  # the same however the data are cut
         windows = 1
     else:
@@ -67,39 +70,55 @@ def put_plan(store: Writer, inputs: Inputs, experiment: Experiment, pilot: Share
         npix = len(pixels)
         windows = len(inputs.declared["coupling"])
 
-    most = min(most_siblings(experiment, npix), len(clusters_of(streams)))
+    clusters = {stream.segment for stream in streams} if experiment.is_array else clusters_of(streams)
+    most = min(most_siblings(experiment, npix), len(clusters))
     size = 2 ** (most.bit_length() - 1)  # the signs are those of a Hadamard matrix
     groups = np.zeros(len(streams), np.int32)
     correlation = np.zeros((0, 1))
     if size > 1:
-        if pilot:
+        if experiment.is_array:
+            groups = by_segment(streams, timeline.positions)
+        elif pilot:
             groups = in_turn(streams, timeline.positions, list(experiment.detectors))
         else:
             groups = groups_of(streams, timeline.pointing.read, coverage["hits"].astype(float), size)
         dealt = [replace(stream, group=int(group)) for stream, group in zip(streams, groups, strict=True)]
-        maps = _pilot_maps(timeline, dealt, inverse, size)
+        maps = _pilot_maps(timeline, dealt, indices, inverse, size)
         correlation = np.concatenate([_correlations(field, pixels, maps[:, :, index]) for index, field in fields])
 
     cost = draw_cost(experiment, float(timeline.pointing.lengths.sum()), windows, npix)
-    limits = min(size, siblings.SMALL_SIZE), size
-    families = {
-        "noise": [siblings.family_for_mean(correlation, limit, cost) for limit in limits],
-        "signal_noise": [siblings.family_for_covariance(correlation, limit) for limit in limits],
-    }
-    log.info("%d groups; the size and worth of small and full families: %s", size, families)
+    families = _families(experiment, correlation, size, cost)
+    log.info("%d groups; the size and worth of families, from the first to the full: %s", size, families)
 
     store.put("group", "stream", groups)
     store.put("segment", "stream", [stream.segment for stream in streams])
     store.put("detector", "stream", [stream.detector for stream in streams])
     store.put("correlation", "band lag", correlation)
     store.attrs.update(families=families, in_turn=pilot is not None)
+    if experiment.is_array:
+        store.attrs["tiers"] = siblings.ARRAY_TIERS
 
 
-def _own_view(timeline: Timeline, streams: Sequence[Stream]) -> tuple[NDArray, Fields]:
+def _families(experiment: Experiment, correlation: NDArray, size: int, cost: float) -> dict[str, list[tuple[int, int]]]:
+    """Return for each kind the size and the worth of the families in each tier after the first, and of full ones.
+
+    There are `size` groups, whose `correlation` is (band, lag). `cost` is the `draw_cost`.
+    """
+    tiers = siblings.ARRAY_TIERS if experiment.is_array else siblings.TIERS
+    limits = [*(min(size, worth) for _, worth in tiers[1:]), size]
+    for_mean = []
+    for limit in limits:
+        # An array's tiers are to fill one block of draws, so there a family grows until it has its tier's worth.
+        largest = size if experiment.is_array else limit
+        for_mean.append(siblings.family_for_mean(correlation, largest, cost, limit))
+    return {"noise": for_mean, "signal_noise": [siblings.family_for_covariance(correlation, limit) for limit in limits]}
+
+
+def _own_view(timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int]) -> tuple[NDArray, Fields]:
     """Return the inverse weights of a pilot's own maps, and for each of those a field that is weighted by its hits."""
     experiment = timeline.experiment
     lmax = min(experiment.lmax, PILOT_LMAX)
-    weights = weights_of(timeline, streams, range(len(streams)))
+    weights = weights_of(timeline, streams, indices)
     fields = []
     for index, (matrices, hits) in enumerate(zip(weights.matrices, weights.hits, strict=True)):
         usable = well_conditioned(matrices, experiment.mapmaker.max_condition)
@@ -114,11 +133,14 @@ def _own_view(timeline: Timeline, streams: Sequence[Stream]) -> tuple[NDArray, F
     return np.array([invert(matrices) for matrices in weights.matrices]), fields
 
 
-def _pilot_maps(timeline: Timeline, streams: Sequence[Stream], inverse: NDArray, size: int) -> NDArray:
-    """Return the noise of each of the `size` groups of the `streams`: (draw, group, map, component, pixel)."""
+def _pilot_maps(
+    timeline: Timeline, streams: Sequence[Stream], indices: Sequence[int], inverse: NDArray, size: int
+) -> NDArray:
+    """Return the noise of each of the `size` groups of some `streams`: (draw, group, map, component, pixel)."""
     experiment = timeline.experiment
     npix = len(timeline.pointing.pixels)
-    prepared = PreparedStreams(streams, timeline.pointing.read, PREPARED_BYTES)
+    prepared = prepared_segments(timeline, streams, indices, PREPARED_BYTES)
+    readout = partial(new_readout, experiment)
     mapmaker = partial(new_mapmaker, experiment.mapmaker, inverse)
     seeds = [Seed(0, "pilot", number) for number in range(_DRAWS)]
     step = batch_size(experiment, "noise", npix)
@@ -127,7 +149,7 @@ def _pilot_maps(timeline: Timeline, streams: Sequence[Stream], inverse: NDArray,
     with reusing_memory():
         for first in range(0, _DRAWS, step):
             draws = slice(first, first + step)
-            for group, of_group in enumerate(group_maps(prepared, mapmaker, seeds[draws], size, Counter())):
+            for group, of_group in enumerate(group_maps(prepared, readout, mapmaker, seeds[draws], size)):
                 maps[draws, group] = of_group
     return maps
 

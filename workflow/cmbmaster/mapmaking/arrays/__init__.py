@@ -1,9 +1,8 @@
-"""Filter and bin for an *array*: a focal plane whose detectors are filtered together, a segment at a time.
+"""The steps of an *array*: a focal plane whose detectors are filtered together, a segment at a time.
 
-Start at `sums`, which takes an array's segments through their steps and bins them.
+To `observe`, lone detectors are an array none of whose steps joins them.
 
 channels      a segment's detectors, and the *channels* that their samples become
-readouts      the unfiltered samples: simulated, or the user's
 steps         the filters in order, and the *route* of one detector or pair through them
 common_mode   the step that removes what the detectors have in common
 pairs         the step that takes the sums and differences of orthogonal detectors

@@ -1,11 +1,11 @@
-"""The detectors of an array in one segment, and the channels that go through its filters.
+"""The detectors in one segment, and the channels that go through the filters.
 
 A *channel* is one series of samples that is filtered and binned. At first each detector's stream is one. Pairing or
 demodulation then makes new channels, which hold T alone, or Q and U alone.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from cmbmaster.instrument.boresight import Boresight, Mount
@@ -15,7 +15,7 @@ from cmbmaster.mapmaking.streams import Stream
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One detector of an array, in one segment.
+    """One detector in one segment.
 
     Attributes
     ----------
@@ -36,12 +36,12 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """The detectors of an array that are sampled together during one unbroken stretch of time.
+    """The detectors that observe during one unbroken stretch of time.
 
     Attributes
     ----------
     name, length
-        The segment's name, and its number of samples.
+        The segment's name, and the number of samples in its longest stream.
     members
         The detectors.
     read
@@ -79,3 +79,10 @@ class Channel:
     maps: tuple[int, ...]
     fields: str | None = None
     count: int = 1
+
+    @property
+    def stream(self) -> Stream:
+        """The settings with which the samples are binned."""
+        if self.fields is None:
+            return self.member.stream
+        return replace(self.member.stream, weight=self.weight, maps=self.maps, fields=self.fields)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.mapmaking.arrays.channels import Channel, Member
+from cmbmaster.mapmaking.kernels import is_wide
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, aligned, load, store, zeros
 
@@ -68,13 +69,10 @@ class CommonFit:
     ----------
     bases
         From `CommonMode.bases`.
-    vectors
-        Whether samples come as float32 (samples, WIDTH), and not as float64.
     """
 
-    def __init__(self, bases: dict[Member, tuple[int, NDArray]], *, vectors: bool) -> None:
+    def __init__(self, bases: dict[Member, tuple[int, NDArray]]) -> None:
         self._bases = bases
-        self._vectors = vectors
         # The Gram matrices (k, k) are summed over the detectors with the same flags, which the bytes encode.
         self._grams: dict[_FitKey, dict[bytes, NDArray]] = defaultdict(dict)
         self._sums: dict[_FitKey, dict[Hashable, NDArray]] = defaultdict(dict)  # by block: (samples, k, lanes)
@@ -97,7 +95,7 @@ class CommonFit:
         sums = self._sums[group, slot]
         if block not in sums:
             sums[block] = aligned((len(tod), len(basis), tod.shape[1]), tod.dtype.type)
-        if self._vectors:
+        if is_wide(tod):
             _add(tod, stretches, (channel.weight * basis).astype(np.float32), sums[block])
         else:
             _add_plainly(tod, stretches, channel.weight * basis, sums[block])
@@ -113,7 +111,7 @@ class CommonFit:
         """Return minus the common mode (samples, lanes) in µK at a channel's place."""
         group, basis = self._bases[channel.member]
         coefficients = self._sums[group, slot][block]
-        if not self._vectors:
+        if not is_wide(coefficients[:, 0]):
             return np.einsum("skl,k->sl", coefficients, -basis)  # type: ignore[no-any-return]
         tod = aligned((len(coefficients), WIDTH), zeroed=False)
         _evaluate(coefficients, -basis.astype(np.float32), tod)

@@ -128,15 +128,15 @@ class Demodulator:
             turns = np.setdiff1d(np.searchsorted(kept, whole.turns), [0, len(kept)])  # without those in the margins
         return Pointing(whole.sample_rate_hz / self.step, *to_runs(pixels), NO_RESPONSE, azimuth_deg, turns)
 
-    def __call__(self, channel: Channel, tod: NDArray, *, vectors: bool) -> list[NDArray]:
+    def __call__(self, channel: Channel, tod: NDArray) -> list[NDArray]:
         """Return the samples (kept, lanes) of the three `channels`, from a detector's `tod` (samples, lanes).
 
-        `tod` may be overwritten. With `vectors` it must be float32 (samples, WIDTH).
+        `tod` may be overwritten.
         """
         if channel.pointing.has_gaps:
             kernels.fill_gaps(tod, channel.pointing.good)
         factor = 2 * _polarisation_phase(channel)
-        if vectors:
+        if kernels.is_wide(tod):
             t, q, u = aligned((3, len(self._kept), WIDTH), zeroed=False)
             taps = self._taps.astype(np.float32)
             cos, sin = np.float32(factor.real), np.float32(factor.imag)

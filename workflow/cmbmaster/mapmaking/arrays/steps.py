@@ -1,10 +1,10 @@
-"""An array's filters in order, and the route of one detector, or of one pair, through them.
+"""The filters in order, and the route of one detector, or of one pair, through them.
 
 A segment's streams do not fit in memory together. So they go through the steps one *route* at a time: a detector alone,
 or the two of a pair if any step is a `Pairing`. Only a common mode joins the routes, and it is fitted beforehand.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -66,29 +66,41 @@ class Route:
         The solved fit of each step that is a common mode, by the step's index.
     prepared
         What the route before has prepared for each step, which this one mostly can use. It is updated.
-    vectors
-        Whether samples come as float32 (samples, WIDTH), and not as float64.
+    keeps_gaps
+        As for `FilterChain`.
 
     Attributes
     ----------
     leaving
         The channels whose samples it gives. A new route has no steps, so they are those that enter.
+    chain
+        The route's filters, if it takes one stream by itself. Otherwise None.
     """
 
     def __init__(
-        self, entering: list[Channel], fits: Mapping[int, CommonFit], prepared: dict[Hashable, Any], *, vectors: bool
+        self,
+        entering: list[Channel],
+        fits: Mapping[int, CommonFit],
+        prepared: dict[Hashable, Any],
+        *,
+        keeps_gaps: bool = False,
     ) -> None:
         self.entering = entering
         self.leaving = entering
         self._fits = fits
         self._prepared = prepared
-        self._vectors = vectors
+        self.chain: FilterChain | None = None
+        self._keeps_gaps = keeps_gaps
         self._operations: list[_Operation] = []
 
     def through(self, steps: Sequence[ArrayStep], start: int, stop: int) -> "Route":
         """Return a new route that takes the channels which leave this one through `steps[start:stop]`."""
-        route = Route(self.leaving, self._fits, self._prepared, vectors=self._vectors)
+        route = Route(self.leaving, self._fits, self._prepared, keeps_gaps=self._keeps_gaps)
         indices = range(len(steps))[start:stop]
+        if len(self.leaving) == 1 and all(isinstance(steps[index].filter, Filter) for index in indices):
+            (route.chain,) = route._add_chains(steps, tuple(indices))
+            return route
+
         for on_one_stream, neighbours in groupby(indices, key=lambda index: isinstance(steps[index].filter, Filter)):
             if on_one_stream:
                 route._add_chains(steps, tuple(neighbours))
@@ -117,22 +129,23 @@ class Route:
             demodulator = chosen.prepare(channels[0].pointing, earlier=self._prepared.get(index))
             self._prepared[index] = demodulator
             self.leaving = demodulator.channels(channels[0])
-            self._operations.append(lambda tods, block: demodulator(channels[0], tods[0], vectors=self._vectors))
+            self._operations.append(lambda tods, block: demodulator(channels[0], tods[0]))
         else:
             self._operations.append(partial(_less_common_mode, self._fits[index], step, channels))
 
-    def _add_chains(self, steps: Sequence[ArrayStep], indices: tuple[int, ...]) -> None:
-        """Append the steps with these `indices`, which take one stream at a time, as a chain for each channel."""
+    def _add_chains(self, steps: Sequence[ArrayStep], indices: tuple[int, ...]) -> list[FilterChain]:
+        """Append the steps with these `indices`, which take one stream at a time, and return each channel's chain."""
         chains = []
         for channel in self.leaving:
             filters: Any = tuple(steps[index].filter for index in indices if steps[index].reaches(channel))
             if channel.count > 1:
                 _require_below_nyquist(filters, channel.pointing.sample_rate_hz)
             key = indices, channel.fields
-            chain = FilterChain(filters, channel.pointing, earlier=self._prepared.get(key), keeps_gaps=False)
+            chain = FilterChain(filters, channel.pointing, earlier=self._prepared.get(key), keeps_gaps=self._keeps_gaps)
             self._prepared[key] = chain
             chains.append(chain)
-        self._operations.append(partial(_filtered, chains, self._vectors))
+        self._operations.append(partial(_filtered, chains))
+        return chains
 
 
 def own_channels(segment: Segment, members: Sequence[Member]) -> list[Channel]:
@@ -147,6 +160,17 @@ def own_channels(segment: Segment, members: Sequence[Member]) -> list[Channel]:
     ]
 
 
+def final_channels(segment: Segment, separation: Sequence[ArrayStep]) -> Iterator[tuple[Sequence[Member], Channel]]:
+    """Yield each channel that is binned of a segment, after the detectors that it comes from. No samples are read.
+
+    `separation` holds the step that parts T from Q and U, or is empty. No other step changes what the channels are.
+    """
+    prepared: dict[Hashable, Any] = {}
+    for members in members_by_route(segment.members, separation):
+        for channel in Route(own_channels(segment, members), {}, prepared).through(separation, 0, 1).leaving:
+            yield members, channel
+
+
 def _require_below_nyquist(filters: Sequence[Filter], sample_rate_hz: float) -> None:
     """Refuse a Fourier filter at a frequency that the few samples which demodulation keeps cannot hold."""
     for each in filters:
@@ -158,9 +182,9 @@ def _require_below_nyquist(filters: Sequence[Filter], sample_rate_hz: float) -> 
             )
 
 
-def _filtered(chains: Sequence[FilterChain], vectors: bool, tods: list[Any], block: Hashable) -> list[Any]:
+def _filtered(chains: Sequence[FilterChain], tods: list[Any], block: Hashable) -> list[Any]:
     """Apply each channel's chain to its samples."""
-    return [None if tod is None else chain(tod, vectors=vectors) for chain, tod in zip(chains, tods, strict=True)]
+    return [None if tod is None else chain(tod) for chain, tod in zip(chains, tods, strict=True)]
 
 
 def _less_common_mode(
