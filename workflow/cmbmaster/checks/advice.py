@@ -30,6 +30,7 @@ class Advice:
     hybrid: str
     bias: str
     biased_response: str  # follows `bias` if realisations measured the response
+    ranges: str  # what sets the number of their draws
     more_realisations: Mapping[str, str]  # by their kind
 
 
@@ -58,6 +59,7 @@ WORKFLOW = Advice(
     hybrid="Set covariance.kind: hybrid to correct them.",
     bias="Try wider bins or a smoother window.",
     biased_response=" If the response is at fault, give a sky.spectrum nearer the data, or more monte_carlo.ranges.",
+    ranges="monte_carlo.ranges",
     more_realisations={
         kind: f"monte_carlo.{kind}: {{needed}}" for kind in ("signal", "noise", "signal_noise", "tilted")
     },
@@ -84,9 +86,11 @@ WORKSPACE = Advice(
     hybrid="Give the workspace 100 realisations and pass covariance='hybrid' to correct them.",
     bias="Check that they are skies of the theory, with the fields' beams, noise and processing.",
     biased_response="",
+    ranges="simulations",
     more_realisations={
         "signal": "simulations={needed}",
         "noise": "simulations={needed}",
+        "tilted": "simulations={needed}",
         "signal_noise": "give the workspace {needed} realisations",
     },
 )

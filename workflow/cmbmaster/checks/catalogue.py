@@ -257,7 +257,7 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     """The checks of the bandpowers against the model, and of the formulae for their errors."""
     result = evidence.result
     bands = result.select()
-    checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts)
+    checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts, advice)
     checks += bandpowers.against_the_model(result, advice, has_theory=evidence.has_theory)
     if evidence.fitted_from is not None:
         checks.append(few_modes(result, evidence.estimator, evidence.fiducial, evidence.fitted_from))

@@ -57,7 +57,9 @@ def bias(bands: Bandpowers, counts: Mapping[str, int], advice: Advice = WORKFLOW
     return _bias(bands, "signal_noise", counts, bands.error, remedy, advice)
 
 
-def tilted_bias(tilted: Bandpowers | None, bands: Bandpowers, counts: Mapping[str, int]) -> list[Check]:
+def tilted_bias(
+    tilted: Bandpowers | None, bands: Bandpowers, counts: Mapping[str, int], advice: Advice = WORKFLOW
+) -> list[Check]:
     """Check the estimate of skies unlike the theory, which the response fits by construction.
 
     `tilted` holds the bands of those skies, and `bands` the data's. `counts` holds the numbers of "signal" and "noise"
@@ -73,8 +75,8 @@ def tilted_bias(tilted: Bandpowers | None, bands: Bandpowers, counts: Mapping[st
         return [Check("Bias", None, None, text)]
     tilted = tilted.select()
     error = np.max([error_bar(bands), tilted.error, tilted.error_analytic], axis=0)
-    remedy = "The response misses some of how power moves in ℓ: raise monte_carlo.ranges, or widen the bins."
-    return [_bias(tilted, "tilted", counts, error, remedy, WORKFLOW)]
+    remedy = f"The response misses some of how power moves in ℓ: raise {advice.ranges}, or widen the bins."
+    return [_bias(tilted, "tilted", counts, error, remedy, advice)]
 
 
 def _bias(
@@ -93,7 +95,7 @@ def _bias(
 
     badness = np.where(failing, size, 0) if failing.any() else pull / limit
     worst = np.argmax(badness)
-    what = "skies unlike sky.spectrum" if kind == "tilted" else "realisations"
+    what = f"skies unlike {advice.theory}" if kind == "tilted" else "realisations"
     text = (
         f"The mean of {len(bands.realisations)} {what} is {pull[worst]:.1f} Monte Carlo errors from its input at worst "
         f"({band_name(bands, worst)}; limit {limit[worst]:.1f}). "
