@@ -77,6 +77,8 @@ class ObservationMatrix:
         skies = np.zeros((self.ncomp * len(self.sky_pixels), vectors.shape[1]), vectors.dtype)
         for panel in self.panels:
             part = vectors.take(panel.rows, axis=0)
+            if not part.any():  # a few rings of a map reach few panels
+                continue
             if panel.scale is not None:
                 part *= panel.scale[:, None]
             skies[panel.columns] += panel.values.astype(vectors.dtype, copy=False).T @ part
