@@ -69,6 +69,7 @@ COMMON = {
 }
 MAP_A = {"file": "a.fits", "beam": {"fwhm_arcmin": 200}, "noise": {"rms_uk": 1}, "frequency_ghz": 90}
 MAP_B = {"file": "b.fits", "noise": {"rms_uk": 2}, "frequency_ghz": 150}
+MATRIX = {"file": "matrix.npz", "ordering": "nested"}
 SPLIT_A = {"splits": ["a1.fits", "a2.fits"], "instrument": "x", "noise": {"hits": "hits.fits"}}
 SPLIT_B = {"splits": ["b1.fits", "b2.fits"], "instrument": "x"}
 PURE_SKIES = {"T": "t_*.fits", "E": "e_*.fits", "B": "b_*.fits", "record": "skies.json"}
@@ -112,6 +113,7 @@ ARRAY = MOCK.but({"detectors": TWO_PAIRS, "atmosphere": {"rms_uk": 100}})
 
 STUDIES = {
     "maps": MAPS,
+    "matrix": MAPS.but({"data": {"maps": {"a": {"observation_matrix": MATRIX}}}}),
     "noise_spectrum": MAPS.but({"data": {"maps": {"a": {"noise": {"rms_uk": None, "spectrum": {"file": "nl.txt"}}}}}}),
     "deprojection": MAPS.but({"filters": [{"kind": "deproject", "templates": [{"file": "dust.fits"}]}]}),
     "two_windows": MAPS.but(
@@ -256,6 +258,7 @@ SKY = [
 ]
 
 MAP = "data.maps.a"
+SKIES = "signal signal_noise"
 MAP_KEYS = [
     # Which pixels are observed is read with the values.
     *each_of("maps", MAP, "coverage", file=REWRITTEN, hdu=2, columns=[1, 2, 3], frame="galactic", unobserved=0),
@@ -292,6 +295,12 @@ MAP_KEYS = [
     *each_of("own_simulations", f"{MAP}.simulations", "noise", noise=REWRITTEN),
     *each_of("maps", f"{MAP}.calibration", "data_maps noise signal_noise", given={}, gain=1.1, angle_deg=2),
     *each_of("maps", f"{MAP}.calibration", "data_maps noise signal_noise", given={}, polarisation_efficiency=0.9),
+    *each_of("matrix", f"{MAP}.observation_matrix", SKIES, file=REWRITTEN, ordering="ring", convention="IAU"),
+    *each_of("matrix", f"{MAP}.observation_matrix", NOTHING, convention="COSMO"),
+    *each_of("maps", MAP, SKIES, observation_matrix=MATRIX),
+    # A matrix acts on the sky as the detectors saw it, which only a gain does not alter.
+    *each_of("matrix", f"{MAP}.calibration", "data_maps noise signal_noise", given={}, gain=1.1),
+    *each_of("matrix", f"{MAP}.calibration", f"data_maps noise {SKIES}", given={}, angle_deg=2),
     *each_of("own_simulations", f"{MAP}.calibration", "data_maps noise", gain=1.2),
     *each_of("own_simulations", f"{MAP}.simulations", "signal signal_noise", hold_calibration=True),
     *each_of("own_simulations", f"{MAP}.simulations", "signal_noise", signal_noise=REWRITTEN),

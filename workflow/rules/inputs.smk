@@ -2,6 +2,7 @@
 
 # For data that are maps.
 MAP_FILES = supplied([each.files for each in MAPS])
+MATRIX_FILES = supplied([each.observation_matrix for each in MAPS])
 
 # For time-ordered data, measured or mock.
 MOCK = CONFIG.data.simulate
@@ -15,7 +16,7 @@ PROCESSING = supplied(CONFIG.filters, DETECTOR_NOISE)
 
 # What `Source.observation` needs, besides the sky and the coverage.
 OBSERVATION_INPUTS = dict(
-    matrix_files=supplied(),
+    matrix_files=MATRIX_FILES,
 )
 
 
@@ -46,6 +47,8 @@ def realisation_inputs(kind):
     if kind not in NOISELESS:
         inputs["data"] = uses(DATA_MAPS, when=FLIPS)
         inputs["siblings"] = reads(SIBLINGS, when=of_request(lambda request: request.has_families(kind)))
+    if kind != "noise":
+        inputs["matrix_files"] = MATRIX_FILES
     if kind in SUPPLIED:
         lists = [patterns for each in MAPS for patterns in each.simulations.lists(CONFIG.source_of(kind))]
         inputs["simulations"] = supplied(*lists, per_realisation=True)

@@ -832,6 +832,12 @@ $defs:
         $ref: '#/$defs/Calibration'
         description: The known gain, polarisation efficiency and angle of the files. They are undone in the map and in its
           noise.
+      observation_matrix:
+        anyOf:
+        - $ref: '#/$defs/MapMatrix'
+        - type: 'null'
+        default: null
+        description: What the map's filtering and binning did to the sky. It acts on every simulated sky, and not on the noise.
       noise:
         anyOf:
         - $ref: '#/$defs/MapNoise'
@@ -1634,6 +1640,40 @@ $defs:
     - width_hz
     - amplitude
     title: Line
+    type: object
+  MapMatrix:
+    additionalProperties: false
+    description: A sparse matrix from the whole HEALPix sky to the map, indexed component × npix + pixel, as TOAST's is.
+    properties:
+      file:
+        anyOf:
+        - type: string
+        - items:
+            type: string
+          type: array
+        description: An `.npz` of SciPy's, or a pattern that matches every file of TOAST's slices, such as `run_obs_matrix.*.npy`.
+        title: File
+      ordering:
+        description: The order of the matrix's pixels, which need not be the map's. TOAST's is nested by default.
+        enum:
+        - nested
+        - ring
+        title: Ordering
+        type: string
+      convention:
+        anyOf:
+        - enum:
+          - COSMO
+          - IAU
+          type: string
+        - type: 'null'
+        default: null
+        description: The matrix's sign of U, whatever the map's. By default COSMO, as TOAST's is.
+        title: Convention
+    required:
+    - file
+    - ordering
+    title: MapMatrix
     type: object
   MapNoise:
     additionalProperties: false

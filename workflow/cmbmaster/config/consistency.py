@@ -44,6 +44,11 @@ def _check_map_run(config: Config) -> None:
             raise InputError(
                 f"data.maps.{name}.calibration: polarisation_efficiency and angle_deg need sky.fields: TQU"
             )
+        if each.observation_matrix and config.sky.is_car:
+            raise InputError(
+                f"data.maps.{name}.observation_matrix needs HEALPix maps; set sky.nside or, for CAR, apply the matrix "
+                "to the skies of `cmbmaster skies` and give those as simulations.signal"
+            )
     _check_instruments(config)
     _check_simulations(config)
 

@@ -84,6 +84,27 @@ class Calibration(Model):
         return self.polarisation_efficiency != 1 or self.angle_deg != 0
 
 
+class MapMatrix(Model):
+    """A sparse matrix from the whole HEALPix sky to the map, indexed component × npix + pixel, as TOAST's is."""
+
+    file: Patterns
+    """An `.npz` of SciPy's, or a pattern that matches every file of TOAST's slices, such as `run_obs_matrix.*.npy`."""
+    ordering: Literal["nested", "ring"]
+    """The order of the matrix's pixels, which need not be the map's. TOAST's is nested by default."""
+    convention: Convention | None = None
+    """The matrix's sign of U, whatever the map's. By default COSMO, as TOAST's is."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_ordering(cls, value: object) -> object:
+        if isinstance(value, str) or (isinstance(value, Mapping) and set(value) <= {"file", "convention"}):
+            raise ValueError(
+                "a matrix does not record its ordering; write {file: R.npz, ordering: nested}, as for TOAST's by "
+                "default, or ordering: ring"
+            )
+        return value
+
+
 class PureSkies(Model):
     """The pure T, E and B skies that `cmbmaster skies` wrote, each processed like the data."""
 
@@ -158,6 +179,8 @@ class DataMap(Model):
     """A round beam. No smoothing by default."""
     calibration: Calibration = Field(default_factory=Calibration)
     """The known gain, polarisation efficiency and angle of the files. They are undone in the map and in its noise."""
+    observation_matrix: MapMatrix | None = None
+    """What the map's filtering and binning did to the sky. It acts on every simulated sky, and not on the noise."""
     noise: MapNoise | None = None
     """The map's noise; none by default. That of `splits` is measured, and this gives only its shape: `hits` or
     `variance`."""
@@ -186,6 +209,16 @@ class DataMap(Model):
         """The noise that is simulated and subtracted, as opposed to the shape of one that is measured."""
         return None if self.splits else self.noise
 
+    @property
+    def seen_through(self) -> list[Model] | None:
+        """What decides the matrix between the sky and the calibrated map, for fingerprints. None if it has none."""
+        matrix = self.observation_matrix
+        if matrix is None:
+            return None
+        if matrix.convention == "COSMO":
+            matrix = matrix.model_copy(update={"convention": None})
+        return [matrix, self.calibration.model_copy(update={"gain": 1.0})]
+
     @model_validator(mode="after")
     def _sources_agree(self) -> Self:
         if self.one_of("file", "splits") == "file":
@@ -210,4 +243,6 @@ class DataMap(Model):
             raise ValueError("a map has no orientations, so its beam must be round; give its b_ell")
         if self.noise and self.simulations.noise:
             raise ValueError("noise and simulations.noise exclude each other; remove one")
+        if self.observation_matrix and self.simulations.signal:
+            raise ValueError("observation_matrix and simulations.signal both say what became of the sky; remove one")
         return self

@@ -14,6 +14,17 @@ from cmbmaster.config.focal_plane import FocalPlane
 DEFAULT_COUNTS = {"signal": 100, "noise": 100, "signal_noise": 300}
 
 
+def default_ranges(signal: int, nfields: int) -> int:
+    """The number of draws of the ranges that go with so many `signal` realisations of T, or of T, Q and U."""
+    signals_per_draw = 16 if nfields == 1 else 8
+    return max(2, round(signal / signals_per_draw))
+
+
+def default_tilted(signal: int) -> int:
+    """The number of tilted skies that go with so many `signal` realisations."""
+    return min(32, max(2, signal // 2))
+
+
 class _Named(Model):
     """The name and the seed of a run. They have a base class of their own so as to come first in the reference."""
 
@@ -72,6 +83,8 @@ class Config(Experiment, _Named):
     def alters_signal(self) -> bool:
         """Whether the transfer function can differ from 1."""
         if self.filters or self.supplies("signal") or self.mapmaker.kind == "gls":
+            return True
+        if any(each.observation_matrix for each in self.maps.values()):
             return True
         if any(window.purifies_any for window in self.windows.values()):
             return True  # on pixels a little E survives, which matters beside the small errors of pure B
@@ -137,8 +150,7 @@ class Config(Experiment, _Named):
             return 0
         draws = self.monte_carlo.ranges
         if draws is None:
-            signals_per_draw = 16 if self.nfields == 1 else 8
-            draws = max(2, round(self.count("signal") / signals_per_draw))
+            draws = default_ranges(self.count("signal"), self.nfields)
         return RANGES * draws
 
     def _tilted_count(self) -> int:
@@ -146,4 +158,4 @@ class Config(Experiment, _Named):
             return 0
         if self.monte_carlo.tilted is not None:
             return self.monte_carlo.tilted
-        return min(32, max(2, self.count("signal") // 2))
+        return default_tilted(self.count("signal"))

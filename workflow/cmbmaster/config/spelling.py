@@ -22,6 +22,7 @@ from cmbmaster.errors import InputError, InputWarning
 # What else a key's word may be called, as `_bare` gives it. Frames and angles are left to the readers of files.
 _SYNONYMS = {
     "COSMO": ("healpix",),
+    "nested": ("nest",),
     "T": ("i",),
     "TQU": ("iqu",),
     "Dl": ("dell",),

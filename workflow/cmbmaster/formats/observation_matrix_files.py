@@ -106,6 +106,15 @@ def slices_of(paths: Sequence[Path]) -> list[Slice]:
     return slices
 
 
+@cache
+def stored_entries(paths: tuple[Path, ...]) -> int:
+    """Return the number of entries in a matrix's files, from their headers, to foresee what a run costs."""
+    try:
+        return sum(each.entries for each in slices_of(paths))
+    except InputError:  # the job that reads them says what is wrong
+        return 0
+
+
 def slice_of_sparse(matrix: Any, name: str) -> Slice:
     """Return a SciPy sparse `matrix` as one slice, which messages call by its `name`."""
     if not scipy.sparse.issparse(matrix):

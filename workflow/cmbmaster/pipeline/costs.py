@@ -14,6 +14,7 @@ from cmbmaster.config.experiment import CONTROLLED, KINDS, NOISELESS, SUPPLIED
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import CommonModeFilter
 from cmbmaster.covariance.gaussian import TABLE_BYTES
+from cmbmaster.formats.observation_matrix_files import ENTRY_BYTES, stored_entries
 from cmbmaster.inputs.batch_sizes import (
     PREPARED_BYTES,
     batch_size,
@@ -145,6 +146,16 @@ def _matrices(size: Size, count: int) -> Cost:
 def _reading_maps(size: Size, count: int) -> Cost:
     """Reading `count` of the user's maps in turn. Each is spread over the whole sphere, and may need sorting."""
     return Cost(3e-8 * count * size.sphere * size.fields, (16 * size.fields + size.sorting_bytes) * size.sphere)
+
+
+def _user_matrices(job: Job, config: Config, skies: int) -> Cost:
+    """Reading the observation matrices of the user's maps, and sending so many `skies` through each."""
+    work = Cost()
+    for given in config.maps.values():
+        if given.observation_matrix:
+            entries = stored_entries(tuple(job.task.jobs.request.files.paths(given.observation_matrix.file)))
+            work += Cost((1e-7 + 1e-10 * skies) * entries, ENTRY_BYTES * entries)
+    return work
 
 
 def _adding_shares(size: Size, values: float, held: float) -> Cost:
@@ -279,6 +290,8 @@ def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, la
             work += _reading_maps(size, skies * size.maps)
         if kind != "signal" and any(each.noise and each.noise.spectrum for each in config.maps.values()):
             work += _synthesis(replace(size, pixels=size.sphere, ells=3 * size.nside), skies * size.maps)
+        if kind != "noise":
+            work += _user_matrices(job, config, skies)
         return work + _synthesis(size, skies * size.maps * (kind != "noise"))
     work = _synthesis(size, skies * _beams(config) * (kind != "noise"))
     if config.sign_flips and kind not in NOISELESS:
@@ -348,7 +361,7 @@ def _split_noise(job: Job, config: Config, size: Size) -> Cost:
 
 
 def _validate(job: Job, config: Config, size: Size) -> Cost:
-    work = Cost(memory_bytes=40 * size.ells**2 + 50 * size.pixels + 4 * size.sphere)
+    work = Cost(memory_bytes=40 * size.ells**2 + 50 * size.pixels + 4 * size.sphere) + _user_matrices(job, config, 0)
     if any(step.kind == "plugin" for step in config.filters):
         work += Cost(memory_bytes=200 * size.longest)
     if any(map(config.supplies, SUPPLIED)):

@@ -5,6 +5,7 @@ import numpy as np
 from cmbmaster.config.maps import DataMap
 from cmbmaster.inputs.description import Rows, Trial
 from cmbmaster.inputs.maps.files import passband_of, read_user_map
+from cmbmaster.inputs.maps.matrices import is_here, open_matrix
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.store.variables import read_pixelisation
 from cmbmaster.store.windows import read_windows
@@ -21,6 +22,8 @@ def map_rows(trial: Trial) -> Rows:
             yield name, _noise_of_splits(trial, index)
         beam = trial.beam_in_words(index, given.beam)
         yield "", ", ".join([*_band(trial, name, given), beam, _noise(trial, index, given)])
+        if given.observation_matrix:
+            yield "", _matrix(trial, name)
         calibration = given.calibration.model_dump(exclude_defaults=True)
         if calibration:
             yield "", "to be undone: " + ", ".join(f"{key} {value:g}" for key, value in calibration.items())
@@ -42,6 +45,19 @@ def _file_rows(trial: Trial, name: str, file: str, label: str) -> Rows:
     read = read_user_map(trial.config, name, path, None, read_pixelisation(trial.store("coverage")))
     rms = np.nanstd(read.values[0])
     yield "", f"units {read.units}, frame {read.frame or 'not stated'}, temperature rms {rms:.4g} uK"
+
+
+def _matrix(trial: Trial, name: str) -> str:
+    if not is_here(trial.config, trial.files, name):
+        return "its observation matrix is gone; the stored realisations are used"
+    matrix = open_matrix(trial.config, trial.files, name)
+    pixels = matrix.observed(trial.store("coverage")["pixel"])
+    entries = matrix.entries(pixels)
+    sign = f", {matrix.convention or 'COSMO'}" if matrix.ncomp == 3 else ""
+    return (
+        f"skies go through {matrix.whole.name} ({matrix.numbering.ordering}{sign}): {entries:,} entries for "
+        f"{len(pixels):,} pixels. The noise does not"
+    )
 
 
 def _band(trial: Trial, name: str, given: DataMap) -> list[str]:

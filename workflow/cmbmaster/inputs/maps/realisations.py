@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.config.experiment import NOISELESS, Experiment
 from cmbmaster.inputs.maps.calibration import calibration_of
+from cmbmaster.inputs.maps.matrices import read_matrix
 from cmbmaster.inputs.maps.own_simulations import files_per_realisation, read_simulation
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.inputs.skies import SimulatedSky, by_realisation
@@ -16,6 +17,7 @@ from cmbmaster.inputs.source import Batch, Realisations
 from cmbmaster.instrument.map_noise import ColouredNoise, CutOutNoise, SplitNoise
 from cmbmaster.instrument.siblings import Sibling
 from cmbmaster.job import Inputs
+from cmbmaster.mapmaking.matrix.operator import ObservationMatrix
 from cmbmaster.mapmaking.skies import Skies
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import SkyModel
@@ -48,7 +50,7 @@ class MapRealisations(Realisations):
         maps = self._own_simulations(read_kind, seeds) if experiment.supplies(read_kind) else self._noise(seeds)
 
         if skies and not experiment.supplies(kind):
-            maps = maps + self._through_beams(skies, seeds)
+            maps = maps + self._seen(skies, seeds)
         if self._split_noise:
             maps = self._split_noise.added_to(maps, seeds)
         return maps
@@ -100,17 +102,37 @@ class MapRealisations(Realisations):
             return lambda seed: self._patch.synthesise(model.draw([seed], "noise", name), self._experiment.lmax)[0]
         return partial(_white_noise, name, np.nan_to_num(store.read("rms", index)), store.get(f"mixing_{index}"))
 
-    def _through_beams(self, skies: Skies, seeds: Sequence[Seed]) -> NDArray:
+    @cached_property
+    def _matrices(self) -> list[ObservationMatrix | None]:
+        """Each map's observation matrix, if it has one. Maps that have the same one share it."""
+        read: dict[str, ObservationMatrix] = {}
+        for name, given in self._experiment.maps.items():
+            if given.seen_through and str(given.seen_through) not in read:
+                read[str(given.seen_through)] = read_matrix(self._experiment, self._inputs, name)
+        return [read.get(str(given.seen_through)) for given in self._experiment.maps.values()]
+
+    def _seen(self, skies: Skies, seeds: Sequence[Seed]) -> NDArray:
         """Return what each map sees of the `skies`. A fiducial that was fitted to several frequencies has one each."""
-        sky_of = self._experiment.sky_of
         model = self._sky.model
         assert model is not None
-        seen = [skies] * len(sky_of)
+        sources = [(self._sky, skies)] * len(self._matrices)
         if self._batch.kind == "signal_noise" and model.nskies > 1:
-            by_frequency = [replace(self._sky, model=model.only(sky)).draw(seeds) for sky in range(model.nskies)]
-            seen = [by_frequency[sky] for sky in sky_of]
-        smoothed = np.stack([sky.smoothed(beam) for sky, beam in zip(seen, self._sky.beam_of, strict=True)])
-        return by_realisation(smoothed, len(seeds))
+            by_frequency = [replace(self._sky, model=model.only(sky)) for sky in range(model.nskies)]
+            drawn = [(sky, sky.draw(seeds)) for sky in by_frequency]
+            sources = [drawn[sky] for sky in self._experiment.sky_of]
+
+        seen = []
+        for (sky, on_coverage), beam, matrix in zip(sources, self._sky.beam_of, self._matrices, strict=True):
+            if matrix is None:
+                seen.append(on_coverage.smoothed(beam))
+                continue
+            reaching = on_coverage
+            if not np.array_equal(matrix.sky_pixels, sky.patch.pixels):  # it may take from pixels that no map holds
+                reaching = replace(sky, patch=Patch(sky.patch.pixelisation, matrix.sky_pixels)).draw(seeds)
+            observed = matrix(reaching.smoothed(beam).T)
+            seen.append(np.zeros((len(sky.patch.pixels), *observed.T.shape[1:]), np.float32))
+            seen[-1][np.searchsorted(sky.patch.pixels, matrix.pixels)] = observed.T
+        return by_realisation(np.stack(seen), len(seeds))
 
 
 def _white_noise(name: str, rms: NDArray, mixing: NDArray | None, seed: Seed) -> NDArray:

@@ -16,7 +16,7 @@ from cmbmaster.inputs.description import Rows, Trial, Wording, listed
 from cmbmaster.inputs.grids import needs_preparation
 from cmbmaster.inputs.maps.calibration import calibration_of, calibration_of_realisations, doubt_simulated_skies
 from cmbmaster.inputs.skies import SimulatedSky
-from cmbmaster.inputs.source import Batch, Depth, Realisations, Source
+from cmbmaster.inputs.source import Batch, Depth, Realisations, Source, Terms
 from cmbmaster.job import Inputs, Output
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.stores import Store, Writer
@@ -59,6 +59,9 @@ class MapSource(Source):
             lists = [given.simulations for given in self._maps.values()]
             identity["own"] = [type(own)(**{read_kind: getattr(own, read_kind)}) for own in lists]
         maps = self._maps.items()
+        matrices = {name: given.seen_through for name, given in maps if given.seen_through}
+        if matrices and kind != "noise" and not self._experiment.supplies(kind):
+            identity["matrices"] = matrices
         undone = [name for name, given in maps if calibration_of_realisations(self._experiment, given, kind)]
         return identity | self._calibration_identity(undone)
 
@@ -101,6 +104,16 @@ class MapSource(Source):
 
         return MapRealisations(inputs, self._experiment, batch, sky)
 
+    def observation(self, inputs: Inputs, index: int) -> Terms | None:
+        name = self._experiment.map_names[index]
+        if not self._maps[name].observation_matrix:
+            return None
+
+        from cmbmaster.inputs.maps.matrices import read_matrix
+
+        sky = inputs["sky"]
+        return [(sky.read("bl", sky.attrs["beam_of"][index]), read_matrix(self._experiment, inputs, name))]
+
     @property
     def inspected_maps(self) -> list[str]:
         return list(self._maps)
@@ -115,8 +128,10 @@ class MapSource(Source):
 
     def check_set_up(self, inputs: Inputs, config: Config) -> None:
         from cmbmaster.inputs.maps.headers import check_map_files
+        from cmbmaster.inputs.maps.matrices import check_matrices
 
         check_map_files(inputs, config)
+        check_matrices(config, inputs)
         doubt_simulated_skies(config)
         if config.has_pure_skies:
             from cmbmaster.inputs.maps.pure_skies import check_pure_skies
