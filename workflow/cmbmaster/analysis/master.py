@@ -19,7 +19,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from cmbmaster.analysis import estimators
 from cmbmaster.analysis.calibration import ProbeSkies, mode_fractions, scalar_kernels, with_split_noise
 from cmbmaster.analysis.fiducial import broad_bins, smoothed_spectra
-from cmbmaster.analysis.observed import Observation, observe_noise, observe_skies
+from cmbmaster.analysis.observed import Observation, observe_noise, observe_responses, observe_tilted
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, Solution, Statistics
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.bandpowers import against_the_model
@@ -40,6 +40,7 @@ from cmbmaster.checks.catalogue import (
     ensemble_checks,
     model_checks,
 )
+from cmbmaster.config.model import default_tilted
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.analytic import errors_with_leakage
 from cmbmaster.covariance.gaussian import Scatter
@@ -49,6 +50,7 @@ from cmbmaster.covariance.relative import recalibrated_differences
 from cmbmaster.covariance.split_nulls import NullSpectra, split_nulls
 from cmbmaster.errors import InputError
 from cmbmaster.mapmaking.map_filters import Projection
+from cmbmaster.sky.probes import flat_spectra, tilted_spectra
 from cmbmaster.spectra import combinations
 from cmbmaster.spectra.averages import NoiseWorth
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -136,7 +138,7 @@ class Analysis:
         theory: NDArray | None = None,
         one_sky: bool = False,
         simulations: int = 0,
-        solver: Mapping[str, Any] | None = None,
+        ranges: bool = False,
     ) -> Self:
         """Find M, F and N for every pair of some maps, in memory.
 
@@ -149,10 +151,10 @@ class Analysis:
         one_sky
             Whether all maps are known to see the same sky, so that their differences are null tests.
         simulations
-            How many realisations measure what processing does to the sky and the noise. They need a `theory`. With
-            none, F is 1.
-        solver
-            The options of `transfer.solve_transfer`, if there are simulations.
+            How many realisations measure what processing does to the sky and the noise. With none, F is 1. The skies
+            are shaped like the `theory`, or without one have a flat Dl.
+        ranges
+            Whether, beside those, ranges measure the power that moves far in ell, and tilted skies test the result.
         """
         names = tuple(observation.name for observation in observations)
         fields = [observation.field for observation in observations]
@@ -167,11 +169,15 @@ class Analysis:
 
         # The transfer function, from skies that are treated as the data were.
         responses = (Response.unfiltered(nfields, lmax),) * len(pairs)
+        tilted = None
         if simulations:
-            assert theory is not None
-            cl = np.linalg.pinv(unfolding(nfields)) @ theory[0]
-            processed, controls = observe_skies(estimator, observations, pairs, cl, simulations)
-            responses = ProbeSkies(cl, pairs, couplings, beams, beams[0]).responses(processed, controls, solver or {})
+            cl = flat_spectra(nfields, lmax) if theory is None else np.linalg.pinv(unfolding(nfields)) @ theory[0]
+            probes = ProbeSkies(cl, pairs, couplings, beams, beams[0])
+            responses = observe_responses(estimator, observations, probes, simulations, ranges=ranges)
+            if ranges and theory is not None:
+                unlike = tilted_spectra(cl)
+                count = default_tilted(simulations)
+                tilted = TiltedSkies(unlike, observe_tilted(estimator, observations, probes, unlike, count))
 
         # The mean noise. That of splits stays out of their cross-spectra, and is measured with the data.
         noise = observe_noise(estimator, observations, pairs, simulations)
@@ -193,6 +199,7 @@ class Analysis:
             counts={"signal": simulations, "noise": simulations if len(noise.deviations) else 0},
             templates=[observation.templates for observation in observations],
             fits=() if simulations else [observation.fits for observation in observations],
+            tilted=tilted,
         )
 
     def measure_realisations(self, realisations: Iterable[Maps]) -> list[Measurement]:

@@ -1,18 +1,28 @@
 """Maps that are held in memory, and the skies and noise that are passed through their processing."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cmbmaster.analysis.calibration import ProbeSkies
 from cmbmaster.analysis.protocol import Estimator, Maps, Pairs
+from cmbmaster.config.analysis import RANGES, Transfer
+from cmbmaster.config.experiment import CONTROLLED
+from cmbmaster.config.model import default_ranges
+from cmbmaster.inputs.batch_sizes import lanes_within
 from cmbmaster.mapmaking.map_filters import Projection
+from cmbmaster.mapmaking.matrix.operator import ObservationMatrix
 from cmbmaster.numerics.draws import Seed
-from cmbmaster.sky.probes import probe_skies
+from cmbmaster.sky.probes import probe_skies, range_skies
+from cmbmaster.sky.realisations import SkyModel
+from cmbmaster.sky.theory import spectrum_root
 from cmbmaster.spectra.averages import Average
+from cmbmaster.spectra.response import Response
 from cmbmaster.spectra.transfer import remove_sample_variance
 from cmbmaster.spectra.windowed_field import WindowedField
+from cmbmaster.spectra.windows import among
 from cmbmaster.sphere.transforms import Patch, alm_degrees
 
 
@@ -54,6 +64,9 @@ class Observation:
         The noise to subtract. None if there is none, or if splits measure it.
     observe
         Turns a whole sky (component, pixel) in µK into the map of it at the field's pixels.
+    matrix
+        If there is one, it does that instead, and is all that was done to the sky after the beam. Its rows are the
+        field's pixels.
     """
 
     name: str
@@ -62,36 +75,88 @@ class Observation:
     templates: int
     noise: WhiteNoise | None
     observe: Callable[[NDArray], NDArray]
+    matrix: ObservationMatrix | None = None
 
 
 def observe_skies(
-    estimator: Estimator, observations: Sequence[Observation], pairs: Pairs, cl: NDArray, count: int
-) -> tuple[NDArray, NDArray]:
-    """Measure `count` sets of pure T, E and B skies shaped like `cl` (theory spectrum, ell), as the maps see them.
+    estimator: Estimator, observations: Sequence[Observation], skies: SkyModel, kind: str, count: int
+) -> tuple[NDArray, NDArray | None]:
+    """Measure `count` realisations of a `kind`, drawn from `skies`, as the maps see them.
 
-    Returns their spectra (pair, realisation, sky spectrum, spectrum, ell) in µK², and those of the same skies with the
-    first map's beam, through the windows alone.
+    Returns their spectra (realisation, pair, sky spectrum, spectrum, ell) in µK². If the kind has control variates, so
+    come those of the same skies with the first map's beam, through the windows alone.
     """
     fields = [observation.field for observation in observations]
-    ncomp, lmax = fields[0].ncomp, fields[0].lmax
-    skies = probe_skies(cl)
-    sphere = Patch.whole(fields[0].window.pixelisation)
-    degrees = alm_degrees(lmax)
+    patch = _needed_sky(observations)
+    degrees = alm_degrees(skies.lmax)
+    step = 1
+    if any(observation.matrix for observation in observations):  # it is far quicker for many skies at once
+        step = max(1, lanes_within(24 * skies.nfields * (len(patch.pixels) + len(degrees))) // skies.nskies)
 
-    processed, controls = np.empty((2, len(pairs), count, ncomp**2, ncomp**2, lmax + 1), np.float32)
-    for number in range(count):
-        alm = skies.draw([Seed(0, "signal", number)], "sky").reshape(ncomp, ncomp, -1)
+    def at(pixels: NDArray, values: NDArray) -> NDArray:
+        return values.compress(among(patch.pixels, pixels), axis=-1)
+
+    processed, controls = [], []
+    for first in range(0, count, step):
+        seeds = [Seed(0, kind, number) for number in range(first, min(first + step, count))]
+        alm = skies.draw(seeds, "sky")
         seen: list[list[NDArray]] = []
         unprocessed: list[list[NDArray]] = []
         for observation in observations:
-            pure = sphere.synthesise((alm * observation.field.beam[:, degrees]).astype(np.complex64), lmax)
-            if not unprocessed:
-                unprocessed = [[pure[None][..., field.pixels]] for field in fields]
-            maps = np.array([observation.observe(sky) for sky in pure])
-            seen.append([maps[None]])
-        processed[:, number] = estimator.measure(Maps(seen)).spectra[0]
-        controls[:, number] = estimator.measure(Maps(unprocessed, filtered=False)).spectra[0]
-    return processed, controls
+            smoothed = patch.synthesise((alm * observation.field.beam[:, degrees]).astype(np.complex64), skies.lmax)
+            shape = len(seeds), skies.nskies, skies.nfields, -1
+            if kind in CONTROLLED and not unprocessed:
+                unprocessed = [[at(field.pixels, smoothed).reshape(shape)] for field in fields]
+            if observation.matrix:
+                maps = observation.matrix(at(observation.matrix.sky_pixels, smoothed))
+            else:
+                maps = np.array([observation.observe(sky) for sky in smoothed])
+            seen.append([maps.reshape(shape)])
+        processed.append(estimator.measure(Maps(seen)).spectra.astype(np.float32))
+        if unprocessed:
+            controls.append(estimator.measure(Maps(unprocessed, filtered=False)).spectra.astype(np.float32))
+    return np.concatenate(processed), np.concatenate(controls) if controls else None
+
+
+def observe_responses(
+    estimator: Estimator, observations: Sequence[Observation], probes: ProbeSkies, count: int, *, ranges: bool
+) -> tuple[Response, ...]:
+    """Measure each pair's response on `count` of the `probes` and, if so asked, on draws of their `ranges`."""
+    processed, controls = observe_skies(estimator, observations, probe_skies(probes.cl), "signal", count)
+    assert controls is not None
+    solver = Transfer().model_dump(include={"form", "smoothing", "iterations"})
+    responses = probes.responses(processed.swapaxes(0, 1), controls.swapaxes(0, 1), solver)
+    if not ranges:
+        return responses
+
+    draws = default_ranges(count, observations[0].field.ncomp)
+    processed, _ = observe_skies(estimator, observations, range_skies(probes.cl, RANGES), "ranges", RANGES * draws)
+    by_pair = np.moveaxis(processed.reshape(draws, RANGES, *processed.shape[1:]), 2, 0)
+    te_weights = [response.te_weight for response in responses if response.te_weight is not None]
+    measured = probes.ranges(by_pair, np.array(te_weights) if te_weights else None)
+    return tuple(replace(response, ranges=each) for response, each in zip(responses, measured, strict=True))
+
+
+def observe_tilted(
+    estimator: Estimator, observations: Sequence[Observation], probes: ProbeSkies, cl: NDArray, count: int
+) -> NDArray:
+    """The spectra (realisation, pair, spectrum, ell) of `count` skies of `cl`, with little of their sample variance."""
+    skies = SkyModel.correlated(spectrum_root(cl))
+    processed, controls = observe_skies(estimator, observations, skies, "tilted", count)
+    assert controls is not None
+    purify_b = any(observation.field.purify_b for observation in observations)
+    return probes.without_sample_variance(cl, processed[:, :, 0], controls[:, :, 0], purify_b=purify_b)
+
+
+def _needed_sky(observations: Sequence[Observation]) -> Patch:
+    """The pixels at which skies are synthesised: all of them, unless every map has a matrix."""
+    pixelisation = observations[0].field.window.pixelisation
+    needed = []
+    for observation in observations:
+        if not observation.matrix:
+            return Patch.whole(pixelisation)
+        needed += [observation.matrix.sky_pixels, observation.field.pixels]
+    return Patch(pixelisation, np.unique(np.concatenate(needed)))
 
 
 def observe_noise(estimator: Estimator, observations: Sequence[Observation], pairs: Pairs, count: int) -> Average:

@@ -1,4 +1,4 @@
-"""A map to bandpowers, with no workflow and no realisations."""
+"""A map to bandpowers, with no workflow and no covariance."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +19,7 @@ from cmbmaster.library.arguments import carries, config_of, plain, warn_of_failu
 from cmbmaster.library.footprint import Footprint
 from cmbmaster.library.inspection import calibration_advice, inspect_map
 from cmbmaster.library.parts import Parts
+from cmbmaster.library.workspace import SIMULATIONS
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.splits import Splits
@@ -37,12 +38,13 @@ def estimate(
     fwhm_arcmin: float = 0.0,
     pixel_window: bool = True,
     calibration: Mapping[str, float] | None = None,
+    observation_matrix: Mapping[str, Any] | None = None,
     flat: str = "Dl",
     iterations: int = 0,
     remove: Literal["monopole", "dipole"] | None = None,
     wcs: Any = None,
 ) -> Bandpowers:
-    """The bandpowers of an unfiltered map. No noise is subtracted and nothing is simulated.
+    """The bandpowers of one map. No noise is subtracted, and nothing is simulated unless it has a matrix.
 
     For CAR, read (ny, nx) for npix and 180° over the step for 3·nside, and give pixell's maps or a `wcs`.
 
@@ -67,6 +69,9 @@ def estimate(
         Whether the map is smoothed by its pixel window.
     calibration : mapping, optional
         The map's known "gain", "polarisation_efficiency" and "angle_deg", which are undone: see `Field`.
+    observation_matrix : mapping, optional
+        What filtering did to the sky: see `Field`. Skies of flat Dl measure its effect, whose Monte Carlo error is in
+        `error_transfer`.
     flat : {"Dl", "Cl"}, default "Dl"
         What is constant across a bin. The result is Dl in both cases.
     iterations : int, default 0
@@ -107,6 +112,7 @@ def estimate(
         fwhm_arcmin=fwhm_arcmin,
         pixel_window=pixel_window,
         calibration=calibration,
+        observation_matrix=observation_matrix,
         remove=remove,
         wcs=wcs,
         double=True,
@@ -116,7 +122,8 @@ def estimate(
     bins = Bins.covering(config.binnings["bins"].edges_to(config.lmax), config.lmax, flat)
 
     observation = parts.observation("map", config.lmax, int(iterations))
-    analysis = Analysis.calibrate([observation], _ONE_WHOLE_MAP)
+    simulations = SIMULATIONS if parts.matrix else 0
+    analysis = Analysis.calibrate([observation], _ONE_WHOLE_MAP, simulations=simulations, ranges=True)
     analysis.require_resolved(bins)
     statistics = analysis.measure(Maps.of_splits([parts.values]), fit_bins=bins)
     binned = analysis.solve(statistics, bins)

@@ -62,6 +62,11 @@ class Field:
         What was done to the map, as a linear function from a whole map to a whole map, shaped like one split and in
         its unit and convention. Pure T, E and B skies pass through it to measure the transfer matrix, and so does any
         noise of `rms_uk`.
+    observation_matrix : mapping, optional
+        In its place, for HEALPix, what was done to the sky as a sparse matrix over the whole of it, indexed
+        component × npix + pixel: {"file": "R.npz", "ordering": "nested"} for TOAST's, with a pattern for its slices,
+        or {"matrix": R, "ordering": "ring"} for SciPy's. Add "convention": "IAU" if it has that sign of U. It does not
+        act on the noise of `rms_uk`.
     beam_modes : array_like, optional
         (mode, n): independent errors δb/b of the beam at 1σ, from ell 0.
     gain_error, polarisation_efficiency_error : float, default 0
@@ -101,6 +106,7 @@ class Field:
         hits: NDArray | None = None,
         instrument: str | None = None,
         processing: Callable[[NDArray], NDArray] | None = None,
+        observation_matrix: Mapping[str, Any] | None = None,
         beam_modes: NDArray | None = None,
         gain_error: float = 0.0,
         polarisation_efficiency_error: float = 0.0,
@@ -129,6 +135,7 @@ class Field:
             hits=hits,
             instrument=instrument,
             processing=processing,
+            observation_matrix=observation_matrix,
             beam_modes=beam_modes,
             gain_error=gain_error,
             polarisation_efficiency_error=polarisation_efficiency_error,

@@ -11,10 +11,11 @@ from pydantic import ValidationError
 from cmbmaster.analysis.observed import Observation, WhiteNoise
 from cmbmaster.config.maps import Calibration
 from cmbmaster.covariance.instrument import MapError
-from cmbmaster.errors import InputError
+from cmbmaster.errors import InputError, about
 from cmbmaster.instrument.map_calibration import MapCalibration
 from cmbmaster.library.arguments import at_pixels, axes_of, number, plain, warn
 from cmbmaster.library.footprint import Footprint
+from cmbmaster.library.matrix import matrix_of
 from cmbmaster.library.processing import Processing
 from cmbmaster.library.splits import doubt_maps, read_maps
 from cmbmaster.mapmaking.map_filters import Projection, multipole_filter, template_filter
@@ -40,6 +41,8 @@ class Parts:
         What has been undone in the `values` and in the noise.
     ncomp
         1 for T, or 3 for T, Q and U.
+    matrix
+        What makes the calibrated map from the sky, if the user has given that as a matrix.
     fits
         The filters that remove the monopole, the dipole and the templates.
     rms
@@ -66,6 +69,7 @@ class Parts:
         hits: Any = None,
         instrument: str | None = None,
         processing: Callable[[NDArray], NDArray] | None = None,
+        observation_matrix: Any = None,
         beam_modes: Any = None,
         gain_error: Any = 0.0,
         polarisation_efficiency_error: Any = 0.0,
@@ -122,6 +126,14 @@ class Parts:
         if self._efficiency_error and self.ncomp == 1:
             raise InputError("polarisation_efficiency_error needs a map of T, Q and U. Leave it out.")
 
+        self.matrix = None
+        if observation_matrix is not None:
+            if self.processing:
+                raise InputError("observation_matrix and processing both say what became of the sky. Give only one.")
+            temperature = partial(self._whole_temperature, next(iter(sky_map)) if splits else sky_map)
+            with about("observation_matrix"):
+                self.matrix = matrix_of(observation_matrix, self.footprint, self.ncomp, self.calibration, temperature)
+
     def __str__(self) -> str:
         return f"{'TQU'[: self.ncomp]} at {self.footprint.pixelisation}"
 
@@ -143,7 +155,7 @@ class Parts:
             variance = self.calibration.undo_in_variance(self.rms**2)
             draw = None if self._whole_rms is None else partial(self._draw_noise, self._whole_rms)
             noise = WhiteNoise(variance, self._noise_gain(variance, lmax), draw)
-        return Observation(name, field, self.fits, self._templates, noise, self.processing.of_sky)
+        return Observation(name, field, self.fits, self._templates, noise, self.processing.of_sky, self.matrix)
 
     def errors(self, name: str, lmax: int) -> list[MapError]:
         """The errors of the beam and the calibration to `lmax`, for a map of this `name`."""
@@ -182,6 +194,10 @@ class Parts:
                 if ours.any() and np.allclose(ours, values, rtol=1e-6, atol=0):
                     common.append((i, j))
         return common
+
+    def _whole_temperature(self, sky_map: Any) -> NDArray:
+        npix = self.footprint.pixelisation.npix
+        return at_pixels(sky_map, "any", "the map", npix, np.arange(npix), [self.ncomp])[0]
 
     def _draw_noise(self, rms: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         """The two maps of `Processing.of_noise`, calibrated as the data are."""

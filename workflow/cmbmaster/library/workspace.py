@@ -15,7 +15,7 @@ from cmbmaster.analysis.master import Analysis, BinnedAnalysis
 from cmbmaster.analysis.protocol import Maps, Statistics
 from cmbmaster.checks.advice import WORKSPACE
 from cmbmaster.checks.catalogue import MapFindings, bin_checks, map_checks
-from cmbmaster.config.analysis import MAX_REALISATIONS, Transfer
+from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.products import Products, window_products
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 Edges = Sequence[int] | str | os.PathLike[str]
 Kind = Literal["analytic", "hybrid", "monte_carlo"]
 
+SIMULATIONS = 32
 _LEAST_REALISATIONS = {None: 0, "analytic": 0, "hybrid": FEWEST_FOR_HYBRID, "monte_carlo": 2}
 
 
@@ -70,8 +71,11 @@ class Workspace:
     realisations : iterable, optional
         Simulations of signal plus noise, each like `maps` of `bandpowers`. They are measured one at a time.
     simulations : int, default 32
-        How many sets of pure skies measure the transfer matrix, if a field has `processing`, and how many draws of
-        its `rms_uk` measure its noise. That needs a `theory`.
+        How many sets of pure skies measure the transfer matrix, if a field has `processing` or an
+        `observation_matrix`, and how many draws of `rms_uk` go through `processing`, which needs a `theory`.
+    ranges : bool, optional
+        Whether further skies measure the power that those move far in ell, so that the result holds for skies unlike
+        the theory, and test that it does. It takes up to 2.2 times as long. By default, if a field has a matrix.
     iterations : int, default 0
         Of the map analysis. 0 is the pixel sum, for which the coupling is exact.
 
@@ -93,7 +97,8 @@ class Workspace:
         lmax: int | None = None,
         theory: Mapping[Any, Any] | None = None,
         realisations: Iterable[Any] = (),
-        simulations: int = 32,
+        simulations: int = SIMULATIONS,
+        ranges: bool | None = None,
         iterations: int = 0,
     ) -> None:
         self._is_lone = isinstance(fields, Field)
@@ -102,6 +107,8 @@ class Workspace:
         _require_own_noise(self._names, self._parts, self._splits)
         self._lmax, iterations = resolution(self._parts[0].footprint.pixelisation, lmax, iterations)
         simulations = whole_number(simulations, "simulations", 4, MAX_REALISATIONS)
+        if not isinstance(ranges, bool | np.bool_ | None):
+            raise InputError("ranges is True or False. Their number follows from that of the simulations.")
         if not np.iterable(realisations):
             raise InputError("realisations must be the simulated maps themselves, such as a generator of them")
 
@@ -116,7 +123,8 @@ class Workspace:
         if theory is not None:
             pairs = list(combinations_with_replacement(self._names, 2))
             cl = theory_of(theory, pairs, self._parts[0].ncomp, self._lmax)
-        if any(parts.processing for parts in self._parts):
+        has_matrix = any(parts.matrix for parts in self._parts)
+        if has_matrix or any(parts.processing for parts in self._parts):
             self._check_processing(cl)
         else:
             simulations = 0
@@ -127,7 +135,7 @@ class Workspace:
             theory=cl,
             one_sky=is_one_sky(theory),
             simulations=simulations,
-            solver=Transfer().model_dump(include={"form", "smoothing", "iterations"}),
+            ranges=has_matrix if ranges is None else bool(ranges),
         )
         self._realisations = self._analysis.measure_realisations(self._each_realisation(realisations))
 
@@ -255,8 +263,10 @@ class Workspace:
 
     def _check_processing(self, theory: NDArray | None) -> None:
         """Refuse or doubt what would spoil the simulations that pass through the fields' processing."""
-        if theory is None:
+        if theory is None and any(parts.processing for parts in self._parts):
             raise InputError("processing needs a theory, whose shape the simulated skies take. Give one near the data.")
+        if theory is None:
+            return
         empty = 2 + np.flatnonzero(theory[0, 0, 2:] == 0)
         if len(empty):
             warn(

@@ -24,11 +24,17 @@ from numpy.typing import NDArray
 
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.sky.realisations import ALL_ALM, SkyModel
-from cmbmaster.spectra.components import THEORY, dl_factor
+from cmbmaster.spectra.components import THEORY, dl_factor, theory_spectra
 from cmbmaster.spectra.ranges import range_profiles
 
 _FLOOR = 1e-6  # of a probe's Dl, relative to its peak
 _TILTS = {"T": -0.25, "E": 0.25, "B": -0.5}  # the power of ell that multiplies the alm of each field
+
+
+def flat_spectra(nfields: int, lmax: int) -> NDArray:
+    """Return the `cl` that stands in where there is no theory: Dl is 1 µK² in TT, and in any EE and BB."""
+    flat = np.pad(1 / dl_factor(np.arange(2, lmax + 1)), (2, 0))
+    return np.array([flat * (name[0] == name[1]) for name in theory_spectra(nfields)])
 
 
 def probe_amplitudes(cl: NDArray) -> NDArray:
