@@ -24,11 +24,12 @@ from cmbmaster.mapmaking.vectors import PIECE
 from cmbmaster.numerics import fourier
 from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.resampling import LENGTH_PER_MODE, THINNING, NarrowConvolution
-from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
+from cmbmaster.numerics.simd import WIDTH, add_scaled, load, prefetch, store, zeros
 
 MIN_SPACING = 3  # samples per knot below which the direct path is as quick
 _ALIASING = 5e-6  # the error allowed in the gain of any mode
 _FEW_KNOTS = 200  # their FFTs take no time
+_AHEAD = 24  # entries. A scan crosses rings, so each pixel is far in memory from the last, and is fetched early
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class SplineOperator:
         self._convolution = convolution
         ncomp = 1 + len(pointing.response)
         most_entries = len(pointing.run_pixels) + convolution.nknots
-        self._pixels = np.empty(most_entries, np.int32)
+        self._pixels = np.zeros(most_entries + _AHEAD, np.int32)
         self._weights = np.empty((most_entries, ncomp, 4), np.float32)
         self._ends = np.empty(convolution.nknots, np.int32)  # one past each knot's last entry
         _build(*pointing.runs, self._pixels, self._weights, self._ends)
@@ -199,6 +200,7 @@ def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, c
     for knot in range(len(ends)):
         for entry in range(np.uint32(start), np.uint32(ends[knot])):
             for component in range(ncomp):
+                prefetch(maps, (pixels[entry + _AHEAD] * ncomp + component) * WIDTH)
                 values = load(maps, (pixels[entry] * ncomp + component) * WIDTH)
                 a = add_scaled(a, weights[entry, component, 0], values)
                 b = add_scaled(b, weights[entry, component, 1], values)
@@ -222,6 +224,7 @@ def _from_knots(
         c, d = load(coefficients, (knot + 2) * WIDTH), load(coefficients, (knot + 3) * WIDTH)
         for entry in range(np.uint32(start), np.uint32(ends[knot])):
             for component in range(ncomp):
+                prefetch(sums, (pixels[entry + _AHEAD] * ncomp + component) * WIDTH)
                 value = add_scaled(zeros(), weights[entry, component, 0], a)
                 value = add_scaled(value, weights[entry, component, 1], b)
                 value = add_scaled(value, weights[entry, component, 2], c)

@@ -1,6 +1,7 @@
-"""Reuse of freed memory, where the C library is glibc."""
+"""Reuse and return of freed memory, where the C library is glibc."""
 
 import ctypes
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,8 +19,8 @@ def reusing_memory() -> Iterator[None]:
 
     Otherwise each is returned to the system, and comes back a zeroed page at a time: a tenth of a realisation's time.
     """
-    libc = ctypes.CDLL(None)
-    if not hasattr(libc, "gnu_get_libc_version"):
+    libc = _glibc()
+    if libc is None:
         yield
         return
 
@@ -34,3 +35,16 @@ def reusing_memory() -> Iterator[None]:
     finally:
         keep(_USUAL_BYTES)
         libc.malloc_trim(0)
+
+
+def return_free_memory() -> None:
+    """Give the system back all memory that is no longer in use, wherever in the heap it lies."""
+    gc.collect()
+    libc = _glibc()
+    if libc is not None:
+        libc.malloc_trim(0)
+
+
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None)
+    return libc if hasattr(libc, "gnu_get_libc_version") else None

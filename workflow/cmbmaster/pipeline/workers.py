@@ -2,7 +2,7 @@
 
 A job's command hands its arguments, environment and open log to a dispatcher, over a socket in a private folder, and
 waits for the exit status. The dispatcher passes it on to an idle worker, or forks a new one. If there is no
-dispatcher, the command runs the job itself. Only the standard library is imported here.
+dispatcher, the command runs the job itself. Nothing that is slow to import is imported here.
 """
 
 import json
@@ -13,6 +13,8 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+
+from cmbmaster.numerics.heap import return_free_memory
 
 RETIRE_MB = 500  # a worker that holds more after a job ends, and gives it back
 
@@ -111,6 +113,8 @@ def _work(dispatcher: socket.socket, run: Callable[[Sequence[str], float], int])
             status = run(arguments, time.process_time())
             for number in (1, 2):
                 os.dup2(nowhere, number)
+            if _resident_mb() >= RETIRE_MB:
+                return_free_memory()
             stays = status == 0 and _resident_mb() < RETIRE_MB
             if stays:
                 with suppress(OSError):
