@@ -12,13 +12,15 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.sphere.batched_analysis import ring_phases, sum_along_rings
 from cmbmaster.sphere.legendre import MAX_DEGREE, highest_order, lifted_diagonal
+from cmbmaster.sphere.ring_sums import CentredRings, OwnRings, RingSums, centre_and_radius
 from cmbmaster.sphere.transforms import Patch
 
 TABLE_BUDGET_BYTES = 400_000_000  # for all the tables alive in a process
 _ORDERS_PER_BLOCK = 32
 _MAPS_AT_ONCE = 32
+_WIDEST_CENTRED = 1.0  # radians. Wider patches gain nothing from rings about their centre
+_LEAST_CENTRED = 64  # nor do lower lmax
 _KAISER_BETA = 19.0  # interpolates to a few parts in 1e9
 _LONGEST_REACH = 64  # in ell; a short kernel keeps errors local where a spectrum is steep
 
@@ -86,41 +88,43 @@ class BatchedSpectra:
 
     Parameters
     ----------
-    table, degrees
-        The harmonics on the patch's rings, and the multipoles at which they are tabulated. Patches of about the same
-        size on the same rings use one table.
-    interpolation
-        (len(degrees), lmax + 1): takes a spectrum at those multipoles to every ell.
+    rings, table
+        What sums the maps along rings, and the harmonics on those. Patches with the same rings use one table.
+    to_spectrum
+        (degree, lmax + 1): takes the sums over m at the table's degrees to the spectrum at every ell.
     """
 
-    def __init__(self, patch: Patch, table: LegendreTable, degrees: NDArray, interpolation: NDArray) -> None:
-        self._patch = patch
+    def __init__(self, rings: RingSums, table: LegendreTable, to_spectrum: NDArray) -> None:
+        self._rings = rings
         self._table = table
+        self._to_spectrum = to_spectrum
         self._modes = np.empty(0, np.float32)
-
-        # The float32 sums are weighted by relative areas, which are near 1. The scale is put back in float64.
-        largest_area = patch.pixelisation.pixel_area
-        self._to_spectrum = interpolation * (largest_area**2 / (2 * degrees + 1))[:, None]
-        self._phases = []
-        orders = highest_order(degrees[-1], np.sin(patch.rings.theta))
-        for weight, phases in zip(patch.rings.area / largest_area, ring_phases(patch, orders), strict=True):
-            both_signs = np.where(np.arange(len(phases)) > 0, np.sqrt(2), 1.0)  # m stands for -m too
-            self._phases.append((weight * both_signs * phases).astype(np.complex64))
 
     @classmethod
     def plan(cls, patch: Patch, lmax: int) -> "BatchedSpectra | None":
         """Prepare to measure spectra up to `lmax` on a patch. Return None if its table would not fit in memory."""
-        theta = patch.rings.theta
-        degrees, stride, reach = _sampling(_diameter(patch), lmax)
-        key = theta.tobytes(), degrees.tobytes()
+        centre, radius = centre_and_radius(patch)
+        degrees, stride, reach = _sampling(2 * radius, lmax)
+        if degrees[-1] > MAX_DEGREE:
+            return None
+        choices: list[RingSums] = [OwnRings(patch, degrees[-1])]
+        if radius < _WIDEST_CENTRED and lmax >= _LEAST_CENTRED:
+            choices.append(CentredRings(patch, degrees[-1], centre, radius))
+        # Each of a table's values, of four bytes, multiplies a real part and an imaginary one.
+        rings = min(choices, key=lambda each: each.work + table_bytes(each.theta, degrees) / 2)
+
+        key = rings.theta.tobytes(), degrees.tobytes()
         table = _tables.get(key)
         if table is None:
             free_bytes = TABLE_BUDGET_BYTES - sum(other.nbytes for other in _tables.values())
-            if degrees[-1] > MAX_DEGREE or table_bytes(theta, degrees) > free_bytes:
+            if table_bytes(rings.theta, degrees) > free_bytes:
                 return None
-            table = LegendreTable(theta, degrees)
+            table = LegendreTable(rings.theta, degrees)
             _tables[key] = table
-        return cls(patch, table, degrees, _interpolation(degrees, stride, reach, lmax))
+
+        # The float32 sums are weighted by relative areas. The scale is put back in float64.
+        scale = patch.pixelisation.pixel_area**2 / (2 * degrees + 1)
+        return cls(rings, table, _interpolation(degrees, stride, reach, lmax) * scale[:, None])
 
     def spectra(self, values: NDArray) -> NDArray:
         """Return the float64 spectra (nbatch, lmax + 1) of float32 `values` (nbatch, npix), already windowed."""
@@ -130,10 +134,10 @@ class BatchedSpectra:
 
     def _ring_modes(self, values: NDArray) -> NDArray:
         """Return the Fourier sums along each ring as (m, ring, 2 maps): the real parts, and then the imaginary ones."""
-        shape = self._table.blocks[-1].orders.stop, len(self._phases), 2 * len(values)
+        shape = self._table.blocks[-1].orders.stop, len(self._rings.theta), 2 * len(values)
         if self._modes.shape != shape:  # fresh memory would cost as much as the FFTs
             self._modes = np.empty(shape, np.float32)
-        sum_along_rings(self._patch, values.T, self._phases, self._modes)
+        self._rings.write(values, self._modes)
         return self._modes
 
     def _power(self, modes: NDArray) -> NDArray:
@@ -143,14 +147,6 @@ class BatchedSpectra:
             sums = block.values @ modes[block.orders, block.rings]
             power[block.degrees] += np.einsum("mlb,mlb->lb", sums, sums)
         return power.reshape(len(power), 2, -1).sum(axis=1).T
-
-
-def _diameter(patch: Patch) -> float:
-    """Return an upper bound, in radians, on the arc between two pixels of a patch."""
-    vectors = patch.pixelisation.centres(patch.pixels)
-    centre = vectors.mean(axis=0)
-    cosine = (vectors @ centre).min() / max(float(np.linalg.norm(centre)), 1e-300)
-    return 2 * float(np.arccos(np.clip(cosine, -1, 1)))
 
 
 def _sampling(diameter: float, lmax: int) -> tuple[NDArray, int, int]:

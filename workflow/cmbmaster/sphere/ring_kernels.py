@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.numerics.compiled import kernel
+from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
 from cmbmaster.sphere.legendre import LIFT, NEGLIGIBLE
 
 
@@ -77,6 +78,34 @@ def unfold(sums: NDArray, length: int, phases: NDArray, modes: NDArray, ring: in
         for sky in range(batch):
             real[sky] = cos * row[2 * sky] - sin * sign * row[2 * sky + 1]
             imaginary[sky] = sin * row[2 * sky] + cos * sign * row[2 * sky + 1]
+
+
+@kernel
+def spread(
+    columns: NDArray,
+    start: int,
+    stop: int,
+    ring: int,
+    first_rings: NDArray,
+    across: NDArray,
+    first_points: NDArray,
+    along: NDArray,
+    row: NDArray,
+) -> None:
+    """Add what the pixels from `start` up to `stop` give one `ring` to its points, `row` (point, lanes).
+
+    `columns` (pixel, lanes) are the maps, in whole vectors. A pixel has the weights `across` (pixel, tap) on the rings
+    from its entry in `first_rings` on, and the weights `along` on the points from its entry in `first_points` on.
+    """
+    lanes = columns.shape[1]
+    for pixel in range(start, stop):
+        weight, first, taps = across[pixel, ring - first_rings[pixel]], first_points[pixel], along[pixel]
+        for block in range(lanes // WIDTH):
+            lane = block * WIDTH
+            values = add_scaled(zeros(), weight, load(columns, pixel * lanes + lane))
+            for tap in range(len(taps)):
+                offset = (first + tap) * lanes + lane
+                store(row, offset, add_scaled(load(row, offset), taps[tap], values))
 
 
 @kernel
