@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cmbmaster.errors import InputError
-from cmbmaster.spectra import display
+from cmbmaster.spectra import display, given
 from cmbmaster.spectra.averages import Draws, NoiseWorth
 from cmbmaster.spectra.map_errors import DeclaredErrors
 
@@ -76,6 +76,9 @@ class Bandpowers:
         The errors of beams and calibration, as `Likelihood` takes them. None if there are none.
     sky_of : mapping of str to int, or None
         For each map's name, the number of its frequency. None unless the maps are known to have several.
+    reversed_windows : numpy.ndarray or None
+        (band, 3, lmax + 1): the parts of `windows` on TE, TB and EB that act on ET, BT and BE, which differ from those
+        between two maps that are turned or calibrated differently. None if they are not known or not needed.
     """
 
     map_a: NDArray
@@ -105,6 +108,57 @@ class Bandpowers:
     split_noise: NDArray | None = None
     declared_errors: DeclaredErrors | None = None
     sky_of: Mapping[str, int] | None = None
+    reversed_windows: NDArray | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        labels: Sequence[Sequence[str]],
+        Dl: ArrayLike,
+        covariance: ArrayLike,
+        windows: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        bins: ArrayLike,
+        windows_on: Literal["Dl", "Cl"],
+        noise: ArrayLike | None = None,
+        fiducial: ArrayLike | None = None,
+        dof: ArrayLike | None = None,
+    ) -> Self:
+        """Bandpowers that were measured elsewhere, for a `Likelihood` or a `Fit`.
+
+        Parameters
+        ----------
+        labels : sequence of (str, str, str)
+            For each band, the names of its two maps and of its spectrum, such as ("f090", "f150", "TE").
+        Dl : array_like
+            (band,) in µK², with the noise subtracted.
+        covariance : array_like
+            (band, band) in µK⁴. It is taken as exact.
+        windows : array_like, or mapping of str to array_like
+            (band, ell) from ell 0: each band's weights on its own spectrum. Or such an array for each spectrum of the
+            sky that the bands respond to, by names such as "EE", "TE" and "ET".
+        bins : array_like
+            (band, 2): the first and the last multipole of each band's bin.
+        windows_on : {"Dl", "Cl"}
+            What the windows multiply.
+        noise, fiducial : array_like, optional
+            (band,) in µK²: the Dl of the noise, and of the sky that the covariance is for. Every form but "gaussian"
+            needs both.
+        dof : array_like, optional
+            (band,): the number of modes in each band.
+
+        Returns
+        -------
+        Bandpowers
+            What was not given is NaN.
+
+        Raises
+        ------
+        InputError
+            If the arrays do not go together, are not finite, or have a band twice.
+        """
+        optional = {"noise": noise, "fiducial": fiducial, "dof": dof}
+        return cls(**given.attributes(labels, Dl, covariance, windows, bins, windows_on, optional))
 
     def __len__(self) -> int:
         return len(self.Dl)
@@ -332,8 +386,9 @@ class Bandpowers:
 
         chosen = {name: getattr(self, name)[keep] for name in (*PER_BAND, "windows")}
         chosen["realisations"] = self.realisations[:, keep]
-        if self.split_noise is not None:
-            chosen["split_noise"] = self.split_noise[keep]
+        for name in ("split_noise", "reversed_windows"):
+            if getattr(self, name) is not None:
+                chosen[name] = getattr(self, name)[keep]
         if self.declared_errors is not None:
             chosen["declared_errors"] = self.declared_errors.select(keep)
         for name in MATRICES:
@@ -347,7 +402,7 @@ class Bandpowers:
 MATRICES = ("modelled_covariance", "added_covariance")
 _OTHER_SHAPES = (
     "windows", "theory_spectra", "realisations", "covariance_kind", "draws", "noise_worth", "split_noise",
-    "declared_errors", "sky_of",
+    "declared_errors", "sky_of", "reversed_windows",
 )  # fmt: skip
 PER_BAND = tuple(field.name for field in fields(Bandpowers) if field.name not in (*MATRICES, *_OTHER_SHAPES))
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 THEORY = ("TT", "TE", "TB", "EE", "EB", "BB")
+REVERSED = ("ET", "BT", "BE")  # between two maps, these may differ from TE, TB and EB
 TT, TE, TB, ET, EE, EB, BT, BE, BB = range(9)  # indices on a `spectrum` axis
 
 

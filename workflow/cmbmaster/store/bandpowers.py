@@ -42,6 +42,8 @@ def put_bandpowers(writer: Writer, result: Bandpowers) -> None:
     put_noise_worth(writer, result.noise_worth)
 
     writer.put("windows", "band theory_spectrum ell", result.windows)
+    if result.reversed_windows is not None:
+        writer.put("reversed_windows", "band reversed_spectrum ell", result.reversed_windows)
     writer.put("theory_spectrum", "theory_spectrum", result.theory_spectra)
     writer.put("ell", "ell", np.arange(result.windows.shape[-1]))
 
@@ -64,6 +66,7 @@ def read_bandpowers(path: str | Path) -> Bandpowers:
         split_noise=store.get("split_noise"),
         declared_errors=_read_declared(store),
         sky_of=store.attrs.get("sky_of") or _earlier_skies(store),
+        reversed_windows=store.get("reversed_windows"),
     )
 
 
