@@ -1,7 +1,7 @@
 """The forms of the likelihood. Each gives the log-density of the measured bandpowers, given their expectation.
 
 A form is made from the bands that it describes, and called with their expected Dl (band,) in µK². `fits_errors`
-tells it that declared errors of beams and calibration are fitted around it, by `profile.Profile`.
+tells it that errors of beams and calibration are fitted around it, by `profile.Profile` or by a `Fit`.
 """
 
 import warnings
@@ -45,6 +45,16 @@ class Form(Protocol):
         After a small step of the parameters, the log-density is -|misfit - design step|² / 2 and a constant.
         """
 
+    def misfit(self, expected: NDArray, data: NDArray, left_out: NDArray | None = None) -> NDArray:
+        """The misfit (point, band) of any `data` about their expectation, both (point or 1, band) in µK².
+
+        The log-density is exactly -|misfit|² / 2 and a constant. It is NaN where the form has none. If the data are
+        among the realisations that made the covariance, `left_out` (point,) has their indices there.
+        """
+
+    def carried(self, realisations: NDArray, sky: NDArray) -> NDArray:
+        """The `realisations` (realisation, band) as they would be of a `sky` (band,) that is near the fiducial one."""
+
 
 class Gaussian:
     """A Gaussian, marginalised over its covariance where that is known only from realisations.
@@ -56,14 +66,17 @@ class Gaussian:
 
     def __init__(self, bands: Bandpowers, *, fits_errors: bool = False) -> None:
         self._data = bands.Dl
+        self._fiducial = bands.fiducial
         self._count = bands.worth
+        self._log_jacobian = 0.0
+        self._deviations: NDArray | None = None  # of the realisations from their mean, if they are the covariance
         # The Gaussians of a mixture: their precisions (Gaussian, band) once whitened, and their log-weights.
         self._mixture: tuple[NDArray, NDArray] | None = None
         size = len(bands)
         self._added = np.zeros(size)  # the known terms' variances (band,), once whitened
         if bands.modelled_covariance is not None:
             covariance = bands.modelled_covariance if fits_errors else bands.covariance
-            self._whiten, log_determinant, self._muted = _whitening(covariance, fits_errors)
+            self._whiten, log_determinant, self._muted = whitening(covariance, fits_errors)
             if fits_errors and bands.added_covariance is not None:
                 self._diagonalise(bands.added_covariance)
             log_norm = -(size * np.log(2 * np.pi) + log_determinant + np.log1p(self._added).sum()) / 2
@@ -75,7 +88,8 @@ class Gaussian:
         if dof < SPARE_REALISATIONS:
             raise InputError(_too_few_realisations(bands, count))
         covariance = np.atleast_2d(np.cov(bands.realisations, rowvar=False))
-        self._whiten, log_determinant, self._muted = _whitening(covariance, fits_errors)
+        self._deviations = bands.realisations - bands.realisations.mean(axis=0)
+        self._whiten, log_determinant, self._muted = whitening(covariance, fits_errors)
         volume = size * np.log(np.pi * (count - 1)) + log_determinant
         self._constant = scipy.special.gammaln(count / 2) - scipy.special.gammaln(dof / 2) - volume / 2
 
@@ -92,13 +106,22 @@ class Gaussian:
         self._whiten = vectors.T @ self._whiten
         self._added = np.maximum(added, 0)
 
+    def residual(self, expected: NDArray, data: NDArray) -> NDArray:
+        """What is taken as Gaussian (..., band), in µK². Other forms differ from this one only here."""
+        return data - expected
+
     def of_residual(self, residual: NDArray) -> float:
         """The log-density of a difference (band,) from the expectation, in µK²."""
-        squares = (self._whiten @ residual) ** 2
+        return float(self._log_density((self._whiten @ residual) ** 2))
+
+    def _log_density(self, squares: NDArray) -> NDArray:
+        """The log-density (...) of whitened residuals with these `squares` (..., band)."""
         if self._mixture is None:
-            return float(self._constant - self._count / 2 * np.log1p(squares.sum() / (self._count - 1)))
+            return self._constant - self._count / 2 * np.log1p(squares.sum(axis=-1) / (self._count - 1))
         precisions, constants = self._mixture
-        return float(np.logaddexp.reduce(constants - precisions @ squares / 2))
+        terms = constants - squares @ precisions.T / 2
+        largest = terms.max(axis=-1)
+        return largest + np.log(np.exp(terms - largest[..., None]).sum(axis=-1))
 
     def chi_squared_of(self, residual: NDArray) -> float:
         """The χ² of a difference (band,) from the expectation, in µK²."""
@@ -116,10 +139,12 @@ class Gaussian:
         return root * misfit, root[:, None] * (self._whiten @ slopes)
 
     def __call__(self, expected: NDArray) -> float:
-        return self.of_residual(self._data - expected)
+        residual = self.residual(expected, self._data)
+        return -np.inf if np.isnan(residual).any() else self.of_residual(residual) + self._log_jacobian
 
     def chi_squared(self, expected: NDArray) -> float:
-        return self.chi_squared_of(self._data - expected)
+        residual = self.residual(expected, self._data)
+        return np.inf if np.isnan(residual).any() else self.chi_squared_of(residual)
 
     def dof(self, slopes: NDArray) -> int:
         whiten = self._whiten / np.sqrt(1 + self._added)[:, None]
@@ -130,6 +155,30 @@ class Gaussian:
 
     def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
         return self.weighted(self._data - expected, slopes)
+
+    def misfit(self, expected: NDArray, data: NDArray, left_out: NDArray | None = None) -> NDArray:
+        whitened = self.residual(expected, data) @ self._whiten.T
+        if left_out is not None and self._deviations is not None:
+            whitened = self._without_own_part(whitened, self._deviations[left_out] @ self._whiten.T)
+        loss = self._log_density(np.zeros(len(self._whiten))) - self._log_density(whitened**2)
+        misfit = whitened / np.sqrt(1 + self._added)
+        chi2 = np.maximum(np.sum(misfit**2, axis=-1), 1e-300)
+        return misfit * np.sqrt(2 * np.maximum(loss, 0) / chi2)[..., None]
+
+    def _without_own_part(self, whitened: NDArray, own: NDArray) -> NDArray:
+        """Residuals (point, band), whitened by the covariance of the realisations less the one that deviates by `own`.
+
+        A realisation fits a covariance that it helped to make better than the data do.
+        """
+        assert self._deviations is not None
+        count = len(self._deviations)
+        length = np.maximum(np.sum(own**2, axis=-1, keepdims=True), 1e-300)
+        stretch = 1 / np.sqrt(1 - length * count / (count - 1) ** 2) - 1
+        along = own * np.sum(own * whitened, axis=-1, keepdims=True) / length
+        return (whitened + stretch * along) * np.sqrt((count - 2) / (count - 1))
+
+    def carried(self, realisations: NDArray, sky: NDArray) -> NDArray:
+        return realisations + sky - self._fiducial
 
 
 def _too_few_realisations(bands: Bandpowers, count: int) -> str:
@@ -144,7 +193,7 @@ def _too_few_realisations(bands: Bandpowers, count: int) -> str:
     )
 
 
-def _whitening(covariance: NDArray, mute_repeats: bool) -> tuple[NDArray, float, NDArray]:
+def whitening(covariance: NDArray, mute_repeats: bool) -> tuple[NDArray, float, NDArray]:
     """The matrix that takes residuals to independent ones of unit variance, and the covariance's log-determinant.
 
     Noiseless maps of one sky repeat each other, which is refused. But they do tell their relative gain, so with
@@ -191,15 +240,14 @@ def _is_auto(bands: Bandpowers) -> NDArray:
     return one_map & np.isin(bands.spectrum, ["TT", "EE", "BB"])
 
 
-class OffsetLognormal:
+class OffsetLognormal(Gaussian):
     """The Gaussian form in ln(Dl + noise) (Bond, Jaffe & Knox 2000), or in Dl where that sum can be negative.
 
     The covariance is carried over to the logarithms at the fiducial sky, which is where it was measured.
     """
 
     def __init__(self, bands: Bandpowers, *, fits_errors: bool = False) -> None:
-        self._gaussian = Gaussian(bands, fits_errors=fits_errors)
-        self._data = bands.Dl
+        super().__init__(bands, fits_errors=fits_errors)
         noise = total_noise(bands)
         lowest = np.vstack([bands.Dl, bands.fiducial, bands.realisations]).min(axis=0)
         self._logged = _is_auto(bands) & (lowest + noise > 0)  # the bands whose logarithm is taken
@@ -223,36 +271,35 @@ class OffsetLognormal:
                 stacklevel=3,
             )
         self._noise = noise[self._logged]
-        self._measured = bands.Dl[self._logged] + self._noise
         self._scale = bands.fiducial[self._logged] + self._noise
-        self._log_jacobian = float(np.log(self._scale / self._measured).sum())
+        self._log_jacobian = float(np.log(self._scale / (bands.Dl[self._logged] + self._noise)).sum())
 
-    def _residual(self, expected: NDArray) -> NDArray | None:
-        """The residuals (band,) in µK², or None if the expectation has no logarithm."""
-        total = expected[self._logged] + self._noise
-        if np.any(total <= 0):
-            return None
-        residual = self._data - expected
-        residual[self._logged] = self._scale * np.log(self._measured / total)
+    def residual(self, expected: NDArray, data: NDArray) -> NDArray:
+        residual = data - expected
+        measured, total = (_positive(each[..., self._logged] + self._noise) for each in (data, expected))
+        residual[..., self._logged] = self._scale * np.log(measured / total)
         return residual
 
-    def __call__(self, expected: NDArray) -> float:
-        residual = self._residual(expected)
-        return -np.inf if residual is None else self._gaussian.of_residual(residual) + self._log_jacobian
-
-    def chi_squared(self, expected: NDArray) -> float:
-        residual = self._residual(expected)
-        return np.inf if residual is None else self._gaussian.chi_squared_of(residual)
-
-    def dof(self, slopes: NDArray) -> int:
-        return self._gaussian.dof(slopes)
-
     def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
-        residual = self._residual(expected)
-        assert residual is not None
         slopes = slopes.copy()
         slopes[self._logged] *= (self._scale / (expected[self._logged] + self._noise))[:, None]
-        return self._gaussian.weighted(residual, slopes)
+        return self.weighted(self.residual(expected, self._data), slopes)
+
+    def carried(self, realisations: NDArray, sky: NDArray) -> NDArray:
+        factor = np.ones(len(sky))
+        factor[self._logged] = (sky[self._logged] + self._noise) / self._scale
+        return sky + factor * (realisations - self._fiducial)
+
+
+def _positive(values: NDArray) -> NDArray:
+    """The `values`, with NaN for those that have no logarithm."""
+    return np.where(values > 0, values, np.nan)
+
+
+def deviance(ratio: NDArray) -> NDArray:
+    """sign(x - 1) √(2 (x - 1 - ln x)), for the `ratio` x of a measured power to its mean. NaN unless x is positive."""
+    excess = _positive(ratio) - 1
+    return np.sign(excess) * np.sqrt(2 * np.maximum(excess - np.log1p(excess), 0))
 
 
 def _tied_to(bands: Bandpowers, logged: NDArray) -> NDArray:
@@ -295,6 +342,7 @@ class ChiSquared:
             )
         self._noise = total_noise(bands)
         self._measured = bands.Dl + self._noise
+        self._fiducial = bands.fiducial
         negative = self._measured <= 0
         if negative.any():
             raise InputError(
@@ -326,6 +374,12 @@ class ChiSquared:
     def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
         total, root = expected + self._noise, np.sqrt(self._half_dof)
         return root * (self._measured / total - 1), (root / total)[:, None] * slopes
+
+    def misfit(self, expected: NDArray, data: NDArray, left_out: NDArray | None = None) -> NDArray:
+        return np.sqrt(self._half_dof) * deviance((data + self._noise) / _positive(expected + self._noise))
+
+    def carried(self, realisations: NDArray, sky: NDArray) -> NDArray:
+        return (realisations + self._noise) * (sky + self._noise) / (self._fiducial + self._noise) - self._noise
 
 
 def _doubts_about_chi2(bands: Bandpowers) -> list[str]:

@@ -11,14 +11,32 @@ from numpy.typing import ArrayLike, NDArray
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.likelihood.forms import ChiSquared, Form, Gaussian, OffsetLognormal
 from cmbmaster.likelihood.frequencies import foreground_warning
+from cmbmaster.likelihood.hamimeche_lewis import HamimecheLewis
 from cmbmaster.likelihood.profile import Profile
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, has_declared, require_known, require_named_spectra
 
-_FORMS: dict[str, Callable[..., Form]] = {
+FORMS: dict[str, Callable[..., Form]] = {
     "gaussian": Gaussian,
     "lognormal": OffsetLognormal,
     "chi2": ChiSquared,
+    "hamimeche_lewis": HamimecheLewis,
 }
+
+
+def form_named(name: str, bands: Bandpowers) -> Callable[..., Form]:
+    """The form with this `name`. It is refused if there is none, or if it needs what the `bands` came without."""
+    if name not in FORMS:
+        raise InputError(f"form: {name!r} is not one of {list(FORMS)}")
+    needed = {"noise": bands.noise, "fiducial": bands.fiducial}
+    if name == "chi2":
+        needed["dof"] = bands.dof
+    missing = [key for key, values in needed.items() if np.isnan(values).any()]
+    if missing and name != "gaussian":
+        raise InputError(
+            f"form: {name!r} needs the {' and '.join(missing)} of the bands, which came without. Give them, or use "
+            "'gaussian'."
+        )
+    return FORMS[name]
 
 
 class Likelihood:
@@ -31,10 +49,10 @@ class Likelihood:
     ----------
     bandpowers : Bandpowers
         A result. Only its constrained bands are used.
-    form : {"gaussian", "lognormal", "chi2"}, default "gaussian"
+    form : {"gaussian", "lognormal", "chi2", "hamimeche_lewis"}, default "gaussian"
         "gaussian" has Sellentin & Heavens's correction if the covariance is that of realisations, and none if it is
         analytic or hybrid. "lognormal" is offset by the noise, and corrected alike. "chi2" is the paper's, for one
-        auto-spectrum, and needs no covariance.
+        auto-spectrum, and needs no covariance. "hamimeche_lewis" is for several maps or fields with few modes.
     spectra : sequence of str, optional
         Names such as "TT". All by default.
     pairs : sequence of (str, str), optional
@@ -63,22 +81,21 @@ class Likelihood:
         self,
         bandpowers: Bandpowers,
         *,
-        form: Literal["gaussian", "lognormal", "chi2"] = "gaussian",
+        form: Literal["gaussian", "lognormal", "chi2", "hamimeche_lewis"] = "gaussian",
         spectra: Sequence[str] | None = None,
         pairs: Sequence[Sequence[str]] | None = None,
         lmin: int = 0,
         lmax: int | None = None,
     ) -> None:
-        if form not in _FORMS:
-            raise InputError(f"form: {form!r} is not one of {list(_FORMS)}")
         choice = _choice(bandpowers, spectra, pairs, lmin, lmax)
         self._bands = bandpowers.select(**choice)
+        make_form = form_named(form, self._bands)
         self._form: Form | Profile
         if has_declared(bandpowers):
-            self._form = Profile(bandpowers, _FORMS[form], **choice)
+            self._form = Profile(bandpowers, make_form, **choice)
         else:
-            self._form = _FORMS[form](self._bands)
-        for doubt in (foreground_warning(self._bands), _first_order_warning(self._bands)):
+            self._form = make_form(self._bands)
+        for doubt in (foreground_warning(self._bands), first_order_warning(self._bands)):
             if doubt:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
 
@@ -102,15 +119,7 @@ class Likelihood:
         InputError
             If `path` is not a store of bandpowers, or the constructor refuses the options.
         """
-        from cmbmaster.store.bandpowers import read_bandpowers
-        from cmbmaster.store.stores import Store
-
-        if not Path(path, "zarr.json").is_file() or "windows" not in Store(path):
-            raise InputError(
-                f"{path} is not a store of bandpowers. Give a finished run's "
-                "results/<name>/bandpowers/<window>/<binning>/bandpowers.zarr, or the cross_only.zarr beside it."
-            )
-        return cls(read_bandpowers(path), **options)
+        return cls(stored_bandpowers(path), **options)
 
     @property
     def bandpowers(self) -> Bandpowers:
@@ -169,16 +178,7 @@ class Likelihood:
 
     def _expectation(self, cl: Mapping[str, ArrayLike]) -> NDArray:
         """The Dl (band,) of a theory in µK². For a fit of declared errors, each multipole's part (band, ell) of it."""
-        require_named_spectra(cl)
-        given = {str(name).upper(): values for name, values in cl.items()}
-        missing = [name for name in self.requirements if name not in given]
-        if missing:
-            raise InputError(f"the theory lacks {missing}; it has {list(cl)}. Give zeros for a spectrum that vanishes.")
-        theory = {name: np.array(given[name], float) for name in self._bands.theory_spectra if name in given}
-        for name, values in theory.items():
-            if values.ndim != 1:
-                raise InputError(f"the theory's {name} has shape {values.shape}; give one value per ell, from 0")
-            values[:2] = 0  # they have no weight, and converting from Dl leaves NaN there
+        theory = checked_spectra(cl, self._bands.theory_spectra)
         expected = self._bands.predict(theory)
         if not np.isfinite(expected).all():
             raise InputError("the theory is not finite at every ell from 2 to lmax")
@@ -189,7 +189,35 @@ class Likelihood:
         return sum(parts, np.zeros(1))
 
 
-def _first_order_warning(bands: Bandpowers) -> str | None:
+def checked_spectra(cl: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str, NDArray]:
+    """The spectra of a user's theory `cl` that have these `names`. All but TB and EB must be there."""
+    require_named_spectra(cl)
+    given = {str(name).upper(): values for name, values in cl.items()}
+    missing = [name for name in names if name not in (*given, "TB", "EB")]
+    if missing:
+        raise InputError(f"the theory lacks {missing}; it has {list(cl)}. Give zeros for a spectrum that vanishes.")
+    theory = {name: np.array(given[name], float) for name in names if name in given}
+    for name, values in theory.items():
+        if values.ndim != 1:
+            raise InputError(f"the theory's {name} has shape {values.shape}; give one value per ell, from 0")
+        values[:2] = 0  # they have no weight, and converting from Dl leaves NaN there
+    return theory
+
+
+def stored_bandpowers(path: str | Path) -> Bandpowers:
+    """The result in the store at `path`. Any other path is refused."""
+    from cmbmaster.store.bandpowers import read_bandpowers
+    from cmbmaster.store.stores import Store
+
+    if not Path(path, "zarr.json").is_file() or "windows" not in Store(path):
+        raise InputError(
+            f"{path} is not a store of bandpowers. Give a finished run's "
+            "results/<name>/bandpowers/<window>/<binning>/bandpowers.zarr, or the cross_only.zarr beside it."
+        )
+    return read_bandpowers(path)
+
+
+def first_order_warning(bands: Bandpowers) -> str | None:
     """A message if `bands` are from an earlier release's store that does not say what its declared errors were."""
     if bands.declared_errors is None or bands.declared_errors.errors:
         return None

@@ -28,6 +28,19 @@ _MOST_STEPS = 100
 _PATIENCE = 3  # steps with no gain. Along a narrow, curved valley one step climbs the wall and the next comes down
 
 
+def turned_to_the_data(result: Bandpowers, chosen: Bandpowers) -> tuple[NDArray, Bandpowers]:
+    """The likely parameters (mode,) of a `result`'s declared errors, and its constrained bands as they then scatter.
+
+    The errors' own term is gone from the covariance. `chosen` are the bands that will be fitted.
+    """
+    every = result.select()
+    start, likely = fitted_errors(every)
+    turned = aligned(every, start)
+    if len(pairs_of(chosen)) > 1:  # it is nothing beside the sky's variance, and matters only where that cancels
+        turned = turned.with_added(scatter_within_bins(every, likely))
+    return start, turned
+
+
 class Profile:
     """The likelihood of those constrained bands of a `result` that `Bandpowers.select` keeps with this `choice`.
 
@@ -36,12 +49,8 @@ class Profile:
     """
 
     def __init__(self, result: Bandpowers, form: Callable[..., Form], **choice: Any) -> None:
-        every = result.select()
-        self._start, likely = fitted_errors(every)
-        turned = aligned(every, self._start)
-        bands = every.select(**choice)
-        if len(pairs_of(bands)) > 1:  # it is nothing beside the sky's variance, and matters only where that cancels
-            turned = turned.with_added(scatter_within_bins(every, likely))
+        bands = result.select(**choice)
+        self._start, turned = turned_to_the_data(result, bands)
         self._form = form(turned.select(**choice), fits_errors=True)
 
         # The volume that Laplace's method gives the parameters, at the fiducial sky. If it followed the theory, each
