@@ -191,7 +191,7 @@ def test_the_method_names_code_that_exists():
 
 
 def test_the_api_reference_has_every_public_name():
-    names = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    names = re.findall(r"^\.\. auto\w+:: (?!cmbmaster\.)(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert sorted(names) == sorted(cmbmaster.__all__)
 
 

@@ -1,7 +1,8 @@
 """MASTER (Hivon et al. 2002, ApJ 567, 2): CMB data to unbiased bandpowers.
 
 `estimate` turns one map into `Bandpowers`. A `Workspace` of some `Field`s gives all their spectra with a covariance.
-`load` opens a run that the workflow has finished, and `Likelihood` holds a theory against any result.
+`load` opens a run that the workflow has finished, `Likelihood` holds a theory against any result, and a `Fit` gives
+parameters.
 
 The names in `__all__` are the public interface, and the modules are internal. The names load on first use, so that jobs
 start quickly.
@@ -15,6 +16,7 @@ __version__ = "1.1.0"
 _HOMES = {
     "Bandpowers": "spectra.bandpowers",
     "Field": "library.field",
+    "Fit": "likelihood",
     "InputError": "errors",
     "InputWarning": "errors",
     "Likelihood": "likelihood",

@@ -9,6 +9,8 @@ dependencies:
       - camb==2.0.5
       - chardet==7.8.0
       - ducc0==0.42.0
+      - emcee==3.1.6
+      - fgspectra==1.4.1
       - h5py==3.16.0
       - healpy==1.20.1
       - jinja2==3.1.6

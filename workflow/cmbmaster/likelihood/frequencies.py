@@ -10,7 +10,7 @@ _SIGMA = 6.0
 _FRACTION = 0.03
 _REMEDY = (
     "The likelihood compares them all with one CMB and has no foregrounds, which bias the fit. Choose the cleanest "
-    "frequency with pairs, or fit foregrounds with the SACC files for mflike or BBPower."
+    "frequency with pairs, or fit foregrounds with cmbmaster.Fit, mflike or BBPower."
 )
 
 

@@ -6,7 +6,7 @@ A sky's spectra are an array (theory spectrum, lmax + 1) of C_ell in µK². Its 
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,16 +31,23 @@ def camb_spectra(arguments: Mapping[str, Any], lmax: int, nfields: int = 3) -> d
     nfields
         3, or 1 if only TT need be accurate.
     """
+    return camb_parts(arguments, lmax, ("total",), nfields)[0]
+
+
+def camb_parts(
+    arguments: Mapping[str, Any], lmax: int, parts: Sequence[str], nfields: int = 3
+) -> list[dict[str, NDArray]]:
+    """Return the same as `camb_spectra` for each of some `parts`, by CAMB's names such as "total" and "tensor"."""
     import camb
 
     settings = {**_camb_defaults(arguments, lmax, nfields), **arguments}
     _warn_of_coarse_lensing(arguments, lmax, nfields)
     try:
         results = camb.get_results(camb.set_params(**settings))
-        total = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, spectra=("total",))["total"]
+        spectra = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, spectra=parts)
     except Exception as error:  # CAMB raises many kinds, and all mean that it refuses these parameters
         raise InputError(f"CAMB refuses {dict(arguments)}: {error}. See camb.set_params for the keys.") from None
-    return dict(zip(("TT", "EE", "BB", "TE"), total.T, strict=True))
+    return [dict(zip(("TT", "EE", "BB", "TE"), spectra[part].T, strict=True)) for part in parts]
 
 
 def needs_accurate_lensing(arguments: Mapping[str, Any], lmax: int, nfields: int) -> bool:
