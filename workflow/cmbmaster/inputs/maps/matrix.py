@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
 from cmbmaster.formats.observation_matrix import CHUNK, WholeSkyMatrix, indices_of
+from cmbmaster.formats.observation_matrix_files import require_room
 from cmbmaster.instrument.map_calibration import MapCalibration
 from cmbmaster.mapmaking.matrix.operator import ObservationMatrix
 from cmbmaster.sphere.healpix import Healpix
@@ -100,6 +101,8 @@ class UserMatrix:
 
     def read(self, pixels: NDArray) -> Any:
         """Read the rows of some RING `pixels` as they are, as a CSR array (component · pixel, all columns)."""
+        if self._to_sky is not None:
+            require_room(2 * self.entries(pixels), f"{self.whole.name}, with its copy for the calibration or for IAU,")
         return self.whole.rows(self.rows_of(pixels).ravel())
 
     def operator(self, rows: Any, pixels: NDArray) -> ObservationMatrix:
@@ -119,14 +122,24 @@ class UserMatrix:
         shape = rows.shape[0], self.ncomp * len(sky_pixels)
         matrix = scipy.sparse.csr_array((rows.data, rows.indices, rows.indptr), shape)
 
-        # The detectors saw a sky G s, with G the calibration, so the calibrated map is G⁻¹ R G s. A gain cancels.
-        to_sky = self.calibration.inverse * self.calibration.gain
-        if self.convention == "IAU":
-            to_sky = to_sky @ _IAU
-        if self.ncomp == 3 and not np.allclose(to_sky, np.eye(3), rtol=0, atol=1e-12):
+        to_sky = self._to_sky
+        if to_sky is not None:
             matrix = _in_each_pixel(to_sky, len(pixels)) @ matrix
             matrix = matrix @ _in_each_pixel(np.linalg.inv(to_sky), len(sky_pixels))
         return ObservationMatrix.from_sparse(matrix, pixels, sky_pixels, self.ncomp)
+
+    @property
+    def _to_sky(self) -> NDArray | None:
+        """What turns the matrix's T, Q and U into the sky's, as (3, 3), or None if they are the same.
+
+        The detectors saw a sky G s, with G the calibration, so the calibrated map is G⁻¹ R G s. A gain cancels.
+        """
+        is_iau = self.convention == "IAU"
+        is_polarised = self.calibration != MapCalibration(self.calibration.gain)
+        if self.ncomp == 1 or not (is_iau or is_polarised):
+            return None
+        to_sky = self.calibration.inverse * self.calibration.gain
+        return to_sky @ _IAU if is_iau else to_sky
 
 
 def _in_each_pixel(mixing: NDArray, count: int) -> Any:
