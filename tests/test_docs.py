@@ -18,6 +18,7 @@ from cmbmaster.cli import main
 from cmbmaster.formats.tod.native import NativeRecording
 from cmbmaster.store.bandpowers import read_bandpowers
 from support import ROOT, merged, run_here, spectrum_file
+from user_matrices import applied, as_nested, patch, ring_filter, saved
 
 PAGES = sorted(page for pattern in ("*.md", "docs/*.md", "config/*.md", "results/*.md") for page in ROOT.glob(pattern))
 
@@ -60,7 +61,7 @@ def run_example(text, folder, signal=4):
     assert np.all(np.isfinite(result.Dl) & (result.error > 0))
 
 
-@pytest.mark.parametrize("index", [0, 1, 4, 5])
+@pytest.mark.parametrize("index", [0, 1, 5, 6])
 def test_each_way_in_gives_bandpowers(index, files):
     run_example(blocks("your-data.md", "yaml")[index], files)
 
@@ -70,6 +71,15 @@ def test_the_example_of_a_calibration_gives_bandpowers(files, tmp_path):
     shutil.copy(files / "mask.fits", tmp_path)
     healpy.write_map(tmp_path / "tqu.fits", np.random.default_rng(1).normal(0, 40, (3, 12 * 32**2)))
     run_example(blocks("calibration.md", "yaml")[0], tmp_path)
+
+
+@pytest.mark.slow
+def test_the_example_of_an_observation_matrix_gives_bandpowers(tmp_path):
+    matrix = ring_filter(32, patch(32), 3)
+    filtered = applied(matrix, np.random.default_rng(0).normal(0, 4e-5, (3, 12 * 32**2)))
+    healpy.write_map(tmp_path / "filterbin_filtered_map.fits", healpy.reorder(filtered, r2n=True), nest=True)
+    saved(tmp_path / "filterbin_obs_matrix.npz", as_nested(matrix, 32))
+    run_example(blocks("your-data.md", "yaml")[4], tmp_path)
 
 
 def test_the_example_of_hdf5_is_read(tmp_path):
@@ -136,7 +146,7 @@ def test_the_array_example_gives_bandpowers(with_plate, tmp_path):
 def test_the_toast_example_gives_bandpowers(tmp_path, toast_python):
     subprocess.run([toast_python, ROOT / "tests/formats/toast_observation.py", tmp_path], check=True)
     (tmp_path / "toast").symlink_to(tmp_path / "satellite_hwp/plain")
-    run_example(blocks("your-data.md", "yaml")[6], tmp_path)
+    run_example(blocks("your-data.md", "yaml")[7], tmp_path)
 
 
 def test_a_map_becomes_bandpowers_in_five_lines(files):
@@ -148,7 +158,7 @@ def test_a_map_becomes_bandpowers_in_five_lines(files):
 
 
 @pytest.mark.slow
-def test_the_librarys_fields_give_cross_spectra_and_a_covariance_in_five_lines():
+def test_the_librarys_fields_give_cross_spectra_and_a_covariance_in_five_lines(tmp_path):
     from matplotlib import pyplot
 
     rng, z = np.random.default_rng(0), healpy.pix2vec(32, np.arange(12 * 32**2))[2]
@@ -160,7 +170,8 @@ def test_the_librarys_fields_give_cross_spectra_and_a_covariance_in_five_lines()
     names |= {"filtered": sky, "theory": theory, "my_filter": lambda values: values - values.mean()}
     names["my_simulations"] = lambda: rng.normal(0, 40, (10, len(z)))
     examples = blocks("library.md", "python")[1:-1]
-    with pytest.warns(cmbmaster.InputWarning):  # of this white sky
+    saved(tmp_path / "filterbin_obs_matrix.npz", as_nested(ring_filter(32, np.arange(len(z)), degree=0), 32))
+    with contextlib.chdir(tmp_path), pytest.warns(cmbmaster.InputWarning):  # of this white sky
         exec("".join(examples), names)
     pyplot.close(names["figure"])
     assert len(examples[0].splitlines()) <= 5

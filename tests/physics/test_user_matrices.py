@@ -22,7 +22,7 @@ from cmbmaster.store import layout
 from cmbmaster.store.stores import Store
 from frequency_maps import miscalibrated
 from split_maps import cmb, config_for, field, in_splits, written
-from support import FALSE_ALARM, merged, run_here, to_cl, toy_spectra
+from support import FALSE_ALARM, merged, result_of, run_here, to_cl, toy_spectra
 from user_matrices import applied, as_nested, in_slices, mixing, patch, ring_filter, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
@@ -82,6 +82,34 @@ def test_every_kind_of_sky_goes_through_each_maps_own_matrix(tmp_path):
                 del expected[1]
             for index, values in expected.items():
                 np.testing.assert_allclose(found[index], values[:, pixels], rtol=0, atol=1e-5 * np.abs(sky).max())
+
+
+@pytest.mark.slow
+def test_frequencies_have_their_own_skies_and_a_finished_run_outlasts_its_matrix(tmp_path):
+    """A matrix that keeps all of the window's pixels changes nothing, also if each frequency has a fitted fiducial."""
+    nside, rng = 8, np.random.default_rng(0)
+    sky, foreground = (field(rng, cmb(), nside, 16)[0] for _ in range(2))
+    is_kept = np.isin(np.arange(len(sky)), patch(nside, 125, 0, 30))
+    cut = saved(tmp_path / "R.npz", sparse.diags_array(1.0 * is_kept))
+
+    def config(name, **keys):
+        maps = {
+            "a": {"file": written(tmp_path / "a.fits", sky), "frequency_ghz": 90},
+            "b": {"file": written(tmp_path / f"{name}.fits", sky + 3 * foreground), "frequency_ghz": 220},
+        }
+        maps["b"] |= keys
+        counts = {"signal": 4, "signal_noise": 8, "store_maps": False}
+        changes = {"name": name, "covariance": None, "monte_carlo": counts, "filters": [{"kind": "monopole"}]}
+        return config_for(tmp_path, maps, nside, "T", **changes) | {"binnings": {"b": {"edges": [2, 9, 16]}}}
+
+    with_matrix = config("cut", observation_matrix=cut)
+    found, expected = result_of(with_matrix, tmp_path), result_of(config("plain"), tmp_path)
+    assert np.abs((found.Dl - expected.Dl) / expected.error).max() < 0.01
+    assert np.abs((found.realisations - expected.realisations) / expected.error).max() < 0.01
+
+    (tmp_path / "R.npz").unlink()
+    stages, _ = run_here(merged(with_matrix, {"binnings": {"b": {"edges": [2, 16]}}}), tmp_path)
+    assert set(stages) == {"validate", "covariance"}
 
 
 def small_run(folder, matrix, fields="T", **keys):
