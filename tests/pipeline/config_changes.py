@@ -18,6 +18,9 @@ MADE_FROM = {
     "instrument": "",
     "siblings": "",
     "coupling": "coverage",
+    "matrix": "coverage",
+    "matrix_export": "matrix",
+    "added_noise": "coverage noise_model",
     "data_maps": "coverage",
     "data_spectra": "data_maps coupling",
     "split_noise": "data_spectra noise_model",
@@ -42,8 +45,8 @@ MADE_FROM = {
 }
 NOTHING = ""
 POINTING = "pointing coverage siblings"
-PROCESSING = "data_maps signal noise signal_noise siblings"
-SYSTEMATICS = "data_maps noise signal_noise"
+PROCESSING = "data_maps signal noise signal_noise siblings matrix added_noise"
+SYSTEMATICS = "data_maps noise signal_noise added_noise"
 NOISE = "noise_model siblings"
 MAP_FILTERS = "data_spectra spectra.signal spectra.noise spectra.signal_noise"
 REWRITTEN = "the same file, with other contents"
@@ -90,6 +93,7 @@ SAMPLES = Study(COMMON).but(
         "detectors": {"A": DETECTOR, "B": DETECTOR | {"angle_deg": 90}},
         "filters": [HIGHPASS],
         "splits": {"s": {"time": "even"}},
+        "observation_matrix": {"use": False},  # or planning would look at the samples
     }
 )
 # The sky and the noise are put into mock data.
@@ -110,6 +114,7 @@ MANY_NOISES = {
     "data": {"simulate": {"actual": {"detectors": {"A": {"noise": BY_SEGMENT}}}}},
 }
 ARRAY = MOCK.but({"detectors": TWO_PAIRS, "atmosphere": {"rms_uk": 100}})
+BY_MATRIX = IN_SHARES.but({"observation_matrix": {"use": True, "export": True}, "monte_carlo": {"siblings": True}})
 
 STUDIES = {
     "maps": MAPS,
@@ -151,6 +156,8 @@ STUDIES = {
         noise="data_maps",
         signal_noise="data_maps sky fiducial",
     ),
+    "own_matrix": BY_MATRIX,
+    "matrix_of_two_beams": BY_MATRIX.but({"detectors": {"A": {"beam": {"fwhm_arcmin": 210}}}}),
     "files": FILES,
     "files_in_shares": FILES.but({"shares": {"segments": 1}}),
     "estimated": FILES.but(ESTIMATED | {"shares": {"segments": 1}}),
@@ -235,6 +242,24 @@ RUN = [
     *each_of("estimated", "", "noise_model signal", seed=2),
     *each_of("mock", "shares", NOTHING, given={"segments": 10}, may_alter="pointing", segments=7),
     *each_of("mock", "shares", NOTHING, given={"samples": 2e8}, may_alter="pointing", samples=1.5e8),
+]
+
+OWN_MATRIX = [
+    *each_of("own_matrix", "observation_matrix", NOTHING, use=False, memory_gb=3, export=False),
+    *each_of("own_matrix", "", "data_maps signal noise signal_noise added_noise", seed=2),
+    *each_of("own_matrix", "sky.spectrum", "sky", file=REWRITTEN),
+    *each_of("own_matrix", "monte_carlo", "fiducial", fiducial="theory"),
+    *each_of("own_matrix", "monte_carlo", "noise signal_noise added_noise", siblings=False),
+    *each_of("own_matrix", "filters.0", PROCESSING, cutoff_hz=0.2),
+    *each_of("own_matrix", "splits.s", "coverage siblings", time="odd"),
+    *each_of("own_matrix", "detectors.A", "coverage siblings", weight=2),
+    *each_of("own_matrix", "detectors.A", POINTING, angle_deg=10),
+    *each_of("own_matrix", "detectors.A", SYSTEMATICS, glitches={"rate_hz": 0.01, "amplitude_uk": 100}),
+    *each_of("own_matrix", "detectors.A.noise", NOISE, knee_hz=0.2),
+    *each_of("own_matrix", "detectors.A.beam", "sky matrix", fwhm_arcmin=100),
+    *each_of("own_matrix", "sky", "sky matrix_export", pixel_window=False),
+    *each_of("matrix_of_two_beams", "detectors.A.beam", "sky matrix", fwhm_arcmin=100),
+    *each_of("matrix_of_two_beams", "sky", "sky coupling instrument matrix", lmax=40),
 ]
 
 SKY = [
@@ -531,6 +556,7 @@ COVARIANCE = [
 
 CHANGES = [
     *RUN,
+    *OWN_MATRIX,
     *SKY,
     *MAP_KEYS,
     *SAMPLE_FILES,

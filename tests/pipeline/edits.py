@@ -1,4 +1,4 @@
-"""Two tiny studies, and the edits that a user might make to their configs and files.
+"""Three tiny studies, and the edits that a user might make to their configs and files.
 
 An edit returns the kinds of realisation whose inputs it may change. These are from "What reruns" in docs/workflow.md.
 """
@@ -253,3 +253,28 @@ class Samples(Study):
     def edit_beam(self):
         toggle(self.config["detectors"]["d"], "beam", {"fwhm_arcmin": 400})
         return SKIES
+
+
+class Binned(Samples):
+    """The same data with a built-in filter, whose skies go through the matrix."""
+
+    def __init__(self):
+        super().__init__()
+        self.config |= {"filters": [{"kind": "polynomial", "order": 1}], "observation_matrix": {"use": True}}
+        self.files = {name: version for name, version in self.files.items() if not isinstance(version, str)}
+
+    @property
+    def edits(self):
+        return [name for name in super().edits if name not in ("edit_helper", "edit_plugins_table")]
+
+    def edit_filter(self):
+        swap(self.config["filters"][0], "order", 1, 3)
+        return ALL
+
+    def edit_way(self):
+        swap(self.config["observation_matrix"], "use", True, False)
+        return NONE
+
+    def edit_export(self):
+        toggle(self.config["observation_matrix"], "export", True)
+        return NONE

@@ -1,6 +1,6 @@
 """After any edits, a folder equals a fresh run of its last config, and no realisation was made again for nothing.
 
-CMBMASTER_EDIT_SEEDS=10:50 tries the sequences of those seeds, for each of the two studies in `edits.py`.
+CMBMASTER_EDIT_SEEDS=10:50 tries the sequences of those seeds, for each of the studies in `edits.py`.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from cmbmaster.pipeline import embedded, leftovers
 from cmbmaster.stages import figures, report
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store
-from pipeline.edits import Maps, Samples
+from pipeline.edits import Binned, Maps, Samples
 from support import read_csv, request_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")]
@@ -98,6 +98,8 @@ def realisations(root):
     """When each realisation was made, by its kind and its number."""
     made = {}
     for path in root.glob("realisations/*/*.zarr"):
+        if path.parent.name == "added_noise":  # a part of signal_noise, which is made when that needs it
+            continue
         for number in Store(path)["realisation"]:
             made.setdefault((path.parent.name, int(number)), set()).add((path / "zarr.json").stat().st_mtime_ns)
     return made
@@ -140,7 +142,7 @@ def follow(study, rounds, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("kind", [Maps, Samples])
+@pytest.mark.parametrize("kind", [Maps, Samples, Binned])
 def test_a_folder_equals_a_fresh_run_after_any_edits(tmp_path, kind, seed):
     study, rng = kind(), random.Random(seed)
     rounds = [rng.sample(study.edits, rng.randint(1, 4))]
@@ -148,3 +150,9 @@ def test_a_folder_equals_a_fresh_run_after_any_edits(tmp_path, kind, seed):
         goes_back = rounds[-1] and rng.random() < 0.4
         rounds.append([] if goes_back else rng.sample(study.edits, rng.randint(1, 3)))
     follow(study, rounds, tmp_path)
+
+
+def test_the_matrix_and_its_export_are_set_aside_and_brought_back(tmp_path):
+    study = Binned()
+    study.edit_export()
+    follow(study, [["edit_way", "edit_export"], [], ["edit_filter", "edit_shares"]], tmp_path)

@@ -38,6 +38,7 @@ SUMS = {
     "noise_share": "noise_model",
     "coverage_share": "coverage",
     "data_share": "data_maps",
+    "matrix_share": "matrix",
 }
 NOISELESS = {"ranges": "signal", "tilted": "signal"}
 # Keys of a model that one of its places does not allow.

@@ -34,6 +34,7 @@ RESOURCES = dict(mem_mb=PIPELINE.mem_mb, runtime=PIPELINE.runtime)
 RUN_STAGE = "{params.command} {input.job:q} {output.store:q} >{log:q} 2>&1"
 THREADS = 8 if CONFIG.lmax >= 1000 else 1  # smaller transforms do not repay threads; Snakemake caps it at --cores
 LONG = 1  # the priority of long jobs, which start first so that short ones fill the end
+FIRST = 2  # and that of the jobs which many long ones wait for
 
 EXPERIMENT = CONFIG.experiment
 WINDOWS = list(CONFIG.windows)
@@ -47,7 +48,8 @@ ESTIMATES_NOISE = bool(CONFIG.estimated_detectors)
 wildcard_constraints:
     window=r"\w[\w.+-]*",
     binning=r"\w[\w.+-]*",
-    kind="signal|noise|signal_noise|ranges|tilted",
+    kind="signal|noise|signal_noise|ranges|tilted|added_noise",
     batch=r"\d{6}-\d{6}",
     share=r"\d{6}-\d{6}",
+    group=r"\d{6}-\d{6}",
     part=r"\d{6}-\d{6}",

@@ -13,10 +13,14 @@ DETECTOR_NOISE = [each.noise for each in CONFIG.detectors.values()], CONFIG.corr
 SOURCE_OF_SAMPLES = (CONFIG.mock_spectrum, CONFIG.behaviours(actual=True)) if MOCK else CONFIG.data.tod
 SOURCE_OF_POINTING = MOCK.scan if MOCK else CONFIG.data.tod
 PROCESSING = supplied(CONFIG.filters, DETECTOR_NOISE)
+BY_MATRIX = of_request(lambda request: request.matrix.serves_skies)
+BY_SAMPLES = of_request(lambda request: not request.matrix.serves_skies)
+MOST_MATRIX_PIXELS = of_request(lambda request: request.matrix.most_pixels)
 
 # What `Source.observation` needs, besides the sky and the coverage.
 OBSERVATION_INPUTS = dict(
     matrix_files=MATRIX_FILES,
+    matrix=uses(MATRIX, when=CONFIG.maps_need_matrices and not CONFIG.matrix_obstacle),
 )
 
 
@@ -42,8 +46,13 @@ def realisation_inputs(kind):
     needs_windows = not STORE_MAPS or any(map(CONFIG.supplies, SUPPLIED))
     inputs["coupling"] = uses_if(not STORE_MAPS, COUPLING, window=WINDOWS, when=needs_windows)
     inputs["validated"] = reads(VALIDATED)
-    # Noise from sign flips is made of the data's own sums, and of no share's.
-    inputs |= stream_inputs(summed(SHARE_REALISATIONS, kind=kind).unless(kind == "noise" and FLIPS))
+    if kind == "noise":  # that from sign flips is made of the data's own sums, and of no share's
+        inputs |= stream_inputs(summed(SHARE_REALISATIONS, kind=kind).unless(FLIPS))
+    else:
+        inputs |= stream_inputs(summed(SHARE_REALISATIONS, kind=kind, when=BY_SAMPLES))
+    inputs["matrix"] = reads(MATRIX, when=kind != "noise" and BY_MATRIX)
+    adds_noise = CONFIG.has_noise and CONFIG.draws_noise(kind) and kind != "noise"
+    inputs["added_noise"] = reads(ADDED_NOISE, when=adds_noise and BY_MATRIX)
     if kind not in NOISELESS:
         inputs["data"] = uses(DATA_MAPS, when=FLIPS)
         inputs["siblings"] = reads(SIBLINGS, when=of_request(lambda request: request.has_families(kind)))

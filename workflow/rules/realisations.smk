@@ -82,6 +82,26 @@ use rule signal as signal_noise with:
         siblings=HAS_SIBLINGS,
 
 
+# The noise of those, if their skies go through the observation matrix. Its maps are small, and are always kept.
+use rule signal as added_noise with:
+    input:
+        **declare(
+            "added_noise",
+            coverage=uses(COVERAGE),
+            noise_model=uses(NOISE_MODEL),
+            validated=reads(VALIDATED),
+            siblings=reads(SIBLINGS, when=of_request(lambda request: request.has_families("signal_noise"))),
+            **stream_inputs(summed(SHARE_REALISATIONS, kind="added_noise")),
+        ),
+    output:
+        store=directory(ADDED_NOISE),
+    log:
+        RUN / "logs/added_noise~{batch}.log",
+    params:
+        siblings=HAS_SIBLINGS,
+        store_maps=True,
+
+
 rule siblings:
     """How many noise realisations each draw gives, and what they are worth."""
     input:

@@ -46,6 +46,7 @@ rule report:
             estimator=uses(ESTIMATOR, window=WINDOWS, binning=BINNINGS),
             bandpowers=uses(BANDPOWERS, window=WINDOWS, binning=BINNINGS),
             exports=reads(EXPORTS, window=WINDOWS, binning=BINNINGS),
+            matrix_export=reads(MATRIX_EXPORT),
             sky=reads(SKY),
             coverage=reads(COVERAGE),
             noise_model=reads(NOISE_MODEL),

@@ -1,6 +1,8 @@
 # Large time-ordered data are cut into shares of consecutive segments. A job whose {share} is one number works on that
 # share. One with a range of numbers adds up the stores of its input `shares`.
 
+NOISY = "noise", "signal_noise", "added_noise"
+
 # What a job needs if it maps one share.
 OF_ONE_SHARE = dict(
     pointing=reads(POINTING, when=shares.mapping()),
@@ -125,7 +127,7 @@ rule realisation_share:
             "realisation_share",
             shares=uses(SHARE_REALISATIONS, share=shares.PARTS),
             **OF_ONE_SHARE,
-            estimates=uses(NOISE_MODEL, when=shares.mapping("noise", "signal_noise", when=ESTIMATES_NOISE)),
+            estimates=uses(NOISE_MODEL, when=shares.mapping(*NOISY, when=ESTIMATES_NOISE)),
             sky=uses(SKY, when=shares.mapping("signal", "signal_noise", "ranges", "tilted")),
             fiducial=uses(FIDUCIAL, when=shares.mapping("signal_noise")),
             siblings=reads(SIBLINGS, when=shares.mapping(when=shares.HAS_FAMILIES)),

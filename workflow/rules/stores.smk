@@ -6,6 +6,8 @@ POINTING = only_if(TIME_ORDERED, RUN / "setup/pointing.zarr")
 NOISE_MODEL = RUN / "setup/noise_model.zarr"
 COVERAGE = RUN / "setup/coverage.zarr"
 COUPLING = RUN / "coupling/{window}.zarr"
+MATRIX = only_if(TIME_ORDERED, RUN / "setup/matrix.zarr")
+MATRIX_EXPORT = only_if(CONFIG.observation_matrix.export, RUN / "setup/matrix_export.zarr")
 INSTRUMENT = only_if(CONFIG.covariance.instrument, RUN / "setup/instrument.zarr")
 VALIDATED = RUN / "setup/validated.zarr"
 
@@ -16,6 +18,7 @@ SPLIT_NOISE = only_if(CONFIG.has_splits, RUN / "setup/split_noise.zarr")
 
 # The realisations. A run that stores no maps has their pseudo-spectra in the maps' place.
 SIBLINGS = only_if(TIME_ORDERED, RUN / "setup/siblings.zarr")
+ADDED_NOISE = only_if(TIME_ORDERED, RUN / "realisations/added_noise/{batch}.zarr")
 REALISATION_MAPS = RUN / "realisations/{kind}/{batch}.zarr"
 MEASURED_MAPS = RUN / "realisations/spectra/{window}/{kind}/{batch}.zarr"
 REALISATION_SPECTRA = MEASURED_MAPS if STORE_MAPS else REALISATION_MAPS
@@ -40,4 +43,5 @@ SHARE_POINTING = only_if(TIME_ORDERED, RUN / "shares/{share}/pointing.zarr")
 SHARE_COVERAGE = only_if(TIME_ORDERED, RUN / "shares/{share}/coverage.zarr")
 SHARE_DATA = only_if(TIME_ORDERED, RUN / "shares/{share}/data.zarr")
 SHARE_REALISATIONS = only_if(TIME_ORDERED, RUN / "shares/{share}/{kind}/{batch}.zarr")
+SHARE_MATRIX = only_if(TIME_ORDERED, RUN / "shares/{group}/matrix.zarr")
 NOISE_ESTIMATES = only_if(ESTIMATES_NOISE, RUN / "shares/noise/{part}.zarr")

@@ -1800,6 +1800,33 @@ $defs:
         type: string
     title: Mapmaker
     type: object
+  Matrix:
+    additionalProperties: false
+    description: The matrix that takes a sky to the filtered and binned maps of time-ordered data.
+    properties:
+      use:
+        anyOf:
+        - type: boolean
+        - type: 'null'
+        default: null
+        description: 'Send simulated skies through the matrix, and not through the samples. By default, if it fits and saves
+          time.
+
+          The realisations are the same either way.'
+        title: Use
+      memory_gb:
+        default: 4.0
+        description: The most memory that a job may need for the matrix.
+        exclusiveMinimum: 0
+        title: Memory Gb
+        type: number
+      export:
+        default: false
+        description: Write each map's matrix in TOAST's format, to `observation_matrix/`.
+        title: Export
+        type: boolean
+    title: Matrix
+    type: object
   MonteCarlo:
     additionalProperties: false
     description: How many realisations, and how they are stored.
@@ -1862,7 +1889,10 @@ $defs:
         title: Fiducial
       per_job:
         default: 64
-        description: Realisations in one job and one store.
+        description: 'Realisations in one job and one store. Unless it is set, a job has up to 512 where they cost little:
+          through
+
+          the observation matrix, or as siblings of an array''s noise.'
         minimum: 1
         title: Per Job
         type: integer
@@ -3523,6 +3553,9 @@ properties:
     - type: 'null'
     default: null
     description: How time-ordered data are cut among jobs. By default they are once they are large.
+  observation_matrix:
+    $ref: '#/$defs/Matrix'
+    description: 'For time-ordered data: one matrix in place of the samples, for every simulated sky.'
   transfer:
     $ref: '#/$defs/Transfer'
     description: The transfer function's solver.

@@ -176,6 +176,9 @@ def _realisations(plan: Jobs) -> Rows:
             yield kind, f"{count} in {_counted(len(batches), 'job')}, {done} done"
         elif kind in SUPPLIED:  # users look for these three, but may not know of the others
             yield kind, "none"
+    matrix = plan.request.matrix
+    if matrix.reason:
+        yield "skies", f"through the {'observation matrix' if matrix.serves_skies else 'samples'}: {matrix.reason}"
 
 
 def _cost(plan: Jobs, sized: Jobs) -> Rows:

@@ -31,6 +31,8 @@ def _check_map_run(config: Config) -> None:
     for key in _KEYS_FOR_SAMPLES:
         if getattr(config, key):
             raise InputError(f"{key} applies to time-ordered data; remove it when data.maps is given")
+    if config.observation_matrix.model_fields_set:
+        raise InputError("observation_matrix applies to time-ordered data; a map's own goes under data.maps.<label>")
     if config.time_filters or config.mapmaker.kind == "gls":
         raise InputError(
             "filters, mapmaker: data.maps has no time-ordered data to filter or solve. If the maps were "

@@ -38,6 +38,11 @@ CONTROLLED = ("signal", "tilted")  # the skies are also kept unfiltered, as cont
 _MANY_DETECTORS = 8  # a boresight takes as much room as the pixels of several
 
 
+def drawn_as(name: str) -> str:
+    """The kind of the realisations in a folder of this `name`: `added_noise` holds the noise of `signal_noise`."""
+    return "signal_noise" if name == "added_noise" else name
+
+
 class SpectrumAxes(Model):
     """What labels an array of pseudo-spectra, of shape (pair, spectrum, ell).
 
@@ -273,6 +278,29 @@ class Experiment(Model):
     def signs_maps(self) -> bool:
         """Whether siblings get their signs in the maps of groups of streams, and not in the samples."""
         return self.maps_add_up or self.is_array
+
+    @property
+    def maps_need_matrices(self) -> bool:
+        """Whether a map of time-ordered data is anything but the sky through one round beam."""
+        shaped = any(each.needs_positions for each in self.detectors.values())
+        return bool(self.time_filters) or shaped or self.beams_differ
+
+    @property
+    def matrix_obstacle(self) -> str | None:
+        """Why the maps of time-ordered data can have no observation matrix, in words, or None if they can."""
+        if self.mapmaker.kind == "gls":
+            return "GLS maps are solved for by iteration"
+        if any(isinstance(step, PluginFilter) for step in self.filters):
+            return "a filter is a plugin"
+        if any(each.needs_positions for each in self.detectors.values()):
+            return "a shaped beam or a pointing error makes the sky vary within a pixel"
+        return None
+
+    @property
+    def beams_differ(self) -> bool:
+        """Whether the detectors have more than one beam."""
+        beams = [detector.beam for detector in self.detectors.values()]
+        return any(beam != beams[0] for beam in beams)
 
     @property
     def may_share_noise(self) -> bool:

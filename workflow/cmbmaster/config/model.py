@@ -10,6 +10,7 @@ from cmbmaster.config.covariance import HYBRID_REALISATIONS, Covariance
 from cmbmaster.config.data import Shares
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.focal_plane import FocalPlane
+from cmbmaster.config.matrix import Matrix
 
 DEFAULT_COUNTS = {"signal": 100, "noise": 100, "signal_noise": 300}
 
@@ -47,6 +48,8 @@ class Config(Experiment, _Named):
     """The realisations."""
     shares: Shares | None = None
     """How time-ordered data are cut among jobs. By default they are once they are large."""
+    observation_matrix: Matrix = Field(default_factory=Matrix)
+    """For time-ordered data: one matrix in place of the samples, for every simulated sky."""
     transfer: Transfer = Field(default_factory=Transfer)
     """The transfer function's solver."""
     covariance: Covariance = Field(default_factory=Covariance)
@@ -88,8 +91,7 @@ class Config(Experiment, _Named):
             return True
         if any(window.purifies_any for window in self.windows.values()):
             return True  # on pixels a little E survives, which matters beside the small errors of pure B
-        detectors = list(self.detectors.values())
-        return any(each.needs_positions or each.beam != detectors[0].beam for each in detectors)
+        return self.maps_need_matrices
 
     @property
     def needs_matrix(self) -> bool:

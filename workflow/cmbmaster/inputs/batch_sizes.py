@@ -77,6 +77,12 @@ def batch_size(experiment: Experiment, kind: str, npix: int) -> int:
     return max(1, lanes // skies_per_realisation(experiment, kind))
 
 
+def matrix_batch_size(experiment: Experiment, kind: str, npix: int) -> int:
+    """Return how many realisations of a `kind` go through the observation matrix at once. It is read for each batch."""
+    sky_bytes = npix * experiment.nfields * (12 * len(experiment.map_names) + 20)
+    return max(1, lanes_within(sky_bytes, 1536) // skies_per_realisation(experiment, kind))
+
+
 def lanes_within(bytes_each: int, most: int = 32) -> int:
     """Return how many skies of `bytes_each` fit into a batch, up to `most`."""
     lanes = min(most, BATCH_BYTES // bytes_each)

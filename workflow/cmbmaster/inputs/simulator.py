@@ -49,13 +49,13 @@ class Simulator:
     def __init__(self, inputs: Inputs, experiment: Experiment, batch: Batch) -> None:
         self._experiment = experiment
         self._batch = batch
-        self._sky = SimulatedSky.of_job(inputs, experiment, batch.kind)
+        self._sky = SimulatedSky.of_job(inputs, experiment, "noise" if batch.skyless else batch.kind)
         self._preparation = None
-        if batch.whole:
+        if batch.whole and not batch.skyless:
             self._preparation = Preparation.of(experiment, inputs.files, inputs["coverage"])
         self._realisations = source_for(experiment).realisations(inputs, batch, self._sky)
         self.pixels = self._sky.patch.pixels
-        self.at_once = batch_size(experiment, batch.kind, len(self.pixels))
+        self.at_once = self._realisations.at_once or batch_size(experiment, batch.kind, len(self.pixels))
 
     def steps(self) -> Iterator[Step]:
         """Make the batch's realisations, and yield a few at a time."""

@@ -164,9 +164,12 @@ class Realisations(Protocol):
     ----------
     reuses_memory
         Whether it frees and allocates the same large arrays so often that the process should keep their memory.
+    at_once
+        How many realisations it takes at once, if not as many as `batch_size` gives.
     """
 
     reuses_memory: bool = False
+    at_once: int | None = None
 
     def maps(self, siblings: Sequence[Sibling], skies: "Skies | None") -> NDArray:
         """Return float32 maps (realisation, sky, map, component, pixel) in µK.
@@ -192,6 +195,8 @@ class Batch:
         Whether realisations share draws of the noise.
     whole
         Whether the job has all of the data. A job on a share leaves its sums undivided by the weights.
+    skyless
+        Whether the job makes only the noise that is drawn into the samples, for another job to add the skies to.
     """
 
     kind: str
@@ -199,6 +204,7 @@ class Batch:
     siblings: Sequence[Sibling]
     has_siblings: bool
     whole: bool
+    skyless: bool = False
 
     @classmethod
     def of_job(

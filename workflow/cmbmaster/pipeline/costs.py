@@ -1,8 +1,9 @@
 """One coarse model of what a job costs: its peak memory, its output, and the time of the heavy work.
 
-Five kinds of work take nearly all the time of a large run: pointing, mapping samples, transforms, coupling matrices
-and CAMB. The rest is counted as a job's start. The coefficients are fitted to the figures that end the jobs' logs, on
-one core of a recent x86 server. Requests to a scheduler add wide margins, and no result depends on any of this.
+A few kinds of work take nearly all the time of a large run: pointing, mapping samples, the observation matrix,
+transforms, coupling matrices and CAMB. The rest is counted as a job's start. The coefficients are fitted to the figures
+that end the jobs' logs, on one core of a recent x86 server. Requests to a scheduler add wide margins, and no result
+depends on any of this.
 """
 
 import math
@@ -10,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from cmbmaster.config.analysis import WindowRecipe
-from cmbmaster.config.experiment import CONTROLLED, KINDS, NOISELESS, SUPPLIED
+from cmbmaster.config.experiment import CONTROLLED, KINDS, NOISELESS, SUPPLIED, drawn_as
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import CommonModeFilter
 from cmbmaster.covariance.gaussian import TABLE_BYTES
@@ -21,10 +22,14 @@ from cmbmaster.inputs.batch_sizes import (
     group_room,
     lane_bytes,
     lanes_within,
+    matrix_batch_size,
     most_siblings,
     skies_per_realisation,
 )
 from cmbmaster.inputs.streams.shares import FAN
+from cmbmaster.inputs.streams.survey import matrix_costs_of
+from cmbmaster.job import batch_range
+from cmbmaster.mapmaking.matrix.costs import MatrixCosts
 from cmbmaster.pipeline.jobs import Job
 from cmbmaster.pipeline.shares import ESTIMATED_TOGETHER, part_of
 from cmbmaster.pipeline.sizes import Size, within
@@ -266,15 +271,20 @@ def _data_maps(job: Job, config: Config, size: Size) -> Cost:
 
 
 def _realisations(job: Job, config: Config, size: Size) -> Cost:
-    kind = job.wildcards.get("kind", job.stage)
+    name = job.wildcards.get("kind", job.stage)
+    kind = "noise" if drawn_as(name) != name else name  # the noise of signal_noise costs as much as any other
+    by_matrix = bool(job.task.links.get("matrix"))
     count = len(job.realisations)
     skies_each = skies_per_realisation(config, kind)
     skies = skies_each * count
-    lanes = skies_each * min(count, batch_size(config, kind, size.pixels))
+    lanes = skies_each * min(count, (matrix_batch_size if by_matrix else batch_size)(config, kind, size.pixels))
     if kind == "signal_noise":
         size = _with_splits(config, size)
-    work = _making_maps(job, config, size, kind, skies, lanes)
-    if job.stage == "realisation_share":
+    if by_matrix:
+        work = _through_matrix(job, size, skies, lanes)
+    else:
+        work = _making_maps(job, config, size, kind, skies, lanes)
+    if job.stage in ("realisation_share", "added_noise"):
         return work + Cost(disk_bytes=4 * skies * size.map_values)
     controlled = kind in CONTROLLED  # the unfiltered sky is kept too
     if not config.monte_carlo.store_maps:
@@ -305,6 +315,47 @@ def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, la
         groups = Cost(memory_bytes=min(group_room(config), 6 * skies * size.map_values))
         return work + groups + _mapping(config, size, kind, skies, lanes, draws_each=1 / 6)
     return work + _mapping(config, size, kind, skies, lanes)
+
+
+def _matrix_costs(job: Job, size: Size) -> MatrixCosts | None:
+    """The costs of the run's observation matrix, if it has one. Its plan tells the pixels until a store does."""
+    jobs = job.task.jobs
+    sizes = jobs.request.matrix.sizes
+    if sizes is None:
+        return None
+    return matrix_costs_of(jobs.config, sizes, pixels=size.pixels if size.is_counted else sizes.pixels)
+
+
+def _matrix(job: Job, config: Config, size: Size) -> Cost:
+    costs = _matrix_costs(job, size)
+    if costs is None:
+        return Cost()
+    if parts := job.task.links.get("shares"):
+        seconds = len(parts) * costs.store_s
+    elif "group" in job.wildcards:
+        seconds = costs.build_s * len(batch_range(job.wildcards["group"])) / size.shares
+    else:
+        seconds = costs.build_s
+    return _KERNELS + Cost(seconds + costs.store_s, costs.build_bytes, costs.stored_bytes)
+
+
+def _matrix_export(job: Job, config: Config, size: Size) -> Cost:
+    """Each matrix in turn is held as a sparse one, in double precision."""
+    costs = _matrix_costs(job, size)
+    if costs is None:
+        return Cost()
+    return _KERNELS + Cost(10 * costs.store_s, costs.build_bytes, 3 * costs.stored_bytes)
+
+
+def _through_matrix(job: Job, size: Size, skies: int, lanes: int) -> Cost:
+    """Sending so many `skies` through the observation matrix, which is read again for every `lanes` of them."""
+    costs = _matrix_costs(job, size)
+    sizes = job.task.jobs.request.matrix.sizes
+    if costs is None or sizes is None:
+        return Cost()
+    seconds = skies * costs.apply_s + math.ceil(skies / max(lanes, 1)) * costs.read_s
+    held = costs.apply_bytes + lanes * (12 * size.map_values + 20 * size.fields * size.pixels)
+    return _KERNELS + _synthesis(size, skies * sizes.terms) + Cost(seconds, held)
 
 
 def _siblings(job: Job, config: Config, size: Size) -> Cost:
@@ -435,7 +486,9 @@ _STAGES: dict[str, Callable[[Job, Config, Size], Cost]] = {
     **dict.fromkeys(("coverage", "coverage_share"), _coverage),
     **dict.fromkeys(("noise_model", "noise_share"), _noise_model),
     **dict.fromkeys(("data_maps", "data_share"), _data_maps),
-    **dict.fromkeys((*KINDS, "realisation_share"), _realisations),
+    **dict.fromkeys((*KINDS, "added_noise", "realisation_share"), _realisations),
+    **dict.fromkeys(("matrix", "matrix_share"), _matrix),
+    "matrix_export": _matrix_export,
     "siblings": _siblings,
     "coupling": _coupling,
     "products": _products,

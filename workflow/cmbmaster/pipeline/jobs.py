@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cmbmaster import upgrade
+from cmbmaster.config.analysis import MAX_REALISATIONS
 from cmbmaster.config.load import as_json
 from cmbmaster.formats.user_files import digest
 from cmbmaster.inputs.streams.shares import ShareSettings
@@ -142,7 +143,7 @@ class Task:
     def _followed(self) -> "Task | None":
         """The task on whose batches this one works, or None if it draws realisations itself."""
         for link in self.all_links:
-            if link.task.rule.is_batched and link.count is None and "share" not in link.task.wildcards:
+            if link.task.rule.is_batched and link.shaping and link.count is None and "share" not in link.task.wildcards:
                 return link.task
         return None
 
@@ -164,17 +165,17 @@ class Task:
         if self._followed and not self.pools:
             return self._followed.batches(count)
         if count not in self._batches:
-            per_job = POOL if self.pools else self.jobs.config.monte_carlo.per_job
-            tiles = tile(self.total, per_job, self._stored(before=count + per_job))
+            per_job = POOL if self.pools else self.jobs.request.per_job(self.rule.stage)
+            tiles = tile(self.total, per_job, self.stored(before=count + per_job))
             self._batches[count] = [batch_name(batch) for batch in tiles if batch.start < count]
         return self._batches[count]
 
-    def _stored(self, before: int) -> list[range]:
-        """The task's stored batches, or else those of its first share, which may have outlasted them."""
+    def stored(self, before: int = MAX_REALISATIONS) -> list[range]:
+        """The task's stored batches, or else those of its first part, which may have outlasted them."""
         own = stored_batches((self.jobs.root / self.store).parent, self.fingerprint, before)
-        shares = self.links.get("shares")
-        if shares and not own:
-            return shares[0].task._stored(before)
+        parts = self.links.get("added_noise") or self.links.get("shares")
+        if parts and not own:
+            return parts[0].task.stored(before)
         return own
 
     def batches_of(self, link: Link) -> list[str] | None:

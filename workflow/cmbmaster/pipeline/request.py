@@ -9,6 +9,7 @@ from typing import Any
 
 from cmbmaster import upgrade
 from cmbmaster.atomic import write_bytes
+from cmbmaster.config.base import Model
 from cmbmaster.config.covariance import FEWEST_FOR_HYBRID, HYBRID_REALISATIONS
 from cmbmaster.config.load import as_json, parse_config, references
 from cmbmaster.config.model import Config
@@ -17,6 +18,7 @@ from cmbmaster.formats.user_files import Checksums, UserFiles
 from cmbmaster.inputs.maps.own_simulations import supplied_count
 from cmbmaster.inputs.streams.scans import doubt_missing_beams
 from cmbmaster.inputs.streams.shares import Division
+from cmbmaster.inputs.streams.survey import Survey
 from cmbmaster.instrument.siblings import ARRAY_TIERS, TIERS
 from cmbmaster.pipeline.bin_files import with_bins_read
 from cmbmaster.pipeline.division import division_of
@@ -30,6 +32,31 @@ from cmbmaster.upgrade.checksums import with_released_checksums
 CHECKSUM_CACHE = Path(".snakemake", "cmbmaster-checksums.json")
 _SAMPLES_FOR_SIBLINGS = 1e6  # fewer are drawn in a few milliseconds. This shapes results: never refit it
 _ARRAY_SAMPLES_FOR_SIBLINGS = 1e7  # likewise: an array's noise is drawn for 16 realisations at once
+_MANY_PER_JOB = 512  # realisations: they repay reading a matrix, and their draws fill the lanes of an array
+
+
+class MatrixPlan(Model):
+    """What a run of time-ordered data does about its observation matrix.
+
+    Attributes
+    ----------
+    reason
+        Why the skies take the way that they do. It is empty until the plan is made.
+    serves_skies
+        Whether simulated skies go through the matrix, and not through the samples.
+    shares_together
+        How many shares of the data one job makes the matrix's sums for.
+    sizes
+        Those of the data, if the run has a matrix.
+    most_pixels
+        The most pixels whose matrix can be made.
+    """
+
+    reason: str = ""
+    serves_skies: bool = False
+    shares_together: int = 1
+    sizes: Survey | None = None
+    most_pixels: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +77,8 @@ class Request:
         The shares of large time-ordered data.
     own_pixels
         Whether the coverage holds the pixels that only some maps or fields have. None leaves that to the windows.
+    matrix
+        The plan for the observation matrix.
     """
 
     config: Config
@@ -58,6 +87,7 @@ class Request:
     siblings: bool = False
     division: Division = field(default_factory=Division)
     own_pixels: bool | None = None
+    matrix: MatrixPlan = field(default_factory=MatrixPlan)
 
     @property
     def has_own_pixels(self) -> bool:
@@ -68,6 +98,19 @@ class Request:
         """Whether the realisations of a kind go beyond the first few, which share no draw in any run."""
         alone, _ = (ARRAY_TIERS if self.config.is_array else TIERS)[0]
         return self.siblings and self.count(kind) > alone
+
+    def per_job(self, kind: str) -> int:
+        """The number of realisations of a kind that a new job makes."""
+        config = self.config
+        usual = config.monte_carlo.per_job
+        if "per_job" in config.monte_carlo.model_fields_set:
+            return usual
+        is_noisy = config.has_noise and config.draws_noise(kind)
+        if self.matrix.serves_skies and kind != "noise":
+            return usual if is_noisy and not self.siblings else _MANY_PER_JOB
+        if is_noisy and self.siblings and config.is_array:
+            return _MANY_PER_JOB if kind == "noise" else 2 * usual  # the first 16 draws stand for that many
+        return usual
 
     def count(self, kind: str) -> int:
         """The number of realisations of a kind that the run needs."""
@@ -210,6 +253,7 @@ def save_request(request: Request) -> None:
         "siblings": request.siblings,
         "division": request.division.model_dump(),
         "own_pixels": request.has_own_pixels,
+        "matrix": request.matrix.model_dump(),
     }
     write_bytes(request_of(request.config.name), json.dumps(content, indent=1).encode())
 
@@ -224,4 +268,5 @@ def load_request(path: Path) -> Request:
     config = parse_config(saved["config"], whole=True)
     division = Division(**saved.get("division", {}))
     corrected = saved.get("corrections", ())
-    return Request(config, files, corrected, saved.get("siblings", False), division, saved.get("own_pixels"))
+    matrix = MatrixPlan(**saved.get("matrix", {}))
+    return Request(config, files, corrected, saved.get("siblings", False), division, saved.get("own_pixels"), matrix)

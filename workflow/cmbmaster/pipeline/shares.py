@@ -3,6 +3,9 @@
 The wildcard `share` is a range of shares' numbers. A job with one number maps that share. A job with more adds up the
 stores of at most `FAN` smaller ranges, so no sum grows with the data.
 
+The sums of the observation matrix are large, so one job makes them for several shares. Its wildcard `group` is the
+range of their numbers.
+
 The noise is estimated in stretches of the data. The wildcard `part` of those jobs is the number of a stretch, and the
 number of a set of detectors.
 """
@@ -10,7 +13,7 @@ number of a set of detectors.
 import math
 from typing import Any
 
-from cmbmaster.config.experiment import NOISELESS
+from cmbmaster.config.experiment import NOISELESS, drawn_as
 from cmbmaster.inputs.streams.shares import FAN, Share
 from cmbmaster.job import batch_name, batch_range
 from cmbmaster.pipeline.declarations import (
@@ -74,11 +77,18 @@ def supplied_unless_shared(*parts: Any) -> Deferred | Supplied:
     return of_request(lambda request: _NO_FILES if request.division.shares else named)
 
 
-def _own_numbers(request: Request, wildcards: Wildcards) -> range:
-    numbers = batch_range(wildcards["share"])
+def groups_of(count: int, together: int) -> list[str]:
+    """The names of the groups of `count` shares, so many `together`. There are none if one would hold them all."""
+    if count <= together:
+        return []
+    return [batch_name(range(count)[first : first + together]) for first in range(0, count, together)]
+
+
+def _own_numbers(request: Request, wildcards: Wildcards, wildcard: str = "share") -> range:
+    numbers = batch_range(wildcards[wildcard])
     count = len(request.division.shares)
     if not 0 <= numbers.start < numbers.stop <= count:
-        raise NotInConfigError(f"the data have no share {wildcards['share']}; they have {count}")
+        raise NotInConfigError(f"the data have no share {wildcards[wildcard]}; they have {count}")
     return numbers
 
 
@@ -93,13 +103,21 @@ def _own_parts(request: Request, wildcards: Wildcards) -> list[str]:
 
 
 def _has_families(request: Request, wildcards: Wildcards) -> bool:
-    return wildcards["kind"] not in NOISELESS and request.has_families(wildcards["kind"])
+    return wildcards["kind"] not in NOISELESS and request.has_families(drawn_as(wildcards["kind"]))
 
 
 def _holding(request: Request, part: Share | None) -> list[str]:
     """The names of the single shares that hold some of a `part` of the data, or of all shares for None."""
     shares = enumerate(request.division.shares)
     return [batch_name(range(number, number + 1)) for number, share in shares if part is None or share.overlaps(part)]
+
+
+def _groups(request: Request) -> list[str]:
+    return groups_of(len(request.division.shares), request.matrix.shares_together)
+
+
+def _in_own_group(request: Request, wildcards: Wildcards) -> list[str]:
+    return [batch_name(range(number, number + 1)) for number in _own_numbers(request, wildcards, "group")]
 
 
 def _lineage(request: Request) -> Any:
@@ -137,6 +155,11 @@ ALL_PARTS = of_request(lambda request: parts_of(range(len(request.division.share
 EACH_SHARE = of_request(lambda request: _holding(request, None))
 FIRST_SHARE = of_request(lambda request: _holding(request, None)[:1])
 LINEAGE = of_request(_lineage)  # a digest of the contents of all the shares
+
+# The observation matrix is added up from the GROUPS, if there are any.
+GROUPS = of_request(_groups)
+HAS_NO_GROUPS = of_request(lambda request: not _groups(request))
+GROUP_SHARES = Deferred(_in_own_group)
 
 # The siblings of large data are planned on a pilot: their first segments.
 PILOT = of_request(lambda request: request.division.pilot)

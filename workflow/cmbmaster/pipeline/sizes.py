@@ -46,6 +46,7 @@ class Size:
     sorting_bytes: float = 0  # for each pixel of the sphere, to bring the user's maps into RING order
     shares: int = 0  # that the data are cut into, if several
     car: Car | None = None
+    is_counted: bool = False  # whether `pixels` is the true number
 
     @property
     def nside(self) -> int:
@@ -139,7 +140,7 @@ def sharpened(size: Size, store: Path) -> Size:
         if "car" in attrs:
             car = Car(**attrs["car"])
             size = replace(size, car=car, sphere=car.npix)
-        size = replace(size, pixels=attrs["shapes"]["pixel"][0])
+        size = replace(size, pixels=attrs["shapes"]["pixel"][0], is_counted=True)
         if "summary" in attrs:
             return replace(size, **{key: attrs["summary"][key] for key in ("samples", "runs", "longest", "streams")})
         lengths = read_counts(store, "samples")

@@ -16,6 +16,7 @@ from cmbmaster.inputs.grids import pixelisation_of
 from cmbmaster.job import Inputs
 from cmbmaster.pipeline.declarations import Rule
 from cmbmaster.pipeline.jobs import Jobs
+from cmbmaster.pipeline.matrix import with_matrix_plan
 from cmbmaster.pipeline.request import Request, suits_siblings
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store, write_store
@@ -24,7 +25,7 @@ from cmbmaster.store.stores import Store, write_store
 def keeping_what_is_stored(rules: Mapping[str, Rule], request: Request, root: Path | None = None) -> Jobs:
     """The jobs of a request. Where they can be of two sorts, they are of the one that the folder holds."""
     jobs = Jobs(rules, request, root)
-    return _with_stored_pixels(jobs) if request.config.maps else _with_stored_siblings(jobs)
+    return _with_stored_pixels(jobs) if request.config.maps else with_matrix_plan(_with_stored_siblings(jobs))
 
 
 def _with_stored_pixels(jobs: Jobs) -> Jobs:
@@ -86,7 +87,14 @@ def _with_stored_siblings(jobs: Jobs) -> Jobs:
     if config.monte_carlo.siblings is not None or not suits_siblings(config) or _has_noisy_realisations(jobs):
         return jobs
     other_sort = Jobs(jobs.rules, replace(request, siblings=not request.siblings), jobs.root)
-    return other_sort if _has_noisy_realisations(other_sort) else jobs
+    if _has_noisy_realisations(other_sort) or (_has_noisy_parts(other_sort) and not _has_noisy_parts(jobs)):
+        return other_sort
+    return jobs
+
+
+def _has_noisy_parts(jobs: Jobs) -> bool:
+    """Whether the folder has what some of these jobs' noisy realisations are added up from, such as shares' sums."""
+    return any(jobs.job(stage).task.stored() for stage in ("noise", "signal_noise", "added_noise"))
 
 
 def _has_noisy_realisations(jobs: Jobs) -> bool:

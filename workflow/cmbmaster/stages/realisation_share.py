@@ -1,11 +1,11 @@
 """The filtered and binned sums of a batch of realisations in one share of the data, or the sum of several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cmbmaster.config.experiment import NOISELESS
+from cmbmaster.config.experiment import NOISELESS, drawn_as
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.simulator import Simulator
 from cmbmaster.inputs.source import Batch
@@ -49,7 +49,9 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         return
 
     pixels = inputs["coverage"]["pixel"]
-    batch = Batch.of_job(inputs, output, settings.kind, settings.seed, has_siblings=settings.has_siblings, whole=False)
+    kind = drawn_as(settings.kind)
+    batch = Batch.of_job(inputs, output, kind, settings.seed, has_siblings=settings.has_siblings, whole=False)
+    batch = replace(batch, skyless=kind != settings.kind)
     count = len(batch.siblings)
     with output.write() as store:
         store.put("pixel", "pixel", pixels)

@@ -1,8 +1,8 @@
-"""The work of the five rules of realisations: one job makes the maps of a batch of one kind."""
+"""The work of the rules of realisations: one job makes the maps of a batch of one kind."""
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,7 @@ class RealisationSettings(StageSettings):
     """The settings of every kind. Without `store_maps`, a job keeps only the spectra through each of the `windows`."""
 
     kind: ClassVar[str]
+    skyless: ClassVar[bool] = False
     experiment: Experiment
     seed: int
     store_maps: bool
@@ -45,6 +46,7 @@ def run(inputs: Inputs, settings: RealisationSettings, output: Output) -> None:
     """Make a batch of realisations of the kind that the `settings` name, and store their maps or their spectra."""
     experiment = settings.experiment
     batch = Batch.of_job(inputs, output, settings.kind, settings.seed, has_siblings=settings.siblings)
+    batch = replace(batch, skyless=settings.skyless)
     count = len(batch.siblings)
     simulator = Simulator(inputs, experiment, batch)
     spectra = [] if settings.store_maps else _spectra_by_window(inputs, experiment, simulator.pixels, output)
@@ -75,6 +77,8 @@ def run(inputs: Inputs, settings: RealisationSettings, output: Output) -> None:
         store.put("realisation", "realisation", [sibling.number for sibling in batch.siblings])
         put_draws(store, draws_of(batch.siblings))
         store.attrs.update(batch_size=simulator.at_once, nside=experiment.sky.nside)
+        if batch.skyless:
+            store.attrs["draws"] = [batch.digest]
 
 
 def _spectra_by_window(inputs: Inputs, experiment: Experiment, pixels: NDArray, output: Output) -> list[BatchSpectra]:

@@ -37,6 +37,7 @@ _FIGURES = (
 )
 FILES = (
     "report.html",
+    "observation_matrix",
     *(f"{_BINNED}/{name}.csv" for name in _TABLES),
     *(f"{_BINNED}/{name}.sacc.fits" for name in _SACC_FILES),
     *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),

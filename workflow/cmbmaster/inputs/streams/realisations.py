@@ -1,6 +1,6 @@
 """Realisations of time-ordered data, as maps.
 
-They are made from the sums that the shares' jobs have stored, or else through the samples.
+They are made with the observation matrix and stored noise, from the sums of the shares, or else through the samples.
 With sign flips these have no noise, which is taken from the data and added to the maps.
 """
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.config.experiment import NOISELESS, Experiment
 from cmbmaster.errors import InputError
+from cmbmaster.inputs.batch_sizes import matrix_batch_size
 from cmbmaster.inputs.skies import SimulatedSky
 from cmbmaster.inputs.source import Batch, Realisations
 from cmbmaster.inputs.streams.sampled import SampledMaps
@@ -40,7 +41,14 @@ class StreamRealisations(Realisations):
 
     def __init__(self, inputs: Inputs, experiment: Experiment, batch: Batch, sky: SimulatedSky) -> None:
         self._parts: list[_Part] = []
-        if batch.whole and inputs.has("shares"):
+        if batch.whole and not batch.skyless and inputs.has("matrix"):
+            from cmbmaster.inputs.streams.matrix import MatrixMaps
+
+            self.at_once = matrix_batch_size(experiment, batch.kind, len(sky.patch.pixels))
+            self._parts.append(MatrixMaps(inputs))
+            if inputs.has("added_noise"):
+                self._parts.append(_AddedNoise(inputs["added_noise"], batch))
+        elif batch.whole and inputs.has("shares"):
             self._parts.append(_FromShares(inputs, batch))
         elif sky.model or experiment.draws_noise(batch.kind):
             self._parts.append(SampledMaps(inputs, experiment, batch, sky))
@@ -61,13 +69,8 @@ class _FromShares:
         self._sums = Sums(inputs.shares())
         self._inverse = inputs["coverage"]["inverse"]
         self._rows = {sibling: row for row, sibling in enumerate(batch.siblings)}
-        expected = [batch.digest]
         for store in self._sums.stores:
-            if store.attrs["draws"] != expected:
-                raise InputError(
-                    f"{store.path} has the siblings of another plan than setup/siblings.zarr now holds. Delete the "
-                    "noise and signal_noise folders under shares/, and run the same command again."
-                )
+            _require_same_siblings(store, batch)
 
     def maps(self, siblings: Sequence[Sibling], skies: Skies | None) -> NDArray:
         start = self._rows[siblings[0]]
@@ -78,6 +81,27 @@ class _FromShares:
             parts.append(np.einsum("mpij,rsmjp->rsmip", self._inverse, sums).astype(np.float32))
         maps = np.concatenate(parts)
         return maps.reshape(-1, *maps.shape[2:])
+
+
+class _AddedNoise:
+    """Reads the noise that another job has made for the `batch`, and put into a `store`."""
+
+    def __init__(self, store: Store, batch: Batch) -> None:
+        _require_same_siblings(store, batch)
+        self._store = store
+        self._rows = {sibling: row for row, sibling in enumerate(batch.siblings)}
+
+    def maps(self, siblings: Sequence[Sibling], skies: Skies | None) -> NDArray:
+        return self._store.read("maps", slice(self._rows[siblings[0]], self._rows[siblings[-1]] + 1))[:, 0]
+
+
+def _require_same_siblings(store: Store, batch: Batch) -> None:
+    if store.attrs["draws"] != [batch.digest]:
+        raise InputError(
+            f"{store.path} has the siblings of another plan than setup/siblings.zarr now holds. Delete the noise, "
+            "signal_noise and added_noise folders under shares/, and realisations/added_noise, and run the same "
+            "command again."
+        )
 
 
 class _FlippedNoise:

@@ -14,7 +14,7 @@ from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.description import Rows, Trial, Wording, listed
 from cmbmaster.inputs.skies import SimulatedSky
-from cmbmaster.inputs.source import Batch, Depth, Realisations, Source
+from cmbmaster.inputs.source import Batch, Depth, Realisations, Source, Terms
 from cmbmaster.inputs.streams.shares import Share
 from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.job import Inputs, Output
@@ -103,6 +103,14 @@ class StreamSource(Source):
         from cmbmaster.inputs.streams.realisations import StreamRealisations
 
         return StreamRealisations(inputs, self._experiment, batch, sky)
+
+    def observation(self, inputs: Inputs, index: int) -> Terms | None:
+        if not self._experiment.maps_need_matrices:
+            return None
+
+        from cmbmaster.inputs.streams.matrix import terms_of
+
+        return terms_of(inputs, index)
 
     @property
     def inspected_maps(self) -> list[str]:
