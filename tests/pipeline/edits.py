@@ -260,7 +260,8 @@ class Binned(Samples):
 
     def __init__(self):
         super().__init__()
-        self.config |= {"filters": [{"kind": "polynomial", "order": 1}], "observation_matrix": {"use": True}}
+        self.config["filters"] = [{"kind": "polynomial", "order": 1, "per": "segment"}]
+        self.config["observation_matrix"] = {"use": True}
         self.files = {name: version for name, version in self.files.items() if not isinstance(version, str)}
 
     @property
