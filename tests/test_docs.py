@@ -143,6 +143,12 @@ def test_the_array_example_gives_bandpowers(with_plate, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_example_that_builds_a_matrix_gives_bandpowers(tmp_path):
+    run_example(blocks("observation-matrix.md", "yaml")[0], tmp_path, signal=16)
+    assert (tmp_path / "results/run/setup/matrix.zarr").exists()
+
+
+@pytest.mark.slow
 def test_the_toast_example_gives_bandpowers(tmp_path, toast_python):
     subprocess.run([toast_python, ROOT / "tests/formats/toast_observation.py", tmp_path], check=True)
     (tmp_path / "toast").symlink_to(tmp_path / "satellite_hwp/plain")
