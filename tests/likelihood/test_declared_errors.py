@@ -49,10 +49,42 @@ def test_mock_experiments_give_unbiased_fits_and_the_right_chi_squared(experimen
         assert_right([experiment.fit(Likelihood(result, form=form)) for result in results])
 
 
-def test_the_first_order_term_alone_would_fail_that():
-    rng = np.random.default_rng(1)
-    results = [replace(QUIET.analyse(QUIET.observe(rng)).bandpowers, declared_errors=None) for _ in range(5)]
-    assert sum(Likelihood(result).chi_squared(QUIET.cl)[0] for result in results) > 100 * 5 * len(results[0])
+def test_the_covariance_holds_the_second_moments_of_quiet_maps():
+    """The spectra of a and b with the gain g are (1, g, g²) times one sky's. Quadrature over g gives their moments."""
+    ell, gain = np.arange(33), 0.05
+    cl = (ell > 1) / (ell + 1.0) ** 2
+    values = np.random.default_rng(0).normal(size=12 * 16**2)
+    fields = [
+        cmbmaster.Field(values, np.ones_like(values), name=name, gain_error=error, pixel_window=False)
+        for name, error in (("a", 0), ("b", gain))
+    ]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        result = cmbmaster.Workspace(fields, theory={"TT": cl}).bandpowers([8, 16, 24])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    factors = np.repeat((1 + gain * nodes[:, None]) ** np.arange(3), 2, axis=1)
+    expected = sum(
+        weight * (np.outer(f, f) * result.modelled_covariance + np.outer(*[(f - 1) * result.fiducial] * 2))
+        for weight, f in zip(weights / weights.sum(), factors, strict=True)
+    )
+    # These are a, the part of b that is of first order in g - 1, and (a - b)². The first order gives the last none.
+    parts = np.kron([[1, 0, 0], [-1, 1, 0], [1, -2, 1]], np.eye(2))
+    found, expected = (parts @ each @ parts.T for each in (result.covariance, expected))
+    scale = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose((found - expected) / np.outer(scale, scale), 0, atol=1e-4)
+
+
+def test_a_fit_with_the_covariance_alone_is_unbiased():
+    """Its χ² has a long tail, so the maps' errors are 1σ. To first order the amplitude would be near zero."""
+    experiment, rng = Experiment(nside=16), np.random.default_rng(1)
+    pulls, chi2 = [], []
+    for _ in range(12):
+        a, b = experiment.observe(rng, 0.0)
+        result = experiment.analyse([a, (1 + np.hypot(0.01, 0.02)) * b]).bandpowers
+        weights = np.linalg.solve(result.covariance, result.theory)
+        pulls.append(weights @ (result.Dl - result.theory) / np.sqrt(weights @ result.theory))
+        chi2.append((result.Dl - result.theory) @ np.linalg.solve(result.covariance, result.Dl - result.theory))
+    assert abs(np.mean(pulls)) < threshold(1) / np.sqrt(len(pulls))
+    assert stats.chi2.sf(sum(chi2), len(chi2) * len(result)) > FALSE_ALARM
 
 
 def test_null_tests_and_the_reports_chi_squared_allow_for_what_is_declared_and_no_more():

@@ -49,6 +49,9 @@ def test_acts_modes_and_bins_give_the_closed_form(tmp_path, reference):
     for (sigma, maps, fields), (i, j) in product(shared, np.ndindex(expected.shape)):
         one, other = (sum(bands[k][x] in maps and bands[k][2][x] in fields for x in (0, 1)) for k in (i, j))
         expected[i, j] += one * other * means[i] @ sigma @ means[j]
+        variances = [np.diag(sigma)[bands[k][3] : bands[k][4] + 1].mean() for k in (i, j)]
+        growth = one * other * np.sqrt(np.prod(variances)) + (one == 2) * variances[0] + (other == 2) * variances[1]
+        expected[i, j] += growth * result.modelled_covariance[i, j]
     scale = np.sqrt(np.diag(expected)) + 1e-4
     np.testing.assert_allclose((result.added_covariance - expected) / np.outer(scale, scale), 0, atol=1e-3)
 

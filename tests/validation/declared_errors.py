@@ -4,7 +4,7 @@ Usage: PYTHONPATH=workflow:tests python tests/validation/declared_errors.py [moc
 
 For each case and form it prints the mean and the rms of the pulls of ln(amplitude), the mean and the rms of χ² over
 those of its distribution, and the share of null tests with a PTE under 5%. "perfect" is the same skies with no errors,
-drawn or declared, and "first order" takes the errors as a term of the covariance.
+drawn or declared, and "covariance" takes the errors as a term of that.
 """
 
 import sys
@@ -34,7 +34,7 @@ CASES = {
 
 def likelihoods(experiment, result, perfect):
     yield "perfect", perfect, {}
-    yield "first order", replace(result, declared_errors=None), {}
+    yield "covariance", replace(result, declared_errors=None), {}
     yield "gaussian", result, {}
     yield "lognormal", result, {"form": "lognormal"}
     if experiment.maps == 1:
@@ -63,7 +63,8 @@ def validate(name, count):
         pulls = best / error
         print(
             f"{name:14}{label:12} pull {np.mean(pulls):+.2f} rms {np.std(pulls):.2f}   dof {dof.mean():.0f}: "
-            f"mean {np.mean(chi2 / dof):.2f} rms {np.std((chi2 - dof) / np.sqrt(2 * dof)):.2f}"
+            f"mean {np.mean(chi2 / dof):.2f} rms {np.std((chi2 - dof) / np.sqrt(2 * dof)):.2f} "
+            f"median {np.median(chi2 / dof):.2f} 95% {np.percentile(chi2 / dof, 95):.2f}"
         )
     if ptes:
         low, lowest = (np.mean(np.array(ptes) < level) for level in (0.05, 0.001))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cmbmaster.covariance.hybrid import corrected
 from cmbmaster.covariance.instrument import by_multipole, crossed_pairs, instrument_covariance
 from cmbmaster.covariance.products import Products
+from cmbmaster.covariance.relative import statistical_covariance
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.combinations import Combination
@@ -61,7 +62,10 @@ class ErrorModel:
             shifts = np.concatenate([estimator.transfer_deviations(fiducial), noise])
             result = with_shifts(result, combinations, estimator.bins, shifts)
         if self.instrument:
-            term = _blanked(instrument_covariance(self.instrument, estimator, combinations, fiducial), result)
+            term = instrument_covariance(
+                self.instrument, estimator, combinations, fiducial, statistical_covariance(result)
+            )
+            term = _blanked(term, result)
             by_ell = None if theory is None else by_multipole(estimator, combinations, theory)
             declared = DeclaredErrors(self.instrument, term, crossed_pairs(estimator, combinations[0]), by_ell)
             result = replace(result.with_added(term), declared_errors=declared)

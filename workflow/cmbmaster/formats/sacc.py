@@ -63,7 +63,9 @@ def described_covariance(bands: Bandpowers) -> tuple[NDArray, str]:
     if bands.added_covariance is not None:
         description += "; plus the errors of beams, calibration or simulations that the config asks for"
     if bands.declared_errors is not None:
-        description += ". Those of beams and calibration are first order: not valid for a fit of several quiet maps"
+        description += (
+            ". Those of beams and calibration are second moments: for several quiet maps chi2 has a long tail"
+        )
     return covariance, description
 
 

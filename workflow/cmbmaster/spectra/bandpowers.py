@@ -172,8 +172,8 @@ class Bandpowers:
     def covariance(self) -> NDArray:
         """The covariance (band, band) of Dl in µK⁴, with any added terms. It is NaN unless `has_covariance`.
 
-        Errors of beams and calibration are in it to first order, which gives error bars but not the χ² of several
-        quiet maps. `Likelihood.chi_squared` gives that.
+        Errors of beams and calibration are in it as second moments. For several quiet maps, a χ² from it is then right
+        on average over those errors, but has a long tail. That of `Likelihood.chi_squared` is right for each.
         """
         if not self.has_covariance:
             return np.full((len(self), len(self)), np.nan)

@@ -50,7 +50,7 @@ class DeclaredErrors:
     errors
         They are independent of each other. There are none if an old store has the term, but not what it was made of.
     term
-        (band, band) in µK⁴: their first-order part of the result's `added_covariance`, which a fit takes out again.
+        (band, band) in µK⁴: their part of the result's `added_covariance`, which a fit takes out again.
     crossed
         For the cross-only estimate, the names of the pairs of maps that it averages. Otherwise empty.
     theory
