@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -78,6 +79,17 @@ def test_progress_is_shown_unless_the_arguments_say_what_to_print(arguments, our
     options = understood(*arguments.split())
     choose_logger(options, full_log=False)
     assert (options.logger == ["cmbmaster"]) == ours
+
+
+@pytest.mark.slow
+def test_plain_snakemake_says_so_too_if_it_cannot_write(tmp_path):
+    """Root may write anywhere, so the permissions are a stand-in's."""
+    code = "import os; os.access = lambda path, mode: not mode & os.W_OK; from snakemake.cli import main; main()"
+    command = [sys.executable, "-c", code, "--snakefile", SNAKEFILE, "--cores", "1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert "not a folder that you can write to" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_a_working_folder_that_cannot_be_written_to_gets_a_message(tmp_path, monkeypatch, capsys):

@@ -60,3 +60,14 @@ def write_bytes(path: Path, content: bytes) -> None:
     """Write the `content` of the file at `path`, whole or not at all."""
     with replacing(path) as scratch:
         scratch.write_bytes(content)
+
+
+def require_writable(directory: Path) -> None:
+    """Refuse a working `directory` in which Snakemake could not keep its records. It would end with a traceback."""
+    records = directory.absolute() / ".snakemake"
+    nearest = next(folder for folder in (records, *records.parents) if os.path.exists(folder))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"{nearest} is not a folder that you can write to, and a run keeps its records and results in its working "
+            "directory. Work in another folder, or name one with --directory."
+        )

@@ -1,13 +1,13 @@
 """What `./run` and `cmbmaster run` start: Snakemake, with a default Snakefile, cores and log, and `--cluster`."""
 
 import gc
-import os
 import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from cmbmaster.atomic import require_writable
 from cmbmaster.errors import InputError
 from cmbmaster.pipeline.launcher import start_dispatcher
 
@@ -64,17 +64,6 @@ def choose_logger(options: Namespace, *, full_log: bool) -> None:
     wants_details = full_log or options.verbose or options.printshellcmds or options.debug_dag
     if not (wants_details or options.logger or options.quiet is not None):
         options.logger = ["cmbmaster"]
-
-
-def require_writable(directory: Path) -> None:
-    """Refuse a working `directory` in which Snakemake could not keep its records. It would end with a traceback."""
-    records = directory.absolute() / ".snakemake"
-    nearest = next(folder for folder in (records, *records.parents) if os.path.exists(folder))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-        raise InputError(
-            f"{nearest} is not a folder that you can write to, and a run keeps its records and results in its working "
-            "directory. Work in another folder, or name one with --directory."
-        )
 
 
 def main(snakefile: str, *arguments: str) -> int:

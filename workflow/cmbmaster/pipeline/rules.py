@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 import snakemake
 
-from cmbmaster.atomic import write_bytes
+from cmbmaster.atomic import require_writable, write_bytes
 from cmbmaster.config.load import parse_config, references, warn_about
 from cmbmaster.errors import InputError, InputWarning
 from cmbmaster.formats.doubts import doubt
@@ -77,6 +77,8 @@ class Pipeline:
         with self._guarded():
             invocation = Invocation(workflow)
             self._invocation = invocation
+            if not self._host and not Path(".snakemake").exists():  # which even a dry run makes
+                require_writable(Path.cwd())
             if self._request is None:
                 sources = sources_of(config, invocation.config_files, invocation.config_settings, default_config)
                 self._folders = [Path.cwd(), *sources.folders]
@@ -212,6 +214,8 @@ class Pipeline:
         invocation = self._invocation
         self._require_same_focal_plane()
         with self._guarded():
+            if self._supervisor:
+                require_writable(Path.cwd())
             if self._request is None:
                 self._request = make_request(self.config, self._folders, CHECKSUM_CACHE)
                 warn_about(self.config)
