@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from cmbmaster.config.analysis import MAX_REALISATIONS
-from cmbmaster.config.load import parse_config, references, warn_about
+from cmbmaster.config.load import parse_config, references, warn_about, width_in_radians
 from cmbmaster.config.sky import MAX_LMAX, MAX_NSIDE
 from cmbmaster.errors import InputError, InputWarning
 from support import ROOT, merged, read_yaml
@@ -153,6 +153,14 @@ def test_a_taper_within_a_pixel_is_warned_of():
         InputWarning, match=r"windows\.w\.apodise_deg: 1° tapers almost nothing, as the pixels are 0\.92°"
     ):
         warn_about(parse_config(config))
+
+
+def test_a_beam_in_radians_is_warned_of():
+    config = merged(MAPS, {"data": {"maps": {"W": {"beam": {"fwhm_arcmin": 0.00873}}}}})
+    with pytest.warns(InputWarning, match=r"data\.maps\.W\.beam\.fwhm_arcmin is 0\.00873.* give 30\.01"):
+        warn_about(parse_config(config))
+    for fwhm_arcmin, lmax in ((0, 500), (1e-9, 500), (1, 16), (0.15, 100), (0.1, 10_000)):
+        assert width_in_radians(fwhm_arcmin, lmax) is None
 
 
 def test_references_name_every_file_with_its_key():

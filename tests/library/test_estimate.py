@@ -9,6 +9,7 @@ from astropy import units
 
 import cmbmaster
 from cmbmaster import InputError, InputWarning
+from cmbmaster.library.footprint import Footprint
 from cmbmaster.mapmaking.map_filters import multipole_filter, projection_bias
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, ellipse
@@ -90,6 +91,8 @@ def test_what_cannot_be_used_is_refused(changes, message):
         ({"values": SKY * (Z > -0.7)}, "Constant regions"),
         ({"values": np.random.default_rng(1).normal(size=NPIX), "mask": PITTED}, "beyond lmax"),
         ({"values": healpy.reorder(SKY, r2n=True)}, "NESTED"),
+        ({"mask": healpy.reorder(BAND, r2n=True)}, "reorder(mask"),
+        ({"fwhm_arcmin": np.radians(2)}, "in radians, give 120."),
         ({"lmax": 80, "edges": [2, 40, 80]}, "above 2*nside"),
         ({"lmax": 95, "iterations": 3}, "do not converge"),
     ],
@@ -98,6 +101,13 @@ def test_what_would_give_a_wrong_spectrum_is_warned_of(changes, message):
     with pytest.warns(InputWarning) as caught:
         bands(**changes)
     assert any(message in str(each.message) for each in caught)
+
+
+def test_narrow_and_pitted_masks_are_not_taken_for_nested_ones():
+    lon, lat = healpy.pix2ang(128, np.arange(12 * 128**2), lonlat=True)
+    kept, thin = np.random.default_rng(0).random(len(lat)), np.abs(lat) < 1
+    for mask in (thin, thin & (lon < 350), thin & (kept > 0.02), kept > 0.5, lat > 85, lon < 180):
+        Footprint(mask, 1.0 * mask)
 
 
 def test_a_map_that_is_only_quantised_is_not_taken_for_a_filled_one():

@@ -86,8 +86,26 @@ def parse_detector(name: str, keys: Mapping[str, Any]) -> Detector:
 
 def warn_about(config: Config) -> None:
     """Warn of what a config may hold but its author may not have meant."""
-    for message in (*_unequal_splits(config), *_narrow_tapers(config), *_diverging_iterations(config)):
-        warnings.warn(message, InputWarning, stacklevel=2)
+    for doubts in (_unequal_splits, _narrow_tapers, _diverging_iterations, _beams_in_radians):
+        for message in doubts(config):
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def width_in_radians(fwhm_arcmin: float, lmax: int) -> str | None:
+    """A message if a beam is narrower than any survey's and does nothing, but in radians would suit this `lmax`."""
+    if not (fwhm_arcmin < 0.15 and 0.1 < fwhm_arcmin * lmax < 30):
+        return None
+    return (
+        f"fwhm_arcmin is {fwhm_arcmin:g}, which changes no multipole up to {lmax}. If that is in radians, give "
+        f"{math.degrees(fwhm_arcmin) * 60:.4g}. For no beam, leave it out."
+    )
+
+
+def _beams_in_radians(config: Config) -> Iterator[str]:
+    for key, observer in config.observers.items():
+        if observer.beam and (message := width_in_radians(observer.beam.fwhm_arcmin or 0.0, config.lmax)):
+            yield f"{key}.beam.{message}"
+            return  # the other detectors are likely to be the same
 
 
 def _unequal_splits(config: Config) -> Iterator[str]:

@@ -72,6 +72,8 @@ class Footprint:
             window = self.images.window(mask)
         else:
             window = Window.from_map(clean_weights(plain(mask, "", "the mask"), "the mask"))
+            if _mask_looks_nested(window):
+                warn("the mask is far more compact in NESTED order than in RING. Use healpy.reorder(mask, n2r=True).")
         if not width_deg:
             return window
         return Window.from_map(apodise(window.pixelisation, window.to_map(), width_deg), window.pixelisation)
@@ -177,6 +179,25 @@ class Footprint:
         if missing:
             raise InputError(f"{missing} pixels of {what} under the mask are NaN or UNSEEN; set the mask to zero there")
         return values
+
+
+def _mask_looks_nested(window: Window) -> bool:
+    """Whether a HEALPix `window` has several times less edge when it is taken as NESTED, at a sample of its pixels."""
+    healpix, pixels = window.pixelisation, window.pixels
+    assert isinstance(healpix, Healpix)
+    if healpix.nside < 8 or healpix.nside.bit_count() > 1:
+        return False
+
+    def count_outside(some: NDArray) -> int:
+        return int(np.count_nonzero(pixels.take(np.searchsorted(pixels, some), mode="clip") != some))
+
+    centres = np.random.default_rng(0).choice(pixels, 4000)
+    as_ring, as_nested = healpix.neighbours(centres), healpix.neighbours(healpix.ring_numbers(centres))
+    ring_edge = count_outside(as_ring[as_ring >= 0])
+    nested_edge = count_outside(healpix.nested_numbers(as_nested[as_nested >= 0]))
+    if ring_edge < 2.5 * nested_edge + 200:
+        return False
+    return bool(np.count_nonzero(np.diff(pixels) > 1) >= healpix.nside)  # a few whole rings are compact as NESTED too
 
 
 def _looks_nested(temperature: NDArray, healpix: Healpix) -> bool:

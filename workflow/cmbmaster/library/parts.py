@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from cmbmaster.analysis.observed import Observation, WhiteNoise
+from cmbmaster.config.load import width_in_radians
 from cmbmaster.config.maps import Calibration
 from cmbmaster.covariance.instrument import MapError
 from cmbmaster.errors import InputError, about
@@ -207,6 +208,8 @@ class Parts:
     def _beam_to(self, lmax: int) -> NDArray:
         """b_ell (component, ell), with any pixel window."""
         if self._beam is None:
+            if message := width_in_radians(self._fwhm_arcmin, lmax):
+                warn(message)
             by_spin = gaussian_beam(self._fwhm_arcmin, lmax)
         else:
             by_spin = _up_to(self._beam, lmax, "beam")[[0, -1]]
