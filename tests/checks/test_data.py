@@ -126,16 +126,14 @@ def test_errors_that_rest_on_a_few_modes_of_a_sky_unlike_the_theory_are_found(tm
     steep = healpy.alm2map(healpy.almxfl(healpy.map2alm(SKY), gain), NSIDE)
     config = merged(config_for(tmp_path, steep), {"binnings": {"b": {"edges": [2, 10, 30, 50]}}})
     check = checks_of(config, tmp_path)[name]
-    assert check["passed"] is None
-    assert "too few modes fix the error bars of TT ℓ = 2–9" in check["text"]
+    assert check["passed"] is False
+    assert "Too few modes fix those of TT ℓ = 2–9" in check["text"]
     higher = {"binnings": {"b": {"edges": [20, 35, 50]}}, "windows": {"w": {"apodise_deg": 15}}}
     assert checks_of(merged(config, higher), tmp_path)[name]["passed"]
 
     np.savetxt(tmp_path / "near.txt", np.column_stack([ell, flat_dl(100) * gain**2]), header="ell TT")
     near = {"file": "near.txt", "quantity": "Cl", "units": "uK2"}
-    check = checks_of(merged(config, {"sky": {"spectrum": near}}), tmp_path)[name]
-    assert check["passed"]
-    assert "TT ℓ = 2–9" in check["text"]
+    assert checks_of(merged(config, {"sky": {"spectrum": near}}), tmp_path)[name]["passed"]
     assert name not in checks_of(merged(config, {"monte_carlo": {"fiducial": {"spectrum": near}}}), tmp_path)
 
 

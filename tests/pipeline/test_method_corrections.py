@@ -14,7 +14,7 @@ from cmbmaster.store.manifest import seal
 from cmbmaster.store.stores import Store
 from skies import BAND, sky
 from support import merged, request_for, run_here, spectrum_file, tiny_config
-from validation.fiducial import FLAT, WINDOWS, Case
+from validation.fiducial import FLAT, Case
 
 GLITCHES = {"detectors": {"A": {"glitches": {"rate_hz": 0.01, "amplitude_uk": 500}}}}
 HALVES = {"splits": {"a": {"time": "even"}, "b": {"time": "odd"}}}
@@ -53,7 +53,7 @@ def test_an_old_fiducial_is_replaced_only_if_it_was_far_from_the_estimate(inflat
     }
     with monkeypatch.context() as patch:
         fit = fiducial.smooth_fiducial
-        patch.setattr(fiducial, "smooth_fiducial", lambda *arguments: inflation * fit(*arguments))
+        patch.setattr(fiducial, "smooth_fiducial", lambda *given, **named: inflation * fit(*given, **named))
         run_here(config, tmp_path)
     store = tmp_path / "results/run/bandpowers/w/b/bandpowers.zarr"
     root = json.loads((store / "zarr.json").read_text())
@@ -73,6 +73,7 @@ def as_in_release_1_1(config, folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(fiducial, "unlike_bins", lambda *_: np.zeros(1, bool))
         patch.setattr(fiducial, "_unlike_together", lambda *_: False)
+        patch.setattr(fiducial, "_unlike_under_a_wide_beam", lambda *_: False)
         run_here(config, folder)
     store = folder / "results/run/fiducial.zarr"
     root = json.loads((store / "zarr.json").read_text())
@@ -89,12 +90,12 @@ def test_a_fiducial_under_a_wide_beam_is_replaced_only_if_its_errors_were_wrong(
     case = Case("sharp cut", (10,), 1, theory, theory)
     for maps in case.draws(case.truth, np.random.default_rng(0)):
         solution = case.solution(case.under_window(maps))
-        plain = fiducial.fit_sky(Target(solution.system, solution.estimate, careful=False), theory[:1], None)
+        plain = fiducial.fit_sky(Target(solution.system, solution.estimate, careful=False), case.own_rows(theory), None)
         excess = plain.cl[0, 2:32] / theory[0, 2:32] - 1
         if excess.max() > 3 if was_wrong else np.abs(excess).max() < 0.1:
             break
     healpy.write_map(tmp_path / "m.fits", maps[0, 0], dtype=float, column_units="uK")
-    healpy.write_map(tmp_path / "mask.fits", WINDOWS["sharp cut"], dtype=float)
+    healpy.write_map(tmp_path / "mask.fits", case.mask, dtype=float)
     np.savetxt(tmp_path / "theory.txt", np.column_stack([np.arange(len(FLAT)), theory[0]]), header="ell TT")
     spectrum = {"file": "theory.txt", "quantity": "Cl", "units": "uK2"}
     config = {
@@ -108,7 +109,7 @@ def test_a_fiducial_under_a_wide_beam_is_replaced_only_if_its_errors_were_wrong(
     if was_wrong:
         with pytest.warns(InputWarning, match=f"32 signal_noise .* {upgrade.ALL['leaky_fiducial'].reason}"):
             assert "signal_noise" in run_here(config, tmp_path, until=("validate", "covariance"))[0]
-        np.testing.assert_allclose(Store(tmp_path / "results/run/fiducial.zarr")["cl"], theory[:1], rtol=0.3)
+        np.testing.assert_allclose(Store(tmp_path / "results/run/fiducial.zarr")["cl"], case.own_rows(theory), rtol=0.3)
     assert run_here(config, tmp_path)[0] == []
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from cmbmaster.analysis.fiducial import _unlike_together, unlike_bins
+from cmbmaster.analysis.fiducial import _unlike_together, fit_sky, unlike_bins
+from cmbmaster.spectra.fiducial import Target
 from validation.fiducial import ELL, FLAT, TOLERANCE, Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
@@ -50,13 +51,38 @@ def test_bins_of_few_modes_are_judged_together():
     case = Case("sharp patch", (1,), 1, THEORY, THEORY)
     system = case.solution(next(case.data(1, np.random.default_rng(0)))).system
     for factor, is_unlike in ((1.15, False), (1.35, True)):
-        raised = THEORY[:1] * np.where(ELL < 10, factor, 1)
-        assert not unlike_bins(system, raised, THEORY[:1], 0.25).any()
-        assert _unlike_together(system, raised, THEORY[:1]) == is_unlike
+        raised, theory = case.own_rows(THEORY * np.where(ELL < 10, factor, 1)), case.own_rows(THEORY)
+        assert not unlike_bins(system, raised, theory, 0.25).any()
+        assert _unlike_together(system, raised, theory) == is_unlike
 
 
-@pytest.mark.parametrize(("sky", "fails"), [(THEORY, False), (3 * THEORY, False), (TILTED, True)])
-def test_the_check_doubts_if_no_multiple_of_the_theory_vouches_for_the_first_band(sky, fails):
-    """One sky in a hundred may go the other way."""
+@pytest.mark.parametrize("sky", [THEORY, 3 * THEORY])
+def test_the_check_passes_if_a_multiple_of_the_theory_vouches_for_the_first_band(sky):
+    """One sky in a hundred may fail."""
     outcomes = Case("sharp cut", (1,), 1, THEORY, sky).workflow(8, np.random.default_rng(0))
-    assert sum(outcome.failed != fails for outcome in outcomes) <= 1
+    assert sum(outcome.failed for outcome in outcomes) <= 1
+
+
+@pytest.mark.parametrize("method", [Case.workflow, Case.library])
+def test_errors_that_are_off_fail_the_check(method):
+    """The patch has few modes of a sky unlike the theory. A sky that passes may be off one time in twenty."""
+    outcomes = list(method(Case("tapered patch", (1,), 1, THEORY, TILTED), 12, np.random.default_rng(0)))
+    failed = [outcome.failed for outcome in outcomes if abs(outcome.worst - 1) > TOLERANCE]
+    assert len(failed) > 1
+    assert failed.count(False) <= 1
+
+
+@pytest.mark.parametrize("method", [Case.workflow, Case.library])
+def test_dust_passes_the_check_in_bands_of_many_modes(method):
+    case = Case("tapered cut", (1,), 1, THEORY, THEORY, dust=(3.0,), edges=range(22, 63, 10))
+    for outcome in method(case, 4, np.random.default_rng(0)):
+        assert not outcome.failed
+        assert abs(outcome.worst - 1) < TOLERANCE
+
+
+def test_power_that_is_hidden_follows_that_of_the_other_fields():
+    """Leaked E hides this B, which sets the errors of TB and EB. The theory's would be under 0.6 of the true ones."""
+    case = Case("sharp cut", (1,), 3, THEORY, 3 * THEORY)
+    solution = case.solution(next(case.data(1, np.random.default_rng(0))))
+    sky = fit_sky(Target(solution.system, solution.estimate), case.own_rows(THEORY), None)
+    np.testing.assert_allclose(sky.cl[-1, 10:], case.own_rows(3 * THEORY)[-1, 10:], rtol=TOLERANCE)

@@ -2,20 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.analysis.protocol import Pairs, Solution
+from cmbmaster.analysis.protocol import Pairs, Solution, Statistics
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.components import auto_slice, outer, unfolding
+from cmbmaster.spectra.components import TT, auto_slice, outer, unfolding
 from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.fiducial import FEW_MODES, Target, fiducial_bins, smooth_fiducial
 from cmbmaster.spectra.frequencies import pair_spectra, smooth_skies, with_dust
+from cmbmaster.spectra.likely_skies import LikelySkies, graded_bins
 from cmbmaster.spectra.transfer import running_mean
+
+if TYPE_CHECKING:
+    from cmbmaster.analysis.master import Analysis
 
 _WIDTHS = 24, 60  # in ell: narrow enough for the troughs of EE, and on a small patch wider, for more modes
 _SAME_POWER = 0.25  # two skies whose power differs by less than this fraction give as good errors
+_LEAKY = 3.0  # all the power in a band over its own
 
 # A trend misses a spectrum if over a few multipoles it is off by this fraction, and by so many σ.
 _MISSED_FRACTION = 0.15
@@ -63,7 +69,7 @@ def fitted_sky(solution: Solution, theory: NDArray, sky_of: Sequence[int] | None
     # The plain fit stands if it is as good, because stored runs drew their realisations from it.
     skies = plain.spectra, careful.spectra
     is_unlike = unlike_bins(system, *skies, _SAME_POWER).any() or _unlike_together(system, *skies)
-    return careful if is_unlike else plain
+    return careful if is_unlike or _unlike_under_a_wide_beam(system, *skies) else plain
 
 
 def unlike_bins(system: BinnedEstimator, cl: NDArray, reference: NDArray, tolerance: float) -> NDArray:
@@ -84,6 +90,17 @@ def _unlike_together(system: BinnedEstimator, cl: NDArray, reference: NDArray) -
     return bool(_differ(1 + excess, np.ones_like(excess), total, _SAME_POWER).any())
 
 
+def _unlike_under_a_wide_beam(system: BinnedEstimator, cl: NDArray, reference: NDArray) -> bool:
+    """Whether some bin of TT holds mostly leaked power, and the skies differ at all much.
+
+    Decoupling then magnifies the scatter, and an error may change by twice as much as the power in its band.
+    """
+    power, expected, _ = _auto_powers(system, cl, reference)
+    own_power = system.predict(reference) + system.held_noise
+    is_leaky = system.with_leakage(reference)[:, TT] > _LEAKY * own_power[:, TT]
+    return bool(is_leaky.any() and np.any(np.abs(power - expected) > _SAME_POWER / 2 * expected))
+
+
 def _auto_powers(system: BinnedEstimator, cl: NDArray, reference: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """All the power (map, field, bin) of two skies in TT, EE and BB, and the degrees of freedom."""
     calibration = system.calibration
@@ -102,11 +119,21 @@ def fit_sky(target: Target, theory: NDArray, sky_of: Sequence[int] | None) -> Fi
     system = target.estimator
     if sky_of is None:
         template = with_dust(target, theory, 0) if target.careful else theory
-        return FittedSky(smooth_fiducial(target, template), careful=target.careful)
+        return FittedSky(smooth_fiducial(target, theory, template=template), careful=target.careful)
     root = smooth_skies(target, theory, sky_of)
     pair_cl = pair_spectra(root, system.calibration.pairs, sky_of)
     distinct = unfolding(system.calibration.coupling.nfields).argmax(axis=0)
     return FittedSky(pair_cl[0, distinct], root, pair_cl, target.careful)
+
+
+def likely_skies(analysis: "Analysis", statistics: Statistics) -> LikelySkies:
+    """The skies that the data's `statistics` allow, beside the fiducial that an `analysis` takes from those."""
+    solution = analysis.estimator.solve(statistics, graded_bins(analysis.kernels))
+    system, fiducial = solution.system, analysis.fiducial
+    if fiducial is None:
+        assert statistics.smoothed_sky is not None
+        fiducial = system.decouple(statistics.smoothed_sky) @ system.bins.Q.T
+    return LikelySkies.of(Target(system, solution.estimate), analysis.theory, fiducial, analysis.sky_of)
 
 
 def stepped_sky(solution: Solution) -> NDArray:

@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.analysis import estimators
 from cmbmaster.analysis.calibration import ProbeSkies, mode_fractions, scalar_kernels, with_split_noise
-from cmbmaster.analysis.fiducial import broad_bins, smoothed_spectra
+from cmbmaster.analysis.fiducial import broad_bins, likely_skies, smoothed_spectra
 from cmbmaster.analysis.observed import Observation, observe_noise, observe_responses, observe_tilted
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, Solution, Statistics
 from cmbmaster.checks.advice import WORKFLOW, Advice
@@ -371,6 +371,9 @@ class BinnedAnalysis:
         """Those of the `checks` that hold the data against the model. The workflow warns of these before its report."""
         analysis, result = self.analysis, self.bandpowers
         leakage = self.errors_with_leakage if papers_errors and not result.has_covariance else None
+        skies = None
+        if analysis.is_fitted or (analysis.fiducial is None and self.errors.kind == "analytic"):
+            skies = likely_skies(analysis, self.solution.statistics)
         evidence = ModelEvidence(
             result,
             self.system,
@@ -380,7 +383,7 @@ class BinnedAnalysis:
             templates=analysis.templates,
             tilted=self._tilted_bands(),
             errors_with_leakage=leakage,
-            fitted_from=analysis.theory if analysis.is_fitted else None,
+            likely_skies=skies,
         )
         return model_checks(evidence, advice)
 

@@ -23,6 +23,7 @@ class Advice:
     other_than_noise: str
     fiducial_name: str  # of the check
     far_fiducial: str
+    few_modes: str
     bands_beyond_lmax: str
 
     # Errors and realisations
@@ -54,6 +55,11 @@ WORKFLOW = Advice(
         "and the units are right, give a sky.spectrum nearer the data, or set monte_carlo.fiducial: estimate. If "
         "it is that already, stop the bins before the beam leaves no signal, or set it to theory."
     ),
+    few_modes=(
+        "Give a sky.spectrum nearer the data, with any foregrounds, or set monte_carlo.fiducial to theory or to a "
+        "spectrum that you trust. Otherwise start the bins higher, taper the window, and stop the bins before the beam "
+        "leaves only leaked power."
+    ),
     bands_beyond_lmax="Raise sky.lmax, stop the bins sooner, or apodise the window.",
     papers_errors="Set monte_carlo.signal_noise to get its true error, or taper the window with apodise_deg.",
     hybrid="Set covariance.kind: hybrid to correct them.",
@@ -81,6 +87,7 @@ WORKSPACE = Advice(
         "It is far from the estimate in {count} bands, whose errors are therefore wrong: {worst}. Check that it is "
         "C_ell in µK², give the fields' noise and beams, or leave the theory out."
     ),
+    few_modes="Give the workspace a theory, with any foregrounds, or start the edges higher.",
     bands_beyond_lmax="Raise lmax, stop the edges sooner, or set apodise_deg.",
     papers_errors="Ask for a covariance to get its true error, or set apodise_deg.",
     hybrid="Give the workspace 100 realisations and pass covariance='hybrid' to correct them.",

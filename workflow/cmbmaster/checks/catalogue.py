@@ -32,6 +32,7 @@ from cmbmaster.errors import some
 from cmbmaster.spectra.bandpowers import Bandpowers, default_pairs, of_realisations
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.estimator import BinnedEstimator
+from cmbmaster.spectra.likely_skies import LikelySkies
 from cmbmaster.spectra.nulls import NullTest, ranked_among
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import among
@@ -238,8 +239,8 @@ class ModelEvidence:
         The bands of the skies unlike the theory, if any were made.
     errors_with_leakage
         (band,), in µK²: what to hold the paper's errors against, if they are the only ones.
-    fitted_from
-        The theory, if the `fiducial` is that bent to the data.
+    likely_skies
+        The skies that the data allow, if the errors are those of a `fiducial` that was taken from the data.
     """
 
     result: Bandpowers
@@ -250,7 +251,7 @@ class ModelEvidence:
     templates: Sequence[int]
     tilted: Bandpowers | None
     errors_with_leakage: NDArray | None
-    fitted_from: NDArray | None
+    likely_skies: LikelySkies | None
 
 
 def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Check]:
@@ -259,8 +260,8 @@ def model_checks(evidence: ModelEvidence, advice: Advice = WORKFLOW) -> list[Che
     bands = result.select()
     checks = realisations.tilted_bias(evidence.tilted, bands, evidence.counts, advice)
     checks += bandpowers.against_the_model(result, advice, has_theory=evidence.has_theory)
-    if evidence.fitted_from is not None:
-        checks.append(few_modes(result, evidence.estimator, evidence.fiducial, evidence.fitted_from))
+    if evidence.likely_skies is not None:
+        checks.append(few_modes(result, evidence.likely_skies, advice.few_modes))
     checks += flat_lowest_bin(evidence.estimator, evidence.fiducial)
     checks += analytic_accuracy(result, evidence.estimator, evidence.fiducial, evidence.templates, advice.hybrid)
     if evidence.errors_with_leakage is not None:

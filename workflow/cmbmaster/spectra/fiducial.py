@@ -11,8 +11,8 @@ into them, often a million times the sky, and it bends the first bins to explain
 follows their scatter. So there is also a *careful* fit, which counts the leak as noise and tries the likeliest skies.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ _GENTLE_STEPS = _STEPS[:3]
 _LEVEL_PRIOR = 30.0  # rms of ln(amplitude) at each knot, which bounds it where there is no power at all
 _TILT_PRIOR = 0.5  # rms of the slope of s against ln(ell)
 _SCORING_STEPS = 60
+_SETTLED = 0.01  # the change of s at which a careful fit stops
 _EDGE_SCATTER = 2.0  # how much more than its source a leak from afar is taken to scatter
 
 # In the plain fit a bin is starved if its own power is under this fraction of what leaks in from the others. It would
@@ -103,7 +104,33 @@ class Target:
         return windows * ((self._distance <= 1) @ estimator.bins.members)
 
 
-def smooth_fiducial(target: Target, theory: NDArray, used: NDArray | None = None) -> NDArray:
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One model of an auto-spectrum, fitted: a `base` C_ell (ell,) in µK² times a smooth `factor`.
+
+    Attributes
+    ----------
+    evidence
+        The logarithm of the data's probability in this model, but for a constant.
+    basis, curvature
+        How ln(factor) follows from the knots (ell, knot), and their inverse covariance. None if nothing was fitted.
+    """
+
+    evidence: float
+    base: NDArray
+    factor: NDArray | float = 1.0
+    basis: NDArray | None = None
+    curvature: NDArray | None = None
+
+    @property
+    def cl(self) -> NDArray:
+        """The best C_ell (ell,) in µK²."""
+        return self.base * self.factor
+
+
+def smooth_fiducial(
+    target: Target, theory: NDArray, used: NDArray | None = None, *, template: NDArray | None = None
+) -> NDArray:
     """Return the fiducial C_ell (theory spectrum, ell) in µK²: the theory, bent to fit a `target`.
 
     TT, EE and BB are fitted. TE, TB and EB keep the theory's correlation coefficients.
@@ -114,16 +141,21 @@ def smooth_fiducial(target: Target, theory: NDArray, used: NDArray | None = None
         C_ell (theory spectrum, ell) in µK².
     used
         (pair,): which pairs of maps see this sky. By default all do.
+    template
+        The theory with any foregrounds added, which is then what is bent.
     """
     if used is None:
         used = np.ones(len(target.estimate), bool)
+    if template is None:
+        template = theory
 
-    fitted = theory.copy()
+    fitted = template.copy()
     gains = {}
-    for field in range(target.estimator.calibration.coupling.nfields):
-        row = theory_auto_index(field)
-        fitted[row] = _fit_field(target, field, theory[row], used)
-        gains["TEB"[field]] = np.sqrt(fitted[row] / np.where(theory[row] > 0, theory[row], np.inf))
+    for field, curves in enumerate(fitted_curves(target, theory, template, used)):
+        row, best = theory_auto_index(field), _likeliest(curves)
+        fitted[row] = best.cl
+        unbent = best.base if np.array_equal(best.base, theory[row]) else template[row]
+        gains["TEB"[field]] = np.sqrt(fitted[row] / np.where(unbent > 0, unbent, np.inf))
 
     for row, name in enumerate(THEORY[: len(theory)]):
         if name[0] != name[1]:
@@ -131,14 +163,35 @@ def smooth_fiducial(target: Target, theory: NDArray, used: NDArray | None = None
     return fitted
 
 
-def _fit_field(target: Target, field: int, theory: NDArray, used: NDArray) -> NDArray:
-    """Return the fiducial C_ell (ell,) of one `field`'s auto-spectrum, whose theory is `theory` (ell,)."""
+def fitted_curves(
+    target: Target, theory: NDArray, template: NDArray, used: NDArray, trust: float = 0.0
+) -> Iterator[list[Curve]]:
+    """Yield the models that compete for TT, for EE and for BB. The arguments are those of `smooth_fiducial`.
+
+    In a careful fit the first is what the theory and the other fields expect, and the last is the freest. `trust` is
+    the logarithm of the prior odds on each model that has nothing to fit, against each of the others.
+    """
+    before = None
+    for field in range(target.estimator.calibration.coupling.nfields):
+        row = theory_auto_index(field)
+        # Where modes are few or power is hidden, a model with nothing to fit scatters far less than a free curve.
+        # A wrong gain, beam or primordial spectrum bends every field alike. It comes first, so that it wins a tie.
+        fixed = [Curve(trust, theory[row])]
+        if before is not None:
+            fixed.insert(0, replace(before, evidence=trust, base=theory[row]))
+        curves = _fit_field(target, field, template[row], used, fixed)
+        before = _likeliest(curves) if theory[row].any() else None
+        yield curves
+
+
+def _fit_field(target: Target, field: int, theory: NDArray, used: NDArray, fixed: Sequence[Curve]) -> list[Curve]:
+    """Return the models of one `field`'s auto-spectrum: its `theory` (ell,) bent, and in a careful fit the `fixed`."""
     estimator, estimate = target.estimator, target.estimate
     spectrum = auto_index(field, estimator.calibration.coupling.nfields)
     template = _template(theory)
     keep = estimator.constrained[:, spectrum] & used[:, None]
     if not keep.any():
-        return template
+        return [Curve(0.0, template)]
 
     # What leaks in from other spectra scatters a band as noise does.
     from_spectra, from_bins = _leakage(estimator, estimate, spectrum)
@@ -157,28 +210,28 @@ def _fit_field(target: Target, field: int, theory: NDArray, used: NDArray) -> ND
         return _CurveFit(data, bandpower_windows, template, noises, dof, estimator.bins.centres, floor)
 
     fit = fit_with(0.0)
-    candidates = [fit.solve(step) for step in steps]
     if target.careful:
-        # Where modes are few, the theory as it is and the theory with a tilt scatter far less than a free curve.
-        candidates += [fit.solve(step, _TILT_PRIOR) for step in steps]
-        candidates.append((fit.skewed_log_likelihood(bandpower_windows @ theory), theory))
-        return _likeliest(candidates)
+        curves = [
+            replace(each, evidence=each.evidence + fit.skewed_log_likelihood(bandpower_windows @ each.cl))
+            for each in fixed
+        ]
+        return curves + [fit.solve(step, tilt, _SETTLED) for tilt in (0.0, _TILT_PRIOR) for step in steps]
 
-    plain = _likeliest(candidates)
+    plain = _likeliest([fit.solve(step) for step in steps])
     starved = data + noise[keep] < _STARVED * from_bins[keep]
     if not starved.any():
-        return plain
+        return [plain]
 
     fit = fit_with(starved * from_bins[keep])
     guarded = _likeliest([fit.solve(step) for step in steps])
-    change = np.abs(bandpower_windows @ (plain - guarded))
-    bent = change > _BENT * (np.abs(bandpower_windows @ guarded) + noise[keep])
-    return guarded if (bent & ~starved).any() else plain
+    change = np.abs(bandpower_windows @ (plain.cl - guarded.cl))
+    bent = change > _BENT * (np.abs(bandpower_windows @ guarded.cl) + noise[keep])
+    return [guarded if (bent & ~starved).any() else plain]
 
 
-def _likeliest(candidates: Sequence[tuple[float, NDArray]]) -> NDArray:
-    """Return the C_ell with the highest log-evidence, from pairs of the two."""
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+def _likeliest(curves: Sequence[Curve]) -> Curve:
+    """Return the first of the `curves` with the highest evidence."""
+    return max(curves, key=lambda curve: curve.evidence)
 
 
 def _template(cl: NDArray) -> NDArray:
@@ -230,7 +283,7 @@ def smooth_curve(
         The multipoles of the knots, between which the logarithm of the factor is linear.
     """
     fit = _CurveFit(data, bandpower_windows, template, noise, dof, centres)
-    return _likeliest([fit.solve(step) for step in _STEPS])
+    return _likeliest([fit.solve(step) for step in _STEPS]).cl
 
 
 class _CurveFit:
@@ -261,10 +314,11 @@ class _CurveFit:
         self._basis = np.array([np.interp(ell, centres, unit) for unit in np.eye(len(centres))]).T  # (ell, knot)
         self._level = np.log(np.median(np.abs(data / responses.sum(axis=1))) + 1e-30)  # where every knot starts
 
-    def solve(self, step: float, tilt: float = 0.0) -> tuple[float, NDArray]:
-        """Return the log-evidence, by Laplace's method, and the best C_ell, for a prior with this rms `step`.
+    def solve(self, step: float, tilt: float = 0.0, settled: float = 0.0) -> Curve:
+        """Return the best curve, with its evidence by Laplace's method, for a prior with this rms `step`.
 
-        The prior may also allow a power law, whose index has the rms `tilt`.
+        The prior may also allow a power law, whose index has the rms `tilt`. The fit ends early once no knot would
+        change by as much as `settled`.
         """
         count = self._basis.shape[1]
         differences = np.diff(np.eye(count), axis=0) / step
@@ -283,10 +337,12 @@ class _CurveFit:
             gradient = slopes.T @ ((self._data - model) / variance) - prior @ offsets
             change = np.linalg.solve(curvature, gradient)
             offsets += 0.5 * change / max(1.0, np.abs(change).max())  # damped, as the model is an exponential
+            if np.abs(change).max() < settled:
+                break
 
         volume = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(prior)[1]
         evidence = self.log_likelihood(model) - 0.5 * float(offsets @ prior @ offsets + volume)
-        return evidence, self._template * np.exp(self._basis @ (self._level + offsets))
+        return Curve(evidence, self._template, np.exp(self._basis @ (self._level + offsets)), self._basis, curvature)
 
     def log_likelihood(self, model: NDArray) -> float:
         """Return that of the data, but for a constant, if their mean is the Dl `model` (band,)."""

@@ -63,7 +63,7 @@ def smooth_skies(target: Target, theory: NDArray, sky_of: Sequence[int]) -> NDAr
 
     sees_cleanest = np.array([sky_of[a] == sky_of[b] == sky_of[maps[0]] for a, b in calibration.pairs])
     template = with_dust(target, theory, maps[0])
-    cleanest = smooth_fiducial(target, template, sees_cleanest)
+    cleanest = smooth_fiducial(target, theory, sees_cleanest, template=template)
 
     to_excesses = np.eye(len(maps))
     to_excesses[1:, 0] = -1
