@@ -1,11 +1,12 @@
 """Surveys for the optimal estimator, and their Fisher bound by dense algebra that shares nothing with it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import interpolate, linalg, sparse, special
 
+from cmbmaster.sky.theory import camb_spectra
 from cmbmaster.spectra.optimal import moments
 from cmbmaster.spectra.optimal.model import MapModel
 from cmbmaster.spectra.optimal.modes import common_axis
@@ -21,6 +22,22 @@ def rough_sky(lmax, stretch=1.0):
     ee = 0.02 * np.exp(-ell / 8) + 0.003 + 1.1 * (ell / 140) ** 2 * np.exp(1 - (ell / 140) ** 2) + (ell / 200) ** 4
     dl = np.array([900 + 4800 * np.exp(-(((ell - 220) / 130) ** 2)), ee, 3e-7 * ell**2])
     return 2 * np.pi * dl / (ell * (ell + 1)) * (np.arange(lmax + 1) > 1)
+
+
+@cache
+def _camb(r):
+    arguments = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "As": 2.1e-9, "ns": 0.9649}
+    return camb_spectra(arguments | ({"r": r, "WantTensors": True} if r else {}), 400)
+
+
+def lensed_sky(lmax, r=0.0):
+    """CAMB's TT, EE and BB (field, ell), to an `lmax` of 400 or less."""
+    return np.array([_camb(r)[name][: lmax + 1] for name in ("TT", "EE", "BB")])
+
+
+def wide_sky(grid):
+    """The pixels of the 69% of the sky that is furthest from a plane."""
+    return np.flatnonzero(np.abs(grid.centres(np.arange(grid.npix))[:, 2]) > 0.31)
 
 
 def gaussian_beam(fwhm_arcmin, lmax, nfields=3):
@@ -175,21 +192,28 @@ def fisher_bound(model, cl, edges, noise=None):
 
 
 class Bands:
-    """The optimal estimator of one map in bands with these `edges`, of which the last is a guard up to lmax."""
+    """The optimal estimator of one map in bands with these `edges`, of which the last is a guard up to lmax.
 
-    def __init__(self, model, cl, edges):
+    Its results have only the fields that the map measures.
+    """
+
+    def __init__(self, model, cl, edges, shapes=None):
         self.model = model
         self.top = min(edges[-1] - 1, model.lmax)
         self.weights, self.response = solve(model, cl, self.top, common_axis([model]))
         self.kernel = moments.kernel(self.response, self.response)
 
-        shapes = band_shapes(edges, model.lmax)
-        nspectra = len(self.kernel)
-        binning = np.kron(np.eye(nspectra), shapes[:, : self.top + 1] * (2 * np.arange(self.top + 1) + 1))
-        binned = binning @ (self.kernel @ shapes.T).reshape(binning.shape[1], -1)
+        shapes = band_shapes(edges, model.lmax) if shapes is None else shapes
+        fields = np.flatnonzero(model.used.any(axis=1))
+        spectra = (model.ncomp * fields[:, None] + fields).ravel()
+        by_ell = shapes[:, : self.top + 1] * (2 * np.arange(self.top + 1) + 1)
+        binning = np.kron(np.eye(len(self.kernel))[spectra], by_ell)
+        binned = binning @ (self.kernel[:, :, spectra] @ shapes.T).reshape(binning.shape[1], -1)
         scale = np.diag(binned)[:, None]
         self.solver = np.linalg.solve(binned / scale, binning / scale)  # from the statistic to (spectrum · band)
-        self.autos = np.arange(len(binning)).reshape(nspectra, -1)[:: model.ncomp + 1]
+        self.autos = np.arange(len(binning)).reshape(len(spectra), -1)[:: len(fields) + 1]
+        # They hold if the sky and the noise are as assumed, the floor on the noise included.
+        self.fisher_errors = np.sqrt(2 * np.diag(np.linalg.inv(binned / scale) / scale.T))[self.autos]
 
     def of_statistic(self, statistic):
         """The Dl (..., field, band) of TT, EE and BB for a `statistic` (..., spectrum, ell)."""
@@ -209,17 +233,13 @@ class Bands:
         """The mean Dl (field, band) of a noiseless sky with the TT, EE and BB in `cl` (field, ell)."""
         return self.of_statistic(np.tensordot(self.kernel, all_spectra(cl), 2))
 
-    @cached_property
-    def noise(self):
-        """The covariance of the weighted alm of the model's own white noise."""
-        return moments.noise_matrix(self.weights, self.model)
 
-    def errors(self, cl, noise=None):
-        """The Gaussian errors (field, band) for this sky, and the model's noise or another `noise_matrix`."""
-        total = moments.signal_matrix(self.response, self.response, all_spectra(cl)) + (noise or self.noise)
-        covariance = moments.covariance(total, total, total, total).reshape(self.solver.shape[1], -1)
-        return np.sqrt(np.einsum("bi,bi->b", self.solver @ covariance, self.solver))[self.autos]
-
-
-def with_noise(model, factor):
-    return replace(model, variance=model.variance * factor)
+def binned_scans(grid, pixels, rng, order=3, tilts_deg=(-25, 0, 30)):
+    """Filter and bin of crossing scans with ragged hits: the sparse R (pixel, pixel), and the hits (pixel,) over 1."""
+    directions = grid.centres(pixels)
+    hits = rng.uniform(0.3, 1.7, (len(tilts_deg), len(pixels))) / len(tilts_deg)
+    matrix = 0
+    for tilt, own in zip(tilts_deg, hits, strict=True):
+        scan = polynomial_filter(directions, order, tilt, grid.pixel_rad, own)
+        matrix = matrix + sparse.diags_array(own / hits.sum(axis=0)) @ scan
+    return sparse.csr_array(matrix), hits.sum(axis=0)

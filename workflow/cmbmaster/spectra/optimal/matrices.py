@@ -54,6 +54,15 @@ class ModeMatrix:
         """Return the matrix that gave these `arrays`."""
         return cls(modes_from(arrays, "rows"), modes_from(arrays, "columns"), blocks_from(arrays))
 
+    def mean_diagonal(self) -> NDArray:
+        """Return the mean over m of the diagonal, as (spectrum, ell) for the ell of the rows."""
+        means = np.zeros((self.nfields, self.nfields, self.rows[0].lmax + 1))
+        for (i, j), block in self.blocks.items():
+            for m, place, _ in self.rows[i].orders():
+                own = block[place, self.columns[j].order(m)[0]]
+                means[PARTS[i], PARTS[j], m:] += order_diagonal(self.rows[i], self.columns[j], m, own)
+        return means.reshape(self.nfields**2, -1)
+
     def channels(self) -> list[tuple[int, int]]:
         """Return the fields of the row and of the column of each part of the matrix that is not zero."""
         fields = range(3)
@@ -67,7 +76,7 @@ class ModeMatrix:
         """
         found = []
         for (i, j), block in self.blocks.items():
-            for values in self.rows[i].expanded(m, block):
+            for values in self.rows[i].expanded(m, block[self.rows[i].order(m)[0]]):
                 values = np.ascontiguousarray(values.T)
                 found.append((self.columns[j], 0, values))
                 if self.columns[j].nfields == 2:
@@ -76,21 +85,14 @@ class ModeMatrix:
         return found
 
 
-def traces(matrix: ModeMatrix) -> NDArray:
-    """Return the sums over m (field, field, ell) of the diagonal of a `matrix`, for the ell of its rows."""
-    top = matrix.rows[0].lmax
-    sums = np.zeros((matrix.nfields, matrix.nfields, top + 1))
-    for (i, j), block in matrix.blocks.items():
-        for m, place, table in matrix.columns[j].orders():
-            if m > top:
-                break
-            rows = matrix.rows[i].expanded(m, block[:, place]).astype(float)
-            rows = rows.reshape(*rows.shape[:3], -1, 2)
-            values = np.einsum("xlhkg,kyl->xyhgl", rows, table[..., : top + 1 - m])
-            if j == 1:
-                values[:, 1] = over_i(values[:, 1], axis=2)
-            sums[PARTS[i], PARTS[j], m:] += values[:, :, 0, 0] + values[:, :, 1, 1]
-    return sums
+def order_diagonal(rows: Modes, columns: Modes, m: int, block: NDArray) -> NDArray:
+    """Return what the order `m` adds to the mean diagonal (field, field, ell - m), from a `block` of that order."""
+    table = columns.order(m)[1][..., : rows.lmax + 1 - m]
+    expanded = rows.expanded(m, block.astype(float))
+    values = np.einsum("xlhkg,kyl->xyhgl", expanded.reshape(*expanded.shape[:3], len(table), 2), table)
+    if columns.nfields == 2:
+        values[:, 1] = over_i(values[:, 1], axis=2)
+    return np.asarray((values[:, :, 0, 0] + values[:, :, 1, 1]) / (2 * np.arange(m, rows.lmax + 1) + 1))
 
 
 def summed_products(a: ModeMatrix, b: ModeMatrix) -> NDArray:

@@ -78,10 +78,9 @@ class MapModel:
                 raise ValueError(f"expected beams of shape ({self.ncomp}, {self.lmax + 1}), the same for E and B")
             if operator is not None and not np.isin(self.pixels, operator.pixels).all():
                 raise ValueError("the operator lacks some of the map's pixels")
-        for part in self.parts:
-            variance = self.variance[PARTS[part], self.usable(part)]
-            if variance.size == 0 or not np.all(np.isfinite(variance) & (variance >= 0)):
-                raise ValueError("T, and Q with U, each need pixels to use, with a finite variance of 0 or more")
+        variance = self.variance[self.used]
+        if not self.measured_parts or not np.all(np.isfinite(variance) & (variance >= 0)):
+            raise ValueError("the weights need pixels to use, with a finite variance of 0 or more")
 
     @property
     def ncomp(self) -> int:
@@ -97,6 +96,11 @@ class MapModel:
     def parts(self) -> range:
         """The indices into PARTS that the map has."""
         return range(1 if self.ncomp == 1 else 2)
+
+    @property
+    def measured_parts(self) -> list[int]:
+        """The `parts` that have any pixels to use. The weighted alm of another are 0."""
+        return [part for part in self.parts if self.usable(part).any()]
 
     def usable(self, part: int) -> NDArray:
         """Return where (pixel,) the weights may use one part of the map."""

@@ -112,10 +112,10 @@ class Modes:
         return result
 
     def expanded(self, m: int, amplitudes: NDArray) -> NDArray:
-        """Return the halves (field, ell - m, half, n) of the alm of one order, from all `amplitudes` (amplitude, n)."""
-        place, table = self.order(m)
+        """Return the halves (field, ell - m, half, n) of the alm of one order, from its `amplitudes` (amplitude, n)."""
+        _, table = self.order(m)
         count = amplitudes.shape[1]
-        values = np.tensordot(table, amplitudes[place].reshape(len(table), 2, count), axes=(0, 0))
+        values = np.tensordot(table, amplitudes.reshape(len(table), 2, count), axes=(0, 0))
         if self.nfields == 2:
             values[1] = over_i(values[1], axis=1)
         return values
@@ -123,8 +123,8 @@ class Modes:
     def alm(self, amplitudes: NDArray) -> NDArray:
         """Return the complex alm (n, field, nalm) that have these `amplitudes` (amplitude, n)."""
         alm = np.zeros((self.nfields, alm_size(self.lmax), amplitudes.shape[1]), complex)
-        for m, _, _ in self.orders():
-            values = self.expanded(m, amplitudes)
+        for m, place, _ in self.orders():
+            values = self.expanded(m, amplitudes[place])
             first = m * (2 * self.lmax + 3 - m) // 2
             of_order = values[:, :, 0] if m == 0 else (values[:, :, 0] + 1j * values[:, :, 1]) / np.sqrt(2)
             alm[:, first : first + self.lmax + 1 - m] = of_order

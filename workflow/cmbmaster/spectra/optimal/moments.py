@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.spectra.optimal.matrices import ModeMatrix, summed_products, traces
+from cmbmaster.spectra.optimal.matrices import ModeMatrix, order_diagonal, summed_products
 from cmbmaster.spectra.optimal.model import PARTS, MapModel
 from cmbmaster.spectra.optimal.modes import Modes
 from cmbmaster.spectra.optimal.weights import BATCH, Weights, double_product
@@ -29,8 +29,22 @@ def kernel(a: ModeMatrix, b: ModeMatrix) -> NDArray:
 
 def mean_statistic(matrix: ModeMatrix) -> NDArray:
     """Return the mean statistic (spectrum, ell) of two maps, given the covariance `matrix` of their weighted alm."""
-    sums = traces(matrix)
-    return sums.reshape(-1, sums.shape[-1]) / _orders(sums.shape[-1])
+    return matrix.mean_diagonal()
+
+
+def white_noise(weights: Weights, model: MapModel) -> NDArray:
+    """Return the mean statistic (spectrum, ell) of a `model`'s white noise, which need not be what was assumed."""
+    means = np.zeros((model.ncomp, model.ncomp, weights.top + 1))
+    for m in range(max(len(modes.tables) for modes in weights.modes)):
+        taken = {}  # by each amplitude of this order, from each value of the noise
+        for part, modes in enumerate(weights.modes):
+            place, table = modes.order(m)
+            if len(table) and (part, part) in weights.blocks:
+                taken[part] = model.on_the_noise(weights.on_pixels(part, place)).reshape(2 * len(table), -1)
+        for i, j in product(taken, repeat=2):
+            block = taken[i] @ taken[j].T
+            means[PARTS[i], PARTS[j], m:] += order_diagonal(weights.modes[i], weights.modes[j], m, block)
+    return means.reshape(model.ncomp**2, -1)
 
 
 def covariance(ac: ModeMatrix, bd: ModeMatrix, ad: ModeMatrix, bc: ModeMatrix) -> NDArray:
@@ -65,7 +79,7 @@ def noise_matrix(weights: Weights, model: MapModel) -> ModeMatrix:
     """
     taken = []  # by each amplitude of each part, from each value of the noise
     for part, modes in enumerate(weights.modes):
-        sources = [source for source, target in weights.blocks if target == part]
+        sources = [source for target, source in weights.blocks if target == part]
         reached = [
             other
             for other in model.parts

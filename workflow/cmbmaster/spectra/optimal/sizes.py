@@ -8,7 +8,7 @@ from dataclasses import dataclass
 LEAST_SKY_POWER = 1e-12
 LEAST_WEIGHTED_POWER = 1e-7
 
-_POINTS_PER_MODE = 2.2
+_POINTS_PER_MODE = 2.5
 _LEAST_POINTS = 2000
 _WORTHWHILE = 1.25  # times fewer than the pixels
 

@@ -20,7 +20,6 @@ from cmbmaster.spectra.optimal.matrices import (
     blocks_from,
     modes_arrays,
     modes_from,
-    traces,
 )
 from cmbmaster.spectra.optimal.model import PARTS, MapModel
 from cmbmaster.spectra.optimal.modes import Modes
@@ -37,6 +36,7 @@ _FLOOR_OF_VARIANCE = 1e-7
 # The diagonal of the covariance is raised by these fractions of itself and of the filtered noise's, above rounding.
 _RIDGE = 1e-10
 _NOISE_RIDGE = 1e-5
+_NEGLIGIBLE = 1e-12  # of the diagonal of its root. Subnormal numbers would slow the products
 _DEPENDENT = 1e-9  # templates that differ by less are one
 
 
@@ -49,7 +49,7 @@ class Weights:
     combinations
         For each part of the map, a SciPy CSR array (combination, component · pixel).
     blocks
-        (combination, amplitude): what each part of the map gives to each part of the weighted alm.
+        (amplitude, combination): what each part of the weighted alm takes from each part of the map.
     modes
         Those of each part of the weighted alm, with the beam.
     assumed
@@ -83,16 +83,16 @@ class Weights:
         combined = [of_part @ columns for of_part in self.combinations]
 
         amplitudes = [np.zeros((len(modes), columns.shape[1])) for modes in self.modes]
-        for (source, target), block in self.blocks.items():
-            amplitudes[target] += double_product(block.T, combined[source])
+        for (part, source), block in self.blocks.items():
+            amplitudes[part] += double_product(block, combined[source])
         alm = np.concatenate([modes.alm(each) for modes, each in zip(self.modes, amplitudes, strict=True)], axis=1)
         return alm.reshape(*maps.shape[:-1], alm.shape[-1])
 
     def on_pixels(self, part: int, amplitudes: slice) -> NDArray:
         """Return the weights (n, component, pixel) that give some `amplitudes` of one part of the weighted alm."""
         sums = [
-            self.combinations[source].T @ block[:, amplitudes]
-            for (source, target), block in self.blocks.items()
+            self.combinations[source].T @ np.ascontiguousarray(block[amplitudes].T)
+            for (target, source), block in self.blocks.items()
             if target == part
         ]
         columns = sum(sums[1:], sums[0])
@@ -147,10 +147,11 @@ def solve(model: MapModel, cl: NDArray, top: int, axis: NDArray) -> tuple[Weight
     problem = _Problem(model, cl, top, axis)
 
     # T tells nothing of Q and U that matters, unless the processing has put some of it there.
-    is_joint = model.ncomp == 3 and model.mixes(1, 0)
+    parts = model.measured_parts
+    is_joint = len(parts) == 2 and model.mixes(1, 0)
     blocks: dict[tuple[int, int], NDArray] = {}
     responses: dict[tuple[int, int], NDArray] = {}
-    for group in [[0, 1]] if is_joint else [[part] for part in model.parts]:
+    for group in [parts] if is_joint else [[part] for part in parts]:
         own_blocks, own_responses = problem.solve(group)
         blocks |= own_blocks
         responses |= own_responses
@@ -159,8 +160,7 @@ def solve(model: MapModel, cl: NDArray, top: int, axis: NDArray) -> tuple[Weight
         return [modes.scaled(model.beam[PARTS[part]]) for part, modes in enumerate(parts)]
 
     response = ModeMatrix(with_beam(problem.weighted_modes), with_beam(problem.sky_modes), responses)
-    assumed = traces(response).reshape(-1, top + 1) / (2 * np.arange(top + 1) + 1)
-    return Weights(problem.combinations, blocks, response.rows, assumed), response
+    return Weights(problem.combinations, blocks, response.rows, response.mean_diagonal()), response
 
 
 class _Problem:
@@ -195,18 +195,21 @@ class _Problem:
             covariance = _add_sky(covariance, of_part, self.sky_modes[part], self.power[PARTS[part]])
         covariance[np.diag_indices_from(covariance)] *= 1 + _RIDGE
         root = linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
-        templates = self._whitened_templates(group, combined, root)
-        solved = {part: self._inverse_times(root, templates, part, seen[part]) for part in group}
-        del covariance, root
+        templates = self._whitened_templates(group, combined, root).astype(np.float32)
 
-        responses = {}
-        for part, weights in solved.items():
-            for sky_part, of_part in seen.items():
-                responses[part, sky_part] = _response(weights, of_part)
+        # The root spans half as many powers of ten as the covariance, so from here on single precision will do.
+        root = root.astype(np.float32, order="F")
+        del covariance
+        root[np.abs(root) < _NEGLIGIBLE * np.diag(root)[:, None]] = 0
+        solved = {part: self._inverse_times(root, templates, part, seen[part]) for part in group}
+        del root
+
+        responses = {(part, other): solved[part].T @ seen[other].T for part in group for other in seen}
         ends = np.cumsum([self.combinations[part].shape[0] for part in group])[:-1]
         blocks = {}
         for part, weights in solved.items():
-            blocks |= {(source, part): rows for source, rows in zip(group, np.split(weights, ends), strict=True)}
+            for source, own in zip(group, np.split(weights.T, ends, axis=1), strict=True):
+                blocks[part, source] = np.ascontiguousarray(own)
         return blocks, responses
 
     def _seen_and_noise(self, group: Sequence[int], combined: Any) -> tuple[dict[int, NDArray], NDArray]:
@@ -234,7 +237,8 @@ class _Problem:
 
         variance = self.floors
         if is_filtered:
-            covariance = (noise @ noise.T).astype(float).T
+            noise = noise @ noise.T  # which frees the larger array
+            covariance = noise.astype(float).T
             covariance[np.diag_indices(count)] *= 1 + _NOISE_RIDGE
         else:
             covariance = np.zeros((count, count), order="F")
@@ -278,21 +282,22 @@ class _Problem:
         from scipy.linalg import blas
 
         modes = self.weighted_modes[part]
-        solved = np.empty((len(modes), len(root)))
+        solved = np.empty((len(modes), len(root)), np.float32)
         for m, place, table in modes.orders():
             sky_place, sky_table = self.sky_modes[part].order(m)
-            overlap = np.tensordot(table.astype(float), sky_table[..., : table.shape[-1]], axes=((1, 2), (1, 2)))
+            overlap = np.tensordot(table, sky_table[..., : table.shape[-1]], axes=((1, 2), (1, 2)))
             solved[place] = (overlap @ seen[sky_place].reshape(len(sky_table), 2 * len(root))).reshape(-1, len(root))
 
-        solved = blas.dtrsm(1.0, root, solved.T, lower=True, overwrite_b=True)
+        solved = blas.strsm(1.0, root, solved.T, lower=True, overwrite_b=True)
         if templates.size:
-            solved = blas.dgemm(-1.0, templates, templates.T @ solved, 1.0, solved, overwrite_c=True)
-        solved = blas.dtrsm(1.0, root, solved, lower=True, trans_a=True, overwrite_b=True)
-        return np.ascontiguousarray(solved, np.float32)
+            solved = blas.sgemm(-1.0, templates, templates.T @ solved, 1.0, solved, overwrite_c=True)
+        return np.asarray(blas.strsm(1.0, root, solved, lower=True, trans_a=True, overwrite_b=True))
 
 
 def _floor(model: MapModel, part: int, power: NDArray, top: int) -> float:
     """Return the C_ell in µK² of the white noise that is always assumed in a part with this `power` (field, ell)."""
+    if part not in model.measured_parts:
+        return 0.0
     area = model.pixelisation.pixel_area
     variance = power.mean(axis=0) @ (2 * np.arange(power.shape[1]) + 1) / (4 * np.pi)
     noise = np.median(model.variance[PARTS[part], model.usable(part)])
@@ -314,12 +319,3 @@ def _add_sky(covariance: NDArray, seen: NDArray, modes: Modes, power: NDArray) -
             covariance = blas.dsyrk(1.0, np.concatenate(rows).T, 1.0, covariance, lower=True, overwrite_c=True)
             rows = []
     return covariance
-
-
-def _response(weights: NDArray, seen: NDArray) -> NDArray:
-    """Return Hᵀ G in single precision. Its sums cancel as far as the sky's spectra differ, so they are in double."""
-    response = np.empty((weights.shape[1], len(seen)), np.float32)
-    double = weights.T.astype(float)
-    for first in range(0, len(seen), _ROWS):
-        response[:, first : first + _ROWS] = double @ seen[first : first + _ROWS].T.astype(float)
-    return response
