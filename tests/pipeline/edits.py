@@ -143,7 +143,7 @@ class Maps(Study):
 
     def edit_values(self):
         swap(self.files, self.maps["a"]["file"], (0, 8), (2, 8))
-        return ALL
+        return FIDUCIAL
 
     def edit_pixels(self):
         swap(self.files, "b.fits", (1, 8), (1, 14))

@@ -5,12 +5,14 @@ import shutil
 import sys
 import warnings
 
+import numpy as np
 import pytest
 
 from cmbmaster import InputWarning
 from cmbmaster.pipeline import request
-from cmbmaster.store.stores import write_store
-from pipeline.edits import Maps, Samples
+from cmbmaster.store.stores import Store, write_store
+from map_files import table, write
+from pipeline.edits import NSIDE, Maps, Samples
 from support import jobs_in, request_for, run_here
 
 
@@ -29,6 +31,58 @@ def test_a_window_of_a_fields_own_keeps_the_coverage_unless_it_adds_pixels(
     run_here(study.config, tmp_path, ["coverage"])
     study.edit_own_window()
     assert jobs_in(study.config, tmp_path).job("coverage").is_done != pixels_differ
+
+
+@pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
+@pytest.mark.slow
+@pytest.mark.parametrize("in_splits", [False, True])
+def test_new_values_in_a_map_repeat_no_realisation(tmp_path, monkeypatch, in_splits):
+    monkeypatch.chdir(tmp_path)
+    study = Maps()
+    del study.maps["b"]
+    if in_splits:
+        study.maps["a"] = {"splits": ["a.fits", "b.fits"]}
+    study.config["monte_carlo"] |= {"fiducial": "theory"}
+    study.write(tmp_path)
+    run_here(study.config, tmp_path)
+    before = Store("results/run/bandpowers/w/b/bandpowers.zarr")["Dl"]
+
+    study.write_file(tmp_path / "a.fits", (2, 8))
+    ran = set(run_here(study.config, tmp_path)[0])
+    assert ran & {"coverage", "coupling", "signal", "noise", "signal_noise"} == (
+        {"signal_noise"} if in_splits else set()
+    )
+    assert not np.allclose(Store("results/run/bandpowers/w/b/bandpowers.zarr")["Dl"], before)
+
+    # A split that repeats another is still refused, and other pixels still reach the coverage.
+    for version in ((1, 8), (2, 14))[not in_splits :]:
+        study.write_file(tmp_path / "a.fits", version)
+        assert not jobs_in(study.config, tmp_path).job("coverage").is_done
+
+
+@pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")
+@pytest.mark.parametrize("noise", [{"variance": "a.fits"}, {"hits": "a.fits", "rms_uk": 3}])
+def test_the_noise_in_a_maps_own_file_is_kept_unless_it_changes(tmp_path, monkeypatch, noise):
+    monkeypatch.chdir(tmp_path)
+    study = Maps()
+    del study.maps["b"]
+    study.config["sky"]["fields"] = "T"
+    study.maps["a"]["noise"] = noise | {"column": "N"}
+    study.write(tmp_path)
+
+    def is_kept_with(seed, level):
+        values = np.random.default_rng(seed).normal(0, 30, 12 * NSIDE**2)
+        write(
+            tmp_path / "a.fits",
+            table({"T": values, "N": np.full_like(values, level)}, ["uK", "uK2" if "variance" in noise else None]),
+        )
+        jobs = jobs_in(study.config, tmp_path)
+        return jobs.job("coverage").is_done, jobs.job("noise_model").is_done
+
+    is_kept_with(0, 4.0)
+    run_here(study.config, tmp_path, ["noise_model"])
+    assert is_kept_with(1, 4.0) == (True, True)
+    assert is_kept_with(1, 5.0) == (True, False)
 
 
 def checksums(study, folder):

@@ -130,8 +130,15 @@ class Task:
 
     @cached_property
     def fingerprint(self) -> str:
+        """The `own_fingerprint`, or that of a store which was made from other files and is known to be the same."""
+        return self.jobs.request.standing.get(self.own_fingerprint, self.own_fingerprint)
+
+    @cached_property
+    def own_fingerprint(self) -> str:
         """A digest of all that the task's numbers depend on."""
-        used = dict.fromkeys(link.task.fingerprint for link in self.all_links if link.shaping)
+        shaping = [link.task for link in self.all_links if link.shaping]
+        reads_maps = self.supplied.get("maps")  # whose checksums reach it only through the coverage
+        used = dict.fromkeys(task.own_fingerprint if reads_maps else task.fingerprint for task in shaping)
         return digest([self.rule.stage, self.rule.module.REVISION, self.identity, list(used)])
 
     @cached_property

@@ -1,7 +1,7 @@
 """A run as it is asked for: the config, the files that it names, and the corrections that these call for."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -79,6 +79,8 @@ class Request:
         Whether the coverage holds the pixels that only some maps or fields have. None leaves that to the windows.
     matrix
         The plan for the observation matrix.
+    standing
+        For some fingerprints, that of a store which is the same though it was made from other files.
     """
 
     config: Config
@@ -88,6 +90,7 @@ class Request:
     division: Division = field(default_factory=Division)
     own_pixels: bool | None = None
     matrix: MatrixPlan = field(default_factory=MatrixPlan)
+    standing: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def has_own_pixels(self) -> bool:
@@ -142,7 +145,8 @@ def make_request(config: Config, folders: Sequence[Path], checksum_cache: Path |
         if entry["checksum"] == entry.get("direct"):  # the shares' digests then leave out the links too
             checksums.unlinked.update(map(Path, entry["paths"]))
     corrected = upgrade.applying(config, files, earlier_corrections)
-    request = Request(config, files, corrected, has_siblings(config, files))
+    standing = _earlier_request(config.name).get("standing", {})
+    request = Request(config, files, corrected, has_siblings(config, files), standing=standing)
     _check_counts(request)
     doubt_missing_beams(config, files)
     return replace(request, division=division_of(config, files, checksums, _earlier_request(config.name)))
@@ -254,6 +258,7 @@ def save_request(request: Request) -> None:
         "division": request.division.model_dump(),
         "own_pixels": request.has_own_pixels,
         "matrix": request.matrix.model_dump(),
+        "standing": request.standing,
     }
     write_bytes(request_of(request.config.name), json.dumps(content, indent=1).encode())
 
@@ -269,4 +274,5 @@ def load_request(path: Path) -> Request:
     division = Division(**saved.get("division", {}))
     corrected = saved.get("corrections", ())
     matrix = MatrixPlan(**saved.get("matrix", {}))
-    return Request(config, files, corrected, saved.get("siblings", False), division, saved.get("own_pixels"), matrix)
+    request = Request(config, files, corrected, saved.get("siblings", False), division, saved.get("own_pixels"), matrix)
+    return replace(request, standing=saved.get("standing", {}))

@@ -17,6 +17,7 @@ from cmbmaster.job import Inputs
 from cmbmaster.pipeline.declarations import Rule
 from cmbmaster.pipeline.jobs import Jobs
 from cmbmaster.pipeline.matrix import with_matrix_plan
+from cmbmaster.pipeline.new_values import with_new_values
 from cmbmaster.pipeline.request import Request, suits_siblings
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store, write_store
@@ -25,7 +26,13 @@ from cmbmaster.store.stores import Store, write_store
 def keeping_what_is_stored(rules: Mapping[str, Rule], request: Request, root: Path | None = None) -> Jobs:
     """The jobs of a request. Where they can be of two sorts, they are of the one that the folder holds."""
     jobs = Jobs(rules, request, root)
-    return _with_stored_pixels(jobs) if request.config.maps else with_matrix_plan(_with_stored_siblings(jobs))
+    if request.config.maps and request.own_pixels is None:  # a saved request has been through this
+        jobs = with_new_values(jobs)
+    return _of_the_stored_sort(jobs)
+
+
+def _of_the_stored_sort(jobs: Jobs) -> Jobs:
+    return _with_stored_pixels(jobs) if jobs.config.maps else with_matrix_plan(_with_stored_siblings(jobs))
 
 
 def _with_stored_pixels(jobs: Jobs) -> Jobs:
@@ -50,8 +57,9 @@ def _have_same_pixels(jobs: Jobs) -> bool:
     if coverage.is_done:
         stored = Store(coverage.store)
         own_windows = [name for name, window in config.windows.items() if window.maps or window.polarisation]
-        if any(jobs.job("coupling", window=name).is_done for name in own_windows):  # an earlier run found so
-            return True
+        is_of_these_files = coverage.fingerprint == coverage.task.own_fingerprint
+        if is_of_these_files and any(jobs.job("coupling", window=name).is_done for name in own_windows):
+            return True  # an earlier run found so
         if stored.shape("pixel") == (pixelisation_of(config.sky, stored).npix,):
             return True
 
@@ -124,7 +132,7 @@ def _uncorrected(jobs: Jobs) -> Iterator[tuple[tuple[str, ...], Jobs]]:
     for size in range(1, len(request.corrected) + 1):
         for new in combinations(request.corrected, size):
             without = replace(request, corrected=[name for name in request.corrected if name not in new])
-            yield new, keeping_what_is_stored(jobs.rules, without, jobs.root)
+            yield new, _of_the_stored_sort(Jobs(jobs.rules, without, jobs.root))
 
 
 def _announce_realisations(jobs: Jobs) -> tuple[str, ...]:
