@@ -157,6 +157,10 @@ def periodic_noise(amplitudes: NDArray, length: int, keys: Sequence[int]) -> NDA
     modes = np.empty((len(keys), len(amplitudes)), np.complex64)
     for lane, key in zip(modes, keys, strict=True):
         complex_normal(key, amplitudes, lane)
+    if len(keys) > 1 and length % 4 == 0:
+        from cmbmaster.numerics.resampling import backward_by_halves  # Numba is slow to import
+
+        return backward_by_halves(modes, length)
     return fourier.backward(modes.T, length)
 
 

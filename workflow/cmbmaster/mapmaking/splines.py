@@ -24,7 +24,7 @@ from cmbmaster.mapmaking.vectors import PIECE
 from cmbmaster.numerics import fourier
 from cmbmaster.numerics.compiled import inline, kernel
 from cmbmaster.numerics.resampling import LENGTH_PER_MODE, THINNING, NarrowConvolution
-from cmbmaster.numerics.simd import WIDTH, add_scaled, load, prefetch, store, zeros
+from cmbmaster.numerics.simd import WIDTH, add_scaled, aligned, load, prefetch, store, zeros
 
 MIN_SPACING = 3  # samples per knot below which the direct path is as quick
 _ALIASING = 5e-6  # the error allowed in the gain of any mode
@@ -108,34 +108,34 @@ def lowpass_kernel(filters: tuple[Filter, ...], length: int, sample_rate_hz: flo
 class SplineOperator:
     """The low-pass of one stream as an operator on maps: Pᵀ B g Bᵀ P, which is `project` and then `subtract`.
 
-    BᵀP is held as an *entry* for each stretch of samples that stays in one pixel and between two knots. An entry is
-    that pixel, and the weights (ncomp, 4) with which its components go to the four splines there.
+    BᵀP is held as an *entry* for each component in each stretch of samples that stays in one pixel and between two
+    knots. An entry is that component's row in the maps, and the four weights with which it goes to the splines there.
     """
 
     def __init__(self, pointing: Pointing, convolution: SplineKernel) -> None:
         self._convolution = convolution
         ncomp = 1 + len(pointing.response)
-        most_entries = len(pointing.run_pixels) + convolution.nknots
-        self._pixels = np.zeros(most_entries + _AHEAD, np.int32)
-        self._weights = np.empty((most_entries, ncomp, 4), np.float32)
-        self._ends = np.empty(convolution.nknots, np.int32)  # one past each knot's last entry
-        _build(*pointing.runs, self._pixels, self._weights, self._ends)
+        most_entries = ncomp * (len(pointing.run_pixels) + convolution.nknots)
+        self._rows = np.zeros(most_entries + _AHEAD, np.int32)
+        self._weights = np.empty((most_entries, 4), np.float32)
+        self._ends = np.empty(convolution.nknots, np.uint32)  # one past each knot's last entry
+        _build(*pointing.runs, self._rows, self._weights, self._ends)
 
     @property
     def nbytes(self) -> int:
         """The memory of the entries."""
-        return self._pixels.nbytes + self._weights.nbytes + self._ends.nbytes
+        return self._rows.nbytes + self._weights.nbytes + self._ends.nbytes
 
     def project(self, maps: NDArray) -> NDArray:
         """Return the coefficients BᵀP · maps (nknots + 3, WIDTH), for float32 `maps` (npix, ncomp, WIDTH)."""
-        coefficients = np.empty((len(self._ends) + 3, WIDTH), np.float32)
-        _to_knots(maps, self._pixels, self._weights, self._ends, coefficients)
+        coefficients = aligned((len(self._ends) + 3, WIDTH), zeroed=False)
+        _to_knots(maps, self._rows, self._weights, self._ends, coefficients)
         return coefficients
 
     def subtract(self, coefficients: NDArray, weight: float, sums: NDArray) -> None:
         """Subtract weight · Pᵀ B g · coefficients from `sums` (npix, ncomp, WIDTH), overwriting the coefficients."""
         convolved = self._convolution(coefficients)
-        _from_knots(convolved, np.float32(-weight), self._pixels, self._weights, self._ends, sums)
+        _from_knots(convolved, np.float32(-weight), self._rows, self._weights, self._ends, sums)
 
 
 def add_filled_gaps(maps: NDArray, pointing: Pointing, coefficients: NDArray) -> None:
@@ -163,28 +163,26 @@ def _splines(x: float) -> tuple[float, float, float, float]:
 
 @kernel
 def _build(
-    run_pixels: NDArray, run_ends: NDArray, response: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray
+    run_pixels: NDArray, run_ends: NDArray, response: NDArray, rows: NDArray, weights: NDArray, ends: NDArray
 ) -> None:
-    """Fill the `pixels`, `weights` and `ends` of a `SplineOperator` from the three parts of `Pointing.runs`."""
-    length, nknots = np.int64(run_ends[-1]), len(ends)
+    """Fill the `rows`, `weights` and `ends` of a `SplineOperator` from the three parts of `Pointing.runs`."""
+    length, nknots, ncomp = np.int64(run_ends[-1]), len(ends), 1 + len(response)
     step = nknots / length
     entry = run = sample = 0
     for knot in range(nknots):
         boundary = ((knot + 1) * length + nknots - 1) // nknots
         while sample < boundary:
             stop = min(boundary, np.int64(run_ends[run]))
-            if run_pixels[run] >= 0:
-                pixels[entry] = run_pixels[run]
-                for component in range(weights.shape[1]):
-                    a = b = c = d = 0.0
-                    index = sample
-                    while index < stop:
-                        factor = response[component - 1, index] if component else 1.0
-                        s0, s1, s2, s3 = _splines(index * step - knot)
-                        a, b, c, d = a + factor * s0, b + factor * s1, c + factor * s2, d + factor * s3
-                        index += 1
-                    weights[entry, component, 0], weights[entry, component, 1] = a, b
-                    weights[entry, component, 2], weights[entry, component, 3] = c, d
+            for component in range(ncomp if run_pixels[run] >= 0 else 0):
+                a = b = c = d = 0.0
+                index = sample
+                while index < stop:
+                    factor = response[component - 1, index] if component else 1.0
+                    s0, s1, s2, s3 = _splines(index * step - knot)
+                    a, b, c, d = a + factor * s0, b + factor * s1, c + factor * s2, d + factor * s3
+                    index += 1
+                rows[entry] = run_pixels[run] * ncomp + component
+                weights[entry, 0], weights[entry, 1], weights[entry, 2], weights[entry, 3] = a, b, c, d
                 entry += 1
             if stop == run_ends[run]:
                 run += 1
@@ -193,19 +191,16 @@ def _build(
 
 
 @kernel
-def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, coefficients: NDArray) -> None:
+def _to_knots(maps: NDArray, rows: NDArray, weights: NDArray, ends: NDArray, coefficients: NDArray) -> None:
     """Overwrite `coefficients` with BᵀP · maps, from the entries of a `SplineOperator`."""
-    ncomp, start = weights.shape[1], 0
+    start, later_rows = np.uint32(0), rows[_AHEAD:]
     a = b = c = d = zeros()
     for knot in range(len(ends)):
-        for entry in range(np.uint32(start), np.uint32(ends[knot])):
-            for component in range(ncomp):
-                prefetch(maps, (pixels[entry + _AHEAD] * ncomp + component) * WIDTH)
-                values = load(maps, (pixels[entry] * ncomp + component) * WIDTH)
-                a = add_scaled(a, weights[entry, component, 0], values)
-                b = add_scaled(b, weights[entry, component, 1], values)
-                c = add_scaled(c, weights[entry, component, 2], values)
-                d = add_scaled(d, weights[entry, component, 3], values)
+        for entry in range(start, ends[knot]):
+            prefetch(maps, later_rows[entry] * WIDTH)
+            values = load(maps, rows[entry] * WIDTH)
+            a, b = add_scaled(a, weights[entry, 0], values), add_scaled(b, weights[entry, 1], values)
+            c, d = add_scaled(c, weights[entry, 2], values), add_scaled(d, weights[entry, 3], values)
         store(coefficients, knot * WIDTH, a)
         a, b, c, d, start = b, c, d, zeros(), ends[knot]
     store(coefficients, len(ends) * WIDTH, a)
@@ -215,22 +210,19 @@ def _to_knots(maps: NDArray, pixels: NDArray, weights: NDArray, ends: NDArray, c
 
 @kernel
 def _from_knots(
-    coefficients: NDArray, scale: float, pixels: NDArray, weights: NDArray, ends: NDArray, sums: NDArray
+    coefficients: NDArray, scale: float, rows: NDArray, weights: NDArray, ends: NDArray, sums: NDArray
 ) -> None:
     """Add scale · Pᵀ B · coefficients to `sums`, from the entries of a `SplineOperator`."""
-    ncomp, start = weights.shape[1], 0
+    start, later_rows = np.uint32(0), rows[_AHEAD:]
     for knot in range(len(ends)):
         a, b = load(coefficients, knot * WIDTH), load(coefficients, (knot + 1) * WIDTH)
         c, d = load(coefficients, (knot + 2) * WIDTH), load(coefficients, (knot + 3) * WIDTH)
-        for entry in range(np.uint32(start), np.uint32(ends[knot])):
-            for component in range(ncomp):
-                prefetch(sums, (pixels[entry + _AHEAD] * ncomp + component) * WIDTH)
-                value = add_scaled(zeros(), weights[entry, component, 0], a)
-                value = add_scaled(value, weights[entry, component, 1], b)
-                value = add_scaled(value, weights[entry, component, 2], c)
-                value = add_scaled(value, weights[entry, component, 3], d)
-                offset = (pixels[entry] * ncomp + component) * WIDTH
-                store(sums, offset, add_scaled(load(sums, offset), scale, value))
+        for entry in range(start, ends[knot]):
+            prefetch(sums, later_rows[entry] * WIDTH)
+            value = add_scaled(add_scaled(zeros(), weights[entry, 0], a), weights[entry, 1], b)
+            value = add_scaled(add_scaled(value, weights[entry, 2], c), weights[entry, 3], d)
+            offset = rows[entry] * WIDTH
+            store(sums, offset, add_scaled(load(sums, offset), scale, value))
         start = ends[knot]
 
 

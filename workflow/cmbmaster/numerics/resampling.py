@@ -1,7 +1,10 @@
 """Slow signals, handled at a lower rate than that of the stream which holds them.
 
 `NarrowConvolution` thins a stream to filter it, and `add_interpolated` brings a slow series up to a stream's rate.
+`backward_by_halves` makes a stream from two of half its rate.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,3 +92,39 @@ def add_interpolated(slow: NDArray, stretch: NDArray) -> None:
             value, step = slow[row, lane] + rise * (start * rows / length - row), rise * rows / length
             for sample in range(np.uint32(start), np.uint32(stop)):
                 stretch[sample, lane] += np.float32(value + step * (np.int32(sample) - np.int32(start)))
+
+
+def backward_by_halves(modes: NDArray, length: int) -> NDArray:
+    """Return `fourier.backward` of complex64 `modes` (lanes, length // 2 + 1), as (length, lanes).
+
+    The even and the odd samples are transformed side by side, which fills the processor's vectors where the lanes alone
+    are too few. `length` must be a multiple of 4.
+    """
+    lanes = len(modes)
+    halves = np.empty((2, lanes, length // 4 + 1), np.complex64)
+    for whole, even, odd in zip(modes.view(np.float32), *halves.view(np.float32), strict=True):
+        _halve(whole, _one_sample_later(length).view(np.float32), even, odd)
+    return fourier.backward(halves.reshape(2 * lanes, -1).T, length // 2).reshape(length, lanes)
+
+
+@lru_cache(maxsize=4)
+def _one_sample_later(length: int) -> NDArray:
+    """Return the factors (length // 4 + 1,) by which the lower modes of a stream advance in one sample."""
+    return np.exp(2j * np.pi / length * np.arange(length // 4 + 1)).astype(np.complex64)
+
+
+@kernel
+def _halve(modes: NDArray, advance: NDArray, even: NDArray, odd: NDArray) -> None:
+    """Write the modes of a stream's `even` and `odd` samples, in which each high mode is aliased to a low one.
+
+    All are complex, with real and imaginary parts in turn.
+    """
+    mirrored = modes[len(modes) - len(even) :]
+    count = len(even) // 2
+    for mode in range(count):
+        re, im, high = 2 * mode, 2 * mode + 1, np.uint64(2 * (count - 1 - mode))
+        high_re, high_im = mirrored[high], mirrored[high + np.uint64(1)]
+        even[re], even[im] = modes[re] + high_re, modes[im] - high_im
+        real, imaginary = modes[re] - high_re, modes[im] + high_im
+        odd[re] = real * advance[re] - imaginary * advance[im]
+        odd[im] = real * advance[im] + imaginary * advance[re]
