@@ -9,9 +9,10 @@ from arrays import FIELD
 from cmbmaster.config.scans import BalloonScan, GroundScan, RasterScan, SatelliteScan
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.boresight import Boresight, Mount, Mounting
-from cmbmaster.instrument.runs import polarisation_response
+from cmbmaster.instrument.runs import polarisation_response, to_runs
 from cmbmaster.instrument.scans import make_scan
 from cmbmaster.instrument.scans.attitude import pointing
+from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import unit_vectors
 from tod_files import assert_same_angles
 
@@ -95,3 +96,19 @@ def test_a_detector_that_moves_by_an_arcsecond_once_does_not_follow(column):
     moved, good = getattr(other, column) + (np.arange(3000) == 1234) / 3600, np.ones(3000, bool)
     assert Mounting(first, good, azimuth=True).mount(other, good, 1)[1]
     assert not Mounting(first, good, azimuth=True).mount(replace(other, **{column: moved}), good, 1)[1]
+
+
+@pytest.mark.parametrize("nside", [1, 3, 128, 8192])
+def test_the_compiled_pixels_are_those_of_the_pixelisation(nside):
+    """Anywhere on the sphere, and on the edges of faces, at the poles and where the caps begin."""
+    rng = np.random.default_rng(nside)
+    special = np.meshgrid(np.arange(0, 360, 22.5), [-90, -89.9999, -30, 0, np.degrees(np.arcsin(2 / 3)), 89.99, 90])
+    lon_deg = np.append(rng.uniform(0, 360, 200_000), special[0])
+    lat_deg = np.append(np.degrees(np.arcsin(rng.uniform(-1, 1, 200_000))), special[1])
+    boresight, grid = Boresight(np.array([lon_deg, lat_deg, 0 * lon_deg])), Healpix(nside)
+    for mount in (Mount.at((0, 0), 1), Mount.at((3, -5), 1)):
+        expected = grid.pixels_towards(boresight.sights(mount))
+        np.testing.assert_array_equal(boresight.pixels(mount, grid), expected)
+    expected[:7], expected[100:200] = -1, 5
+    runs = boresight.runs(mount, grid, np.array([[0, 100], [7, 200], [-1, 5]]))
+    np.testing.assert_equal(runs, to_runs(expected))

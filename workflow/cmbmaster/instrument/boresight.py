@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from cmbmaster.errors import InputError
 from cmbmaster.instrument.samples import Samples
 from cmbmaster.instrument.scans.attitude import detector_axes
+from cmbmaster.sphere.healpix import Healpix
+from cmbmaster.sphere.pixelisation import Pixelisation
 
 RIGID_RAD = 2e-6  # a few times the rounding of angles in single precision
 
@@ -126,6 +128,31 @@ class Boresight:
         sights = np.empty((len(self), 3))
         rotate(self.frames, *mount.sight.tolist(), sights)
         return sights
+
+    def pixels(self, mount: Mount, pixelisation: Pixelisation) -> NDArray:
+        """Return the pixels (samples,) of a detector's lines of sight, as int32."""
+        from cmbmaster.instrument.boresight_kernels import IN_DOUBT, healpix_pixels  # Numba is slow to import
+
+        if not isinstance(pixelisation, Healpix):
+            return pixelisation.pixels_towards(self.sights(mount)).astype(np.int32)
+        pixels = np.empty(len(self), np.int32)
+        healpix_pixels(self.frames, *mount.sight.tolist(), float(pixelisation.nside), pixels)
+        if pixels.min() == IN_DOUBT:
+            in_doubt = pixels == IN_DOUBT
+            pixels[in_doubt] = pixelisation.pixels_towards(self.sights(mount)[in_doubt])
+        return pixels
+
+    def runs(self, mount: Mount, pixelisation: Pixelisation, overrides: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the pixel and the end of each of a detector's runs, as int32.
+
+        `overrides` (3, n) are the start, the stop and the pixel of stretches that are flagged or in another pixel.
+        """
+        from cmbmaster.instrument.boresight_kernels import overridden_runs  # Numba is slow to import
+
+        pixels = self.pixels(mount, pixelisation)
+        ends = np.empty_like(pixels)
+        count = overridden_runs(pixels, np.ascontiguousarray(overrides, np.int32), ends)
+        return pixels[:count].copy(), ends[:count].copy()
 
     def response(self, mount: Mount) -> NDArray:
         """Return what a detector reads of Q and of U, as float32 (2, samples)."""

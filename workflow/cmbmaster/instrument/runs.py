@@ -57,7 +57,9 @@ class Pointing:
     @property
     def run_lengths(self) -> NDArray:
         """The number of samples in each run."""
-        return np.diff(self.run_ends, prepend=np.int32(0))
+        lengths = self.run_ends.copy()
+        lengths[1:] -= self.run_ends[:-1]
+        return lengths
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -72,7 +74,7 @@ class Pointing:
     @cached_property
     def good_samples(self) -> int:
         """The number of samples that are not flagged."""
-        return int(self.run_lengths[self.run_pixels >= 0].sum())
+        return len(self) - int(self.run_lengths[self.run_pixels < 0].sum())
 
     def at(self, position_deg: NDArray) -> "Pointing":
         """Return a copy that holds the positions (3, samples).
@@ -85,9 +87,14 @@ class Pointing:
 
     def reading(self, response: NDArray) -> "Pointing":
         """Return a copy with another `response`, which keeps the flags that are already worked out."""
-        other = replace(self, response=response)
-        vars(other).update(good=self.good, has_gaps=self.has_gaps)
+        other = object.__new__(Pointing)  # several times quicker than `replace`, which each short stream would feel
+        vars(other).update(vars(self), response=response, good=self.good, has_gaps=self.has_gaps)
         return other
+
+    def sharing_flags(self, other: "Pointing") -> "Pointing":
+        """Take `good` from another pointing that is known to have the same flags, and return this one."""
+        vars(self).update(good=other.good, has_gaps=other.has_gaps)
+        return self
 
     def flagged(self, good: NDArray) -> "Pointing":
         """Return this pointing with more flags: wherever `good` (samples,) is false."""
@@ -100,7 +107,7 @@ class Pointing:
         """Return whether the same samples are flagged here and in another pointing."""
         if self.run_pixels is other.run_pixels or not (self.has_gaps or other.has_gaps):
             return True
-        return np.array_equal(self.good, other.good)
+        return self.good is other.good or np.array_equal(self.good, other.good)
 
     def moves_with(self, other: "Pointing") -> bool:
         """Return whether filters see no difference in another pointing: in times, flags, sweeps, azimuth or plate."""

@@ -5,7 +5,6 @@ samples that are flagged, or whose pixel in the user's file is not that of the m
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.instrument.boresight import Boresight, Mount
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing, to_runs
+from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.stores import Store, Writer
 from cmbmaster.store.sums import joint_pixels
@@ -222,7 +222,7 @@ class _Series:
         """The `stretch` of each of some arrays, as rows. None if the store has no such arrays."""
         if names[0] not in self.store:
             return None
-        return np.stack([self.stretch(name, counted_by, index) for name in names])
+        return np.array([self.stretch(name, counted_by, index) for name in names])
 
 
 class PointingReader:
@@ -272,6 +272,7 @@ class PointingReader:
         self._open: tuple[int, _Series] | None = None
         self._boresight: tuple[tuple[int, int], Boresight] | None = None
         self._azimuth_deg: NDArray | None = None  # a segment's detectors mostly have the same, and then share one
+        self._flagged: tuple[tuple[int, bytes], Pointing] | None = None  # and likewise their flags
         self._runs: dict[bytes, tuple[NDArray, NDArray]] = {}
         self._room_bytes = KEPT_RUN_BYTES
 
@@ -313,7 +314,7 @@ class PointingReader:
         series, row = self._located(stream)
         turns = series.optional("turn_sample", "turns", row)
         if series.follows[row]:
-            return replace(self._expanded(stream, series, row), turns=turns)
+            return self._expanded(stream, series, row, turns)
         response = series.stacked(_RESPONSE, "samples", row)
         azimuth_deg = series.optional("azimuth_deg", "samples", row)
         if azimuth_deg is None or self._azimuth_deg is None or not np.array_equal(azimuth_deg, self._azimuth_deg):
@@ -329,8 +330,8 @@ class PointingReader:
             series.optional("plate_deg", "samples", row),
         )
 
-    def _expanded(self, stream: int, series: _Series, row: int) -> Pointing:
-        """The pointing of a `stream` that follows its boresight, but for its turns."""
+    def _expanded(self, stream: int, series: _Series, row: int, turns: NDArray | None) -> Pointing:
+        """The pointing of a `stream` that follows its boresight."""
         boresight = self.boresight(stream)
         mount = self.mount(stream)
         assert mount is not None
@@ -341,8 +342,14 @@ class PointingReader:
             *self._mount_runs(boresight, mount, overrides),
             boresight.response(mount) if "response" in extras else NO_RESPONSE,
             boresight.azimuth_deg if "azimuth" in extras else None,
+            turns,
             plate_deg=boresight.plate_deg if "plate" in extras else None,
         )
+        if isinstance(self._pixelisation, Healpix):  # it has a pixel everywhere, so only overrides flag samples
+            key = len(boresight), overrides.tobytes()
+            if self._flagged is None or self._flagged[0] != key:
+                self._flagged = key, pointing
+            pointing = pointing.sharing_flags(self._flagged[1])
         if "position" in extras:
             return pointing.at(boresight.coordinates(mount))
         return pointing
@@ -354,10 +361,7 @@ class PointingReader:
             return self._runs[key]
 
         assert self._pixelisation is not None
-        pixels = self._pixelisation.pixels_towards(boresight.sights(mount))
-        for start, stop, pixel in overrides.T.tolist():
-            pixels[start:stop] = pixel
-        pixels, ends = to_runs(pixels)
+        pixels, ends = boresight.runs(mount, self._pixelisation, overrides)
 
         if self._room_bytes < 0:  # the newest replace each other, so the last is still there for the other of a pair
             _, (_, dropped_ends) = self._runs.popitem()

@@ -24,7 +24,6 @@ from cmbmaster.instrument.runs import (
     polarisation_response,
     scan_speed,
     speed_samples,
-    to_runs,
 )
 from cmbmaster.instrument.samples import Samples, SampleSource
 from cmbmaster.instrument.scans.source import ScanSource
@@ -196,8 +195,8 @@ class _Reduction:
         for name, mount in zip(names, mounts, strict=True):
             if scan.offsets_deg[name] != offset:  # the detectors of a horn have the same pixels
                 offset = scan.offsets_deg[name]
-                pixels = self._pixelisation.pixels_towards(boresight.sights(mount))
-                pointing = Pointing(self._rate, *to_runs(np.where(good, pixels, -1)), NO_RESPONSE, turns=common.turns)
+                runs = boresight.runs(mount, self._pixelisation, overrides)
+                pointing = Pointing(self._rate, *runs, NO_RESPONSE, turns=common.turns)
                 speed = median_step(np.tensordot(mount.sight, steps, 1).T) * self._rate
             self._writer.add(segment, name, pointing, speed, mount, overrides)
         self._add_boresight(segment, boresight, mounts, good)
@@ -239,7 +238,7 @@ class _Reduction:
 
     def _overrides(self, boresight: Boresight, mount: Mount, pointing: Pointing) -> NDArray | None:
         """Return the corrections that give a detector exactly the pixels of its file, or None if they are many."""
-        expanded = self._pixelisation.pixels_towards(boresight.sights(mount))
+        expanded = boresight.pixels(mount, self._pixelisation)
         overrides = overrides_of(expanded, np.repeat(pointing.run_pixels, pointing.run_lengths))
         if np.count_nonzero(overrides[2] >= 0) > _MOST_OVERRIDDEN * pointing.good.sum():
             return None
