@@ -19,7 +19,7 @@ Filters on samples
     filters          what each filter does
     chains           a stream's filters, prepared for its pointing
     arrays           the filters that join detectors, and the route of each detector through all filters
-    templates        least-squares fits, for samples and for maps
+    templates        least-squares fits; `sample_templates` has them compiled
     splines          a quick form of filters that alter only low frequencies
 Map-makers
     binned           filter and bin

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking import kernels
 from cmbmaster.mapmaking.filters import Custom, Filter, FourierFilter, Step, mode_gain
+from cmbmaster.mapmaking.sample_templates import SampleTemplates
 from cmbmaster.mapmaking.splines import SplineOperator, lowpass_kernel
-from cmbmaster.mapmaking.templates import Templates
 from cmbmaster.mapmaking.vectors import VectorTemplates
 from cmbmaster.numerics import fourier
 
@@ -48,6 +48,10 @@ class FilterChain:
             self._borrows = True
         self.filters = filters
         self.pointing = pointing
+
+    def acts_like(self, other: "FilterChain") -> bool:
+        """Return whether another chain is known to do the same, as the two use what one of them prepared."""
+        return self._steps is other._steps
 
     @property
     def is_fourier(self) -> bool:
@@ -117,7 +121,7 @@ class FilterChain:
         labels, basis = chosen.templates(self.pointing)
         if vectors:
             return VectorTemplates(labels, basis, self.pointing.good)
-        return Templates(labels, basis, self.pointing.good)
+        return SampleTemplates(labels, basis, self.pointing.good)
 
 
 def _convolve(filters: tuple[Filter, ...], sample_rate_hz: float, tod: NDArray) -> NDArray:

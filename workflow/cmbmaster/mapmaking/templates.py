@@ -1,4 +1,4 @@
-"""Least-squares removal of templates, from time-ordered data and from maps."""
+"""Least-squares removal of templates, by sparse matrices. Maps use it, and samples have compiled forms of it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,11 +36,6 @@ class Templates:
 
         gram = (self._weighted @ basis).reshape(nfits, ntemplates, ntemplates)
         self._inverse = np.linalg.pinv(gram, rcond=RCOND, hermitian=True)
-
-    @property
-    def nbytes(self) -> int:
-        """About the memory of the two sparse matrices, with their indices, and of the fits' inverses."""
-        return 4 * self._basis.data.nbytes + self._inverse.nbytes
 
     def __call__(self, values: NDArray) -> NDArray:
         """Return `values` (n, lanes) less the fit to each lane."""
