@@ -131,3 +131,14 @@ def test_a_silent_detector_adds_nothing():
 def test_a_stream_that_is_not_of_vectors_is_refused(lanes, nkeys):
     with pytest.raises(ValueError, match="stream of vectors"):
         recursive_noise(MODELS["white"], LENGTH, RATE).add_to(np.zeros((9, lanes), np.float32), range(nkeys))
+
+
+@pytest.mark.parametrize(("slope", "length"), [(1, 50), (1, 20_000), (2.3, 300_001)])
+def test_one_lane_alone_has_the_noise_of_a_stream_of_vectors(slope, length):
+    recursion = recursive_noise(ParametricNoise(3.0, 0.5, slope), length, 100.0)
+    wide, narrow = np.zeros((length, WIDTH), np.float32), np.zeros((length, 1), np.float32)
+    recursion.add_to(wide, [7, 8])
+    recursion.add_to(narrow, [7])
+    # Each step of the vectors' recursion rounds its states, and the slowest never forget that.
+    rounding = np.finfo(np.float32).eps * (10 + np.sqrt(length)) * np.abs(narrow).max()
+    np.testing.assert_allclose(narrow[:, 0], wide[:, 0], rtol=0, atol=rounding)

@@ -6,20 +6,27 @@ import numpy as np
 import pytest
 
 from cmbmaster.errors import InputError
-from cmbmaster.instrument.boresight import Mount
+from cmbmaster.instrument.atmosphere import Layer
+from cmbmaster.instrument.boresight import Boresight, Mount
+from cmbmaster.instrument.noise import ParametricNoise
 from cmbmaster.instrument.runs import Pointing, to_runs
 from cmbmaster.mapmaking import filters, observe
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
 from cmbmaster.mapmaking.arrays.demodulation import Demodulation
 from cmbmaster.mapmaking.arrays.pairs import Pairing
-from cmbmaster.mapmaking.arrays.steps import ArrayStep
+from cmbmaster.mapmaking.arrays.steps import ArrayStep, own_channels
 from cmbmaster.mapmaking.binned import BinnedMaps, identities
-from cmbmaster.mapmaking.readouts import Readout
-from cmbmaster.mapmaking.skies import BEAM_TOLERANCE, beam_basis
+from cmbmaster.mapmaking.noise_draws import NoiseDraws
+from cmbmaster.mapmaking.readouts import MockArray, Readout, SimulatedArray
+from cmbmaster.mapmaking.skies import BEAM_TOLERANCE, Skies, beam_basis
 from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.numerics.draws import Seed
 from cmbmaster.numerics.simd import WIDTH, aligned
-from cmbmaster.sky.beams import gaussian_beam
+from cmbmaster.sky.beams import Optics, gaussian_beam
+from cmbmaster.sky.realisations import SkyModel
+from cmbmaster.sphere.healpix import Healpix
+from cmbmaster.sphere.transforms import Patch
 
 LENGTH, NPIX, SWEEP, HORNS = 900, 40, 100, 9
 TIME = np.arange(LENGTH)
@@ -117,6 +124,18 @@ def test_the_common_mode_is_the_fit_to_the_good_detectors_at_each_sample(order):
     expected = binned(left, array.pixels, array.good, array.weights, with_t(array.responses))
     found = array.sums([filters.Polynomial(0), CommonMode(order), filters.Polynomial(1)], tods)
     np.testing.assert_allclose(found[..., 0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("vectors", [False, True])
+def test_detectors_with_the_same_flags_have_their_common_mode_filtered_once(vectors):
+    array, tods = Array(flagged=1e-9), noise()
+    assert len(np.unique(array.good, axis=0)) == 1 > array.good.mean()
+    left = less_templates(
+        less_common_mode(tods[..., 0], array.members, array.good, array.weights, 1), array.good, LINES
+    )
+    expected = binned(left, array.pixels, array.good, array.weights, with_t(array.responses))
+    found = array.sums([CommonMode(1), filters.Polynomial(1)], tods, vectors=vectors)
+    np.testing.assert_allclose(found[..., 0], expected, atol=1e-5 * expected.std() if vectors else 1e-8)
 
 
 def test_groups_have_their_own_fits_and_two_modes_follow_each_other():
@@ -250,11 +269,46 @@ CHAINS = {
 @pytest.mark.parametrize("name", CHAINS)
 @pytest.mark.parametrize("held_bytes", [observe.HELD_BYTES, 0])
 def test_the_fast_path_equals_float64(name, held_bytes, monkeypatch):
-    monkeypatch.setattr(observe, "HELD_BYTES", held_bytes)
     array, tods = Array(plate=name == "plate"), noise(20).astype(np.float32).astype(float)
     expected = np.concatenate([array.sums(CHAINS[name], tods[..., [lane]]) for lane in (0, 15, 19)], axis=-1)
+    monkeypatch.setattr(observe, "HELD_BYTES", held_bytes)
+    monkeypatch.setattr(observe, "HELD_ROUTE_BYTES", 1 + held_bytes)
     found = array.sums(CHAINS[name], tods, vectors=True)[..., [0, 15, 19]]
     assert np.abs(found - expected).max() < 1e-5 * expected.std()
+
+
+@pytest.mark.parametrize("ncomp", [1, 3])
+def test_mock_data_are_the_first_lane_of_a_simulation(ncomp):
+    """With the atmosphere, several beams, and noise by recursion, by FFT and in common."""
+    azimuth_deg = 100 + 20 * np.sin(TIME / 50)
+    position_deg = np.array([-azimuth_deg, np.full(LENGTH, 50), np.zeros(LENGTH)])  # the pole is the zenith
+    boresight, array = Boresight(position_deg, azimuth_deg), Array()
+    models = ParametricNoise(5, 0.1, 1.7), ParametricNoise(5), ParametricNoise(5, lines=((1, 0.01, 9),)), None
+    members = [
+        Member(
+            index,
+            replace(each.stream, beam=index % 3, gain=1.1, noise=models[index % 4], shared_noise=(("a", models[0]),)),
+            each.mount,
+        )
+        for index, each in enumerate(array.members[:6])
+    ]
+    segment = Segment("s", LENGTH, members, array.pointings.__getitem__, lambda: boresight)
+    seeds, air = [Seed(1, "data", 0)], (Layer(100, 1000, 10, 0, 300), 60)
+    optics = [Optics(gaussian_beam(width, 8)[[0, 1, 1][:ncomp]]) for width in (300, 600, 900)]
+    skies = Skies(
+        SkyModel.correlated(np.eye(ncomp)[..., None] * np.full(9, 9.0)),
+        seeds,
+        optics,
+        Patch(Healpix(4), np.arange(NPIX)),
+    )
+
+    mock, wide = (kind(1, skies, NoiseDraws(seeds), air=air) for kind in (MockArray, SimulatedArray))
+    mock.begin(segment, [range(1)])
+    wide.begin(segment, [range(1)])
+    for member in members:
+        (channel,) = own_channels(segment, [member])
+        expected = wide.samples(channel, range(1))[:, 0] * channel.pointing.good
+        np.testing.assert_allclose(mock.samples(channel, range(1))[:, 0], expected, atol=1e-5 * expected.std())
 
 
 def test_many_beams_are_sums_of_a_few():

@@ -8,10 +8,12 @@ from scipy import stats
 
 from arrays import array_config, horns, opened
 from cmbmaster.inputs.streams import siblings, thinning
+from cmbmaster.inputs.streams.processing import streams_to_map
+from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument.siblings import worth_for_mean
 from cmbmaster.pipeline import request
 from cmbmaster.store.draws import read_draws
-from support import FALSE_ALARM, assert_consistent, merged, run_here
+from support import FALSE_ALARM, assert_consistent, merged, request_for, run_here
 
 NOISE = {"net_uk_sqrt_s": 30, "knee_hz": 0.01}
 FILTERS = [{"kind": "pair_difference"}, {"kind": "common_mode", "fields": "T"}, {"kind": "polynomial", "order": 1}]
@@ -37,7 +39,8 @@ def made(config, folder, until="noise"):
     return opened(folder, f"realisations/{kind}/000000-{config['monte_carlo']['noise'] - 1:06d}")
 
 
-def test_siblings_are_the_same_in_shares_and_their_pickup_has_no_sign(tmp_path):
+@pytest.mark.parametrize("scatter", [0, pytest.param(1e-7, marks=pytest.mark.slow)], ids=["mapped once", "in each"])
+def test_siblings_are_the_same_in_shares_and_their_pickup_has_no_sign(scatter, tmp_path):
     config = study(tmp_path, 10, horns(3, noise=NOISE))
     whole = made(config, tmp_path / "whole")
     usable = opened(tmp_path / "whole", "setup/coverage")["usable"][0]
@@ -45,7 +48,7 @@ def test_siblings_are_the_same_in_shares_and_their_pickup_has_no_sign(tmp_path):
     draws = read_draws(whole)
     assert len(draws.starts) < 10 <= len(maps)
 
-    pickup = [{"amplitude_uk": 1e3, "period_deg": 10}]
+    pickup = [{"amplitude_uk": 1e3, "period_deg": 10, "scatter": scatter}]
     config = study(tmp_path, 10, merged(horns(3, noise=NOISE), {"h1A": {"pickup": pickup}}), shares={"segments": 5})
     picked_up = made(config, tmp_path / "cut")["maps"][..., usable] - maps
     assert picked_up.std() > 0.1 * maps.std()
@@ -62,6 +65,26 @@ def test_a_folder_of_independent_realisations_is_kept_and_extended(tmp_path, mon
     assert set(run_here(more, tmp_path, until=["noise"])[0]) <= {"validate", "realisation_share", "noise"}
     shutil.rmtree(tmp_path / "results")
     assert "siblings" in run_here(config, tmp_path, until=["noise"])[0]
+
+
+def test_the_pilots_few_detectors_have_the_weight_and_the_white_noise_of_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(thinning, "KEPT_ROUTES", 2)
+    detectors = horns(7, noise=NOISE)
+    splits = {"one": {"detectors": ["h0A", "h0B"]}}
+    config = study(tmp_path, 10, detectors, filters=FILTERS[:1], splits=splits)
+    run_here(config, tmp_path, until=["coverage", "noise_model"])
+    request = request_for(config, tmp_path)
+    timeline = Timeline(request.config, opened(tmp_path, "setup/pointing"), request.files)
+    streams = streams_to_map(timeline, opened(tmp_path, "setup/coverage"), opened(tmp_path, "setup/noise_model"))
+    scaled, indices = thinning.thinned(timeline, streams)
+    chosen = [scaled[index] for index in indices]
+    assert len(chosen) == len(streams) * 3 // 7
+    for index in (0, 1):
+        sums = [
+            np.sum([[s.weight, s.weight**2 * s.noise.power(np.ones(1))[0]] for s in some if index in s.maps], axis=0)
+            for some in (streams, chosen)
+        ]
+        np.testing.assert_allclose(*sums)
 
 
 def band_powers(store):

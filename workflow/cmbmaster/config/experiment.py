@@ -255,6 +255,12 @@ class Experiment(Model):
         return any(each.pickup or each.glitches or each.hwp_signal for each in self.detectors.values())
 
     @property
+    def has_varying_systematics(self) -> bool:
+        """Whether any of the systematics differs from one realisation to the next."""
+        detectors = self.detectors.values()
+        return any(each.glitches or any(pickup.scatter for pickup in each.pickup) for each in detectors)
+
+    @property
     def separation(self) -> Separation | None:
         """The filter that parts T from Q and U, if there is one."""
         return next((step for step in self.filters if isinstance(step, Separation)), None)

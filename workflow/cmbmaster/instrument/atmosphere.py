@@ -69,6 +69,8 @@ class Screens:
         One beam for all detectors. 0 stands for PENCIL_ARCMIN.
     keys
         A `Seed.key` for each realisation, of which there are at most `simd.WIDTH`.
+    narrow
+        Whether there is one key, and streams are (samples, 1) and not streams of vectors.
     """
 
     def __init__(
@@ -80,6 +82,8 @@ class Screens:
         azimuth_offsets_deg: NDArray,
         fwhm_arcmin: float,
         keys: Sequence[int],
+        *,
+        narrow: bool = False,
     ) -> None:
         azimuths = np.radians(azimuth_deg, dtype=float)
         elevations_deg = np.asarray(elevations_deg, float)
@@ -92,7 +96,7 @@ class Screens:
         self._sin = np.sin(azimuths)
         self._tracks = _tracks(layer, self.plan, sample_rate_hz, elevations_deg, offsets_deg)
         self._gains_uk = layer.rms_uk / np.sin(np.radians(elevations_deg))  # emission grows with the airmass
-        self._nodes, self._layout = _draw(self.plan, keys)
+        self._nodes, self._layout = _draw(self.plan, keys, narrow=narrow)
 
     @property
     def nbytes(self) -> int:
@@ -100,7 +104,7 @@ class Screens:
         return sum(held.nbytes for held in (self._nodes, self._cos, self._sin, self._tracks))
 
     def add_to(self, tod: NDArray, detector: int) -> None:
-        """Add what one detector reads, in µK, to `tod`, which is float32 (samples, WIDTH).
+        """Add what one detector reads, in µK, to `tod`, which is float32 (samples, WIDTH) or (samples, 1).
 
         Lanes without a key get something finite.
         """
@@ -145,19 +149,20 @@ def _node_counts(plan: ScreenPlan) -> list[int]:
     return [(grid.shape[0] + 1) * (grid.shape[1] + 1) for grid in plan.grids]
 
 
-def _draw(plan: ScreenPlan, keys: Sequence[int]) -> tuple[NDArray, NDArray]:
+def _draw(plan: ScreenPlan, keys: Sequence[int], *, narrow: bool) -> tuple[NDArray, NDArray]:
     """Draw a screen for each key, and return the `nodes` and `layout` that `atmosphere_kernels.add_readings` takes."""
     from cmbmaster.instrument.atmosphere_kernels import GROUP, set_lanes  # Numba is slow to import
     from cmbmaster.numerics.simd import WIDTH, aligned
 
-    if not 1 <= len(keys) <= WIDTH:
-        raise ValueError(f"a stream of vectors cannot have {len(keys)} keys")
+    width = 1 if narrow else WIDTH
+    if not 1 <= len(keys) <= width:
+        raise ValueError(f"a stream of {width} lanes cannot have {len(keys)} keys")
 
     bounds = np.cumsum([0, *_node_counts(plan)])
-    nodes = aligned((int(bounds[-1]), WIDTH))
+    nodes = aligned((int(bounds[-1]), width))
     for index, grid in enumerate(plan.grids):
-        planes = np.zeros((GROUP, *grid.shape), np.float32)
-        target = nodes[bounds[index] : bounds[index + 1]].reshape(grid.shape[0] + 1, -1, WIDTH)
+        planes = np.zeros((min(GROUP, width), *grid.shape), np.float32)
+        target = nodes[bounds[index] : bounds[index + 1]].reshape(grid.shape[0] + 1, -1, width)
         for first in range(0, len(keys), GROUP):
             for key, plane in zip(keys[first : first + GROUP], planes, strict=False):
                 draw_grid(plan, index, key, plane)

@@ -1,7 +1,7 @@
 """The compiled loops that store the atmosphere's screens and read them.
 
 A grid is stored as vectors (rows + 1, columns + 1, WIDTH). Its first row and column are repeated after its last, so
-that interpolation never has to wrap round.
+that interpolation never has to wrap round. For one realisation alone, grids and streams have 1 in place of WIDTH.
 """
 
 from typing import Any
@@ -18,12 +18,15 @@ GROUP = 4  # lanes drawn between passes over a grid
 
 @kernel
 def set_lanes(planes: NDArray, first: int, nodes: NDArray) -> None:
-    """Copy `planes` (GROUP, rows, columns) to the lanes of a grid from `first` on."""
+    """Copy `planes` (GROUP or 1, rows, columns) to the lanes of a grid from `first` on."""
     _, rows, columns = planes.shape
     for row in range(rows + 1):
         source, target = row % rows, nodes[row]
         for column in range(columns + 1):
             inside = np.uint32(column if column < columns else 0)
+            if len(planes) == 1:
+                target[column, 0] = planes[0, source, inside]
+                continue
             for lane in range(GROUP):
                 target[column, np.uint32(first + lane)] = planes[lane, source, inside]
 
@@ -71,6 +74,19 @@ def _add_block(nodes: NDArray, below: int, places: NDArray, shares: NDArray, com
         store(part, sample * WIDTH, value)
 
 
+@inline
+def _add_narrow_block(nodes: NDArray, below: int, places: NDArray, shares: NDArray, part: NDArray) -> None:
+    """Do what `_add_block` does, for one lane."""
+    right, down = np.uint32(1), np.uint32(below)
+    for sample in range(len(part)):
+        at = places[sample]
+        upper = shares[sample] * nodes[at, 0] + shares[BLOCK + sample] * nodes[at + right, 0]
+        lower = (
+            shares[2 * BLOCK + sample] * nodes[at + down, 0] + shares[3 * BLOCK + sample] * nodes[at + down + right, 0]
+        )
+        part[sample, 0] += upper + lower
+
+
 @kernel
 def add_readings(
     nodes: NDArray, layout: NDArray, tracks: NDArray, cos: NDArray, sin: NDArray, gain: float, tod: NDArray
@@ -92,7 +108,7 @@ def add_readings(
     tod
         Float32 (samples, WIDTH).
     """
-    changes, scale = np.zeros(2 * BLOCK, np.float32), np.float32(gain)
+    changes, scale, width = np.zeros(2 * BLOCK, np.float32), np.float32(gain), np.int32(tod.shape[1])
     offsets, weights = np.zeros((2, len(layout), BLOCK), np.uint32), np.zeros((2, len(layout), 4 * BLOCK), np.float32)
     for start in range(0, len(tod) + BLOCK, BLOCK):  # each turn locates one block, and reads the one before
         cosines, sines, turn = cos[start : start + BLOCK], sin[start : start + BLOCK], start // BLOCK % 2
@@ -106,10 +122,13 @@ def add_readings(
             for sample in range(len(cosines)):
                 row, down = _cell(rows, changes[sample], changes[BLOCK + sample], np.float32(np.int32(sample)))
                 column, right = _cell(columns, changes[sample], changes[BLOCK + sample], np.float32(np.int32(sample)))
-                places[sample] = (first + row * stride + column) * WIDTH
+                places[sample] = (first + row * stride + column) * width
                 upper, lower, left = scale - scale * down, scale * down, np.float32(1) - right
                 shares[sample], shares[BLOCK + sample] = upper * left, upper * right
                 shares[2 * BLOCK + sample], shares[3 * BLOCK + sample] = lower * left, lower * right
         for grid in range(len(layout) if start else 0):
-            below, part = (layout[grid, 2] + 1) * WIDTH, tod[start - BLOCK : start]
-            _add_block(nodes, below, offsets[1 - turn, grid], weights[1 - turn, grid], offsets[turn, grid], part)
+            below, part = (layout[grid, 2] + 1) * width, tod[start - BLOCK : start]
+            if width == 1:
+                _add_narrow_block(nodes, below, offsets[1 - turn, grid], weights[1 - turn, grid], part)
+            else:
+                _add_block(nodes, below, offsets[1 - turn, grid], weights[1 - turn, grid], offsets[turn, grid], part)

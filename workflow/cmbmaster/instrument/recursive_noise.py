@@ -5,6 +5,7 @@ log-spaced corners. That is the power of a filter with a real pole for each corn
 which shape the spectrum next to the Nyquist frequency. Corners are added where the fit is worst until it is close.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.instrument import noise
 from cmbmaster.instrument.noise import NoiseModel, ParametricNoise, TabulatedNoise
+from cmbmaster.numerics.draws import complex_normal
 
 SLOW_TOLERANCE = 0.01  # relative error allowed in the variances of the offset and the drift
 _RUNG = 0.325  # in ln t, between the corners that a fit may use
@@ -47,13 +49,26 @@ class RecursiveNoise:
     gains: NDArray
     start: NDArray
 
-    def add_to(self, tod: NDArray, keys: Sequence[int]) -> None:
-        """Add noise in µK to `tod`, float32 (samples, WIDTH), with a `Seed.key` for each of its first lanes."""
+    def add_to(self, tod: NDArray, keys: Sequence[int], base: NDArray | None = None) -> None:
+        """Add noise in µK to `tod`, float32 (samples, WIDTH), with a `Seed.key` for each of its first lanes.
+
+        For one key it may be (samples, 1), which gets the same noise to rounding, for a fraction of the work. With a
+        `base` of the same shape, the noise is added to that instead, and the sum overwrites `tod`.
+        """
         from cmbmaster.instrument import recursive_noise_kernels as kernels  # Numba is slow to import
 
+        if base is None:
+            base = tod
+        if tod.shape[1] == len(keys) == 1:
+            half = kernels.BLOCK // 2
+            blocks = 1 + math.ceil(len(tod) / kernels.BLOCK)
+            pairs = complex_normal(keys[0], np.full(blocks * half, np.sqrt(2), np.float32)).reshape(blocks, half)
+            draws = np.hstack([pairs.real, pairs.imag]).ravel()  # in the order of `box_muller.fill_lanes`
+            kernels.add_series(draws, self.direct, self.decays, self.gains, self.start, base, tod)
+            return
         if tod.shape[1:] != (kernels.WIDTH,) or not 1 <= len(keys) <= kernels.WIDTH:
             raise ValueError(f"a stream of vectors cannot have the shape {tod.shape} and {len(keys)} keys")
-        kernels.add_filtered(np.array(keys, np.uint64), self.direct, self.decays, self.gains, self.start, tod)
+        kernels.add_filtered(np.array(keys, np.uint64), self.direct, self.decays, self.gains, self.start, base, tod)
 
 
 @lru_cache(maxsize=16384)

@@ -50,9 +50,9 @@ def _filter_block(direct: np.float32, decays: NDArray, gains: NDArray, states: N
 
 @kernel
 def add_filtered(
-    keys: NDArray, direct: np.float32, decays: NDArray, gains: NDArray, start: NDArray, tod: NDArray
+    keys: NDArray, direct: np.float32, decays: NDArray, gains: NDArray, start: NDArray, base: NDArray, tod: NDArray
 ) -> None:
-    """Add filtered white noise to `tod` (samples, WIDTH), from up to WIDTH uint64 `keys`.
+    """Fill `tod` (samples, WIDTH) with `base`, which may be itself, plus noise from up to WIDTH uint64 `keys`.
 
     `direct`, `decays`, `gains` and `start` are the attributes of a `RecursiveNoise`.
     """
@@ -75,4 +75,52 @@ def add_filtered(
         _filter_block(direct, decays, gains, states, block)
         for row in range(min(BLOCK, len(tod) - first)):
             at = (first + row) * WIDTH
-            store(tod, at, add_scaled(load(tod, at), np.float32(1), load(block, row * WIDTH)))
+            store(tod, at, add_scaled(load(base, at), np.float32(1), load(block, row * WIDTH)))
+
+
+@kernel
+def add_series(
+    draws: NDArray, direct: np.float32, decays: NDArray, gains: NDArray, start: NDArray, base: NDArray, tod: NDArray
+) -> None:
+    """Do what `add_filtered` does, for one lane: `base` and `tod` are float32 (samples, 1).
+
+    `draws` (n,) are that lane's white draws in their order: a BLOCK for the states, and then whole BLOCKs of samples.
+    Here a vector holds WIDTH consecutive samples, which are linear in their draws and in the states before them.
+    """
+    poles = len(decays)
+    chunks = (poles + WIDTH - 1) // WIDTH
+    of_draw = np.zeros((WIDTH, WIDTH), np.float32)  # what each draw adds to each sample
+    of_state = np.zeros((poles, WIDTH), np.float32)  # and each state
+    feeds = np.zeros((chunks, WIDTH, WIDTH), np.float32)  # what each draw adds to each of the next states
+    kept, states, impulse = np.empty(poles), np.zeros(poles), np.zeros(WIDTH + 1)
+    impulse[0] = direct
+    for pole in range(poles):
+        kept[pole] = 1.0
+        for lag in range(WIDTH):
+            of_state[pole, lag] = gains[pole] * kept[pole]
+            impulse[lag + 1] += gains[pole] * kept[pole]
+            feeds[pole // WIDTH, WIDTH - 1 - lag, pole % WIDTH] = kept[pole]
+            kept[pole] *= 1 - np.float64(decays[pole])
+        for other in range(pole + 1):
+            states[pole] += start[pole, other] * draws[other]
+    for draw in range(WIDTH):
+        for sample in range(draw, WIDTH):
+            of_draw[draw, sample] = impulse[sample - draw]
+
+    fed, made = np.zeros(chunks * WIDTH, np.float32), np.empty(len(draws) - BLOCK, np.float32)
+    for first in range(0, len(made), WIDTH):
+        white = draws[BLOCK + first : BLOCK + first + WIDTH]
+        samples = zeros()
+        for draw in range(WIDTH):
+            samples = add_scaled(samples, white[draw], load(of_draw, draw * WIDTH))
+        for chunk in range(chunks):
+            total = zeros()
+            for draw in range(WIDTH):
+                total = add_scaled(total, white[draw], load(feeds, (chunk * WIDTH + draw) * WIDTH))
+            store(fed, chunk * WIDTH, total)
+        for pole in range(poles):
+            samples = add_scaled(samples, np.float32(states[pole]), load(of_state, pole * WIDTH))
+            states[pole] = kept[pole] * states[pole] + fed[pole]
+        store(made, first, samples)
+    for sample in range(len(tod)):
+        tod[sample, 0] = base[sample, 0] + made[sample]

@@ -53,6 +53,24 @@ def scan(sky: NDArray, first: int, pixels: NDArray, ends: NDArray, response: NDA
         start = ends[run]
 
 
+@kernel
+def scan_mixture(
+    maps: NDArray, pixels: NDArray, ends: NDArray, response: NDArray, factors: NDArray, tod: NDArray
+) -> None:
+    """Add what a detector reads of the sum of k `maps` (npix, ncomp, k), with `factors` (k,), to `tod` (samples, 1)."""
+    polarised, start = maps.shape[1] == 3, 0
+    for run in range(len(pixels)):
+        t = q = u = np.float32(0)
+        for term in range(len(factors) if pixels[run] >= 0 else 0):
+            t += factors[term] * maps[pixels[run], 0, term]
+            if polarised:
+                q += factors[term] * maps[pixels[run], 1, term]
+                u += factors[term] * maps[pixels[run], 2, term]
+        for sample in range(np.uint32(start), np.uint32(ends[run] if pixels[run] >= 0 else start)):
+            tod[sample, 0] += t + q * response[0, sample] + u * response[1, sample] if polarised else t
+        start = ends[run]
+
+
 @inline
 def _bin_run(
     tod: NDArray, pixel: int, start: int, end: int, response: NDArray, weight: float, sums: NDArray, first: int

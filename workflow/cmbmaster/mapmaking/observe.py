@@ -7,12 +7,13 @@ detector or pair has a `Route` through the filters, and what leaves it goes to t
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.mapmaking.arrays.channels import Channel, Segment
+from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonFit, CommonMode
 from cmbmaster.mapmaking.arrays.steps import ArrayStep, Route, members_by_route, own_channels
 from cmbmaster.mapmaking.kernels import divided
@@ -21,6 +22,7 @@ from cmbmaster.mapmaking.streams import Stream
 from cmbmaster.numerics.simd import WIDTH
 
 HELD_BYTES = 600 << 20  # of fits and atmosphere. Beyond this a segment's realisations take turns
+HELD_ROUTE_BYTES = 200 << 20  # of pointing and filters, which are kept until the last common mode is removed
 
 _Filtered = tuple[Channel, range, NDArray]  # a channel, some realisations, and their samples (samples, lanes)
 
@@ -33,7 +35,8 @@ class PreparedSegments:
     segments
         Each segment, with the steps that it goes through.
     budget
-        The bytes that may be kept. Streams that do not fit, or that are filtered with others, are prepared each time.
+        The bytes that may be kept, which must be 0 if any step joins detectors. Streams that do not fit are prepared
+        again each time.
     keeps_gaps
         Whether the map-maker reads the samples in the gaps, as generalised least squares does.
     """
@@ -58,25 +61,29 @@ class PreparedSegments:
 
     def read_ahead(self) -> None:
         """Read the streams that fit in the budget now, as reading is quickest in their order."""
-        routes = (route for segment, steps in self.segments for route in self.routes(segment, steps, {}))
-        while self._kept.has_room and next(routes, None):
-            pass
+        for segment, steps in self.segments:
+            routes = self.routes(segment, ((member,) for member in segment.members), steps, {})
+            while self._kept.has_room and next(routes, None):
+                pass
 
     def routes(
-        self, segment: Segment, steps: Sequence[ArrayStep], fits: dict[int, CommonFit], stop: int | None = None
+        self,
+        segment: Segment,
+        by_route: Iterable[Sequence[Member]],
+        steps: Sequence[ArrayStep],
+        fits: dict[int, CommonFit],
     ) -> Iterator[Route]:
-        """Yield each detector's or pair's route through the `steps`, or through those before `stop`.
+        """Yield the route through some `steps` of each detector or pair that is listed `by_route`.
 
-        `fits` has the solved common modes among those, by the index of the step.
+        `fits` has the solved common modes among the steps, by their indices.
         """
-        for members in members_by_route(segment.members, steps):
+        for members in by_route:
             route = self._kept.routes.get(members[0].index)
             if route is None:
                 start = Route(own_channels(segment, members), fits, self._latest, keeps_gaps=self._keeps_gaps)
-                route = start.through(steps, 0, len(steps) if stop is None else stop)
+                route = start.through(steps, 0, len(steps))
             yield route
-            if stop is None:
-                self._kept.offer(members[0].index, route)  # only now, as using it may have prepared more
+            self._kept.offer(members[0].index, route)  # only now, as using it may have prepared more
 
 
 class _KeptRoutes:
@@ -92,11 +99,11 @@ class _KeptRoutes:
         """Keep a route if it fits at its present size, and otherwise drop it."""
         self.routes.pop(index, None)
         self._bytes_left += self._counted.pop(index, 0)
-        if not self._bytes_left or route.chain is None or route.chain.nbytes > self._bytes_left:
+        if not self._bytes_left or route.nbytes > self._bytes_left:
             self.has_room = False
             return
         self.routes[index] = route
-        self._counted[index] = route.chain.nbytes
+        self._counted[index] = route.nbytes
         self._bytes_left -= self._counted[index]
 
 
@@ -145,7 +152,9 @@ class _Passes:
         self._steps = steps
         self._readout = readout
         self._blocks = blocks
+        self._by_route = members_by_route(segment.members, steps)
         self._fits: dict[int, CommonFit] = {}
+        self._held: list[Route] = []  # the first routes through the steps after the last common mode
 
     def filtered(self, mapmaker: Mapmaker) -> Iterator[_Filtered]:
         """Yield all samples that are to be binned. What needs none goes straight to the `mapmaker`."""
@@ -159,8 +168,9 @@ class _Passes:
             yield from self._fitting_pass(index, mode, gives_samples=index == last)
         yield from self._removing_pass(last)
 
-    def _routes(self, stop: int | None = None) -> Iterator[Route]:
-        return self._prepared.routes(self._segment, self._steps, self._fits, stop)
+    def _routes(self, stop: int | None = None, first: int = 0) -> Iterator[Route]:
+        """Yield the routes from the `first` on, through the steps before `stop`."""
+        return self._prepared.routes(self._segment, self._by_route[first:], self._steps[:stop], self._fits)
 
     def _samples(self, route: Route, block: range) -> list[NDArray | None]:
         """Return the samples of the channels that leave a route."""
@@ -181,8 +191,8 @@ class _Passes:
 
     def _fitting_pass(self, index: int, mode: CommonMode, *, gives_samples: bool) -> Iterator[_Filtered]:
         """Fit the common mode that is step `index`. If asked, yield the samples after all steps but that one."""
-        by_route = members_by_route(self._segment.members, self._steps)
-        fit = CommonFit(mode.bases([member for members in by_route for member in members]))
+        fit = CommonFit(mode.bases([member for members in self._by_route for member in members]))
+        room = HELD_ROUTE_BYTES
         for route in self._routes(index):
             channels = route.leaving
             slots = self._steps[index].slots(channels)
@@ -194,20 +204,27 @@ class _Passes:
                     fit.add(channels[number], slot, block, stretches[number], np.asarray(tods[number]))
                 if rest is not None:
                     yield from _leaving(rest, block, rest(tods, block))
+            if rest is not None and room > 0:
+                self._held.append(rest)
+                room -= rest.nbytes
         fit.solve()
         self._fits[index] = fit
 
     def _removing_pass(self, index: int) -> Iterator[_Filtered]:
         """Yield minus the common mode that is step `index`, after the steps that follow it."""
-        for route in self._routes(index):
-            channels = route.leaving
+        fit = self._fits[index]
+        others = self._routes(index, len(self._held))
+        for rest in chain(self._held, (route.through(self._steps, index + 1, len(self._steps)) for route in others)):
+            channels = rest.entering
             slots = self._steps[index].slots(channels)
-            rest = route.through(self._steps, index + 1, len(self._steps))
             for block in self._blocks:
                 tods: list[NDArray | None] = [None] * len(channels)
                 for number, slot in slots.items():
-                    tods[number] = self._fits[index].negative(channels[number], slot, block)
-                yield from _leaving(rest, block, rest(tods, block))
+                    if rest.chains:
+                        tods[number] = fit.filtered_negative(channels[number], slot, block, rest.chains[number])
+                    else:
+                        tods[number] = fit.negative(channels[number], slot, block)
+                yield from _leaving(rest, block, tods if rest.chains else rest(tods, block))
 
 
 def _leaving(route: Route, block: range, tods: Sequence[NDArray | None]) -> Iterator[_Filtered]:

@@ -117,8 +117,7 @@ class Simulated(Readout):
 
     def take_shortcuts(self, route: Route, mapmaker: Mapmaker) -> None:
         stream = route.entering[0].stream
-        chain = route.chain
-        assert chain is not None
+        (chain,) = route.chains
         self._lone = stream, chain
 
         skies = self._skies
@@ -184,6 +183,8 @@ class SimulatedArray(Simulated):
     It is drawn from the seeds of the Gaussian `noise`. The other parameters are those of `Simulated`.
     """
 
+    _columns = WIDTH  # of its streams
+
     def __init__(
         self,
         lanes: int,
@@ -201,6 +202,7 @@ class SimulatedArray(Simulated):
         self._screens: dict[range, Screens] = {}
         self._keys: list[int] = []
         self._numbers: dict[Member, int] = {}
+        self._seen: tuple[tuple[range, bytes], NDArray] | None = None  # the atmosphere last read, by block and sight
 
     def choose_width(self, segment: Segment, mapmaker: Mapmaker) -> int:
         return WIDTH
@@ -220,6 +222,7 @@ class SimulatedArray(Simulated):
     def begin(self, segment: Segment, blocks: Sequence[range]) -> None:
         self._paths[f"an array, {WIDTH} at a time"] += len(segment.members)
         self._screens = {}
+        self._seen = None
         self._keys = [seed.key("noise", segment.name) for seed in self._seeds]
         self._numbers = {member: number for number, member in enumerate(segment.members)}
         if self._air is None:
@@ -233,38 +236,81 @@ class SimulatedArray(Simulated):
         for block in blocks:
             keys = [self._seeds[lane].key("atmosphere", segment.name) for lane in block]
             self._screens[block] = Screens(
-                layer, azimuth_deg, pointing.sample_rate_hz, elevations_deg, offsets_deg, fwhm_arcmin, keys
+                layer,
+                azimuth_deg,
+                pointing.sample_rate_hz,
+                elevations_deg,
+                offsets_deg,
+                fwhm_arcmin,
+                keys,
+                narrow=self._columns == 1,
             )
 
     def samples(self, channel: Channel, block: range) -> NDArray | None:
-        stream = channel.member.stream
         pointing = channel.pointing
-        pixelised = self._skies is not None and self._skies.is_pixelised(stream)
-        tod = aligned((len(pointing), WIDTH), zeroed=not pixelised)
-        if self._mixed and pixelised:
-            self._mixed.scan(stream, pointing, block.start // WIDTH, tod)
-        if self._screens:
-            self._screens[block].add_to(tod, self._numbers[channel.member])
-
-        if self._seeds and stream.noise is not None:
-            recursion = recursive_noise(stream.noise, len(pointing), pointing.sample_rate_hz)
-            if recursion is None:
-                self._paths["noise drawn by FFT"] += 1
-            else:
-                self._paths["noise drawn by recursion"] += 1
-                own_key = _DETECTORS.key(stream.detector)  # a hash for each lane would take as long as a short stream
-                recursion.add_to(tod, [key ^ own_key for key in self._keys[block.start : block.stop]])
-                stream = replace(stream, noise=None)  # so that it is not drawn again below
+        tod, stream = self._air_and_noise(channel, block)
+        if self._mixed and self._skies and self._skies.is_pixelised(stream):
+            sky = aligned((len(pointing), WIDTH), zeroed=False)
+            self._mixed.scan(stream, pointing, block.start // WIDTH, sky)
+            tod = sky if tod is None else np.add(tod, sky, out=tod)
+        if tod is None:
+            tod = aligned((len(pointing), WIDTH))
+        if not self._noise.reaches(stream) and not self._skies:
+            return tod
         return self._with_narrow_parts(tod, stream, FilterChain((), pointing), block)
+
+    def _air_seen(self, channel: Channel, block: range) -> NDArray | None:
+        """Return the atmosphere that a detector reads, if there is one. It is kept for the others of its horn."""
+        if not self._screens:
+            return None
+        mount = channel.member.mount
+        assert mount is not None
+        key = block, mount.sight.tobytes()
+        if self._seen is None or self._seen[0] != key:
+            self._seen = key, aligned((len(channel.pointing), self._columns))
+            self._screens[block].add_to(self._seen[1], self._numbers[channel.member])
+        return self._seen[1]
+
+    def _air_and_noise(self, channel: Channel, block: range) -> tuple[NDArray | None, Stream]:
+        """Return a new stream of a detector's atmosphere and of noise that a recursion can draw, or None for neither.
+
+        Also returns the detector's settings, without the noise that is then drawn.
+        """
+        stream = channel.member.stream
+        shape = len(channel.pointing), self._columns
+        air = self._air_seen(channel, block)
+        recursion = None
+        if self._seeds and stream.noise is not None:
+            recursion = recursive_noise(stream.noise, shape[0], channel.pointing.sample_rate_hz)
+            self._paths["noise drawn by recursion" if recursion else "noise drawn by FFT"] += 1
+        if recursion is None:
+            return None if air is None else air.copy(), stream
+
+        tod = aligned(shape, zeroed=air is None)
+        own_key = _DETECTORS.key(stream.detector)  # a hash for each lane would take as long as a short stream
+        recursion.add_to(tod, [key ^ own_key for key in self._keys[block.start : block.stop]], air)
+        return tod, replace(stream, noise=None)
 
 
 class MockArray(SimulatedArray):
-    """An array's mock data: the first lane of a simulation, in float64."""
+    """An array's mock data: what a simulation of one lane would hold, made without the other lanes, as float64."""
+
+    _columns = 1
 
     def samples(self, channel: Channel, block: range) -> NDArray:
-        tod = super().samples(channel, block)
-        assert tod is not None
-        return np.where(channel.pointing.good, tod[:, 0], np.float64(0))[:, None]
+        pointing = channel.pointing
+        tod, stream = self._air_and_noise(channel, block)
+        if tod is None:
+            tod = np.zeros((len(pointing), 1), np.float32)
+        assert self._mixed is not None
+        assert self._skies is not None
+        if self._skies.is_pixelised(stream):
+            self._mixed.add_first(stream, pointing, tod)
+        else:
+            tod += self._skies.samples(stream, pointing, block, np.float32)
+        if self._noise.reaches(stream):
+            tod += _total(self._noise.unfiltered(stream, FilterChain((), pointing), block))
+        return (tod[:, 0] * pointing.good).astype(float)[:, None]
 
 
 def _against_horizon(segment: Segment, first: Pointing) -> tuple[NDArray, NDArray]:

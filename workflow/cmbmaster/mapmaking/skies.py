@@ -149,6 +149,7 @@ class MixedSkies:
     def __init__(self, skies: Skies) -> None:
         factors, functions = beam_basis(np.array([optics.bl for optics in skies.optics]))
         self._factors = factors.astype(np.float32)
+        self._first: NDArray | None = None  # the first sky's maps (npix, ncomp, k), once they are read alone
         for index, function in enumerate(functions):
             blocks = vectors.to_vectors(skies.smoothed(0) if len(skies.optics) == 1 else skies.through(function))
             if index == 0:
@@ -160,3 +161,10 @@ class MixedSkies:
         """Overwrite `tod`, float32 (samples, WIDTH), with what a detector reads in µK of one block of WIDTH skies."""
         factors = self._factors[stream.beam] * np.float32(stream.gain)
         vectors.scan(self._maps[block], *pointing.runs, factors, tod)
+
+    def add_first(self, stream: Stream, pointing: Pointing, tod: NDArray) -> None:
+        """Add what a detector reads in µK of the first sky to `tod` (samples, 1)."""
+        if self._first is None:
+            self._first = np.ascontiguousarray(self._maps[0, ..., 0])
+        factors = self._factors[stream.beam] * np.float32(stream.gain)
+        kernels.scan_mixture(self._first, *pointing.runs, factors, tod)

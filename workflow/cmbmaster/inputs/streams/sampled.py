@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,10 +79,20 @@ class SampledMaps:
             noise = np.array([self._sibling_noise.maps(sibling) for sibling in siblings])
             if maps is not None:
                 np.add(maps, noise, out=noise)
+            if self._constant_systematics is not None:
+                noise += self._constant_systematics
             maps = noise
         self._log_paths(siblings)
         assert maps is not None
         return maps
+
+    @cached_property
+    def _constant_systematics(self) -> NDArray | None:
+        """The maps (1, map, component, pixel) of an array's systematics, if they are the same in every sibling."""
+        experiment = self._experiment
+        if not (experiment.is_array and experiment.has_systematics) or experiment.has_varying_systematics:
+            return None
+        return self._sampled(1, None, NoiseDraws(systematic=self._batch.seeds(self._batch.siblings[:1])))
 
     def _log_paths(self, siblings: Sequence[Sibling]) -> None:
         said = [f"{path} in {count} streams" for path, count in self._paths.items()]
@@ -104,7 +114,7 @@ class SampledMaps:
 
         if self._sibling_noise:  # systematics need not be as likely with either sign, so each sibling has its own
             has_systematics = any(stream.systematics for stream in self._streams)
-            return NoiseDraws(systematic=own) if has_systematics else None
+            return NoiseDraws(systematic=own) if has_systematics and self._constant_systematics is None else None
         largest = max(sibling.family.size for sibling in siblings)
         rows = signs(largest)[[sibling.row for sibling in siblings]]
         of_families = [sibling.family.seed(batch.seed, batch.kind) for sibling in siblings]

@@ -34,7 +34,8 @@ def draw_cost(experiment: Experiment, samples: float, windows: int, npix: int) -
     if nfields == nmaps == 1:
         measuring /= 4  # the batched transform
     sibling = measuring + _STORED_VALUE_S * (nmaps * nfields * npix)
-    if experiment.has_systematics or not experiment.maps_add_up:
+    systematics = experiment.has_varying_systematics if experiment.is_array else experiment.has_systematics
+    if systematics or not experiment.signs_maps:
         sibling += draw  # each sibling then goes through the samples too
     return draw / sibling
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.mapmaking.arrays.channels import Channel, Member
+from cmbmaster.mapmaking.chains import FilterChain
 from cmbmaster.mapmaking.kernels import is_wide
 from cmbmaster.numerics.compiled import kernel
 from cmbmaster.numerics.simd import WIDTH, add_scaled, aligned, load, store, zeros
@@ -73,15 +74,20 @@ class CommonFit:
 
     def __init__(self, bases: dict[Member, tuple[int, NDArray]]) -> None:
         self._bases = bases
+        # The last flags, which most channels share, and the edges of their good stretches.
+        self._stretches: tuple[NDArray, NDArray] = np.zeros(0), np.zeros(0)
         # The Gram matrices (k, k) are summed over the detectors with the same flags, which the bytes encode.
         self._grams: dict[_FitKey, dict[bytes, NDArray]] = defaultdict(dict)
         self._sums: dict[_FitKey, dict[Hashable, NDArray]] = defaultdict(dict)  # by block: (samples, k, lanes)
+        self._chains: dict[_FitKey, FilterChain] = {}  # the first that each fit is sent through
+        self._filtered: dict[tuple[_FitKey, Hashable], NDArray] = {}  # what that leaves of each block's coefficients
 
     def weigh(self, channel: Channel, slot: int) -> NDArray:
         """Add a channel's weight to the fit. Returns the first sample and the end (n, 2) of each good stretch of it."""
-        good = np.concatenate([[False], channel.pointing.run_pixels >= 0, [False]])
-        run_edges = np.append(0, channel.pointing.run_ends)
-        edges = run_edges[np.flatnonzero(good[1:] != good[:-1])].astype(np.int64)
+        good = channel.pointing.good
+        if good is not self._stretches[0]:
+            self._stretches = good, np.flatnonzero(np.diff(good, prepend=False, append=False))
+        edges = self._stretches[1]
 
         group, basis = self._bases[channel.member]
         grams = self._grams[group, slot]
@@ -110,12 +116,34 @@ class CommonFit:
     def negative(self, channel: Channel, slot: int, block: Hashable) -> NDArray:
         """Return minus the common mode (samples, lanes) in µK at a channel's place."""
         group, basis = self._bases[channel.member]
-        coefficients = self._sums[group, slot][block]
-        if not is_wide(coefficients[:, 0]):
-            return np.einsum("skl,k->sl", coefficients, -basis)  # type: ignore[no-any-return]
-        tod = aligned((len(coefficients), WIDTH), zeroed=False)
-        _evaluate(coefficients, -basis.astype(np.float32), tod)
-        return tod
+        return _negative(self._sums[group, slot][block], basis)
+
+    def filtered_negative(self, channel: Channel, slot: int, block: Hashable, chain: FilterChain) -> NDArray:
+        """Return what the channel's `chain` leaves of `negative`.
+
+        Filters are linear. So where all channels have the same, the few coefficients are filtered in their place.
+        """
+        group, basis = self._bases[channel.member]
+        key = group, slot
+        coefficients = self._sums[key][block]
+        if len(self._grams[key]) > 1 or not chain.acts_like(self._chains.setdefault(key, chain)):
+            return chain(_negative(coefficients, basis))
+
+        if (key, block) not in self._filtered:
+            filtered = aligned(coefficients.shape, coefficients.dtype.type, zeroed=False)
+            for term in range(len(basis)):
+                filtered[:, term] = chain(coefficients[:, term].copy())
+            self._filtered[key, block] = filtered
+        return _negative(self._filtered[key, block], basis)
+
+
+def _negative(coefficients: NDArray, basis: NDArray) -> NDArray:
+    """Return minus the product (samples, lanes) of `coefficients` (samples, k, lanes) and a `basis` (k,)."""
+    if not is_wide(coefficients[:, 0]):
+        return np.tensordot(coefficients, -basis, (1, 0))
+    tod = aligned((len(coefficients), WIDTH), zeroed=False)
+    _evaluate(coefficients, -basis.astype(np.float32), tod)
+    return tod
 
 
 def _inverses(grams: dict[bytes, NDArray]) -> tuple[NDArray, NDArray]:
@@ -153,9 +181,9 @@ def _add(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> N
 def _add_plainly(tod: NDArray, stretches: NDArray, factors: NDArray, sums: NDArray) -> None:
     """Do what `_add` does, for a stream of any width and type."""
     for stretch in range(len(stretches)):
-        for sample in range(stretches[stretch, 0], stretches[stretch, 1]):
-            for term in range(len(factors)):
-                for lane in range(tod.shape[1]):
+        for term in range(len(factors)):
+            for lane in range(tod.shape[1]):
+                for sample in range(np.uint32(stretches[stretch, 0]), np.uint32(stretches[stretch, 1])):
                     sums[sample, term, lane] += factors[term] * tod[sample, lane]
 
 

@@ -73,8 +73,8 @@ class Route:
     ----------
     leaving
         The channels whose samples it gives. A new route has no steps, so they are those that enter.
-    chain
-        The route's filters, if it takes one stream by itself. Otherwise None.
+    chains
+        Each channel's filters, if every step takes one channel at a time. Otherwise it is empty.
     """
 
     def __init__(
@@ -89,16 +89,24 @@ class Route:
         self.leaving = entering
         self._fits = fits
         self._prepared = prepared
-        self.chain: FilterChain | None = None
+        self.chains: list[FilterChain] = []
         self._keeps_gaps = keeps_gaps
         self._operations: list[_Operation] = []
+        self._all_chains: list[FilterChain] = []
+
+    @property
+    def nbytes(self) -> int:
+        """About the memory of the pointing and of what the filters have prepared so far."""
+        if self._all_chains:
+            return sum(chain.nbytes for chain in self._all_chains)
+        return sum(channel.pointing.response.nbytes for channel in self.leaving)
 
     def through(self, steps: Sequence[ArrayStep], start: int, stop: int) -> "Route":
         """Return a new route that takes the channels which leave this one through `steps[start:stop]`."""
         route = Route(self.leaving, self._fits, self._prepared, keeps_gaps=self._keeps_gaps)
         indices = range(len(steps))[start:stop]
-        if len(self.leaving) == 1 and all(isinstance(steps[index].filter, Filter) for index in indices):
-            (route.chain,) = route._add_chains(steps, tuple(indices))
+        if all(isinstance(steps[index].filter, Filter) for index in indices):
+            route.chains = route._add_chains(steps, tuple(indices))
             return route
 
         for on_one_stream, neighbours in groupby(indices, key=lambda index: isinstance(steps[index].filter, Filter)):
@@ -145,6 +153,7 @@ class Route:
             self._prepared[key] = chain
             chains.append(chain)
         self._operations.append(partial(_filtered, chains))
+        self._all_chains += chains
         return chains
 
 
