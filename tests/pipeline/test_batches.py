@@ -13,6 +13,7 @@ from support import merged, run_here
 def test_more_realisations_keep_every_stored_batch():
     assert tile(25, 8, [range(0, 8), range(8, 10)]) == [range(0, 8), range(8, 10), range(10, 18), range(18, 25)]
     assert tile(5, 2, [range(0, 8)]) == [range(0, 8)]
+    assert tile(20, 8, [range(0, 2)], first=5) == [range(0, 2), range(2, 5), range(5, 13), range(13, 20)]
 
 
 def test_a_tiling_covers_the_count_and_does_not_change_as_its_jobs_finish():

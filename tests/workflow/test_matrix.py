@@ -76,7 +76,8 @@ def test_the_example_of_an_array_has_one_matrix_that_few_jobs_read(tmp_path):
     assert jobs.request.matrix.serves_skies
     stages = Counter(job.stage for job in jobs)
     assert (stages["matrix"], stages["matrix_share"]) == (1, 0)
-    assert sum(stages[kind] for kind in SKIES) == 6
+    assert sum(stages[kind] for kind in SKIES) == 7
+    assert [job.batch for job in jobs.batches("noise")] == ["000000-000127", "000128-000639"]
     assert {job.wildcards["kind"] for job in jobs if job.stage == "realisation_share"} == {"noise", "added_noise"}
 
 
@@ -84,7 +85,7 @@ def test_the_example_of_an_array_has_one_matrix_that_few_jobs_read(tmp_path):
 def test_small_runs_and_large_maps_have_no_new_job(name, tmp_path):
     jobs = jobs_in(read_yaml(ROOT / f"config/{name}.yaml"), tmp_path)
     assert not NEW_STAGES & {job.stage for job in jobs}
-    assert jobs.request.per_job("signal_noise") == jobs.config.monte_carlo.per_job
+    assert jobs.request.batching("signal_noise") == (jobs.config.monte_carlo.per_job, 0)
 
 
 @pytest.mark.parametrize(

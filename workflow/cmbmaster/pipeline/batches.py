@@ -31,8 +31,11 @@ def stored_batches(folder: Path, fingerprint: str, before: int) -> list[range]:
     return batches
 
 
-def tile(count: int, per_job: int, stored: Sequence[range]) -> list[range]:
-    """Consecutive batches that cover `count` realisations. `stored` ones are kept, and new ones hold `per_job`."""
+def tile(count: int, per_job: int, stored: Sequence[range], first: int = 0) -> list[range]:
+    """Consecutive batches that cover `count` realisations. `stored` ones are kept, and new ones hold `per_job`.
+
+    No new batch goes across the realisation numbered `first`.
+    """
     longest_from = {batch.start: batch for batch in sorted(stored, key=len)}
     batches: list[range] = []
     position = 0
@@ -40,7 +43,7 @@ def tile(count: int, per_job: int, stored: Sequence[range]) -> list[range]:
         if position in longest_from:
             batch = longest_from[position]
         else:
-            full = range(position, min(position + per_job, count))
+            full = range(position, min(position + per_job, count, first if position < first else count))
             next_stored = next((number for number in full if number in longest_from), full.stop)
             batch = range(position, next_stored)
         batches.append(batch)

@@ -172,8 +172,8 @@ class Task:
         if self._followed and not self.pools:
             return self._followed.batches(count)
         if count not in self._batches:
-            per_job = POOL if self.pools else self.jobs.request.per_job(self.rule.stage)
-            tiles = tile(self.total, per_job, self.stored(before=count + per_job))
+            per_job, first = (POOL, 0) if self.pools else self.jobs.request.batching(self.rule.stage)
+            tiles = tile(self.total, per_job, self.stored(before=count + per_job), first)
             self._batches[count] = [batch_name(batch) for batch in tiles if batch.start < count]
         return self._batches[count]
 

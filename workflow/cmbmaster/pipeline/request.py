@@ -102,18 +102,21 @@ class Request:
         alone, _ = (ARRAY_TIERS if self.config.is_array else TIERS)[0]
         return self.siblings and self.count(kind) > alone
 
-    def per_job(self, kind: str) -> int:
-        """The number of realisations of a kind that a new job makes."""
+    def batching(self, kind: str) -> tuple[int, int]:
+        """The number of realisations of a kind in a new job, and the number before which one must end, or 0."""
         config = self.config
         usual = config.monte_carlo.per_job
         if "per_job" in config.monte_carlo.model_fields_set:
-            return usual
+            return usual, 0
+        by_matrix = self.matrix.serves_skies and kind != "noise"
         is_noisy = config.has_noise and config.draws_noise(kind)
-        if self.matrix.serves_skies and kind != "noise":
-            return usual if is_noisy and not self.siblings else _MANY_PER_JOB
         if is_noisy and self.siblings and config.is_array:
-            return _MANY_PER_JOB if kind == "noise" else 2 * usual  # the first 16 draws stand for that many
-        return usual
+            # Its draws are made 16 at a time, so a batch should hold a multiple of that. The first 16 are the tiers.
+            in_tiers = sum(draws * worth for draws, worth in ARRAY_TIERS)
+            return (_MANY_PER_JOB if by_matrix or kind == "noise" else in_tiers), in_tiers
+        if by_matrix and (self.siblings or not is_noisy):
+            return _MANY_PER_JOB, 0
+        return usual, 0
 
     def count(self, kind: str) -> int:
         """The number of realisations of a kind that the run needs."""
