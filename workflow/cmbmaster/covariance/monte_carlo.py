@@ -92,6 +92,10 @@ def bandpowers(
 
     bandpower_windows = np.tensordot(weights, estimator.windows[:, :, bins.reported], axes=2)
     bandpower_windows = bandpower_windows.reshape(-1, *bandpower_windows.shape[2:])
+    reversed_windows = None
+    if calibration.coupling.nfields > 1 and any(each.map_a != each.map_b for each in combinations):
+        reversed_windows = np.concatenate([estimator.reversed_windows(row)[bins.reported] for row in weights])
+        reversed_windows[~constrained] = np.nan
     split_noise = None
     if calibration.split_noise is not None:
         split_noise = bands(estimator.decouple(calibration.split_noise))
@@ -117,4 +121,5 @@ def bandpowers(
         theory_spectra=tuple(theory_spectra(calibration.coupling.nfields)),
         realisations=estimates,
         split_noise=split_noise,
+        reversed_windows=reversed_windows,
     )

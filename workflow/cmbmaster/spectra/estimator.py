@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.components import EE, ET, TE, TT, outer, unfolding
+from cmbmaster.spectra.components import BE, BT, EE, ET, TE, TT, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling
 from cmbmaster.spectra.response import Response
 
@@ -195,6 +195,18 @@ class BinnedEstimator:
             return np.tensordot(self.windows, cl, axes=2)
         binned = np.einsum("ptcil,pil->ptc", self._response[..., 2:], cl[..., 2:])
         return np.einsum("psbtc,ptc->psb", self.inverse, binned)
+
+    def reversed_windows(self, weights: NDArray) -> NDArray:
+        """The parts (bin, 3, ell) of the `windows` on TE, TB and EB that act on ET, BT and BE.
+
+        They are those of a sum of the estimates with these `weights` (pair, spectrum).
+        """
+        windows = np.zeros((len(self.bins), 3, self._response.shape[-1]))
+        for pair, spectrum in np.argwhere(weights):
+            for index, origin in enumerate((ET, BT, BE)):
+                part = np.tensordot(self.inverse[pair, spectrum], self._response[pair, :, :, origin, 2:], axes=2)
+                windows[:, index, 2:] += weights[pair, spectrum] * part
+        return windows
 
     def transfer_deviations(self, cl: NDArray) -> NDArray:
         """The deviations (see `Average`) that the error of the response gives the estimate of the sky `cl`."""
