@@ -106,6 +106,7 @@ def _add_spectrum(file: sacc.Sacc, bands: Bandpowers, rows: NDArray, a: str, b: 
     nell = bands.windows.shape[-1]
     tracers = _tracer(file, a, spectrum[0], nell), _tracer(file, b, spectrum[1], nell)
     window = sacc.BandpowerWindow(np.arange(nell), bands.windows[rows, own_index(bands, spectrum)].T)
+    split_noise = np.zeros(len(bands)) if bands.split_noise is None else bands.split_noise
     for column, row in enumerate(rows):
         file.add_data_point(
             data_type(spectrum),
@@ -117,6 +118,9 @@ def _add_spectrum(file: sacc.Sacc, bands: Bandpowers, rows: NDArray, a: str, b: 
             ell_min=int(bands.ell_min[row]),
             ell_max=int(bands.ell_max[row]),
             noise=float(bands.noise[row]),
+            split_noise=float(split_noise[row]),
+            fiducial=float(bands.fiducial[row]),
+            dof=float(bands.dof[row]),
             band=int(row),
         )
 

@@ -53,7 +53,7 @@ def marginalised(
             for name, low, high in wanted_bands
         ]
     )
-    whiten = whitening(_covariance(bands, len(wanted_bands)), model.fits_instrument)[0]
+    whiten = whitening(_covariance(bands, len(wanted_bands)), mute_repeats=True)[0]
     basis, triangle = np.linalg.qr(whiten @ design)
     solve = scipy.linalg.solve_triangular(triangle, basis.T @ whiten)  # (offset, band)
     project = whiten - basis @ (basis.T @ whiten)

@@ -135,7 +135,8 @@ class Fit:
         if declared is not None:
             self._bands = replace(turned_to_the_data(every, self.bandpowers)[1], constrained=keep).select()
         self.form = form or self._default_form()
-        self._form = form_named(self.form, self._bands)(self._bands, fits_errors=self._model.fits_instrument)
+        # Quiet maps nearly repeat each other, above all in TT. With `fits_errors` what repeats is muted, not refused.
+        self._form = form_named(self.form, self._bands)(self._bands, fits_errors=True)
 
         if not isinstance(cosmology, Theory):
             lmax = int(self._model.survey.ell[-1])
@@ -147,13 +148,17 @@ class Fit:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
 
     @classmethod
-    def load(cls, path: str | Path, **options: Any) -> Self:
-        """The fit of a result in a store.
+    def load(cls, path: str | Path, *, sacc: Mapping[str, Any] | None = None, **options: Any) -> Self:
+        """The fit of a result in a store or a SACC file.
 
         Parameters
         ----------
         path : str or pathlib.Path
-            A run's `bandpowers.zarr` or `cross_only.zarr`.
+            A run's `bandpowers.zarr` or `cross_only.zarr`, or a SACC file. The bandpasses of a file's tracers are the
+            default `frequencies`.
+        sacc : mapping, optional
+            What a SACC file does not say. "holds" is "Dl" or "Cl", for the values and windows of another program's
+            file. "noise" and "fiducial" are the paths of files that have those at the same points.
         **options
             The constructor's keywords.
 
@@ -161,7 +166,17 @@ class Fit:
         -------
         Fit
         """
-        return cls(stored_bandpowers(path), **options)
+        if sacc is None and not Path(path).is_file():
+            return cls(stored_bandpowers(path), **options)
+        from cmbmaster.formats.sacc_reading import read_sacc
+
+        if not isinstance(sacc or {}, Mapping) or not set(sacc or {}) <= {"holds", "noise", "fiducial"}:
+            raise InputError(f"sacc: {sacc!r} is not a mapping with any of holds, noise and fiducial")
+        bandpowers, passbands = read_sacc(path, **(sacc or {}))
+        given = options.get("frequencies") or {}
+        if isinstance(given, Mapping):
+            options["frequencies"] = {**passbands, **given}
+        return cls(bandpowers, **options)
 
     def _default_form(self) -> str:
         """Hamimeche and Lewis's form, if the bands allow it and it differs from the Gaussian one.
@@ -189,6 +204,12 @@ class Fit:
             else:
                 priors[name] = prior
         return priors
+
+    @property
+    def requirements(self) -> dict[str, int]:
+        """The spectra that a theory must have, and the last multipole of each."""
+        lmax = int(self._model.survey.ell[-1])
+        return {name: lmax for name in self._model.needed_spectra if name not in ("TB", "EB")}
 
     def with_theory(self, theory: Theory) -> Self:
         """The same fit with another `theory` of the same parameters, such as an exact one for an approximate one."""
