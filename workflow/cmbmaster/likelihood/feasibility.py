@@ -37,6 +37,23 @@ def planned_labels(maps: Sequence[str], nfields: int, edges: Sequence[int]) -> L
     return Labels(*map(np.array, zip(*rows, strict=True)))
 
 
+def planned_model(
+    labels: Labels,
+    description: Description,
+    cosmology: Mapping[str, Any],
+    declared: Sequence[MapError] = (),
+    crossed: Sequence[Sequence[str]] = (),
+) -> Model:
+    """The model of the chosen bands, each at its central multipole. The arguments are as for `require_constrained`."""
+    labels = labels.select(chosen(labels, description.bands))
+    centres = np.maximum((labels.ell_min + labels.ell_max) // 2, 2)
+    ell = np.unique(centres)
+    windows = Windows(
+        ell, lambda name: 1.0 * np.outer(labels.spectrum == name, np.ones(len(ell))) * (centres[:, None] == ell)
+    )
+    return Model(labels, windows, description, cosmology, declared, crossed)
+
+
 def require_constrained(
     labels: Labels,
     description: Description,
@@ -55,13 +72,7 @@ def require_constrained(
     declared, crossed
         As for `Model`.
     """
-    labels = labels.select(chosen(labels, description.bands))
-    centres = np.maximum((labels.ell_min + labels.ell_max) // 2, 2)
-    ell = np.unique(centres)
-    windows = Windows(
-        ell, lambda name: 1.0 * np.outer(labels.spectrum == name, np.ones(len(ell))) * (centres[:, None] == ell)
-    )
-    model = Model(labels, windows, description, cosmology, declared, crossed)
+    model = planned_model(labels, description, cosmology, declared, crossed)
     _require_frequencies(model)
 
     parameters = model.parameters
@@ -74,7 +85,7 @@ def require_constrained(
     room = np.minimum(np.minimum(parameters.start - parameters.lower, parameters.upper - parameters.start), 1)
     start = parameters.start + 0.5 * room * np.sin(1 + np.arange(len(parameters))) * (parameters.start != 0)
     steps = (_STEP * np.diag(np.maximum(room, _STEP * np.abs(start))))[flat]
-    theory = _StandIn(list(cosmology), parameters.values(start[None]), ell[-1])
+    theory = _StandIn(list(cosmology), parameters.values(start[None]), model.survey.ell[-1])
     above, below = (model(parameters.values(start + sign * steps), theory) for sign in (1, -1))
     size = np.abs(above).max(axis=0) + np.abs(below).max(axis=0)
     changes = (above - below) / np.where(size > 0, size, 1)
