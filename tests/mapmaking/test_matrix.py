@@ -12,11 +12,13 @@ from cmbmaster.mapmaking.arrays.pairs import Pairing
 from cmbmaster.mapmaking.arrays.steps import ArrayStep
 from cmbmaster.mapmaking.binned import BinnedMaps, identities
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Lowpass, Notch, PlateTemplate, Polynomial
+from cmbmaster.mapmaking.matrix import build, projections
 from cmbmaster.mapmaking.matrix.build import matrix_sums
 from cmbmaster.mapmaking.matrix.operator import ObservationMatrix, Panel, pixel_matrices
 from cmbmaster.mapmaking.observe import PreparedSegments, observe
 from cmbmaster.mapmaking.readouts import Readout
 from cmbmaster.mapmaking.streams import Stream
+from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.store.matrix import added_matrices, put_matrix, stored_matrices
 from cmbmaster.store.stores import Store, write_store
@@ -28,6 +30,7 @@ AZIMUTH = ((30 * ACROSS + 350) % 360).astype(np.float32)
 TURNS, PLATE = np.arange(SWEEP, LENGTH, SWEEP), TIME * 31.7 % 360
 FACTORS = np.array([[1, 0.01, 3e-5], [0.9, -0.02, 1e-5], [1.1, 0.003, -4e-5]])
 HEALPIX = Healpix(32)
+CAR = Car(200, 1.8, 12.0, 18.0, 9, 15)  # which the scan leaves
 
 
 class Scan:
@@ -112,7 +115,7 @@ def applied(sums, skies):
     for index in range(NMAPS):
         dense = list(sums.panels(index))
         for term, diagonal in enumerate(sums.diagonal_by_pixel()[index]):
-            panels = [Panel(each.rows, each.columns, each.values[term]) for each in dense]
+            panels = [Panel(each.rows, each.columns, each.values[term].T) for each in dense]
             panels.append(Panel(everything, everything, pixel_matrices(diagonal)))
             maps[index] += ObservationMatrix(sums.pixels, sums.pixels, sums.ncomp, panels, None)(skies[term])
     return maps
@@ -169,10 +172,35 @@ def test_the_matrix_does_what_the_samples_undergo(name, alike):
     assert_close(applied(scan.matrix(steps), skies), scan.through_samples(steps, skies))
 
 
-def test_t_alone():
-    scan = Scan(ncomp=1)
+def test_t_alone_on_car_pixels():
+    scan = Scan(ncomp=1, pixelisation=CAR)
     steps, skies = [POLYNOMIAL, CommonMode(1), Highpass(0.05)], scan.skies()
     assert_close(applied(scan.matrix(steps), skies), scan.through_samples(steps, skies))
+
+
+def test_a_pair_that_is_never_good_together_adds_nothing():
+    scan = Scan(alike=True)
+    for index, good in enumerate([TIME < 400, TIME > 600]):
+        scan.pointings[index] = scan.pointings[index].flagged(good)
+    steps, skies = [PAIRS, Highpass(0.05), CommonMode(), POLYNOMIAL], scan.skies()
+    assert_close(applied(scan.matrix(steps), skies), scan.through_samples(steps, skies))
+
+
+def test_lone_detectors_may_differ_in_length():
+    scan = Scan()
+    whole = scan.pointings[1]
+    runs = to_runs(np.repeat(whole.run_pixels, whole.run_lengths)[:600])
+    scan.pointings[1] = Pointing(10.0, *runs, whole.response[:, :600].copy(), AZIMUTH[:600], TURNS[TURNS < 600])
+    steps, skies = [Highpass(0.05), GROUND], scan.skies()
+    assert_close(applied(scan.matrix(steps), skies), scan.through_samples(steps, skies))
+
+
+def test_products_may_be_subtracted_in_any_batches(monkeypatch):
+    monkeypatch.setattr(build, "HELD_BYTES", 0)
+    monkeypatch.setattr(projections, "AMPLITUDE_BYTES", 0)
+    scan = Scan(alike=True)
+    skies = scan.skies()
+    assert_close(applied(scan.matrix(AS_SHIPPED), skies), scan.through_samples(AS_SHIPPED, skies))
 
 
 def test_shares_add_up_in_stores_that_keep_small_terms_as_integers(tmp_path):

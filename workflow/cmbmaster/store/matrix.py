@@ -54,10 +54,10 @@ def _put_values(store: Writer, index: int, panel: "Terms", on_diagonal: NDArray)
 
     `on_diagonal` (row,) is the sum of the squares of what the diagonal adds to each row.
     """
-    largest = np.maximum(panel.values.max(axis=2), -panel.values.min(axis=2))
+    largest = np.maximum(panel.values.max(axis=1), -panel.values.min(axis=1))
     unit = np.maximum(largest.max(axis=0), np.finfo(np.float32).tiny)  # the squares of some weights would underflow
-    scaled = panel.values[largest.sum(axis=1).argmax()] / unit[:, None]
-    norms = np.sqrt(on_diagonal + np.einsum("rc,rc->r", scaled, scaled) * unit.astype(float) ** 2)
+    scaled = panel.values[largest.sum(axis=1).argmax()] / unit
+    norms = np.sqrt(on_diagonal + np.einsum("cr,cr->r", scaled, scaled) * unit.astype(float) ** 2)
     steps = np.where(norms > 0, ROUNDING * norms * np.sqrt(12 / len(panel.columns)), unit).astype(np.float32)
     store.append("matrix_steps", "matrix_row", steps)
 
@@ -66,7 +66,7 @@ def _put_values(store: Writer, index: int, panel: "Terms", on_diagonal: NDArray)
         levels = (largest[term] / steps).max()
         kind = int(np.searchsorted([np.iinfo(np.int8).max, np.iinfo(np.int16).max], levels))
         if _TYPES[kind] != "float32":
-            values /= steps[:, None]
+            values /= steps
             values = np.rint(values, out=values)
         name = _values_name(index, term, kind)
         store.append(name, f"{name}_value", values.astype(_TYPES[kind]).ravel())
@@ -101,7 +101,7 @@ class _StoredPanels:
                 steps = None if _TYPES[kind] == "float32" else store.stretch("matrix_steps", row, row + nrows)
                 rows = store.stretch("matrix_rows", row, row + nrows)
                 columns = store.stretch("matrix_columns", column, column + ncolumns)
-                yield Panel(rows, columns, values.reshape(nrows, ncolumns), steps)
+                yield Panel(rows, columns, values.reshape(ncolumns, nrows).T, steps)
             row += nrows
             column += ncolumns
         store.forget()

@@ -16,9 +16,10 @@ from cmbmaster.mapmaking.matrix.forms import Basis, Form
 from cmbmaster.mapmaking.matrix.paths import Ending, Reading, Tracer, readings
 from cmbmaster.mapmaking.matrix.projections import Product, Projection, Runs, subtract_products
 from cmbmaster.mapmaking.matrix.tiles import MatrixSums
+from cmbmaster.numerics.heap import reusing_memory
 from cmbmaster.sphere.pixelisation import Pixelisation
 
-HELD_BYTES = 32 << 20  # of products that wait to be subtracted together
+HELD_BYTES = 100 << 20  # of products that wait to be subtracted together
 _KEPT_FORMS = 12
 
 log = logging.getLogger(__name__)
@@ -46,13 +47,35 @@ def matrix_sums(
         The number of maps, and of their components.
     """
     sums = MatrixSums(pixelisation, pixels, nmaps, factors.shape[1], ncomp)
-    for segment, steps in segments:
-        adder = _Adder(sums, factors)
-        for endings in Tracer(segment, steps):
-            adder.add(endings)
-        adder.finish()
-        log.info("segment %s: the matrix has %.0f MB", segment.name, sums.nbytes / 1e6)
+    with reusing_memory():
+        for segment, steps in segments:
+            adder = _Adder(sums, factors)
+            for endings in Tracer(segment, steps):
+                adder.add(endings)
+            adder.finish()
+            log.info("segment %s: the matrix has %.0f MB", segment.name, sums.nbytes / 1e6)
     return sums
+
+
+class _Projector:
+    """Projects runs on bases, and remembers those of one route: it is mostly binned along the runs that it reads."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Runs, Basis, Projection]] = []
+
+    def __call__(self, runs: Runs, basis: Basis) -> Projection:
+        for other_runs, other_basis, projection in self._known:
+            if other_basis is basis and other_runs.field == runs.field and other_runs.equal(runs):
+                return projection
+        projection = Projection.of(runs, basis)
+        self._known.append((runs, basis, projection))
+        return projection
+
+    def forget(self) -> int:
+        """Move on to the next route, and return the bytes of this one's projections."""
+        nbytes = sum(projection.nbytes for _, _, projection in self._known)
+        self._known = []
+        return nbytes
 
 
 class _Adder:
@@ -62,25 +85,25 @@ class _Adder:
         self._sums = sums
         self._factors = factors
         self._form_of = lru_cache(_KEPT_FORMS)(Form)
-        self._modes = CommonModes(sums, self._form_of)
-        self._projections: list[tuple[Runs, Basis, Projection]] = []  # of the present route
+        self._project = _Projector()
+        self._modes = CommonModes(sums, factors, self._form_of, self._project)
         self._held: dict[tuple[Form, range, range], list[Product]] = defaultdict(list)
         self._held_bytes = 0
 
     def add(self, endings: Sequence[Ending]) -> None:
         """Add the `endings` of one route."""
-        self._projections = []
         places = self._sums.places
         for ending in endings:
-            of_sky = readings(ending.paths, self._factors, self._sums.ncomp)
+            of_sky = readings(ending.paths, self._sums.ncomp)
             read = [(each, Runs.along(each.pointing, each.response, places)) for each in of_sky]
             if ending.mode is not None:
                 self._modes.fit(ending, read)
                 continue
             for binned in self._binned_runs(ending.channel):
-                self._modes.bin(ending, binned, self._project)
+                self._modes.bin(ending, binned)
                 for reading, runs in read:
                     self._add_reading(ending.channel, binned, reading, runs)
+        self._held_bytes += self._project.forget()
         if self._held_bytes > HELD_BYTES:
             self._subtract_held()
 
@@ -96,30 +119,21 @@ class _Adder:
         if channel.fields != "T" and self._sums.ncomp == 3:
             yield Runs.along(channel.pointing, channel.pointing.response, self._sums.places)
 
-    def _project(self, runs: Runs, basis: Basis) -> Projection:
-        """Return the projection of some runs on a basis. A route is mostly binned along the runs that it reads."""
-        for other_runs, other_basis, projection in self._projections:
-            if other_basis is basis and other_runs.field == runs.field and other_runs.equal(runs):
-                return projection
-        projection = Projection.of(runs, basis)
-        self._projections.append((runs, basis, projection))
-        self._held_bytes += projection.nbytes
-        return projection
-
     def _add_reading(self, channel: Channel, binned: Runs, reading: Reading, read: Runs) -> None:
         """Add what a channel has `read` of one field of the sky, and is `binned` into one field of its maps."""
         sums = self._sums
-        weights = sums.weights(channel.maps, channel.weight * reading.factors)
+        factor = channel.weight * reading.gain
+        weights = sums.weights(channel.maps, self._factors[reading.beam])
         form = self._form_of(reading.operations) if reading.operations else None
         if form is None or form.keeps:
             tiles = sums.tiles(binned.field, read.field)
-            kernels.add_unfiltered(tuple(binned), tuple(read), weights, sums.diagonal, *tiles.arrays)
+            kernels.add_unfiltered(*binned, *read, factor * weights, sums.diagonal, *tiles.arrays)
         if form is not None:
             key = form, binned.field, read.field
             if key not in self._held:
                 self._held_bytes += form.nbytes
             left, right = self._project(binned, form.templates), self._project(read, form.readers)
-            self._held[key].append(Product(left, right, weights))
+            self._held[key].append(Product(left, right, factor, weights))
 
     def _subtract_held(self) -> None:
         for (form, rows, columns), products in self._held.items():

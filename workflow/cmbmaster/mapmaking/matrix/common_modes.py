@@ -1,34 +1,37 @@
 """What the common modes of one segment take from the sums.
 
-A common mode joins every detector to every other, but only through a few streams: the coefficients of its polynomial.
-So those are found for one strip of columns at a time, each as the sky that is 1 in that pixel alone, and then binned
-along every channel. A strip is in the focal plane for only part of the time, and the rest is passed over.
+A common mode joins every detector to every other, but only through a few streams, the coefficients of its polynomial.
+The matrix is built by rows, so the steps are retraced from the map to the sky, for one strip at a time. The channels
+that are binned in a row give it a *series*: how much it takes of each coefficient at each sample. The row is then that
+series, summed along every detector that enters the fit. A strip is in the focal plane for only part of the time, and
+the rest is passed over.
 
 The filters before and after a common mode add products of low rank. Detectors that have the same flags share those.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking.arrays.common_mode import _inverses
 from cmbmaster.mapmaking.matrix import kernels
-from cmbmaster.mapmaking.matrix.forms import Band, Basis, Form, Operations, where
+from cmbmaster.mapmaking.matrix.forms import Band, Basis, Form, Operations
 from cmbmaster.mapmaking.matrix.kernels import CHUNK, LANES
 from cmbmaster.mapmaking.matrix.paths import Ending, Mode, Reading
 from cmbmaster.mapmaking.matrix.projections import Projection, Runs
-from cmbmaster.mapmaking.matrix.tiles import MatrixSums, T
+from cmbmaster.mapmaking.matrix.tiles import QU, MatrixSums, T
 from cmbmaster.numerics.simd import aligned
 
 _Flags = bytes  # the int64 edges of a channel's good stretches
+_Rows = tuple[range, tuple[int, ...]]  # a field of some maps
 
 
 def _keeps(operations: Operations) -> bool:
+    """Return whether some operations leave the samples in place, less their templates."""
     return not any(isinstance(each, Band) for each in operations)
 
 
@@ -38,184 +41,231 @@ def _flags_of(pointing: Pointing) -> _Flags:
     return run_edges[np.flatnonzero(good[1:] != good[:-1])].astype(np.int64).tobytes()
 
 
-def _good(flags: _Flags, length: int) -> NDArray:
-    """Return (samples,): true where a channel with these `flags` is good."""
-    return np.searchsorted(np.frombuffer(flags, np.int64), np.arange(length), side="right") % 2 == 1
+def _pieces(runs: Sequence[Runs], factors: Sequence[NDArray], groups: Sequence[NDArray]) -> tuple[NDArray, ...]:
+    """Return the pieces, edges, factors and responses of some channels, as the compiled loops take them.
 
-
-class _Pieces:
-    """The runs of some `channels` in one field, cut at the ends of chunks and sorted by chunk.
-
-    Attributes
-    ----------
-    pieces, starts
-        The pieces (n, 4), and where each chunk's begin.
-    factors, responses
-        Float32 (channel, ...) and (channel, 2, samples): what each channel came with, and its response.
+    Each channel has its `runs`, its `factors` (k,), and the `groups` (runs,) that its runs are sorted into.
     """
+    nchunks = -(-int(runs[0].ends[-1]) // CHUNK)
+    counts = np.zeros((1 + max(0, *(each.max() for each in groups)), nchunks + 1), np.int64)
+    for own, in_groups in zip(runs, groups, strict=True):
+        kernels.cut_runs(own.places, own.ends, in_groups, 0, counts, np.empty(0, kernels.PIECE))
+    edges = np.cumsum(counts).reshape(counts.shape) - counts
+
+    pieces, cursors = np.empty(counts.sum(), kernels.PIECE), edges.copy()
+    for channel, (own, in_groups) in enumerate(zip(runs, groups, strict=True)):
+        kernels.cut_runs(own.places, own.ends, in_groups, channel, cursors, pieces)
+    return pieces, edges, np.array(factors, np.float32), np.array([each.response for each in runs])
+
+
+class _Series:
+    """The `values` (samples, k, LANES) of one strip and one common mode. Only the `active` chunks are not zero."""
+
+    def __init__(self, length: int, size: int) -> None:
+        self.values = aligned((length, size, LANES))
+        self.active = np.zeros(-(-length // CHUNK), bool)
+
+    def subtract(self, form: Form, projections: NDArray) -> None:
+        """Subtract V Aᵀ of a `form` times `projections` (k, rank, LANES), which are overwritten."""
+        form.apply_transposed(projections)
+        kernels.subtract_templates(*form.readers.arrays, projections, self.values)
+        self.active[:] = True
+
+    def projected(self, form: Form) -> NDArray:
+        """Return Uᵀ of a `form` times the series, as (k, rank, LANES)."""
+        projections = aligned((self.values.shape[1], form.rank, LANES))
+        kernels.project_series(*form.templates.arrays, self.values, self.active, projections)
+        return projections
+
+
+class _Binned:
+    """The channels that a common mode is binned along, each with its runs and its factors (k,), but for filters."""
 
     def __init__(self, channels: Sequence[tuple[Runs, NDArray]]) -> None:
-        places, ends, responses = zip(*(runs for runs, _ in channels), strict=True)
-        self.factors = np.array([factors for _, factors in channels], np.float32)
-        self.responses = np.array(responses)
-        edges = np.cumsum([0, *map(len, places)])
-        nchunks = -(-int(ends[0][-1]) // CHUNK)
-        pieces = np.empty((edges[-1] + nchunks * len(channels), 4), np.uint32)
-        self.starts = np.empty(nchunks + 1, np.int64)
-        kernels.cut_runs(np.concatenate(places), np.concatenate(ends), edges[:-1], nchunks, pieces, self.starts)
-        self.pieces = pieces[: self.starts[-1]]
+        runs, factors = zip(*channels, strict=True)
+        strips = [each.places // (LANES // len(each.field)) for each in runs]
+        self._pieces, self._edges, *self._channels = _pieces(runs, factors, strips)
+        self.strips = np.flatnonzero(self._edges[:, -1] > self._edges[:, 0])
+
+    def add_to(self, series: _Series, strip: int) -> None:
+        if strip < len(self._edges):
+            kernels.scan_strip(self._pieces, self._edges[strip], *self._channels, series.values, series.active)
 
 
-class _Scanned:
-    """What a fit's channels read of one field of the sky, unfiltered. Their factors are (term of the beams, k)."""
+class _BinnedTemplates:
+    """What the filters of one `form` take from that. Each channel has its projection and its factors (k,)."""
 
-    def __init__(self, channels: Sequence[tuple[Runs, NDArray]]) -> None:
-        cut = _Pieces(channels)
-        strips = cut.pieces[:, 2] // np.uint32(LANES // len(channels[0][0].field))
-        order = np.argsort(strips.astype(np.min_scalar_type(strips.max(initial=0))), kind="stable")
-        self._pieces = cut.pieces.take(order, axis=0)
-        self._starts = np.append(0, np.cumsum(np.bincount(strips)))
-        self._factors = np.ascontiguousarray(cut.factors.swapaxes(0, 1))
-        self._responses = cut.responses
-        self.strips = np.flatnonzero(np.diff(self._starts))
-
-    def add_to(self, fit: "_Fit", strip: int, term: int) -> None:
-        if strip + 1 < len(self._starts):
-            pieces = self._pieces[self._starts[strip] : self._starts[strip + 1]]
-            kernels.scan_strip(pieces, self._factors[term], self._responses, fit.series, fit.active)
-
-
-class _ScannedTemplates:
-    """What the filters of one `form` take from that, where it is `good`."""
-
-    def __init__(self, channels: Sequence[tuple[Runs, NDArray]], form: Form, good: NDArray) -> None:
-        parts = [Projection.of(runs, form.readers) for runs, _ in channels]
-        factors = np.array([factors for _, factors in channels])
-        self._by_term = [Projection.combined(parts, each, form.rank) for each in factors.swapaxes(0, 1)]
+    def __init__(self, channels: Sequence[tuple[Projection, NDArray]], form: Form) -> None:
+        parts, factors = zip(*channels, strict=True)
         self._form = form
-        self._templates = _good_templates(form, good)
+        self._by_term = Projection.combined(parts, np.array(factors), form.rank)
         self._row_strips = self._by_term[0].strips
         self.strips = np.unique(self._row_strips)
 
-    def add_to(self, fit: "_Fit", strip: int, term: int) -> None:
+    def add_to(self, series: _Series, strip: int) -> None:
         rows = np.searchsorted(self._row_strips, [[strip, strip + 1]])
         if rows[0, 0] == rows[0, 1]:
             return
-        amplitudes = aligned((fit.size, self._form.rank, LANES), zeroed=False)
-        kernels.densify(rows, *self._by_term[term], amplitudes.reshape(1, -1, LANES))
-        self._form.to_amplitudes(amplitudes)
-        fit.subtract(self._templates, amplitudes)
+        projections = aligned((len(self._by_term), 1, self._form.rank, LANES), zeroed=False)
+        for left, out in zip(self._by_term, projections, strict=True):
+            kernels.densify(rows, *left, out)
+        series.subtract(self._form, projections[:, 0])
 
 
-def _good_templates(form: Form, good: NDArray) -> Basis:
-    """Return the templates of a `form` where a channel is `good`."""
-    starts, columns, values = form.templates.arrays
-    return Basis(where(good, sparse.csr_array((values[: len(columns)], columns, starts), (len(good), form.rank))))
+class _Read:
+    """What enters a fit of one field of the sky, but for filters: runs, each with its factors (k,) and its beam.
+
+    `factors` (beam, term) make each beam of the terms.
+    """
+
+    def __init__(self, channels: Sequence[tuple[Runs, NDArray, int]], factors: NDArray, sums: MatrixSums) -> None:
+        runs, own_factors, beams = zip(*channels, strict=True)
+        distinct, groups = np.unique(beams, return_inverse=True)
+        groups_of_runs = [np.full_like(each.places, group) for each, group in zip(runs, groups, strict=True)]
+        self._pieces = _pieces(runs, own_factors, groups_of_runs)
+        self._factors = factors[distinct]
+        self._field = runs[0].field
+        self._sums = sums
+
+    def add_rows(self, series: _Series, rows: _Rows, strip: int) -> None:
+        if self._field == T:
+            kernels.run_on(series.values, series.active)
+        weights = self._sums.weights(rows[1], self._factors).astype(np.float32)
+        tiles = self._sums.tiles(rows[0], self._field)
+        kernels.bin_series(strip, weights, *self._pieces, series.values, series.active, *tiles.waiting, *tiles.arrays)
+
+
+class _ReadTemplates:
+    """What the filters of one `form` take from that: projections, each with its factors (k, term)."""
+
+    def __init__(self, channels: Sequence[tuple[Projection, NDArray]], form: Form, sums: MatrixSums) -> None:
+        parts, factors = zip(*channels, strict=True)
+        self._rights = Projection.combined(parts, np.reshape(factors, (len(parts), -1)), form.rank)
+        self._apart = self._rights[0].set_apart(form)
+        self._field = QU if parts[0].values.shape[1] == 2 else T
+        self._form = form
+        self._sums = sums
+
+    def add_rows(self, series: _Series, rows: _Rows, strip: int) -> None:
+        amplitudes = series.projected(self._form)
+        self._form.apply_transposed(amplitudes)
+        nterms = self._sums.nterms
+        weights = self._sums.weights(rows[1], np.eye(nterms)).astype(np.float32)
+        tiles = self._sums.tiles(rows[0], self._field)
+        everything = np.iinfo(np.uint64).max
+        for term in range(nterms):
+            # One coefficient at a time, so that its amplitudes stay in the nearest cache.
+            for number, (right, own) in enumerate(zip(self._rights[term::nterms], amplitudes, strict=True), 1):
+                item = 0, len(right.places), everything, strip, term, 1.0, number == len(amplitudes)
+                of_item = np.array([item], kernels.ITEM), weights, own[None]
+                kernels.subtract_products(*of_item, *self._apart, *right, *tiles.waiting, *tiles.arrays)
 
 
 class _Fit:
-    """The fit of one common mode, with `size` terms at each of `length` samples.
+    """The fit of one common mode, with `size` coefficients at each of `length` samples.
 
-    It is first given its channels. After `prepare`, `solve` finds its `series` for one strip and term at a time.
+    Its public dictionaries are first filled with its channels, which are summed as far as the filters allow.
+
+    Attributes
+    ----------
+    grams
+        The sum of the Gram matrices (k, k) of the channels with some flags.
+    read, read_templates
+        For each field, and for its filters: the channels of `_Read` and of `_ReadTemplates`.
+    binned, binned_templates
+        Likewise for the rows that it reaches: those of `_Binned` and of `_BinnedTemplates`.
+    later
+        For a later fit, the filters on the way there and some flags: how much (k, its k) it takes of this one.
     """
 
     def __init__(self, length: int, size: int) -> None:
-        self.size = size
-        self.series = aligned((length, size, LANES))
-        self.active = np.zeros(-(-length // CHUNK), bool)
+        self.series = _Series(length, size)
+        self.grams: dict[_Flags, Any] = defaultdict(float)
+        self.read: dict[range, list[Any]] = defaultdict(list)
+        self.read_templates: dict[tuple[range, Operations], list[Any]] = defaultdict(list)
+        self.binned: dict[_Rows, list[Any]] = defaultdict(list)
+        self.binned_templates: dict[tuple[_Rows, Operations], list[Any]] = defaultdict(list)
+        self.later: dict[tuple[_Fit, Operations, _Flags], Any] = defaultdict(float)
 
-        # Channels are summed as far as the filters allow.
-        self._grams: dict[_Flags, Any] = defaultdict(float)
-        self._read: dict[tuple[range, Operations, _Flags], list[tuple[Runs, NDArray]]] = defaultdict(list)
-        self._earlier: dict[tuple[_Fit, Operations, _Flags], Any] = defaultdict(float)
-
-    def take(
-        self, ending: Ending, read: Sequence[tuple[Reading, Runs]], modes: Sequence[tuple["_Fit", Any, Operations]]
-    ) -> None:
-        """Add a channel, which holds what is `read` of the sky, and earlier `modes` with their factors and filters."""
-        assert ending.basis is not None
-        flags = _flags_of(ending.channel.pointing)
-        weighted = ending.channel.weight * ending.basis
-        self._grams[flags] += np.outer(weighted, ending.basis)
-        for reading, runs in read:
-            self._read[runs.field, reading.operations, flags].append((runs, np.outer(reading.factors, weighted)))
-        for fit, factors, operations in modes:
-            self._earlier[fit, operations, flags] += np.outer(weighted, factors)
-
-    def prepare(self, form_of: Callable[[Operations], Form]) -> None:
-        """Make ready to solve, once all channels are there."""
-        length = len(self.series)
-        starts, inverses = _inverses(self._grams)
+    def prepare(self, sums: MatrixSums, factors: NDArray, form_of: Callable[[Operations], Form]) -> None:
+        """Make ready for `solve` and `add_rows`, once all channels are there."""
+        length = len(self.series.values)
+        starts, inverses = _inverses(self.grams)
         self._inverses = np.repeat(inverses.astype(np.float32), np.diff(starts, append=length), axis=0)
 
-        self.scanned: dict[range, list[_Scanned | _ScannedTemplates]] = defaultdict(list)
-        unfiltered = defaultdict(list)
-        for (field, operations, flags), channels in self._read.items():
-            if _keeps(operations):
-                unfiltered[field] += channels
-            if operations:
-                self.scanned[field].append(_ScannedTemplates(channels, form_of(operations), _good(flags, length)))
-        for field, channels in unfiltered.items():
-            self.scanned[field].append(_Scanned(channels))
-        self._read.clear()
+        self.sources: dict[_Rows, list[_Binned | _BinnedTemplates]] = defaultdict(list)
+        for rows, channels in _emptied(self.binned):
+            self.sources[rows].append(_Binned(channels))
+        for (rows, operations), channels in _emptied(self.binned_templates):
+            self.sources[rows].append(_BinnedTemplates(channels, form_of(operations)))
 
-        self._mixed: dict[_Fit, Any] = defaultdict(float)
+        self._sinks: list[_Read | _ReadTemplates] = []
+        for (_, operations), channels in _emptied(self.read_templates):
+            self._sinks.append(_ReadTemplates(channels, form_of(operations), sums))
+        for field in (QU, T):  # T must be the last, as it overwrites the series
+            if field in self.read:
+                self._sinks.append(_Read(self.read.pop(field), factors, sums))
+
+        self._mixed: dict[_Fit, NDArray] = {}
         self._filtered = []
-        for (fit, operations, flags), matrix in self._earlier.items():
-            good = _good(flags, length)
+        for (fit, operations, flags), matrix in _emptied(self.later):
             if _keeps(operations):
-                self._mixed[fit] += np.multiply.outer(good, matrix)
+                good = np.searchsorted(np.frombuffer(flags, np.int64), np.arange(length), side="right") % 2
+                self._mixed[fit] = self._mixed.get(fit, 0) + np.multiply.outer(good, matrix)
             if operations:
-                form = form_of(operations)
-                self._filtered.append((fit, form, matrix.astype(np.float32), _good_templates(form, good)))
+                self._filtered.append((fit, form_of(operations), matrix.astype(np.float32)))
         self._mixed = {fit: matrices.astype(np.float32) for fit, matrices in self._mixed.items()}
 
-    def solve(self, field: range, strip: int, term: int) -> None:
-        """Find the `series` of one strip of a field and one term of the beams. Earlier fits must have theirs."""
-        kernels.clear(self.series, self.active)
-        for scanned in self.scanned[field]:
-            scanned.add_to(self, strip, term)
+    def solve(self, rows: _Rows, strip: int) -> None:
+        """Find the series of one `strip` of some `rows`. Later fits must have theirs."""
+        series = self.series
+        kernels.clear(series.values, series.active)
+        for source in self.sources.get(rows, ()):
+            source.add_to(series, strip)
         for fit, matrices in self._mixed.items():
-            kernels.mix(matrices, fit.series, fit.active, 1.0, self.series)
-            self.active |= fit.active
-        for fit, form, matrix, templates in self._filtered:
-            if fit.active.any():
-                self.subtract(templates, np.tensordot(matrix, fit.amplitudes(form), 1))
-        kernels.mix(self._inverses, self.series, self.active, 0.0, self.series)
+            kernels.mix(matrices, fit.series.values, fit.series.active, 1.0, series.values)
+            series.active |= fit.series.active
+        for fit, form, matrix in self._filtered:
+            if fit.series.active.any():
+                series.subtract(form, np.tensordot(matrix, fit.series.projected(form), 1))
+        kernels.mix(self._inverses, series.values, series.active, 0.0, series.values)
 
-    def subtract(self, templates: Basis, amplitudes: NDArray) -> None:
-        """Subtract from the series some `templates` times their `amplitudes` (k, rank, LANES)."""
-        kernels.subtract_templates(*templates.arrays, amplitudes, self.series)
-        self.active[:] = True
-
-    def amplitudes(self, form: Form) -> NDArray:
-        """Return the amplitudes (k, rank, LANES) that the filters of a `form` find in the series."""
-        amplitudes = aligned((self.size, form.rank, LANES))
-        kernels.project_series(*form.readers.arrays, self.series, self.active, amplitudes)
-        form.to_amplitudes(amplitudes)
-        return amplitudes
+    def add_rows(self, rows: _Rows, strip: int) -> None:
+        """Add to the sums what the solved series reads of the sky. That overwrites it."""
+        if self.series.active.any():
+            for sink in self._sinks:
+                sink.add_rows(self.series, rows, strip)
 
 
-class _Target(NamedTuple):
-    """Where the series of a `fit` is binned: into one `field` of some `maps`."""
-
-    fit: _Fit
-    field: range
-    maps: tuple[int, ...]
+def _emptied(items: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Yield the items of a dictionary and take them out, so that each is freed once it is used."""
+    while items:
+        yield items.popitem()
 
 
 class CommonModes:
     """The common modes of one segment. Give it every ending, and then let it `subtract` them from the `sums`.
 
-    `form_of` gives the form of some operations.
+    Parameters
+    ----------
+    factors
+        (beam, term): how much each beam has of each term.
+    form_of, project
+        Give the form of some operations, and the projection of some runs on a basis.
     """
 
-    def __init__(self, sums: MatrixSums, form_of: Callable[[Operations], Form]) -> None:
+    def __init__(
+        self,
+        sums: MatrixSums,
+        factors: NDArray,
+        form_of: Callable[[Operations], Form],
+        project: Callable[[Runs, Basis], Projection],
+    ) -> None:
         self._sums = sums
+        self._factors = factors
         self._form_of = form_of
+        self._project = project
         self._fits: dict[Mode, _Fit] = {}
-        self._binned: dict[_Target, list[tuple[Runs, NDArray]]] = defaultdict(list)
-        self._templates: dict[tuple[_Target, Operations], list[tuple[Projection, NDArray]]] = defaultdict(list)
 
     def _modes_in(self, ending: Ending) -> Iterator[tuple[_Fit, Any, Operations]]:
         """Yield the fit, the factors (k,) and the operations of each path from a common mode to an ending."""
@@ -229,59 +279,44 @@ class CommonModes:
         assert ending.basis is not None
         if ending.mode not in self._fits:
             self._fits[ending.mode] = _Fit(len(ending.channel.pointing), len(ending.basis))
-        self._fits[ending.mode].take(ending, read, list(self._modes_in(ending)))
+        fit = self._fits[ending.mode]
+        flags = _flags_of(ending.channel.pointing)
+        weighted = ending.channel.weight * ending.basis
+        fit.grams[flags] += np.outer(weighted, ending.basis)
 
-    def bin(self, ending: Ending, runs: Runs, project: Callable[[Runs, Basis], Projection]) -> None:
-        """Note that a channel is binned along some `runs`. `project` gives their `Projection` on a basis."""
+        for (_, _, beam, gain, operations), runs in read:
+            if _keeps(operations):
+                fit.read[runs.field].append((runs, gain * weighted, beam))
+            if operations:
+                right = self._project(runs, self._form_of(operations).readers)
+                factors = np.outer(gain * weighted, self._factors[beam])
+                fit.read_templates[runs.field, operations].append((right, factors))
+        for earlier, factors, operations in self._modes_in(ending):
+            earlier.later[fit, operations, flags] += np.outer(factors, weighted)
+
+    def bin(self, ending: Ending, runs: Runs) -> None:
+        """Note that the channel of an `ending` is binned along some `runs`."""
+        rows = runs.field, ending.channel.maps
         for fit, factors, operations in self._modes_in(ending):
-            target = _Target(fit, runs.field, ending.channel.maps)
             weighted = ending.channel.weight * factors
             if _keeps(operations):
-                self._binned[target].append((runs, weighted))
+                fit.binned[rows].append((runs, weighted))
             if operations:
-                left = project(runs, self._form_of(operations).templates)
-                self._templates[target, operations].append((left, weighted))
+                left = self._project(runs, self._form_of(operations).templates)
+                fit.binned_templates[rows, operations].append((left, weighted))
 
     def subtract(self) -> None:
         """Add to the sums all that goes through a common mode."""
-        sums = self._sums
-        fits = [self._fits[mode] for mode in sorted(self._fits)]
+        fits = [self._fits[mode] for mode in sorted(self._fits, reverse=True)]
+        strips = defaultdict(set)
         for fit in fits:
-            fit.prepare(self._form_of)
-        binned = [(target, _Pieces(self._binned.pop(target))) for target in list(self._binned)]
-        places = [np.flatnonzero(np.bincount(cut.pieces[:, 2])) for _, cut in binned]
-        templates = []
-        for target, operations in list(self._templates):
-            parts, factors = zip(*self._templates.pop((target, operations)), strict=True)
-            form = self._form_of(operations)
-            templates.append((target, form, Projection.combined(parts, np.array(factors), form.rank)))
-        rows = {target.field: aligned((sums.nplaces, len(target.field), LANES)) for target, _ in binned}
+            fit.prepare(self._sums, self._factors, self._form_of)
+            for rows, sources in fit.sources.items():
+                strips[rows].update(*(source.strips.tolist() for source in sources))
 
-        for field in sums.fields:
-            strips = {int(strip) for fit in fits for scanned in fit.scanned[field] for strip in scanned.strips}
-            for strip in sorted(strips):
-                for term, factors in enumerate(np.eye(sums.nterms)):
-                    for fit in fits:
-                        fit.solve(field, strip, term)
-                    for (target, cut), own in zip(binned, places, strict=True):
-                        if target.fit.active.any():
-                            _bin(target, cut, rows[target.field])
-                            weights = sums.weights(target.maps, factors).astype(np.float32)
-                            tiles = sums.tiles(target.field, field)
-                            kernels.add_rows(strip, own, rows[target.field], weights, *tiles.arrays)
-                    for target, form, left in templates:
-                        if target.fit.active.any():
-                            weights = sums.weights(target.maps, factors).astype(np.float32)
-                            amplitudes = target.fit.amplitudes(form).reshape(1, -1, LANES)
-                            item = np.array([strip], np.int32), np.array([[0, len(left.places)]]), weights[None]
-                            tiles = sums.tiles(target.field, field)
-                            kernels.subtract_products(*item, amplitudes, *left, *tiles.arrays)
-
-
-def _bin(target: _Target, cut: _Pieces, rows: NDArray) -> None:
-    """Add the series of a target's fit to `rows` (place, component, LANES), along the pieces that are `cut`."""
-    series = target.fit.series, target.fit.active
-    if target.field == T:
-        kernels.bin_series_t(cut.pieces, cut.starts, cut.factors, *series, rows)
-    else:
-        kernels.bin_series_qu(cut.pieces, cut.starts, cut.factors, cut.responses, *series, rows)
+        for rows, of_rows in strips.items():
+            for strip in sorted(of_rows):
+                for fit in fits:
+                    fit.solve(rows, strip)
+                for fit in fits:
+                    fit.add_rows(rows, strip)

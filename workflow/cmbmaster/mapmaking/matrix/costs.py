@@ -16,22 +16,24 @@ _RUNS_PER_CROSSING = 1.3  # of a distance of one pixel
 _RUNS_PER_PIXEL = 4.7  # in one stream
 _SEGMENT_PIXELS = 4.0  # those of an array's segment over those of one stream
 _STRIP_PIXELS = 1.7  # those in the strips that a stream touches over those that it sees
-_LEAST_FILL = 0.45  # of the matrix, where a stream sees a small part of the pixels
-_COMMON_FILL = 1.6  # how much more a common mode fills
+_LEAST_FILL = 0.48  # of the matrix, where a stream sees a small part of the pixels
+_COMMON_FILL = 1.5  # how much more a common mode fills
 _LANES = 64
+_DEMODULATED = 10  # entries for each sample that take as long as its demodulation does
 _KNOTS_PER_CYCLE = 33  # of a high-pass's cutoff
 
 # Seconds.
-_ENTRY_S = 0.7e-9  # an entry of a sparse factor times a strip
-_ROW_S = 3e-9  # adding a strip to one plane
-_CONVOLUTION_S = 300e-9  # of one row of a strip's amplitudes
-_SAMPLE_S = 9e-9  # reading a sample's pointing, and its projections
+_ENTRY_S = 0.6e-9  # an entry of a sparse factor times a strip
+_COLUMN_S = 5e-9  # adding the sum of those to a column
+_CONVOLUTION_S = 190e-9  # of one row of a strip's amplitudes
+_SAMPLE_S = 16e-9  # reading a sample's pointing, and projecting it
 _FORM_S = 120e-9  # preparing one filter for one sample
-_PIECE_S = 1.3e-9  # one term of a common mode, for one strip and one run
+_PIECE_S = 0.8e-9  # one coefficient of a common mode, for one strip and one run
 _SERIES_S = 4e-9  # likewise, for one sample of a series that filters go over
-_STORE_S = 8e-9  # writing or adding a value
-_READ_S = 2.5e-9  # reading one
-_APPLY_S = 2e-11  # multiplying one with one sky
+_STORE_S = 6e-9  # writing or adding a value
+_READ_S = 1.9e-9  # reading one
+_APPLY_S = 1.7e-11  # multiplying one with one sky
+_SKY_OWN_FLAGS = 2.5  # how much longer a sky takes if its filters are prepared for each detector
 _SKY_S = 0.3e-9  # scanning and binning one sample of one sky
 _SKY_FILTER_S = {"polynomial": 0.12e-9, "azimuth_template": 0.1e-9, "common_mode": 0.25e-9, "pair_difference": 0.05e-9}
 _SKY_OTHER_FILTER_S = 0.6e-9
@@ -115,6 +117,8 @@ def matrix_costs(sizes: MatrixSizes) -> MatrixCosts:
 
     store_s, read_s, apply_s = values * _STORE_S, values * _READ_S, values * _APPLY_S
     sky_s = sizes.samples * (_SKY_S + sum(_sky_filter_s(each, sizes.sample_rate_hz) for each in sizes.filters))
+    if sizes.own_flags and preparing:
+        sky_s *= _SKY_OWN_FLAGS
     skies = (build_s + store_s + read_s) / (sky_s - apply_s) if sky_s > apply_s else float("inf")
     build_bytes = _WORKING_BYTES + held_bytes + sum(block.working_bytes for block in blocks)
     apply_bytes = 100e6 + 2000 * sizes.pixels
@@ -164,7 +168,7 @@ def _block(sizes: MatrixSizes, filters: Sequence[_Filter], channels: float, nrow
     crossings = (sizes.speed_deg_s or 1.0) / (sizes.sample_rate_hz * sizes.pixel_deg)
     runs = length * min(1, _RUNS_PER_CROSSING * crossings)
     seen = min(sizes.pixels, runs / _RUNS_PER_PIXEL)
-    strips = 1 + min(sizes.pixels, _STRIP_PIXELS * seen) * ncolumns / _LANES
+    strips = 1 + min(sizes.pixels, _STRIP_PIXELS * seen) * nrows / _LANES
 
     entries = convolved = 0.0  # of a sparse factor, and the amplitudes that a Fourier filter goes over
     for each in filters:
@@ -179,31 +183,27 @@ def _block(sizes: MatrixSizes, filters: Sequence[_Filter], channels: float, nrow
         elif each["kind"] == "hwp_synchronous":
             entries += (2 * each["harmonics"] + 1) * seen
         elif each["kind"] == "demodulate":
-            entries += 4 * length
+            entries += _DEMODULATED * length
     modes = [each for each in filters if each["kind"] == "common_mode"]
     if not entries and not modes:
         return _Block(0, 0, 0)
 
-    fill = max(_LEAST_FILL, 5 * seen / max(sizes.pixels, 1))
+    fill = max(_LEAST_FILL, 5 * seen / max(sizes.pixels, 1)) * _COMMON_FILL ** bool(modes)
     seconds = working_bytes = 0.0
+    product_s = ncolumns * (entries * _ENTRY_S + seen * _COLUMN_S)  # of one stream in one strip
     if entries:
-        planes = sizes.terms * (1 + sizes.maps) / 2
-        seconds = (
-            channels * strips * (nrows * (entries * _ENTRY_S + seen * planes * _ROW_S) + convolved * _CONVOLUTION_S)
-        )
+        seconds = channels * strips * (product_s + convolved * _CONVOLUTION_S)
         working_bytes = 4 * _LANES * convolved + 100 * length
+
+    classes = channels if sizes.own_flags else 1  # of channels that share their filters
     for mode in modes:
-        fill *= _COMMON_FILL
         size = (mode["order"] + 1) * (mode["order"] + 2) // 2
-        series = sizes.terms * (1 + min(sizes.pixels, _STRIP_PIXELS * _SEGMENT_PIXELS * seen) * ncolumns / _LANES)
-        binned = channels * (runs if nrows == 1 else 2 * length)
-        seconds += series * size * binned * _PIECE_S / 2
-        classes = channels if sizes.own_flags else 1
-        if entries:
-            rows = min(channels / classes, _SEGMENT_PIXELS**2)
-            each_s = length * _SERIES_S + nrows * rows * entries * _ENTRY_S + convolved * _CONVOLUTION_S
-            seconds += classes * series * size * each_s
+        series = size * (1 + min(sizes.pixels, _STRIP_PIXELS * _SEGMENT_PIXELS * seen) * nrows / _LANES)
+        seconds += series * channels * (runs if ncolumns == 1 else length) * _PIECE_S
         working_bytes += 4 * _LANES * size * length * len(mode["groups"] or "*")
-        working_bytes += channels * (70 * runs + 30 * entries + 32 * length * (nrows + ncolumns > 2))
-        working_bytes += classes * 100 * length * bool(entries)
+        working_bytes += channels * (50 * runs + 30 * entries + 16 * length * (nrows + ncolumns - 2))
+        if entries:
+            products_s = sizes.terms * min(channels / classes, 2 * _SEGMENT_PIXELS**2) * product_s
+            seconds += classes * series * (length * _SERIES_S + products_s + convolved * _CONVOLUTION_S)
+            working_bytes += classes * 100 * length
     return _Block(min(1, fill) * nrows * ncolumns * sizes.pixels**2, seconds, working_bytes)

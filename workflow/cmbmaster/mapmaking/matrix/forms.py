@@ -9,6 +9,7 @@ Every filter has that form, with a sparse U:
 - Demodulation has the samples that it keeps, and leaves out the x.
 
 In a series, each filter's amplitudes are those of x, less those of the templates that earlier filters subtracted.
+So a(x) = A Vᵀ x, with a sparse V and a triangular A. The matrix is built by rows, for which Aᵀ is needed.
 """
 
 from collections.abc import Callable
@@ -84,11 +85,11 @@ class Basis:
 
 
 class _Stage(NamedTuple):
-    """One filter's `rows` among the amplitudes, their `convolution`, and in CSR what they take from later ones."""
+    """One filter's `rows` among the amplitudes, their `convolution`, and in CSR what they read of earlier ones."""
 
     rows: slice
     convolution: _Convolution | None
-    onwards: tuple[NDArray, NDArray, NDArray]
+    coupling: tuple[NDArray, NDArray, NDArray]
 
 
 class Form:
@@ -101,7 +102,9 @@ class Form:
     templates
         U, where the result is not flagged.
     readers
-        The V for which `to_amplitudes` makes a(x) of Vᵀ x. It reads no flagged sample, and may be `templates` itself.
+        V, which reads no flagged sample. It may be `templates` itself.
+    untouched
+        The first of the last amplitudes, which Aᵀ leaves as they are.
     """
 
     def __init__(self, operations: Operations) -> None:
@@ -110,8 +113,7 @@ class Form:
         self._good = self._first_good = operations[0].pointing.good
         self._templates = sparse.csr_array((len(self._good), 0))  # so far, and in the gaps too
         self._readers: list[Any] = []
-        self._couplings: list[Any] = []  # for each filter: what it reads of the templates before
-        self._convolutions: list[_Convolution | None] = []
+        self._stages: list[_Stage] = []
         self._is_symmetric = True
         for operation in operations:
             if isinstance(operation, Band):
@@ -119,28 +121,31 @@ class Form:
             else:
                 self._add_chain(operation)
 
-        self.templates = self.readers = Basis(where(self._good, self._templates))
+        self.templates = self.readers = Basis(_where(self._good, self._templates))
         self.nbytes = self.templates.nbytes
         if not self._is_symmetric:
-            self.readers = Basis(where(self._first_good, sparse.hstack(self._readers, format="csr")))
+            self.readers = Basis(_where(self._first_good, sparse.hstack(self._readers, format="csr")))
             self.nbytes += self.readers.nbytes
         self.rank = self.templates.rank
-        self._stages = self._staged()
-        del self._templates, self._readers, self._couplings
+        last = self._stages[-1]
+        self.untouched = self.rank if last.convolution else last.rows.start
+        del self._templates, self._readers
 
-    def to_amplitudes(self, projections: NDArray) -> None:
-        """Turn `projections` (n, rank, LANES), which are Vᵀ x for many x, into their amplitudes, in place."""
-        for rows, convolution, onwards in self._stages:
+    def apply_transposed(self, projections: NDArray) -> None:
+        """Multiply `projections` (n, rank, LANES), which are Uᵀ y for many y, by Aᵀ in place."""
+        for rows, convolution, coupling in reversed(self._stages):
             if convolution:
                 for each in projections:
                     convolution(each[rows])
-            if len(onwards[1]):
-                kernels.couple(rows.start, *onwards, projections)
+            if len(coupling[1]):
+                kernels.couple(rows.start, *coupling, projections)
 
     def _read(self, readers: Any, convolution: _Convolution | None = None) -> None:
         """Append amplitudes: the `convolution` of the transpose of `readers` times the stream as it is so far."""
-        self._convolutions.append(convolution)
-        self._couplings.append(sparse.coo_array(readers.T @ self._templates))
+        first = self._templates.shape[1]
+        coupling = sparse.csr_array(readers.T @ self._templates)
+        arrays = coupling.indptr.astype(np.int64), coupling.indices.astype(np.int32), coupling.data.astype(np.float32)
+        self._stages.append(_Stage(slice(first, first + readers.shape[1]), convolution, arrays))
         if self.keeps:
             self._readers.append(readers)
         else:
@@ -155,7 +160,7 @@ class Form:
         self._good = pointing.good
         if chain.fills and pointing.has_gaps:
             lines, anchors = _gap_lines(self._good)
-            self._templates = where(self._good, self._templates)
+            self._templates = _where(self._good, self._templates)
             self._read(anchors)
             self._subtract(-lines)
             self._is_symmetric = False
@@ -169,35 +174,19 @@ class Form:
             for each in neighbours:
                 assert not isinstance(each, FourierFilter | Custom)
                 basis = _orthonormal(*each.templates(pointing), self._good)
-                self._read(where(self._good, basis))
+                self._read(_where(self._good, basis))
                 self._subtract(basis)
 
     def _add_band(self, band: Band) -> None:
         templates, readers = _band_bases(band)
         self._read(readers)
         self.keeps = self._is_symmetric = False
-        self._good = np.ones(templates.shape[0], bool)
+        self._good = self._good[band.demodulator._kept]
         self._templates = sparse.csr_array((templates.shape[0], self._templates.shape[1]))
         self._subtract(templates)
 
-    def _staged(self) -> list[_Stage]:
-        """Return the filters' stages, with the couplings sorted by the amplitude that they come from."""
-        edges = np.cumsum([0, *(coupling.shape[0] for coupling in self._couplings)]).tolist()
-        sources = np.concatenate([coupling.col for coupling in self._couplings])
-        targets = np.concatenate([each.row + first for each, first in zip(self._couplings, edges, strict=False)])
-        factors = np.concatenate([coupling.data for coupling in self._couplings]).astype(np.float32)
-        onwards = sparse.csr_array((factors, (sources, targets)), shape=(self.rank, self.rank))
-        starts, columns = onwards.indptr.astype(np.int64), onwards.indices.astype(np.int32)
 
-        stages = []
-        for first, stop, convolution in zip(edges, edges[1:], self._convolutions, strict=False):
-            own = slice(starts[first], starts[stop])
-            arrays = starts[first : stop + 1] - starts[first], columns[own], onwards.data[own]
-            stages.append(_Stage(slice(first, stop), convolution, arrays))
-        return stages
-
-
-def where(good: NDArray, matrix: Any) -> Any:
+def _where(good: NDArray, matrix: Any) -> Any:
     """Return a CSR `matrix` (samples, n) with nothing in the rows where `good` (samples,) is false."""
     widths = np.diff(matrix.indptr)
     kept = np.repeat(good, widths)

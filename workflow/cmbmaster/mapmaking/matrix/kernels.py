@@ -1,20 +1,24 @@
 """The compiled loops that build the matrix.
 
-A *place* is a pixel's position in the order of `tiles`. The matrix's columns come in *strips* of LANES, which are the
-T of as many places, or the Q and then the U of half as many. Dense arrays have a strip along their last axis. The
- loops take these arguments:
+A *place* is a pixel's position in the order of `tiles`. The matrix's rows come in *strips* of LANES, which are the T
+of as many places, or the Q and then the U of half as many. Dense arrays have a strip along their last axis. The loops
+take these arguments:
 
 table, used, pool
     The three parts of `Tiles.arrays`.
+touched, sums
+    The two parts of `Tiles.waiting`. A *group* is what goes to the planes with the same weights, such as the detectors
+    of one beam. It is first added up there, so that the planes are written to less often.
 weights
-    Float32 (plane,): the factor with which a row is added to each plane of the sums.
+    Float32 (plane,): the factor with which something is added to each plane of the sums.
 places, starts, columns, values
-    The four parts of a `Projection`.
+    The four parts of a `Projection`, or with no `places` a CSR matrix.
 series, active
-    (samples, k, LANES): k streams for each column of a strip. And (chunks,): false for each CHUNK samples that hold
-    only zeros.
-pieces
-    Uint32 (n, 4): runs that are cut where chunks end, as the first sample, the end, the place and the channel.
+    (samples, k, LANES): k streams for each row of a strip. And (chunks,): false for each CHUNK samples that hold only
+    zeros.
+pieces, edges
+    Runs that are cut where chunks end, as PIECE: `resumes` if a gap in its chunk comes just before.
+    And (group, chunks + 1): the first of each group in each chunk.
 """
 
 from collections.abc import Callable
@@ -29,15 +33,28 @@ from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
 from cmbmaster.numerics.compiled import kernel
-from cmbmaster.numerics.simd import WIDTH, add_scaled, load, store, zeros
+from cmbmaster.numerics.simd import WIDTH, add_scaled, load, prefetch, store, zeros
 
 LANES = 4 * WIDTH
-TILE = 16  # places in the rows of a tile
+TILE = 16  # places in the columns of a tile
 CHUNK = 32  # samples. Longer chunks cut fewer runs, but each sees more strips
+PIECE = np.dtype(
+    [("place", np.uint32), ("channel", np.uint32), ("start", np.uint8), ("stop", np.uint8), ("resumes", np.bool_)]
+)
 
+# A product: the rows from `first` to `stop` of a projection, times a `factor`, for one `strip` and `group`. `filled`
+# has the bits of `set_apart` whose amplitudes are not zero.
+ITEM = np.dtype(
+    [
+        *((name, np.uint64) for name in ("first", "stop", "filled")),
+        *((name, np.uint32) for name in ("strip", "group")),
+        ("factor", np.float32),
+        ("ends_group", np.bool_),
+    ]
+)
 
 # Numba would count references to an array at each call of an `inline` function, which takes longer than the arithmetic
-# of a row. So the loops' helpers are intrinsics, like those of `simd`.
+# of a column. So the loops' helpers are intrinsics, like those of `simd`.
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 _STRIP = ir.VectorType(ir.FloatType(), LANES)
 
@@ -101,14 +118,60 @@ def _plus(_: Any, total: Any, factor: Any, strip: Any) -> Any:
     return _strip(_strip, types.float32, _strip), generate
 
 
+@_intrinsic
+def _any(_: Any, strip: Any) -> Any:
+    """Return whether any value of a strip is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", arguments[0], ir.Constant(_STRIP, None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_strip), generate
+
+
+@numba.njit(forceinline=True)
+def _combination(factors: NDArray, row: int, series: NDArray, sample: int) -> Any:
+    """Return the sum of the streams of a `series` at one `sample`, times one `row` of `factors` (n, k)."""
+    size = series.shape[1]
+    total = _plus(_zeros(), factors[row, 0], _load(series, sample * size))
+    if size == 3:  # a plane over the focal plane, for which a loop would take as long as the arithmetic
+        total = _plus(total, factors[row, 1], _load(series, sample * 3 + 1))
+        return _plus(total, factors[row, 2], _load(series, sample * 3 + 2))
+    for term in range(1, size):
+        total = _plus(total, factors[row, term], _load(series, sample * size + term))
+    return total
+
+
 @numba.njit
-def _row_of(table: NDArray, used: NDArray, strip: int, place: int) -> Any:
-    """Return where a place's row lies among those of the pool, and take a new tile for it if it has none."""
-    at = np.uint32(strip), np.uint32(place) // np.uint32(TILE)
-    if table[at] < 0:
-        table[at] = min(used[0], used[1] - 1)  # `Tiles` notices an overflow
+def _column_of(table: NDArray, used: NDArray, strip: int, place: int) -> Any:
+    """Return where a place's column lies among those of the pool, and take a new tile for it if it has none."""
+    if table[strip, place // TILE] < 0:
+        table[strip, place // TILE] = min(used[0], used[1])  # `Tiles` notices an overflow by the count
         used[0] += 1
-    return np.int64(table[at]) * TILE + (place & (TILE - 1))
+    return np.int64(table[strip, place // TILE]) * TILE + place % TILE
+
+
+@numba.njit
+def _spread(
+    strip: int, weights: NDArray, touched: NDArray, sums: NDArray, table: NDArray, used: NDArray, pool: NDArray
+) -> None:
+    """Add the columns of `sums` that are `touched` to a `strip` of each plane, and leave both zero."""
+    ncomp = sums.shape[1]
+    for first in range(0, len(sums), TILE):
+        target = -1
+        for place in range(first, first + TILE):
+            if not touched[np.uint32(place)]:
+                continue
+            touched[np.uint32(place)] = False
+            if target < 0:
+                target = _column_of(table, used, strip, first)
+            for component in range(ncomp):
+                total = _load(sums, place * ncomp + component)
+                _store(sums, place * ncomp + component, _zeros())
+                for plane in range(len(weights)):
+                    at = ((target + place - first) * len(weights) + plane) * ncomp + component
+                    if weights[plane] != 0:
+                        _store(pool, at, _plus(_load(pool, at), weights[plane], total))
 
 
 @kernel
@@ -201,45 +264,79 @@ def project(
 
 @kernel
 def combine(
-    order: NDArray, owners: NDArray, factors: NDArray, rank: int, parts: tuple[NDArray, ...], out: tuple[NDArray, ...]
-) -> int:
-    """Fill the `Projection` `out` with k sums of others, side by side, and return the number of its places.
+    order: NDArray,
+    owners: NDArray,
+    factors: NDArray,
+    rank: int,
+    places: NDArray,
+    starts: NDArray,
+    columns: NDArray,
+    values: NDArray,
+    out_starts: NDArray,
+    out_columns: NDArray,
+    out_values: NDArray,
+) -> None:
+    """Add up the rows of a `Projection` that have one place, in n ways. `out_values` is (n, entry, component).
 
-    The others are the `parts`, end to end. `order` sorts their rows by place, `owners` says whose each row is, and
-    `factors` (owner, k) with what it enters each sum.
+    `order` sorts the rows by place, `owners` says whose each is, and float32 `factors` (owner, a multiple of WIDTH)
+    with what it enters each sum.
     """
-    places, starts, columns, values = parts
-    out_places, out_starts, out_columns, out_values = out
-    size, ncomp = factors.shape[1], values.shape[1]
-    sums = np.zeros((ncomp, rank, size), np.float32)
+    ncomp, size = values.shape[1], factors.shape[1]
+    sums = np.zeros((rank, ncomp, size), np.float32)
     seen = np.zeros(rank, np.bool_)
     count = entries = 0
     out_starts[0] = 0
     for position in range(len(order)):
         row = order[position]
-        owner = owners[row]
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            column = columns[entry]
-            seen[column] = True
+        for lane in range(0, size, WIDTH):
+            own = load(factors, owners[row] * size + lane)
             for component in range(ncomp):
-                for term in range(size):
-                    sums[component, column, term] += factors[owner, term] * values[entry, component]
+                for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    seen[columns[entry]] = True
+                    at = (columns[entry] * ncomp + component) * size + lane
+                    store(sums, at, add_scaled(load(sums, at), values[entry, component], own))
         if position + 1 < len(order) and places[order[position + 1]] == places[row]:
             continue
 
-        for term in range(size):
-            for column in range(rank):
-                if seen[column]:
-                    out_columns[entries] = term * rank + column
-                    for component in range(ncomp):
-                        out_values[entries, component] = sums[component, column, term]
-                        sums[component, column, term] = 0
-                    entries += 1
-        seen[:] = False
-        out_places[count] = places[row]
+        for column in range(rank):
+            if seen[column]:
+                seen[column] = False
+                out_columns[entries] = column
+                for component in range(ncomp):
+                    for each in range(len(out_values)):
+                        out_values[each, entries, component] = sums[column, component, each]
+                        sums[column, component, each] = 0
+                entries += 1
         count += 1
         out_starts[count] = entries
-    return count
+
+
+@kernel
+def set_apart(
+    first: int, rank: int, starts: NDArray, columns: NDArray, values: NDArray, middles: NDArray, masks: NDArray
+) -> None:
+    """Move the entries of each row whose columns are from `first` on to its end, and say where in `middles`.
+
+    Each row's uint64 of the `masks` gets a bit for each 64th of those columns in which it has an entry.
+    """
+    bits = np.zeros(rank, np.uint64)
+    for column in range(first, rank):
+        bits[column] = np.uint64(1) << np.uint64(64 * (column - first) // (rank - first))
+    one = np.uint64(1)
+    for row in range(len(middles)):
+        middle, mask = np.uint64(starts[row]), np.uint64(0)
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column = columns[entry]
+            mask |= bits[column]
+            if column < first:
+                if entry != middle:
+                    columns[entry], columns[middle] = columns[middle], column
+                    for component in range(values.shape[1]):
+                        value = values[entry, component]
+                        values[entry, component] = values[middle, component]
+                        values[middle, component] = value
+                middle += one
+        middles[row], masks[row] = middle, mask
 
 
 @kernel
@@ -270,12 +367,9 @@ def couple(first: int, starts: NDArray, targets: NDArray, factors: NDArray, ampl
     rank = amplitudes.shape[1]
     for item in range(len(amplitudes)):
         for source in range(len(starts) - 1):
-            filled = False
-            for lane in range(LANES):
-                filled |= amplitudes[item, np.uint32(first + source), lane] != 0
-            if not filled:
-                continue
             strip = _load(amplitudes, item * rank + first + source)
+            if not _any(strip):
+                continue
             for entry in range(np.uint32(starts[source]), np.uint32(starts[source + 1])):
                 row = item * rank + targets[entry]
                 _store(amplitudes, row, _plus(_load(amplitudes, row), -factors[entry], strip))
@@ -283,218 +377,215 @@ def couple(first: int, starts: NDArray, targets: NDArray, factors: NDArray, ampl
 
 @kernel
 def subtract_products(
-    strips: NDArray,
-    rows: NDArray,
+    items: NDArray,
     weights: NDArray,
     amplitudes: NDArray,
+    middles: NDArray,
+    masks: NDArray,
     places: NDArray,
     starts: NDArray,
     columns: NDArray,
     values: NDArray,
+    touched: NDArray,
+    sums: NDArray,
     table: NDArray,
     used: NDArray,
     pool: NDArray,
 ) -> None:
-    """Subtract from some `strips` (n,) of the sums the products of `rows` (n, 2) of a `Projection` with `amplitudes`.
+    """Subtract from the sums the products of rows of a `Projection` with `amplitudes` (n, rank, LANES).
 
-    The rows are given by the first and the end. The amplitudes are (n, rank, LANES), and the `weights` (n, plane).
+    `items` (n,) are ITEM, and `weights` (group, plane). `middles` and `masks` are from `set_apart`.
     """
-    nplanes, polarised = weights.shape[1], values.shape[1] == 2
+    polarised = values.shape[1] == 2
     flat = values.reshape(-1)
     one = np.uint64(1)
-    for item in range(len(strips)):
-        own = amplitudes[item]
-        for row in range(np.uint64(rows[item, 0]), np.uint64(rows[item, 1])):
-            target = _row_of(table, used, strips[item], places[row]) * nplanes
+    for number in range(len(items)):
+        item, own = items[number], amplitudes[number]
+        factor, filled = -item.factor, item.filled
+        for row in range(item.first, item.stop):
+            entry = np.uint64(starts[row])
+            stop = np.uint64(starts[row + one] if masks[row] & filled else middles[row])
+            if entry == stop:
+                continue
+            place = np.uint32(places[row])
+            touched[place] = True
             a = b = _zeros()
-            entry, stop = np.uint64(starts[row]), np.uint64(starts[row + one])
             if polarised:
                 while entry < stop:
-                    strip = _load(own, columns[entry])
-                    a = _plus(a, flat[entry + entry], strip)
-                    b = _plus(b, flat[entry + entry + one], strip)
+                    amplitude = _load(own, columns[entry])
+                    a = _plus(a, flat[entry + entry], amplitude)
+                    b = _plus(b, flat[entry + entry + one], amplitude)
                     entry += one
-                for plane in range(nplanes):
-                    weight, at = -weights[item, plane], 2 * (target + plane)
-                    if weight != 0:
-                        _store(pool, at, _plus(_load(pool, at), weight, a))
-                        _store(pool, at + 1, _plus(_load(pool, at + 1), weight, b))
+                _store(sums, 2 * place, _plus(_load(sums, 2 * place), factor, a))
+                _store(sums, 2 * place + 1, _plus(_load(sums, 2 * place + 1), factor, b))
             else:
                 while entry + one < stop:  # two sums, as one would wait for each addition to finish
                     a = _plus(a, flat[entry], _load(own, columns[entry]))
                     b = _plus(b, flat[entry + one], _load(own, columns[entry + one]))
                     entry += one + one
-                if entry < stop:
-                    a = _plus(a, flat[entry], _load(own, columns[entry]))
-                a = _plus(a, np.float32(1), b)
-                for plane in range(nplanes):
-                    weight, at = -weights[item, plane], target + plane
-                    if weight != 0:
-                        _store(pool, at, _plus(_load(pool, at), weight, a))
+                last = stop - one
+                a = _plus(a, flat[last] * np.float32(entry < stop), _load(own, columns[last]))
+                _store(sums, place, _plus(_plus(_load(sums, place), factor, a), factor, b))
+        if item.ends_group:
+            _spread(np.int64(item.strip), weights[item.group], touched, sums, table, used, pool)
 
 
 @kernel
 def add_unfiltered(
-    binned: tuple[NDArray, ...],
-    read: tuple[NDArray, ...],
+    row_places: NDArray,
+    row_ends: NDArray,
+    row_response: NDArray,
+    places: NDArray,
+    ends: NDArray,
+    response: NDArray,
     weights: NDArray,
     diagonal: NDArray,
     table: NDArray,
     used: NDArray,
     pool: NDArray,
 ) -> None:
-    """Add what is `read` along some runs and `binned` along others, both as their places, ends and response.
+    """Add what is read along some `Runs`, which come second, and binned along those that come first.
 
     Where the two have one place it goes to the `diagonal` (place, plane, component, component), in float64.
     """
-    row_places, row_ends, row_response = binned
-    places, ends, response = read
     nrows, ncolumns = max(1, len(row_response)), max(1, len(response))
-    width = LANES // ncolumns
-    sums = np.empty((2, 2))
-    start = row_run = run = 0
+    width = LANES // nrows
+    start = row_run = run = np.uint32(0)
     while run < len(ends):
-        stop = np.int64(min(row_ends[row_run], ends[run]))
+        stop = np.uint32(min(row_ends[row_run], ends[run]))
         row_place, place = row_places[row_run], places[run]
         if row_place >= 0 and place >= 0:
             qq = qu = uq = uu = 0.0
             if nrows + ncolumns == 2:
                 qq = float(stop - start)
             else:
-                for sample in range(np.uint32(start), np.uint32(stop)):
+                for sample in range(start, stop):
                     a, b, c, d = 1.0, 0.0, 1.0, 0.0
                     if nrows == 2:
                         a, b = np.float64(row_response[0, sample]), np.float64(row_response[1, sample])
                     if ncolumns == 2:
                         c, d = np.float64(response[0, sample]), np.float64(response[1, sample])
                     qq, qu, uq, uu = qq + a * c, qu + a * d, uq + b * c, uu + b * d
-            sums[0, 0], sums[0, 1], sums[1, 0], sums[1, 1] = qq, qu, uq, uu
 
             if row_place == place:
+                own, row, column = np.uint32(place), np.uint32(nrows - 1), np.uint32(ncolumns - 1)
                 for plane in range(len(weights)):
-                    for row in range(nrows):
-                        for column in range(ncolumns):
-                            value = weights[plane] * sums[row, column]
-                            diagonal[np.uint32(place), plane, nrows - 1 + row, ncolumns - 1 + column] += value
+                    diagonal[own, plane, row, column] += weights[plane] * qq
+                    if ncolumns == 2:
+                        diagonal[own, plane, row, 2] += weights[plane] * qu
+                    if nrows == 2:
+                        diagonal[own, plane, 2, column] += weights[plane] * uq
+                    if nrows + ncolumns == 4:
+                        diagonal[own, plane, 2, 2] += weights[plane] * uu
             else:
-                slot, own = divmod(_row_of(table, used, place // width, row_place), TILE)
+                slot, within = divmod(_column_of(table, used, row_place // width, place), TILE)
                 for plane in range(len(weights)):
-                    for row in range(nrows):
-                        for column in range(ncolumns):
-                            value = weights[plane] * sums[row, column]
-                            pool[slot, own, plane, row, column * width + place % width] += value
-        row_run += row_ends[row_run] == stop
-        run += ends[run] == stop
+                    for i, j, value in ((0, 0, qq), (0, 1, qu), (1, 0, uq), (1, 1, uu)):
+                        if i < nrows and j < ncolumns:
+                            pool[slot, within, plane, j, i * width + row_place % width] += weights[plane] * value
+        row_run = np.uint32(row_run + (row_ends[row_run] == stop))
+        run = np.uint32(run + (ends[run] == stop))
         start = stop
-
-
-@kernel
-def add_rows(
-    strip: int, places: NDArray, rows: NDArray, weights: NDArray, table: NDArray, used: NDArray, pool: NDArray
-) -> None:
-    """Move some `places` of `rows` (place, component, LANES) to one `strip` of the sums, and leave zeros there."""
-    ncomp = rows.shape[1]
-    for place in places:
-        filled = False
-        for component in range(ncomp):
-            for lane in range(LANES):
-                filled |= rows[place, component, lane] != 0
-        if not filled:
-            continue
-        target = _row_of(table, used, strip, place) * len(weights)
-        for component in range(ncomp):
-            values = _load(rows, place * ncomp + component)
-            _store(rows, place * ncomp + component, _zeros())
-            for plane in range(len(weights)):
-                at = (target + plane) * ncomp + component
-                if weights[plane] != 0:
-                    _store(pool, at, _plus(_load(pool, at), weights[plane], values))
 
 
 @kernel
 def add_entries(
     rows: NDArray, columns: NDArray, values: NDArray, plane: int, table: NDArray, used: NDArray, pool: NDArray
 ) -> None:
-    """Add `values` (row, column) to one `plane` of the sums.
+    """Add `values` (column, row) to one `plane` of the sums.
 
-    The `rows` (2, row) are given by place and component, and the `columns` (3, column) by strip, lane and position in
-    `values`.
+    The `columns` (2, column) are given by place and component. The `rows` (3, row) are given by strip, lane and
+    position in `values`, and are sorted.
     """
-    for row in range(rows.shape[1]):
-        strip = -1
-        target = pool[0, 0, 0, 0]
-        for column in range(columns.shape[1]):
-            value = values[row, columns[2, column]]
+    for column in range(columns.shape[1]):
+        strip = slot = within = -1
+        for row in range(rows.shape[1]):
+            value = values[column, np.uint32(rows[2, row])]
             if value == 0:
                 continue
-            if columns[0, column] != strip:
-                strip = columns[0, column]
-                slot, own = divmod(_row_of(table, used, strip, rows[0, row]), TILE)
-                target = pool[slot, own, plane, rows[1, row]]
-            target[columns[1, column]] += value
+            if rows[0, row] != strip:
+                strip = rows[0, row]
+                slot, within = divmod(_column_of(table, used, strip, columns[0, column]), TILE)
+            pool[slot, within, plane, columns[1, column], np.uint32(rows[1, row])] += value
 
 
 @kernel
-def gather_tiles(slots: NDArray, plane: int, pool: NDArray, out: NDArray) -> None:
-    """Copy one `plane` of the tiles `slots` (strip, tile), which are zero where that is -1, to `out`.
+def gather_columns(slots: NDArray, first_plane: int, pool: NDArray, out: NDArray, numbers: NDArray) -> int:
+    """Copy the columns of the tiles `slots` (strip, tile) that are not zero in some planes, and return their count.
 
-    That is (component, tile · TILE, strip, LANES).
+    `out` is (plane, column, strip, LANES), for one or two strips and the planes from `first_plane` on. `numbers`
+    (column, 2) gets the place and the component of each.
     """
-    ncomp, nrows, nstrips, _ = out.shape
-    for strip in range(nstrips):
-        for row in range(nrows):
-            slot = np.int64(slots[strip, row // TILE])
-            for component in range(ncomp):
-                values = _zeros()
-                if slot >= 0:
-                    values = _load(pool, ((slot * TILE + row % TILE) * pool.shape[2] + plane) * ncomp + component)
-                _store(out, (component * nrows + row) * nstrips + strip, values)
-
-
-@kernel
-def cut_runs(places: NDArray, ends: NDArray, firsts: NDArray, nchunks: int, pieces: NDArray, starts: NDArray) -> None:
-    """Fill `pieces` with the good runs of some channels, sorted by chunk, and `starts` with each chunk's first.
-
-    The runs' `places` and `ends` come end to end, and each channel's begin at its value in `firsts`.
-    """
-    runs = firsts.copy()
+    nplanes, room, nstrips, _ = out.shape
+    ncomp = pool.shape[3]
     count = 0
-    for chunk in range(nchunks):
-        starts[chunk] = count
-        for channel in range(len(runs)):
-            run, sample = runs[channel], chunk * CHUNK
-            chunk_end = min(sample + CHUNK, ends[-1])
-            while sample < chunk_end:
-                stop = min(chunk_end, ends[run])
-                if places[run] >= 0:
-                    pieces[count, 0], pieces[count, 1] = sample, stop
-                    pieces[count, 2], pieces[count, 3] = places[run], channel
-                    count += 1
-                run += ends[run] == stop
-                sample = stop
-            runs[channel] = run
-    starts[nchunks] = count
+    for tile in range(slots.shape[1]):
+        if max(slots[0, tile], slots[-1, tile]) < 0:
+            continue
+        for within in range(TILE):
+            for component in range(ncomp):
+                filled = False
+                for plane in range(nplanes):
+                    for strip in range(nstrips):
+                        values = _zeros()
+                        if slots[strip, tile] >= 0:
+                            column = np.int64(slots[strip, tile]) * TILE + within
+                            values = _load(pool, (column * pool.shape[2] + first_plane + plane) * ncomp + component)
+                        _store(out, (plane * room + count) * nstrips + strip, values)
+                        filled |= _any(values)
+                numbers[count, 0], numbers[count, 1] = tile * TILE + within, component
+                count += filled
+    return count
 
 
 @kernel
-def scan_strip(pieces: NDArray, factors: NDArray, responses: NDArray, series: NDArray, active: NDArray) -> None:
-    """Add to a `series` what the `pieces` in its strip read of each column, times their channels' `factors` (n, k).
+def cut_runs(places: NDArray, ends: NDArray, groups: NDArray, channel: int, cursors: NDArray, pieces: NDArray) -> None:
+    """Cut the good runs of one `channel` into pieces. `groups` has each run's group.
 
-    `responses` are (channel, 2, samples), or (channel, 0, 0) for T.
+    Each piece is put where the `cursors` (group, chunks + 1) say, which it advances. With no room in `pieces`, the
+    cursors just count.
+    """
+    sample = np.uint32(0)
+    for run in range(len(ends)):
+        end = np.uint32(ends[run])
+        while places[run] >= 0 and sample < end:
+            chunk = sample // np.uint32(CHUNK)
+            first = chunk * np.uint32(CHUNK)
+            stop = min(end, first + np.uint32(CHUNK))
+            group = np.uint32(groups[run])
+            if len(pieces):
+                piece = pieces[np.uint64(cursors[group, chunk])]
+                piece.place, piece.channel, piece.start, piece.stop = places[run], channel, sample - first, stop - first
+                piece.resumes = (sample > first) & (places[run - 1] < 0)
+            cursors[group, chunk] += 1
+            sample = np.uint32(stop)
+        sample = end
+
+
+@kernel
+def scan_strip(
+    pieces: NDArray, edges: NDArray, factors: NDArray, responses: NDArray, series: NDArray, active: NDArray
+) -> None:
+    """Add to a `series` the pieces of its strip, each in its row, times their channels' `factors` (n, k).
+
+    `edges` (chunks + 1,) are those of the strip. `responses` are (channel, 2, samples), or (channel, 0, 0) for T.
     """
     polarised = responses.shape[1] == 2
     half = np.uint32(LANES // 2)
-    for piece in range(len(pieces)):
-        start, stop, channel = pieces[piece, 0], pieces[piece, 1], pieces[piece, 3]
-        lane = np.uint32(pieces[piece, 2] % (half if polarised else LANES))
-        active[start // CHUNK] = True
-        for sample in range(start, stop):
+    for chunk in range(len(active)):
+        active[chunk] |= edges[chunk + 1] > edges[chunk]
+        first = np.uint32(chunk * CHUNK)
+        for index in range(np.uint64(edges[chunk]), np.uint64(edges[chunk + 1])):
+            piece = pieces[index]
+            lane = np.uint32(piece.place & np.uint32((LANES // 2 if polarised else LANES) - 1))
             for term in range(series.shape[1]):
-                if polarised:
-                    series[sample, term, lane] += factors[channel, term] * responses[channel, 0, sample]
-                    series[sample, term, lane + half] += factors[channel, term] * responses[channel, 1, sample]
-                else:
-                    series[sample, term, lane] += factors[channel, term]
+                factor = factors[piece.channel, term]
+                for sample in range(first + piece.start, first + piece.stop):
+                    if polarised:
+                        series[sample, term, lane] += factor * responses[piece.channel, 0, sample]
+                        series[sample, term, lane + half] += factor * responses[piece.channel, 1, sample]
+                    else:
+                        series[sample, term, lane] += factor
 
 
 @kernel
@@ -505,8 +596,8 @@ def mix(matrices: NDArray, series: NDArray, active: NDArray, kept: float, out: N
     """
     _, nrows, size = matrices.shape
     products = np.empty((nrows, LANES), np.float32)
-    for chunk in np.flatnonzero(active):
-        for sample in range(chunk * CHUNK, min(len(series), (chunk + 1) * CHUNK)):
+    for chunk in range(len(active)):
+        for sample in range(chunk * CHUNK, min(len(series), (chunk + active[chunk]) * CHUNK)):
             for row in range(nrows):
                 total = _plus(_zeros(), np.float32(kept), _load(out, sample * nrows + row))
                 for term in range(size):
@@ -519,8 +610,9 @@ def mix(matrices: NDArray, series: NDArray, active: NDArray, kept: float, out: N
 @kernel
 def clear(series: NDArray, active: NDArray) -> None:
     """Set a `series` to zero."""
-    for chunk in np.flatnonzero(active):
-        for row in range(chunk * CHUNK * series.shape[1], min(len(series), (chunk + 1) * CHUNK) * series.shape[1]):
+    size = series.shape[1]
+    for chunk in range(len(active)):
+        for row in range(chunk * CHUNK * size, min(len(series), (chunk + active[chunk]) * CHUNK) * size):
             _store(series, row, _zeros())
         active[chunk] = False
 
@@ -531,8 +623,8 @@ def project_series(
 ) -> None:
     """Add to `out` (k, rank, LANES) the transpose of a CSR basis (samples, rank) times each stream of a `series`."""
     size, rank, _ = out.shape
-    for chunk in np.flatnonzero(active):
-        for sample in range(chunk * CHUNK, min(len(series), (chunk + 1) * CHUNK)):
+    for chunk in range(len(active)):
+        for sample in range(chunk * CHUNK, min(len(series), (chunk + active[chunk]) * CHUNK)):
             for term in range(size):
                 strip = _load(series, sample * size + term)
                 for entry in range(np.uint64(starts[sample]), np.uint64(starts[sample + 1])):
@@ -555,59 +647,67 @@ def subtract_templates(
 
 
 @kernel
-def bin_series_t(
-    pieces: NDArray, starts: NDArray, factors: NDArray, series: NDArray, active: NDArray, rows: NDArray
-) -> None:
-    """Add to `rows` (place, 1, LANES) the sums over `pieces` of a `series` times their channels' `factors` (n, k).
-
-    `starts` has each chunk's first piece. A piece's sum is the difference of two running sums over its chunk.
-    """
+def run_on(series: NDArray, active: NDArray) -> None:
+    """Turn a `series` into its running sums, which start anew with each chunk."""
     size = series.shape[1]
-    spare = np.zeros((CHUNK + 2) * size * LANES, np.float32)
-    running = spare[-np.int64(spare.ctypes.data) % (4 * WIDTH) // 4 :]  # on a cache line
-    for chunk in np.flatnonzero(active):
-        first = chunk * CHUNK
-        for row in range(min(CHUNK, len(series) - first) * size):
-            _store(running, row + size, _plus(_load(running, row), np.float32(1), _load(series, first * size + row)))
-
-        before = _zeros()
-        last_stop = first
-        for piece in range(np.uint64(starts[chunk]), np.uint64(starts[chunk + 1])):
-            start, stop, place, channel = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
-            # A channel's pieces mostly follow each other from the chunk's start, which spares half of the sums.
-            if (start != first) & ((start != last_stop) | (channel != pieces[piece - np.uint64(1), 3])):
-                before = _zeros()
-                for term in range(size):
-                    before = _plus(before, factors[channel, term], _load(running, (start - first) * size + term))
-            after = _zeros()
-            for term in range(size):
-                after = _plus(after, factors[channel, term], _load(running, (stop - first) * size + term))
-            change = _plus(after, -np.float32(start != first), before)
-            _store(rows, place, _plus(_load(rows, place), np.float32(1), change))
-            before, last_stop = after, stop
+    for chunk in range(len(active)):
+        for row in range((chunk * CHUNK + 1) * size, min(len(series), (chunk + active[chunk]) * CHUNK) * size):
+            _store(series, row, _plus(_load(series, row), np.float32(1), _load(series, row - size)))
 
 
 @kernel
-def bin_series_qu(
+def bin_series(
+    strip: int,
+    weights: NDArray,
     pieces: NDArray,
-    starts: NDArray,
+    edges: NDArray,
     factors: NDArray,
     responses: NDArray,
     series: NDArray,
     active: NDArray,
-    rows: NDArray,
+    touched: NDArray,
+    sums: NDArray,
+    table: NDArray,
+    used: NDArray,
+    pool: NDArray,
 ) -> None:
-    """Do what `bin_series_t` does for `rows` (place, 2, LANES), with the channels' `responses` (n, 2, samples)."""
-    size = series.shape[1]
-    for chunk in np.flatnonzero(active):
-        for piece in range(np.uint64(starts[chunk]), np.uint64(starts[chunk + 1])):
-            row, channel = 2 * np.int64(pieces[piece, 2]), pieces[piece, 3]
-            q, u = _load(rows, row), _load(rows, row + 1)
-            for sample in range(pieces[piece, 0], pieces[piece, 1]):
-                value = _zeros()
-                for term in range(size):
-                    value = _plus(value, factors[channel, term], _load(series, sample * size + term))
-                q = _plus(q, responses[channel, 0, sample], value)
-                u = _plus(u, responses[channel, 1, sample], value)
-            _store(rows, row, q)
-            _store(rows, row + 1, u)
+    """Add to a `strip`, in each piece's column, the sum of a `series` over it, times its channel's `factors` (n, k).
+
+    The `weights` are (group, plane), and `responses` as for `scan_strip`. For T the series must be from `run_on`: a
+    piece's sum is then the difference of two values.
+    """
+    size, ncomp = series.shape[1], sums.shape[1]
+    for group in range(len(edges)):
+        for chunk in range(len(active)):
+            if not active[chunk]:
+                continue
+            first = chunk * CHUNK
+            ahead = (first + CHUNK) * size * LANES
+            before = _zeros()
+            for index in range(np.uint64(edges[group, chunk]), np.uint64(edges[group, chunk + 1])):
+                piece = pieces[index]
+                start, stop, place, channel = piece.start, piece.stop, piece.place, piece.channel
+                touched[place] = True
+                if ncomp == 2:
+                    q, u = _load(sums, 2 * place), _load(sums, 2 * place + 1)
+                    for sample in range(np.uint32(first + start), np.uint32(first + stop)):
+                        value = _combination(factors, channel, series, sample)
+                        q = _plus(q, responses[channel, 0, sample], value)
+                        u = _plus(u, responses[channel, 1, sample], value)
+                    _store(sums, 2 * place, q)
+                    _store(sums, 2 * place + 1, u)
+                    continue
+
+                prefetch(series, ahead)
+                prefetch(series, ahead + WIDTH)
+                prefetch(series, ahead + 2 * WIDTH)
+                ahead += 3 * WIDTH
+                # A channel's pieces mostly follow each other from the chunk's start, which spares half of the sums.
+                if piece.resumes:
+                    before = _combination(factors, channel, series, first + start - 1)
+                after = _combination(factors, channel, series, first + stop - 1)
+                change = _plus(after, -np.float32(start != 0), before)
+                _store(sums, place, _plus(_load(sums, place), np.float32(1), change))
+                before = after
+
+        _spread(strip, weights[group], touched, sums, table, used, pool)

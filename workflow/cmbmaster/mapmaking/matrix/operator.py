@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _PANEL_ROWS = 128  # enough for a product to take longer than gathering its columns
+_CONVERTED_VALUES = 5e6  # are made sparse at a time
 _LEAST_FILL = 1 / 4  # of a panel that is held dense, which then takes at most twice the memory of float32 CSR
 
 
@@ -134,29 +135,48 @@ class ObservationMatrix:
                 panels.append(Panel(rows, columns, values))
         return cls(np.asarray(pixels), np.asarray(sky_pixels), ncomp, panels, blocks)
 
-    def to_sparse(self) -> Any:
-        """Return R as a float64 SciPy CSR array, which is indexed as component · len(pixels) + place."""
+    def to_sparse(self, dtype: type = np.float64) -> Any:
+        """Return R as a SciPy CSR array, which is indexed as component · len(pixels) + place."""
         from scipy import sparse
 
         shape = self.ncomp * len(self.pixels), self.ncomp * len(self.sky_pixels)
-        stacked = [sparse.csr_array((0, shape[1]))]
-        rows = [np.zeros(0, int)]
-        scales = [np.zeros(0)]
-        for panel in self.panels:
-            own = sparse.csr_array(panel.values.astype(float))
-            columns = panel.columns.astype(own.indices.dtype)[own.indices]
-            stacked.append(sparse.csr_array((own.data, columns, own.indptr), shape=(len(panel.rows), shape[1])))
-            rows.append(panel.rows)
-            scales.append(np.ones(len(panel.rows)) if panel.scale is None else panel.scale)
+        division = sparse.eye_array(shape[0], format="csr") if self.inverse is None else pixel_matrices(self.inverse)
+        panels = list(self.panels)
+        step = math.ceil(shape[0] / (1 + sum(panel.values.size for panel in panels) / _CONVERTED_VALUES))
+        values, columns, counts = [], [], [np.zeros(1, int)]
+        for first in range(0, shape[0], step):
+            rows = _sparse_product(division[first : first + step], panels, shape[1])
+            values.append(rows.data.astype(dtype))
+            columns.append(rows.indices.astype(np.int32))
+            counts.append(np.diff(rows.indptr))
 
-        # One product puts the panels' rows in their places, adds them up and divides them.
-        places = np.concatenate(rows)
-        placing = sparse.csr_array((np.concatenate(scales), (places, np.arange(len(places)))), (shape[0], len(places)))
-        if self.inverse is not None:
-            placing = pixel_matrices(self.inverse) @ placing
-        matrix = placing @ sparse.vstack(stacked, format="csr")
-        matrix.sort_indices()
-        return matrix
+        # Each list is freed as it is joined, so that the matrix is never there twice.
+        del panels
+        starts = np.cumsum(np.concatenate(counts))
+        starts = starts.astype(sparse.get_index_dtype(maxval=int(starts[-1])))
+        columns = [np.concatenate(columns)]
+        return sparse.csr_array((np.concatenate(values), columns[0], starts), shape=shape)
+
+
+def _sparse_product(left: Any, panels: Iterable[Panel], ncolumns: int) -> Any:
+    """Return a CSR matrix `left` times the sum of some `panels`, in float64 CSR. Only needed rows are converted."""
+    from scipy import sparse
+
+    needed = np.zeros(left.shape[1], bool)
+    needed[left.indices] = True
+    stacked, rows, scales = [sparse.csr_array((0, ncolumns))], [np.zeros(0, int)], [np.zeros(0)]
+    for panel in panels:
+        chosen = np.flatnonzero(needed[panel.rows])
+        if len(chosen) == 0:
+            continue
+        own = sparse.csr_array(panel.values[chosen].astype(float))
+        columns = panel.columns.astype(own.indices.dtype)[own.indices]
+        stacked.append(sparse.csr_array((own.data, columns, own.indptr), shape=(len(chosen), ncolumns)))
+        rows.append(panel.rows[chosen])
+        scales.append(np.ones(len(chosen)) if panel.scale is None else panel.scale[chosen])
+
+    product = (left[:, np.concatenate(rows)] * np.concatenate(scales)).tocsr() @ sparse.vstack(stacked, format="csr")
+    return product.tocsc().tocsr()  # the quickest way to sort the columns
 
 
 def pixel_matrices(matrices: NDArray) -> Any:

@@ -4,16 +4,17 @@ All steps are linear. So a channel's samples are a sum over *paths*, each of whi
 sky, or a common mode, through some filters that act on one stream at a time.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing
-from cmbmaster.mapmaking.arrays.channels import Channel, Segment
+from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
 from cmbmaster.mapmaking.arrays.demodulation import Demodulation, Demodulator, _polarisation_phase
 from cmbmaster.mapmaking.arrays.pairs import Pairing
@@ -59,14 +60,15 @@ class Ending:
 
 
 class Reading(NamedTuple):
-    """One field of the sky as it is read along a `pointing`, and then goes through some `operations`.
+    """One field of the sky as it is read along a `pointing`, through a `beam` and with a `gain`, before `operations`.
 
-    The `response` (2, samples) is NO_RESPONSE for T. The `factors` (term,) are on the terms of the beams.
+    The `response` (2, samples) is NO_RESPONSE for T.
     """
 
     pointing: Pointing
     response: NDArray
-    factors: NDArray
+    beam: int
+    gain: float
     operations: Operations
 
 
@@ -75,13 +77,37 @@ class Tracer:
 
     def __init__(self, segment: Segment, steps: Sequence[ArrayStep]) -> None:
         self._segment = segment
-        self._steps = steps
         self._routes = members_by_route(segment.members, steps)
         members = [member for route in self._routes for member in route]
-        modes = {index: step.filter for index, step in enumerate(steps) if isinstance(step.filter, CommonMode)}
-        self._bases = {index: mode.bases(members) for index, mode in modes.items()}
+        self._groups: list[list[ArrayStep]] = []  # of one step, unless they take one stream at a time
+        for on_one_stream, neighbours in groupby(steps, lambda step: isinstance(step.filter, Filter)):
+            group = list(neighbours)
+            self._groups += [group] if on_one_stream else [[step] for step in group]
+        self._delay_common_modes(members)
+
+        self._bases = {}
+        for index, (step, *_) in enumerate(self._groups):
+            if isinstance(step.filter, CommonMode):
+                self._bases[index] = step.filter.bases(members)
         self._chains: list[Chain] = []  # the last to be used comes last
         self._demodulator: Demodulator | None = None
+
+    def _delay_common_modes(self, members: Sequence[Member]) -> None:
+        """Move common modes behind the filters that follow them, if all `members` undergo those alike.
+
+        One then acts across detectors and the others along time, so their order does not matter. A common mode is
+        quicker as the last, as it then need not be summed over the time in which a strip is not in the focal plane.
+        """
+        groups = list(self._groups)
+        for index in range(1, len(groups)):
+            place = index
+            while place and isinstance(groups[place][0].filter, Filter) and _is_common(groups[place - 1]):
+                groups[place - 1], groups[place] = groups[place], groups[place - 1]
+                place -= 1
+        if groups != self._groups and members:
+            first = self._segment.read(members[0].index)
+            if all(self._segment.read(member.index).moves_with(first) for member in members):
+                self._groups = groups
 
     def __iter__(self) -> Iterator[list[Ending]]:
         for members in self._routes:
@@ -90,24 +116,22 @@ class Tracer:
     def _endings(self, channels: list[Channel]) -> Iterator[Ending]:
         """Yield the endings of the route that these `channels` enter."""
         paths = [[Path(channel, 1.0)] for channel in channels]
-        for on_one_stream, group in groupby(enumerate(self._steps), lambda each: isinstance(each[1].filter, Filter)):
-            if on_one_stream:
-                steps = [step for _, step in group]
-                paths = [self._filtered(*each, steps) for each in zip(channels, paths, strict=True)]
-                continue
-            for index, step in group:
-                if isinstance(step.filter, Pairing):
-                    channels = step.filter.channels(channels)
-                    a = [path.then(factor=0.5) for path in paths[0]]
-                    paths = [a + [path.then(factor=half) for path in paths[1]] for half in (0.5, -0.5)]
-                elif isinstance(step.filter, Demodulation):
-                    channels, paths = self._demodulated(channels[0], paths[0], step.filter)
-                else:
-                    for number, slot in step.slots(channels).items():
-                        in_group, basis = self._bases[index][channels[number].member]
-                        mode = Mode(index, in_group, slot)
-                        yield Ending(channels[number], paths[number], mode, basis)
-                        paths[number] = [*paths[number], Path(mode, -basis)]
+        for index, steps in enumerate(self._groups):
+            chosen = steps[0].filter
+            if isinstance(chosen, Pairing):
+                channels = chosen.channels(channels)
+                a = [path.then(factor=0.5) for path in paths[0]]
+                paths = [a + [path.then(factor=half) for path in paths[1]] for half in (0.5, -0.5)]
+            elif isinstance(chosen, Demodulation):
+                channels, paths = self._demodulated(channels[0], paths[0], chosen)
+            elif isinstance(chosen, CommonMode):
+                for number, slot in steps[0].slots(channels).items():
+                    of_detector, basis = self._bases[index][channels[number].member]
+                    mode = Mode(index, of_detector, slot)
+                    yield Ending(channels[number], paths[number], mode, basis)
+                    paths[number] = [*paths[number], Path(mode, -basis)]
+            else:
+                paths = [self._filtered(channel, own, steps) for channel, own in zip(channels, paths, strict=True)]
         for channel, own in zip(channels, paths, strict=True):
             yield Ending(channel, own)
 
@@ -146,33 +170,34 @@ class Tracer:
         return demodulator.channels(channel), [band(0, 1.0), real, imaginary]
 
 
-def readings(paths: Sequence[Path], factors: NDArray, ncomp: int) -> Iterator[Reading]:
-    """Yield what some `paths` read of the sky. `factors` (beam, term) make each beam of the terms.
+def _is_common(steps: Sequence[ArrayStep]) -> bool:
+    return isinstance(steps[0].filter, CommonMode)
+
+
+def readings(paths: Sequence[Path], ncomp: int) -> Iterator[Reading]:
+    """Yield what some `paths` read of a sky of `ncomp` components.
 
     The paths of a pair are joined where they can be, and what cancels between them is left out.
     """
-    alike: dict[Hashable, list[tuple[Channel, float]]] = {}
+    alike: dict[tuple[Any, ...], list[tuple[Pointing, float]]] = defaultdict(list)
     for source, factor, operations in paths:
-        if isinstance(source, Channel):
-            runs = source.pointing.run_pixels.tobytes(), source.pointing.run_ends.tobytes()
-            alike.setdefault((operations, runs), []).append((source, float(factor) * source.member.stream.gain))
+        if isinstance(source, Channel) and factor * source.member.stream.gain != 0:
+            pointing, stream = source.pointing, source.member.stream
+            key = operations, stream.beam, pointing.run_pixels.tobytes(), pointing.run_ends.tobytes()
+            alike[key].append((pointing, float(factor) * stream.gain))
 
-    for (operations, _), sources in alike.items():  # type: ignore[misc]
-        pointing = sources[0][0].pointing
-        of_t = sum(gain * factors[channel.member.stream.beam] for channel, gain in sources)
-        if np.any(of_t):
-            yield Reading(pointing, NO_RESPONSE, np.asarray(of_t), operations)
+    for (operations, beam, *_), sources in alike.items():
+        pointing, first_gain = sources[0]
+        of_t = sum(gain for _, gain in sources)
+        if of_t:
+            yield Reading(pointing, NO_RESPONSE, beam, of_t, operations)
         if ncomp == 1:
             continue
 
-        for beam in sorted({channel.member.stream.beam for channel, _ in sources}):
-            own = [(each.pointing.response, gain) for each, gain in sources if each.member.stream.beam == beam]
-            # With the size apart, the response is mostly the very one that the channel is binned with.
-            size = sum(abs(gain) for _, gain in own)
-            if size == 0:
-                continue
-            response = own[0][0] * np.float32(own[0][1] / size)
-            for other, gain in own[1:]:
-                response += other * np.float32(gain / size)
-            if max(response.max(), -response.min()) > _CANCELLED:
-                yield Reading(pointing, response, size * factors[beam], operations)
+        # With its size apart, the response is mostly the very one that the channel is binned with.
+        size = sum(abs(gain) for _, gain in sources)
+        response = pointing.response * np.float32(first_gain / size)
+        for other, gain in sources[1:]:
+            response += other.response * np.float32(gain / size)
+        if response.max() > _CANCELLED or response.min() < -_CANCELLED:
+            yield Reading(pointing, response, beam, size, operations)

@@ -11,9 +11,9 @@ from cmbmaster.mapmaking.matrix import kernels
 from cmbmaster.mapmaking.matrix.forms import Basis, Form
 from cmbmaster.mapmaking.matrix.kernels import LANES
 from cmbmaster.mapmaking.matrix.tiles import QU, T, Tiles
-from cmbmaster.numerics.simd import aligned
+from cmbmaster.numerics.simd import WIDTH, aligned
 
-_AMPLITUDE_BYTES = 1 << 20  # are formed at a time, so that they stay in the cache
+AMPLITUDE_BYTES = 1 << 20  # are formed at a time, so that they stay in the cache
 
 
 class Runs(NamedTuple):
@@ -55,22 +55,15 @@ class Projection(NamedTuple):
     values: NDArray
 
     @classmethod
-    def _room(cls, nplaces: int, nentries: int, ncomp: int) -> "Projection":
-        places, starts = np.empty(nplaces, np.int32), np.empty(nplaces + 1, np.int64)
-        return cls(places, starts, np.empty(nentries, np.uint32), np.zeros((nentries, ncomp), np.float32))
-
-    def _first(self, count: int) -> "Projection":
-        """Return a copy of the first `count` places."""
-        entries = self.starts[count]
-        parts = self.places[:count], self.starts[: count + 1], self.columns[:entries], self.values[:entries]
-        return Projection(*map(np.copy, parts))
-
-    @classmethod
     def of(cls, runs: Runs, basis: Basis) -> "Projection":
         """Return Pᵀ times a `basis`, for the P of some `runs`."""
         nruns = len(runs.ends)
-        room = cls._room(nruns, basis.most_entries + nruns * basis.width, len(runs.field))
-        return room._first(kernels.project(*runs, *basis.arrays, basis.ends, basis.rank, *room))
+        room = basis.most_entries + nruns * basis.width
+        places, starts = np.empty(nruns, np.int32), np.empty(nruns + 1, np.int64)
+        columns, values = np.empty(room, np.uint32), np.zeros((room, len(runs.field)), np.float32)
+        count = kernels.project(*runs, *basis.arrays, basis.ends, basis.rank, places, starts, columns, values)
+        entries = starts[count]
+        return cls(places[:count].copy(), starts[: count + 1].copy(), columns[:entries].copy(), values[:entries].copy())
 
     @classmethod
     def joined(cls, parts: Sequence["Projection"]) -> tuple["Projection", NDArray]:
@@ -81,15 +74,29 @@ class Projection(NamedTuple):
         return cls(np.concatenate(places), ends, np.concatenate(columns), np.concatenate(values)), owners
 
     @classmethod
-    def combined(cls, parts: Sequence["Projection"], factors: NDArray, rank: int) -> "Projection":
-        """Return k sums of the `parts` with `factors` (part, k), side by side: the templates are k times `rank`."""
+    def combined(cls, parts: Sequence["Projection"], factors: NDArray, rank: int) -> list["Projection"]:
+        """Return n sums of the `parts`, which have `rank` templates, with the `factors` (part, n).
+
+        They share all but their values, and each row's templates are sorted.
+        """
         joined, owners = cls.joined(parts)
-        nplaces = len(np.unique(joined.places))
-        nentries = factors.shape[1] * min(len(joined.columns), nplaces * rank)
-        room = cls._room(nplaces, nentries, joined.values.shape[1])
+        places = np.flatnonzero(np.bincount(joined.places)).astype(np.int32)
+        room, count = min(len(joined.columns), len(places) * rank), factors.shape[1]
+        starts, columns = np.empty(len(places) + 1, np.int64), np.empty(room, np.uint32)
+        values = np.empty((count, room, joined.values.shape[1]), np.float32)
         order = np.argsort(joined.places, kind="stable")
-        factors = np.ascontiguousarray(factors, np.float32)
-        return room._first(kernels.combine(order, owners, factors, rank, tuple(joined), tuple(room)))
+        padded = np.ascontiguousarray(np.pad(factors, [(0, 0), (0, -count % WIDTH)]), np.float32)
+        kernels.combine(order, owners, padded, rank, *joined, starts, columns, values)
+        return [cls(places, starts, columns[: starts[-1]], each[: starts[-1]]) for each in values]
+
+    def set_apart(self, form: Form) -> tuple[NDArray, NDArray]:
+        """Put last in each row the templates that a `form` leaves untouched. Sorted rows stay as they are.
+
+        Returns where they begin (row,), and masks (row,) that share a bit if two rows may share such a template.
+        """
+        middles, masks = np.empty(len(self.places), np.int64), np.empty(len(self.places), np.uint64)
+        kernels.set_apart(form.untouched, form.rank, self.starts, self.columns, self.values, middles, masks)
+        return middles, masks
 
     @property
     def nbytes(self) -> int:
@@ -103,10 +110,11 @@ class Projection(NamedTuple):
 
 
 class Product(NamedTuple):
-    """What a stream's filters take of one field in another: Pᵀ U a(P), with `weights` (plane,)."""
+    """What a stream's filters take of one field in another, (Pᵀ U) A (Pᵀ V)ᵀ, times `factor` · `weights` (plane,)."""
 
     left: Projection
     right: Projection
+    factor: float
     weights: NDArray
 
 
@@ -115,27 +123,33 @@ def subtract_products(products: Sequence[Product], form: Form, tiles: Tiles) -> 
 
     They are taken a strip at a time, so that its tiles stay in the cache while many detectors add to them.
     """
-    left, left_owners = Projection.joined([product.left for product in products])
-    right, owners = left, left_owners
-    if any(product.right is not product.left for product in products):
-        right, owners = Projection.joined([product.right for product in products])
-    left_edges = np.searchsorted(left_owners, np.arange(len(products) + 1))
-    weights = np.array([product.weights for product in products], np.float32)
+    right, right_owners = Projection.joined([product.right for product in products])
+    apart = right.set_apart(form)
+    left, owners, (_, masks) = right, right_owners, apart
+    if any(product.left is not product.right for product in products):
+        left, owners = Projection.joined([product.left for product in products])
+        _, masks = left.set_apart(form)
+    weights, groups = np.unique(np.array([each.weights for each in products], np.float32), axis=0, return_inverse=True)
 
-    # An item is the rows of one right factor that lie in one strip.
-    strips = right.strips
+    # An item is the rows of one left factor that lie in one strip.
+    strips = left.strips
     firsts = np.flatnonzero(np.diff(strips, prepend=-1) | np.diff(owners, prepend=-1))
-    items = np.stack([firsts, np.append(firsts, len(strips))[1:]], axis=1)
-    items = items[np.argsort(strips[firsts], kind="stable")]
-    strips, owners = strips[items[:, 0]], owners[items[:, 0]]
-    rows = np.stack([left_edges[owners], left_edges[owners + 1]], axis=1)
-    weights = weights[owners]
+    strips, owners = strips[firsts], owners[firsts]
+    items = np.empty(len(firsts), kernels.ITEM)
+    items["first"], items["stop"] = np.searchsorted(right_owners, [owners, owners + 1])
+    items["filled"] = np.bitwise_or.reduceat(masks, firsts)
+    items["strip"], items["group"] = strips, groups[owners]
+    items["factor"] = np.array([product.factor for product in products])[owners]
+    keys = strips * np.int64(len(weights)) + groups[owners]
+    order = np.argsort(keys, kind="stable")
+    items, rows = items[order], np.stack([firsts, np.append(firsts, len(masks))[1:]], axis=1)[order]
+    items["ends_group"] = np.diff(keys[order], append=-1) != 0
 
-    at_once = max(1, _AMPLITUDE_BYTES // (4 * LANES * form.rank))
+    at_once = max(1, AMPLITUDE_BYTES // (4 * LANES * max(1, form.rank)))
     room = aligned((at_once, form.rank, LANES), zeroed=False)
     for first in range(0, len(items), at_once):
         some = slice(first, first + at_once)
         amplitudes = room[: len(items[some])]
-        kernels.densify(items[some], *right, amplitudes)
-        form.to_amplitudes(amplitudes)
-        kernels.subtract_products(strips[some], rows[some], weights[some], amplitudes, *left, *tiles.arrays)
+        kernels.densify(rows[some], *left, amplitudes)
+        form.apply_transposed(amplitudes)
+        kernels.subtract_products(items[some], weights, amplitudes, *apart, *right, *tiles.waiting, *tiles.arrays)

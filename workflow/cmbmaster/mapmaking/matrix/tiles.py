@@ -1,7 +1,7 @@
 """The sums Pᵀ W Z P in memory, as the tiles that are not zero.
 
-Pixels are put in an order that keeps neighbours together, so that a detector touches few tiles. A *tile* has the rows
-of TILE places and a strip of columns, of one field each. A *plane* is the matrix of one map and one term of the beams.
+Pixels are put in an order that keeps neighbours together, so that a detector touches few tiles. A *tile* has a strip
+of rows and the columns of TILE places, of one field each. A *plane* is the matrix of one map and one term of the beams.
 """
 
 import math
@@ -19,7 +19,6 @@ from cmbmaster.numerics.simd import aligned
 from cmbmaster.sphere.pixelisation import Pixelisation
 
 T, QU = range(1), range(1, 3)  # the two fields, as their components
-_PANEL_TILES = 4  # in the rows of a panel. More would be multiplied a little sooner, but hold more zeros
 
 
 def compact_order(directions: NDArray) -> NDArray:
@@ -44,22 +43,25 @@ class Tiles:
     Attributes
     ----------
     table
-        (strip, row of tiles): each tile's slot in the pool, or -1 if it is zero.
+        (strip, places // TILE): each tile's slot in the pool, or -1 if it is zero.
     pool
-        Float32 (slot, TILE, plane, component, LANES). Slots take no memory until they are written to.
+        Float32 (slot, TILE, plane, component of the sky, LANES). Slots take no memory until they are written to.
+    waiting
+        Room for one plane of one strip: which places it holds (place,), and their columns (place, component, LANES).
     """
 
     def __init__(self, nplaces: int, nplanes: int, rows: range, columns: range) -> None:
-        self.table = np.full((nplaces * len(columns) // LANES, nplaces // TILE), -1, np.int32)
-        shape = TILE, nplanes, len(rows), LANES
+        self.table = np.full((nplaces * len(rows) // LANES, nplaces // TILE), -1, np.int32)
+        shape = TILE, nplanes, len(columns), LANES
         memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         slots = min(self.table.size, int(0.9 * memory_bytes / (4 * math.prod(shape))))
         self.pool = aligned((slots, *shape))
-        self._used = np.array([0, slots])
+        self.waiting = np.zeros(nplaces, bool), aligned((nplaces, len(columns), LANES))
+        self._used = np.array([0, slots - 1])
 
     @property
     def arrays(self) -> tuple[NDArray, NDArray, NDArray]:
-        """The table, the counts (2,) of the slots in use and of all, and the pool, as the compiled loops take them."""
+        """The table, the count of the slots in use beside the last slot, and the pool, for the compiled loops."""
         return self.table, self._used, self.pool
 
     @property
@@ -71,7 +73,7 @@ class Tiles:
 
 
 class Terms(NamedTuple):
-    """A panel of one map's sums, with the float32 `values` (term, row, column) of all terms of the beams."""
+    """A panel of one map's sums, with the float32 `values` (term, column, row) of all terms of the beams."""
 
     rows: NDArray
     columns: NDArray
@@ -125,10 +127,10 @@ class MatrixSums:
         return self._tiles[rows, columns]
 
     def weights(self, maps: tuple[int, ...], factors: NDArray) -> NDArray:
-        """Return the weights (plane,) that add something to some `maps`, with `factors` (term,) on the terms."""
-        weights = np.zeros((self.nmaps, self.nterms))
-        weights[list(maps)] = factors
-        return weights.ravel()
+        """Return the weights (..., plane) that add something to some `maps`, with these `factors` (..., term)."""
+        weights = np.zeros((*factors.shape[:-1], self.nmaps, self.nterms))
+        weights[..., maps, :] = factors[..., None, :]
+        return weights.reshape(*factors.shape[:-1], -1)
 
     def diagonal_by_pixel(self) -> NDArray:
         """Return the diagonal as (map, term, pixel, component, component)."""
@@ -136,43 +138,46 @@ class MatrixSums:
         return by_plane.reshape(self.nmaps, self.nterms, *by_plane.shape[1:])
 
     def panels(self, index: int) -> Iterator[Terms]:
-        """Yield what the tiles hold of the map with this `index`, without the columns that are zero in a panel."""
+        """Yield what the tiles hold of the map with this `index`, by the rows of LANES places and without zero columns.
+
+        The rows beyond the last pixel are left out.
+        """
         npix = len(self.pixels)
         for (rows, columns), tiles in self._tiles.items():
             if tiles.nbytes == 0:
                 continue
-            width = LANES // len(columns)
-            for first in range(0, tiles.table.shape[1], _PANEL_TILES):
-                slots = tiles.table[:, first : first + _PANEL_TILES]
-                strips = np.flatnonzero((slots >= 0).any(axis=1))
-                pixels = self._order[first * TILE : (first + _PANEL_TILES) * TILE]
-                values = aligned((self.nterms, len(rows), len(pixels), len(strips), LANES), zeroed=False)
-                for term, of_term in enumerate(values):
-                    kernels.gather_tiles(slots[strips], index * self.nterms + term, tiles.pool, of_term)
-                values = values.reshape(self.nterms, len(rows) * len(pixels), len(strips) * LANES)
-
-                filled = np.flatnonzero((values != 0).any(axis=(0, 1)))
-                if len(filled) == 0:
+            strip, lane = np.divmod(np.arange(len(rows) * LANES), LANES)
+            component, within = np.divmod(lane, LANES // len(rows))
+            for number, slots in enumerate(tiles.table.reshape(-1, len(rows), tiles.table.shape[1])):
+                room = TILE * len(columns) * np.count_nonzero((slots >= 0).any(axis=0))
+                values = aligned((self.nterms, room, len(rows), LANES), zeroed=False)
+                numbers = np.empty((room, 2), np.int64)
+                count = kernels.gather_columns(slots, index * self.nterms, tiles.pool, values, numbers)
+                if count == 0:
                     continue
-                strip, lane = np.divmod(filled, LANES)
-                sky_pixels = self._order[strips[strip] * width + lane % width]
-                row_numbers = np.add.outer(np.multiply(rows, npix), pixels).ravel()
-                yield Terms(row_numbers, (columns[0] + lane // width) * npix + sky_pixels, values.take(filled, axis=2))
+
+                values = values[:, :count].reshape(self.nterms, count, -1)
+                places = number * LANES + strip * (LANES // len(rows)) + within
+                real = places < npix
+                yield Terms(
+                    (rows[0] + component[real]) * npix + self._order[places[real]],
+                    (columns[0] + numbers[:count, 1]) * npix + self._order[numbers[:count, 0]],
+                    values if real.all() else values[..., real],
+                )
 
     def add(self, index: int, term: int, panel: Panel, places: NDArray) -> None:
         """Add a dense `panel` to one term of the map with this `index`. Its own pixels are at these `places`."""
-        values = panel.values.astype(np.float32, copy=False)
+        values = np.ascontiguousarray(panel.values.T, np.float32)
         if panel.scale is not None:
-            values = values * panel.scale[:, None]
-        row_components, row_pixels = np.divmod(panel.rows, len(places))
-        components, sky_pixels = np.divmod(panel.columns, len(places))
+            values = values * panel.scale
+        components, pixels = np.divmod(panel.rows, len(places))
+        sky_components, sky_pixels = np.divmod(panel.columns, len(places))
 
-        rows = QU if row_components[0] else T  # a panel of ours lies in one pair of fields
-        columns = QU if components[0] else T
-        width = LANES // len(columns)
-        strips, lanes = np.divmod(places[sky_pixels], width)
-        lanes += (components - columns[0]) * width
-        by_strip = np.array([strips, lanes, np.arange(len(strips))])[:, np.argsort(strips, kind="stable")]
-        by_row = np.array([places[row_pixels], row_components - rows[0]], np.int64)
-        plane = index * self.nterms + term
-        kernels.add_entries(by_row, np.ascontiguousarray(by_strip), values, plane, *self.tiles(rows, columns).arrays)
+        rows = QU if components[0] else T  # a panel of ours lies in one pair of fields
+        columns = QU if sky_components[0] else T
+        width = LANES // len(rows)
+        strips, lanes = np.divmod(places[pixels], width)
+        lanes += (components - rows[0]) * width
+        by_row = np.array([strips, lanes, np.arange(len(strips))], np.int64).take(np.argsort(strips), axis=1)
+        by_column = np.array([places[sky_pixels], sky_components - columns[0]], np.int64)
+        kernels.add_entries(by_row, by_column, values, index * self.nterms + term, *self.tiles(rows, columns).arrays)
