@@ -23,7 +23,7 @@ ALLOWED = {
     "inputs": PHYSICS | FILES | {"config", "job", "inputs"},
     "analysis": PHYSICS | FILES | {"config", "job", "inputs", "checks", "analysis"},
     "report": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "likelihood", "checks", "report"},
-    "stages": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "checks", "report", "stages"},
+    "stages": PHYSICS | FILES | {"config", "job", "inputs", "analysis", "likelihood", "checks", "report", "stages"},
     "upgrade": PHYSICS | FILES | {"config", "inputs", "analysis", "checks", "upgrade"},
 }
 

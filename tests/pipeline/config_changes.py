@@ -41,7 +41,13 @@ MADE_FROM = {
     "exports": "covariance",
     "figures": "data_spectra transfer noise_spectrum noise_model",
     "validate": "sky pointing noise_model coupling instrument",
-    "report": "validate figures covariance",
+    "fit_plan": "instrument",
+    "fit_templates": "",
+    "fit_chain": "covariance sky fit_templates",
+    "fit_cmb": "covariance sky fit_templates",
+    "fit_trial": "covariance sky fit_templates",
+    "fit": "fit_plan fit_chain fit_cmb fit_trial",
+    "report": "validate figures covariance fit",
 }
 NOTHING = ""
 POINTING = "pointing coverage siblings"
@@ -116,8 +122,12 @@ MANY_NOISES = {
 ARRAY = MOCK.but({"detectors": TWO_PAIRS, "atmosphere": {"rms_uk": 100}})
 BY_MATRIX = IN_SHARES.but({"observation_matrix": {"use": True, "export": True}, "monte_carlo": {"siblings": True}})
 
+FIT = {"cosmology": ["r"], "foregrounds": ["dust"]}
+
 STUDIES = {
     "maps": MAPS,
+    "fits": MAPS.but({"windows": {"v": {"apodise_deg": 10}}, "binnings": {"c": {"width": 8}}, "fits": {"f": FIT}}),
+    "fit_of_samples": SMALL.but({"fits": {"f": {"foregrounds": ["dust"], "frequency_ghz": 150}}}),
     "matrix": MAPS.but({"data": {"maps": {"a": {"observation_matrix": MATRIX}}}}),
     "noise_spectrum": MAPS.but({"data": {"maps": {"a": {"noise": {"rms_uk": None, "spectrum": {"file": "nl.txt"}}}}}}),
     "deprojection": MAPS.but({"filters": [{"kind": "deproject", "templates": [{"file": "dust.fits"}]}]}),
@@ -554,6 +564,33 @@ COVARIANCE = [
     *each_of("maps", f"{ERROR}.beam_modes", "instrument", given=table("modes.txt"), columns=[2], hdu=2),
 ]
 
+MODEL, CHAINS = "fit_plan fit_chain fit_cmb fit_trial", "fit_chain fit_cmb"
+CORRELATION = {"between": ["dust.beta", "r"], "coefficient": 0.5}
+FITS = [
+    *each_of("fits", "fits.f", MODEL, binning="c"),
+    *each_of("fits", "fits.f", f"{CHAINS} fit_trial", window="v"),
+    *each_of("fits", "fits.f", MODEL, cosmology=["r", "A_lens"], foregrounds=["synchrotron"], form="gaussian"),
+    *each_of("fits", "fits.f", MODEL, calibration={"a": ["gain"]}, priors={"dust.beta": 1.5}),
+    *each_of("fits", "fits.f", "fit_templates fit_plan", camb={"nt": 0.1}),
+    *each_of("fits", "fits.f", CHAINS, samples=1000, most_steps=500),
+    *each_of("fits", "fits.f", "fit_trial", trial=10),
+    *each_of("fits", "fits.f", "fit", cmb_only=False),
+    *each_of(
+        "fits", "fits.f.bands.0", MODEL, given={}, spectra=["BB"], maps=["a"], pairs=[["a", "b"]], lmin=5, lmax=25
+    ),
+    *each_of("fits", "fits.f.priors.r", MODEL, given={}, min=-1, max=1, mean=0.1, sigma=0.1, start=0.1),
+    *each_of("fits", "fits.f.prior_correlations.0", MODEL, given=CORRELATION, between=["r", "A_lens"], coefficient=0.1),
+    *each_of("fits", "fits.f.foregrounds.0", MODEL, given={"plugin": "mine:Spin"}, plugin=REWRITTEN, options={"a": 1}),
+    *each_of("fits", "fits.f.templates.r", MODEL, given=table("tensors.txt"), **SPECTRUM_TABLE),
+    *each_of("fits", "fits.f.templates.A_lens", MODEL, given=table("lensing.txt"), **SPECTRUM_TABLE),
+    *each_of("fits", "fits", "report", g=FIT),  # a new fit leaves the first alone, and shares its templates
+    *each_of("fits", "data.maps.a", f"exports {MODEL}", frequency_ghz=95),
+    *each_of("fits", "data.maps.a.bandpass", f"exports {MODEL}", given=table("band.txt"), file=REWRITTEN),
+    *each_of("fits", "sky.spectrum", "sky", file=REWRITTEN),
+    *each_of("fits", "sky.spectrum", "sky fit_templates fit_plan", given={"camb": {"H0": 67}}, camb={"H0": 70}),
+    *each_of("fit_of_samples", "fits.f", MODEL, frequency_ghz=220),
+]
+
 CHANGES = [
     *RUN,
     *OWN_MATRIX,
@@ -571,4 +608,5 @@ CHANGES = [
     *BINNINGS,
     *MONTE_CARLO,
     *COVARIANCE,
+    *FITS,
 ]

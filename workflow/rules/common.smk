@@ -6,9 +6,11 @@ sys.path.insert(0, str(Path(workflow.snakefile).resolve().parents[1]))
 
 from cmbmaster.paths import DEMO_CONFIG
 from cmbmaster.config.experiment import NOISELESS, SUPPLIED
+from cmbmaster.formats.checksums import digest
 from cmbmaster.pipeline import shares
 from cmbmaster.pipeline.declarations import (
     COUNTS,
+    among,
     by,
     count,
     gathers,
@@ -39,6 +41,7 @@ FIRST = 2  # and that of the jobs which many long ones wait for
 EXPERIMENT = CONFIG.experiment
 WINDOWS = list(CONFIG.windows)
 BINNINGS = list(CONFIG.all_binnings)
+FITS = CONFIG.all_fits
 STORE_MAPS = CONFIG.monte_carlo.store_maps
 MAPS = list(CONFIG.maps.values())
 TIME_ORDERED = not MAPS
@@ -48,6 +51,8 @@ ESTIMATES_NOISE = bool(CONFIG.estimated_detectors)
 wildcard_constraints:
     window=r"\w[\w.+-]*",
     binning=r"\w[\w.+-]*",
+    fit=r"\w[\w.+-]*",
+    camb=r"\w+",
     kind="signal|noise|signal_noise|ranges|tilted|added_noise",
     batch=r"\d{6}-\d{6}",
     share=r"\d{6}-\d{6}",

@@ -4,7 +4,9 @@
 def reported(name, **labels):
     """The path of a figure or page of the run, marked for `snakemake --report` with the caption of its name."""
     stem = Path(name).stem
-    if labels:
+    if "fit" in labels:
+        category = "Fits"
+    elif labels:
         category = "Windows and binnings"
     elif Path(name).parent.name:
         category = "Maps and calibration"

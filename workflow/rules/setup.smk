@@ -164,6 +164,7 @@ rule validate:
                 share=shares.FIRST_SHARE,
                 when=any(step.kind == "plugin" for step in CONFIG.filters),
             ),
+            fits=reads(FIT_PLAN, fit=list(FITS)),
             files=supplied(CONFIG),
         ),
     output:

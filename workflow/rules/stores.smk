@@ -38,6 +38,15 @@ BANDPOWERS = BINNED / "bandpowers.zarr"
 EXPORTS = only_if(any(each.frequency_ghz or each.bandpass for each in MAPS), BINNED / "exports.zarr")
 FIGURES = RUN / "figures/figures.zarr"
 
+# The fits.
+FIT_FOLDER = RUN / "fits/{fit}"
+FIT_PLAN = only_if(FITS, RUN / "setup/fits/{fit}.zarr")
+FIT_TEMPLATES = only_if(FITS, RUN / "setup/templates/{camb}.zarr")
+FIT_CHAIN = only_if(FITS, FIT_FOLDER / "sampled.zarr")
+FIT_CMB = only_if(FITS, FIT_FOLDER / "cmb_only.zarr")
+FIT_TRIAL = only_if(FITS, FIT_FOLDER / "trial.zarr")
+FIT_RESULT = only_if(FITS, FIT_FOLDER / "fit.zarr")
+
 # The shares of large time-ordered data.
 SHARE_POINTING = only_if(TIME_ORDERED, RUN / "shares/{share}/pointing.zarr")
 SHARE_COVERAGE = only_if(TIME_ORDERED, RUN / "shares/{share}/coverage.zarr")

@@ -296,6 +296,73 @@ $defs:
     - file
     title: Bandpass
     type: object
+  Bands:
+    additionalProperties: false
+    description: A choice of bands. Each key narrows it.
+    properties:
+      spectra:
+        anyOf:
+        - items:
+            enum:
+            - TT
+            - EE
+            - BB
+            - TE
+            - TB
+            - EB
+            - ET
+            - BT
+            - BE
+            type: string
+          minItems: 1
+          type: array
+        - type: 'null'
+        default: null
+        description: TE stands for ET too, and likewise TB and EB.
+        title: Spectra
+      maps:
+        anyOf:
+        - items:
+            type: string
+          minItems: 1
+          type: array
+        - type: 'null'
+        default: null
+        description: Every pair of these maps. By default all, or for time-ordered data `coadd`.
+        title: Maps
+      pairs:
+        anyOf:
+        - items:
+            maxItems: 2
+            minItems: 2
+            prefixItems:
+            - type: string
+            - type: string
+            type: array
+          minItems: 1
+          type: array
+        - type: 'null'
+        default: null
+        description: These pairs of maps, in either order.
+        title: Pairs
+      lmin:
+        anyOf:
+        - minimum: 0
+          type: integer
+        - type: 'null'
+        default: null
+        description: The bins that start at or above it.
+        title: Lmin
+      lmax:
+        anyOf:
+        - minimum: 2
+          type: integer
+        - type: 'null'
+        default: null
+        description: The bins that end at or below it.
+        title: Lmax
+    title: Bands
+    type: object
   Beam:
     additionalProperties: false
     description: 'A beam: give `fwhm_arcmin` or `file`.'
@@ -1153,6 +1220,155 @@ $defs:
     required:
     - file
     title: FilterMask
+    type: object
+  FitRecipe:
+    additionalProperties: false
+    description: A model that is fitted to the bandpowers. [Fits](../docs/fits.md) has the parameters and their default priors.
+    properties:
+      window:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: The window of the bandpowers. The first by default.
+        title: Window
+      binning:
+        anyOf:
+        - type: string
+        - type: 'null'
+        default: null
+        description: Their binning. The first by default.
+        title: Binning
+      bands:
+        anyOf:
+        - items:
+            $ref: '#/$defs/Bands'
+          minItems: 1
+          type: array
+        - type: 'null'
+        default: null
+        description: A band is fitted if any entry asks for it. All by default.
+        title: Bands
+      cosmology:
+        default:
+        - amplitude
+        description: The CMB's free parameters. `amplitude` is a factor on `sky.spectrum`.
+        items:
+          enum:
+          - amplitude
+          - r
+          - A_lens
+          type: string
+        title: Cosmology
+        type: array
+      foregrounds:
+        default: []
+        description: The components besides the CMB. They take each map's `bandpass`, or else its `frequency_ghz`.
+        items:
+          oneOf:
+          - enum:
+            - dust
+            - synchrotron
+            - sources
+            - cib
+            - tsz
+            - ksz
+            type: string
+          - $ref: '#/$defs/OwnComponent'
+        title: Foregrounds
+        type: array
+      calibration:
+        additionalProperties:
+          items:
+            enum:
+            - gain
+            - polarisation_efficiency
+            - angle_deg
+            type: string
+          type: array
+        default: {}
+        description: By a map's label, what of its calibration is free.
+        title: Calibration
+        type: object
+      priors:
+        additionalProperties:
+          oneOf:
+          - type: number
+          - type: string
+          - $ref: '#/$defs/Prior'
+        default: {}
+        description: 'By a parameter''s name: a prior, a number that fixes it, or the name of another that it equals.'
+        title: Priors
+        type: object
+      prior_correlations:
+        default: []
+        description: Correlations between Gaussian priors.
+        items:
+          $ref: '#/$defs/PriorCorrelation'
+        title: Prior Correlations
+        type: array
+      form:
+        anyOf:
+        - enum:
+          - hamimeche_lewis
+          - gaussian
+          - lognormal
+          - chi2
+          type: string
+        - type: 'null'
+        default: null
+        description: The likelihood's form. By default `hamimeche_lewis` where the bands have few modes, and else `gaussian`.
+        title: Form
+      frequency_ghz:
+        anyOf:
+        - exclusiveMinimum: 0
+          maximum: 100000.0
+          type: number
+        - type: 'null'
+        default: null
+        description: 'For the foregrounds: the one frequency of time-ordered data.'
+        title: Frequency Ghz
+      camb:
+        additionalProperties:
+          anyOf:
+          - type: boolean
+          - type: integer
+          - type: number
+          - type: string
+        default: {}
+        description: Arguments of `camb.set_params`, laid over those of `sky.spectrum`, or over Planck's of 2018 if that is
+          a file.
+        title: Camb
+        type: object
+      templates:
+        $ref: '#/$defs/Templates'
+        description: Your own spectra for `r` and `A_lens`.
+      samples:
+        default: 2500
+        description: The chain runs until it is worth so many independent samples of every parameter.
+        maximum: 1000000
+        minimum: 100
+        title: Samples
+        type: integer
+      most_steps:
+        default: 10000
+        description: Each walker stops after so many steps, converged or not.
+        maximum: 100000
+        minimum: 10
+        title: Most Steps
+        type: integer
+      cmb_only:
+        default: true
+        description: Whether to make the CMB's own bandpowers too.
+        title: Cmb Only
+        type: boolean
+      trial:
+        default: 300
+        description: The most signal+noise realisations that the fit is tried on. With 0 there is no trial.
+        minimum: 0
+        title: Trial
+        type: integer
+    title: FitRecipe
     type: object
   FlagMasks:
     additionalProperties: false
@@ -2201,6 +2417,24 @@ $defs:
     - pressure_mbar
     title: Observatory
     type: object
+  OwnComponent:
+    additionalProperties: false
+    description: Your own foreground.
+    properties:
+      plugin:
+        description: '`module:name(**options)`, which gives a [component](../docs/fits.md#your-own-component-or-theory).'
+        title: Plugin
+        type: string
+      options:
+        additionalProperties: true
+        default: {}
+        description: Keyword arguments of the plugin.
+        title: Options
+        type: object
+    required:
+    - plugin
+    title: OwnComponent
+    type: object
   PairFilter:
     additionalProperties: false
     description: Takes T from the sum of two orthogonal detectors at one place, and Q and U from their difference.
@@ -2518,6 +2752,72 @@ $defs:
     required:
     - kind
     title: PolynomialFilter
+    type: object
+  Prior:
+    additionalProperties: false
+    description: 'A parameter''s prior: flat, or Gaussian with `mean` and `sigma`. `{}` frees one that is fixed by default.'
+    properties:
+      min:
+        anyOf:
+        - type: number
+        - type: 'null'
+        default: null
+        description: The lower limit. By default that of the parameter's own prior.
+        title: Min
+      max:
+        anyOf:
+        - type: number
+        - type: 'null'
+        default: null
+        description: The upper limit, likewise.
+        title: Max
+      mean:
+        anyOf:
+        - type: number
+        - type: 'null'
+        default: null
+        description: The mean of a Gaussian.
+        title: Mean
+      sigma:
+        anyOf:
+        - exclusiveMinimum: 0
+          type: number
+        - type: 'null'
+        default: null
+        description: Its standard deviation.
+        title: Sigma
+      start:
+        anyOf:
+        - type: number
+        - type: 'null'
+        default: null
+        description: Where the search for the best fit begins.
+        title: Start
+    title: Prior
+    type: object
+  PriorCorrelation:
+    additionalProperties: false
+    description: The correlation of two Gaussian priors.
+    properties:
+      between:
+        description: The names of the two parameters.
+        maxItems: 2
+        minItems: 2
+        prefixItems:
+        - type: string
+        - type: string
+        title: Between
+        type: array
+      coefficient:
+        description: Their correlation coefficient.
+        exclusiveMaximum: 1
+        exclusiveMinimum: -1
+        title: Coefficient
+        type: number
+    required:
+    - between
+    - coefficient
+    title: PriorCorrelation
     type: object
   PureSkies:
     additionalProperties: false
@@ -3119,6 +3419,25 @@ $defs:
     - file
     title: Template
     type: object
+  Templates:
+    additionalProperties: false
+    description: Tables of your own in place of CAMB's templates. Each needs BB, and its other spectra are used if it has
+      them.
+    properties:
+      r:
+        anyOf:
+        - $ref: '#/$defs/SpectrumFile'
+        - type: 'null'
+        default: null
+        description: The tensors for r = 1.
+      A_lens:
+        anyOf:
+        - $ref: '#/$defs/SpectrumFile'
+        - type: 'null'
+        default: null
+        description: What lensing adds.
+    title: Templates
+    type: object
   Tod:
     additionalProperties: false
     description: Time-ordered data in files.
@@ -3562,6 +3881,13 @@ properties:
   covariance:
     $ref: '#/$defs/Covariance'
     description: Where the errors come from.
+  fits:
+    additionalProperties:
+      $ref: '#/$defs/FitRecipe'
+    default: {}
+    description: Fits of parameters to the bandpowers, by name. Each goes to `results/<name>/fits/<fit>/`.
+    title: Fits
+    type: object
 required:
 - sky
 - data

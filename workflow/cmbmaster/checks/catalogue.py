@@ -6,6 +6,7 @@ A new check is a function in one of this package's modules, and a line in one of
 - `model_checks`: the bandpowers against the model, and the formulae for their errors;
 - `calibration_checks`: the maps against each other, and their polarisation;
 - `ensemble_checks`: the realisations, the bins and the null tests;
+- `fit_checks`: a fit's chain, priors and χ², and its trial on the realisations;
 - `whole_run_checks`: what only a report has to say.
 
 Each takes evidence, which is arrays, and an `Advice`, which words the remedies.
@@ -13,11 +14,12 @@ Each takes evidence, which is arrays, and an `Advice`, which words the remedies.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.checks import bandpowers, polarisation, realisations
+from cmbmaster.checks import bandpowers, fits, polarisation, realisations
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.aliasing import Aliasing
 from cmbmaster.checks.analytic import analytic_accuracy, leaked_scatter
@@ -37,6 +39,11 @@ from cmbmaster.spectra.nulls import NullTest, ranked_among
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import among
 from cmbmaster.sphere.healpix import Healpix
+
+if TYPE_CHECKING:
+    from cmbmaster.likelihood.results import Posterior
+    from cmbmaster.likelihood.sampling import Convergence
+    from cmbmaster.likelihood.trial import Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -338,6 +345,44 @@ def ensemble_checks(evidence: EnsembleEvidence, advice: Advice = WORKFLOW) -> li
 def bin_checks(result: Bandpowers, condition: float) -> list[Check]:
     """The checks that the window tells the bins apart, by their `condition`, and that each holds some signal."""
     return [bandpowers.conditioning(condition), bandpowers.unconstrained(result)]
+
+
+@dataclass(frozen=True, eq=False)
+class FitEvidence:
+    """What the checks of a fit need.
+
+    Attributes
+    ----------
+    bands
+        Those that were fitted.
+    counts
+        The numbers of "signal" and of "noise" realisations.
+    trial
+        None if there was none.
+    cmb_convergence
+        That of the chain behind the CMB-only bandpowers, if there was one.
+    cmb_obstacle
+        Why there are no such bandpowers, though they were asked for.
+    """
+
+    posterior: "Posterior"
+    bands: Bandpowers
+    counts: Mapping[str, int]
+    trial: "Trial | None"
+    cmb_convergence: "Convergence | None" = None
+    cmb_obstacle: str | None = None
+
+
+def fit_checks(evidence: FitEvidence) -> list[Check]:
+    """The checks of a fit's chain, priors and χ², and of its trial."""
+    posterior = evidence.posterior
+    checks = [fits.convergence(posterior.convergence), fits.edges(posterior), fits.goodness(posterior.best)]
+    checks += fits.trial_checks(evidence.trial, posterior, evidence.bands, evidence.counts)
+    if evidence.cmb_convergence:
+        checks.append(fits.convergence(evidence.cmb_convergence, fits.CMB_ONLY))
+    if evidence.cmb_obstacle:
+        checks.append(Check(fits.CMB_ONLY, None, None, f"There are none: {evidence.cmb_obstacle}"))
+    return checks
 
 
 def whole_run_checks(what: str, noiseless: Sequence[str], messages: Sequence[str]) -> list[Check]:

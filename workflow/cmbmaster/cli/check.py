@@ -56,7 +56,8 @@ def _description(plan: Jobs, scratch: Path, full: bool) -> str:
     try:
         obstacle = None if full else _obstacle(plan, scratch)
         if obstacle:
-            return summary.outline(plan, f"The samples, the coverage and the windows: {obstacle}. --full tries anyway.")
+            omitted_for = f"The samples, the coverage and the windows: {obstacle}. --full tries anyway."
+            return summary.outline(plan, _with_fits_planned(plan, scratch), omitted_for)
         trial, omitted = _set_up(plan, scratch)
         return summary.describe(plan, trial, omitted)
     except MemoryError:
@@ -102,7 +103,7 @@ def _set_up(plan: Jobs, scratch: Path) -> tuple[Jobs, list[str]]:
     with contextlib.chdir(scratch):
         progress = embedded.Progress()
         try:
-            embedded.make(request, ["sky", "coupling"] if skips_maps else ["validate"], progress)
+            embedded.make(request, ["fit_plan", *(["sky", "coupling"] if skips_maps else ["validate"])], progress)
         finally:
             if progress.jobs is not None:
                 _repeat_warnings(progress.jobs)
@@ -111,6 +112,14 @@ def _set_up(plan: Jobs, scratch: Path) -> tuple[Jobs, list[str]]:
             validation = progress.jobs.job("validate")
             check_set_up(call_of(describe(validation.task), validation.store).inputs, request.config)
     return Jobs(progress.jobs.rules, request, scratch / plan.root), omitted
+
+
+def _with_fits_planned(plan: Jobs, scratch: Path) -> Jobs:
+    """Check the fits of a copy of the run in `scratch`, which needs none of the data, and return its jobs."""
+    if plan.config.fits:
+        with contextlib.chdir(scratch):
+            embedded.make(plan.request, ["fit_plan"])
+    return Jobs(plan.rules, plan.request, scratch / plan.root)
 
 
 def _finished_set_up(jobs: Jobs) -> list[Job]:

@@ -36,18 +36,20 @@ def describe(plan: Jobs, tried: Jobs, omitted: Sequence[str]) -> str:
         "Binnings": _binnings(plan.config),
         "Covariance": _covariance(trial),
         "Realisations": _realisations(plan),
+        **_fits(plan, tried),
         **source.describe_speed(trial),
         "Expected cost": _cost(plan, tried),
     }
     return _text(sections, omitted, f"The config can run. Its results go to {plan.root.absolute()}.")
 
 
-def outline(plan: Jobs, omitted: str) -> str:
-    """The summary of a run whose set-up was not tried, for the reason `omitted`."""
+def outline(plan: Jobs, tried: Jobs, omitted: str) -> str:
+    """The summary of a run whose set-up was not tried, for the reason `omitted`. Only the fits in `tried` were."""
     sections = {
         **source_for(plan.config).outline(plan.config, plan.request.files),
         "Binnings": _binnings(plan.config),
         "Realisations": _realisations(plan),
+        **_fits(plan, tried),
         "Expected cost": _cost(plan, plan),
     }
     verdict = f"The config is valid as far as it was checked. Its results go to {plan.root.absolute()}."
@@ -179,6 +181,24 @@ def _realisations(plan: Jobs) -> Rows:
     matrix = plan.request.matrix
     if matrix.reason:
         yield "skies", f"through the {'observation matrix' if matrix.serves_skies else 'samples'}: {matrix.reason}"
+
+
+def _fits(plan: Jobs, tried: Jobs) -> dict[str, Rows]:
+    return {f"Fit {name}": _fit(plan, tried, name) for name in plan.config.fits}
+
+
+def _fit(plan: Jobs, tried: Jobs, name: str) -> Rows:
+    fit, planned = plan.config.all_fits[name], Store(tried.job("fit_plan", None, fit=name).store).attrs
+    yield "bands", f"{planned['bands']}; window {fit.window}, binning {fit.binning}".replace("ℓ =", "ell")
+    for parameter, prior in planned["priors"].items():
+        yield parameter, prior.replace("±", "+-")
+    fixed = [f"{key} = {value if isinstance(value, str) else f'{value:g}'}" for key, value in planned["fixed"].items()]
+    if fixed:
+        yield "not free", ", ".join(fixed)
+
+    model = resources.Costs(tried)
+    own = [job for job in upstream_of([plan.job("fit", None, fit=name)]) if job.stage.startswith("fit")]
+    yield "time", f"about {duration(sum(model.of(job).seconds for job in own))} on one core"
 
 
 def _cost(plan: Jobs, sized: Jobs) -> Rows:

@@ -6,6 +6,7 @@ from itertools import permutations
 
 from cmbmaster.config.analysis import WindowRecipe
 from cmbmaster.config.experiment import COADD, SUPPLIED
+from cmbmaster.config.fits_consistency import check_fits
 from cmbmaster.config.model import Config
 from cmbmaster.config.processing import CommonModeFilter, PairFilter, PlateFilter, Separation
 from cmbmaster.errors import InputError, some
@@ -25,6 +26,7 @@ def require_consistent(config: Config) -> None:
     _check_binnings(config)
     _check_instrument_errors(config)
     _check_filters_on_maps(config)
+    check_fits(config)
 
 
 def _check_map_run(config: Config) -> None:

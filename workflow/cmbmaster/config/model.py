@@ -9,8 +9,10 @@ from cmbmaster.config.base import Model, Name
 from cmbmaster.config.covariance import HYBRID_REALISATIONS, Covariance
 from cmbmaster.config.data import Shares
 from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.fits import FitRecipe
 from cmbmaster.config.focal_plane import FocalPlane
 from cmbmaster.config.matrix import Matrix
+from cmbmaster.config.sky import PLANCK_2018
 
 DEFAULT_COUNTS = {"signal": 100, "noise": 100, "signal_noise": 300}
 
@@ -54,6 +56,8 @@ class Config(Experiment, _Named):
     """The transfer function's solver."""
     covariance: Covariance = Field(default_factory=Covariance)
     """Where the errors come from."""
+    fits: dict[Name, FitRecipe] = {}
+    """Fits of parameters to the bandpowers, by name. Each goes to `results/<name>/fits/<fit>/`."""
     _written_detectors: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
@@ -76,6 +80,21 @@ class Config(Experiment, _Named):
     def all_binnings(self) -> dict[str, Binning]:
         """The `binnings`, or the default one if there are none."""
         return self.binnings or {"default": Binning(width=max(1, self.lmax // 20))}
+
+    @property
+    def all_fits(self) -> dict[str, FitRecipe]:
+        """The `fits`, each with its window, its binning and all that it asks of CAMB."""
+        of_the_sky = PLANCK_2018 if self.sky.spectrum.camb is None else self.sky.spectrum.camb
+        fits = {}
+        for name, fit in self.fits.items():
+            whole: dict[str, Any] = {
+                "window": fit.window or next(iter(self.windows)),
+                "binning": fit.binning or next(iter(self.all_binnings)),
+            }
+            if fit.camb_templates:
+                whole["camb"] = dict(sorted({**of_the_sky, **fit.camb}.items()))
+            fits[name] = fit.model_copy(update=whole)
+        return fits
 
     @property
     def has_own_windows(self) -> bool:

@@ -1,6 +1,6 @@
 """Bandpowers and other tables as CSV files."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,14 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         frame.to_csv(scratch, index=False, float_format="%.10g", na_rep="nan", lineterminator="\n", compression=None)
 
 
+def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """Write a table that is given as its `columns`, by their headings."""
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
 def write_bandpowers_csv(path: Path, result: Bandpowers) -> None:
     """Write one row for each band of `result`, with COLUMNS. Powers are Dl in µK²."""
-    columns = [getattr(result, name) for name in COLUMNS]
-    write_csv(path, COLUMNS, zip(*columns, strict=True))
+    write_columns(path, {name: getattr(result, name) for name in COLUMNS})
 
 
 def _defused(value: Any) -> Any:

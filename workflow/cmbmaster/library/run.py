@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cmbmaster.analysis.stored.inspection import StoredMaps, calibration_advice, stored_checks
 from cmbmaster.analysis.stored.results import WindowResults
@@ -21,8 +21,12 @@ from cmbmaster.spectra.bins import Bins
 from cmbmaster.store import layout
 from cmbmaster.store.bandpowers import read_bandpowers
 from cmbmaster.store.error_model import read_error_model
+from cmbmaster.store.fits import read_record
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store
+
+if TYPE_CHECKING:
+    from cmbmaster.likelihood.results import Posterior
 
 # The stores that the checks of the maps read, by their names in the rule `validate`.
 _MAP_STORES = {
@@ -36,7 +40,7 @@ _MAP_STORES = {
 
 
 class Run:
-    """A finished run. A window or binning may be left out where the run has only one.
+    """A finished run. A window, binning or fit may be left out where the run has only one.
 
     Attributes
     ----------
@@ -58,6 +62,36 @@ class Run:
         """The bandpowers that the run wrote, for the `window` and the `binning` of these names in its config."""
         window = _choose(window, self.windows, "window")
         return read_bandpowers(self._bandpowers_path(window, _choose(binning, self.binnings, "binning")))
+
+    @property
+    def fits(self) -> list[str]:
+        """The names of the fits that the run has finished."""
+        return sorted(path.parent.name for path in self.folder.glob(f"{layout.FITTED.format(fit='*')}/fit.zarr"))
+
+    def posterior(self, fit: str | None = None) -> "Posterior":
+        """The samples and the best point of the `fit` of this name in the run's config."""
+        from cmbmaster.likelihood.results import Posterior
+
+        return read_record(self._fit_store(fit), Posterior)
+
+    def cmb_only(self, fit: str | None = None) -> Bandpowers:
+        """The CMB's bandpowers from the `fit` of this name, with its foregrounds and calibration marginalised."""
+        store = self._fit_store(fit)
+        path = store.path.with_name("cmb_only.zarr")
+        if path.relative_to(self.folder).as_posix() not in store.attrs["upstream"]:
+            raise InputError(f"{store.path.parent} has no CMB-only bandpowers. Remove cmb_only: false, and run again.")
+        if obstacle := Store(path).attrs.get("obstacle"):
+            raise InputError(obstacle)
+        return read_bandpowers(path)
+
+    def _fit_store(self, fit: str | None) -> Store:
+        if not self.fits:
+            raise InputError(f"{self.folder} has no finished fit. Add `fits` to its config, and run it again.")
+        store = Store(self.folder / layout.FITTED.format(fit=_choose(fit, self.fits, "fit")) / "fit.zarr")
+        changed = self._changed(store.attrs["upstream"])
+        if changed:
+            raise InputError(f"{changed[0]} is newer than the fit. Let the workflow finish.")
+        return store
 
     def rebin(
         self, edges: Sequence[int], window: str | None = None, *, flat: str = "Dl", cross_only: bool = False

@@ -177,6 +177,11 @@ def by(wildcard: str, values: Mapping[str, Any], key: str | None = None) -> Defe
     return Deferred(chosen)
 
 
+def among(wildcard: str, names: Deferred) -> Deferred:
+    """Whether one of the job's wildcards is among some `names`."""
+    return Deferred(lambda request, wildcards: wildcards[wildcard] in names.of(request, wildcards))
+
+
 def of_request(value: Callable[[Request], Any]) -> Deferred:
     """A value that is worked out from the request, once the user's files are there."""
     return Deferred(lambda request, wildcards: value(request))

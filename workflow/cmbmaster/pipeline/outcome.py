@@ -24,10 +24,11 @@ def understood(jobs: Jobs) -> list[str]:
     filters = dict.fromkeys(step.kind for step in config.filters)
     count = jobs.request.count
     counts = [f"{count(kind)} {kind.replace('_', '+')}" for kind in SUPPLIED if count(kind)]
+    fits = f"; {listed('fit', config.fits)}" if config.fits else ""
     return [
         f"Run {config.name}: {source_for(config).wording.summary}",
         f"  {sky.fields} at {sky.pixels_name} to lmax {config.lmax}; {listed('filter', filters)}",
-        f"  {listed('window', config.windows)}; {listed('binning', config.all_binnings)}",
+        f"  {listed('window', config.windows)}; {listed('binning', config.all_binnings)}{fits}",
         f"  realisations: {', '.join(counts) or 'none'}",
     ]
 
@@ -81,4 +82,6 @@ def results_of(jobs: Jobs, workdir: Path, said: Collection[str] = ()) -> list[st
     lines += [f"Failed check: {check.message}" for check in unsaid[:MOST_CHECKS]]
     stores = layout.BANDPOWERS.format(window=_any_of(jobs.config.windows), binning=_any_of(jobs.config.all_binnings))
     table = (root / stores).with_suffix(".csv")
+    if jobs.config.fits:
+        lines.append(f"Parameters: {root / layout.FITTED.format(fit=_any_of(jobs.config.fits)) / 'parameters.csv'}")
     return [*lines, f"Bandpowers: {table} (and .zarr); plot: {root / 'spectrum.png'}; report: {root / 'report.html'}"]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -28,6 +29,21 @@ class Section:
 
 
 @dataclass(frozen=True, eq=False)
+class FitSection:
+    """What the page shows of one fit. A table is its columns by their headings."""
+
+    name: str
+    facts: Sequence[str]  # the phrases under the fit's name
+    parameters: Mapping[str, Sequence[Any]]  # the table of parameters.csv
+    priors: Mapping[str, str]  # in words, for each free parameter
+    fixed: Mapping[str, float | str]  # the value of each other one, or the name of the parameter that it equals
+    images: Mapping[str, bytes]  # PNGs by the names of their files, without the ending
+    cmb_only: Bandpowers | None = None
+    trial: Mapping[str, Sequence[float]] | None = None  # the table of trial.csv
+    tried: int = 0  # realisations
+
+
+@dataclass(frozen=True, eq=False)
 class Page:
     """All that the report shows of a run."""
 
@@ -41,6 +57,7 @@ class Page:
     inputs: Mapping[str, str] = field(default_factory=dict)  # the checksum of each of the user's files
     versions: Mapping[str, str] = field(default_factory=dict)  # by package
     detectors: Sequence[tuple[str, str]] = ()  # labelled lines that sum up the detectors, if there are many
+    fits: Sequence[FitSection] = ()
 
 
 def _grouped(checks: Sequence[Check]) -> list[tuple[str, list[Check]]]:
@@ -56,6 +73,16 @@ def _number(value: float) -> str:
     return "–" if math.isnan(value) else f"{value:.5g}"
 
 
+def _to_error(value: float, error: float) -> str:
+    """A table's cell: `value`, to the second digit of its `error`."""
+    if not (error > 0 and math.isfinite(value + error)):
+        return _number(value)
+    last = math.floor(math.log10(error)) - 1
+    if last < -6:
+        return f"{value:.{max(1, math.floor(math.log10(abs(value) or error)) - last)}e}"
+    return f"{round(value, -last) + 0.0:.{max(0, -last)}f}"
+
+
 def render_page(page: Page) -> str:
     """The HTML of `page`, with its images inside and every label escaped."""
     environment = jinja2.Environment(
@@ -65,7 +92,7 @@ def render_page(page: Page) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(base64=lambda data: base64.b64encode(data).decode(), number=_number)
+    environment.filters.update(base64=lambda data: base64.b64encode(data).decode(), number=_number, to_error=_to_error)
     return environment.get_template("page.html.j2").render(
         page=page,
         groups=_grouped(page.checks),

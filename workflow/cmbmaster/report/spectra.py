@@ -19,6 +19,7 @@ from cmbmaster.spectra.display import PANEL_ORDER, Series
 from cmbmaster.spectra.nulls import NullBands, NullTest, ranked_among
 
 _LEAST_SIGMAS = 3.5  # an axis in units of the error reaches at least this far
+_MOST_PANELS = 21  # the pairs of six maps
 _STRAY_SIGMAS = 6.0  # beyond this a point stretches such an axis only if it is typical of its panel
 
 
@@ -91,6 +92,31 @@ def rows_figure(pairs: Mapping[tuple[str, str], Bandpowers], theory: Mapping[str
                 shown[f"× {b}"] = groups.get((b, a), {}).get(name[::-1])
         entries["Theory"] = display.draw_theory(axes, theory, name, lmax) or entries.get("Theory")
         entries |= _draw_series(axes, below, shown, 3.5)
+    style.legend(figure, entries)
+    return figure
+
+
+def fitted_figure(pairs: Mapping[str, Bandpowers], model: str) -> Figure:
+    """The bands of some `pairs` of maps, by label, against their `theory`, which the legend calls `model`.
+
+    Each spectrum of each pair has a panel. If those would be too many, the pairs share one for each spectrum.
+    """
+    groups = {label: series_of(bands) for label, bands in pairs.items()}
+    names = _spectra_in(groups.values())
+    panels: dict[str, Mapping[str, Series | None]] = {
+        f"{name}: {label}": {"Data": group[name]} for name in names for label, group in groups.items() if name in group
+    }
+    if len(panels) > _MOST_PANELS:
+        panels = {name: {label: group.get(name) for label, group in groups.items()} for name in names}
+    lmax = max(int(bands.ell_max.max()) for bands in pairs.values()) + 1
+    figure, places = style.grid(len(panels), 3, 3.0 if len(panels) <= 3 else 2.0, below_in=0.5)
+
+    entries: dict[str, Any] = {}
+    for place, (title, shown) in zip(places, panels.items(), strict=True):
+        axes, below = _spectrum_panels(figure, place, title, lmax)
+        for series in filter(None, shown.values()):
+            entries[model] = display.draw_steps(axes, series, color=style.GREY)
+        entries |= _draw_series(axes, below, shown, 4)
     style.legend(figure, entries)
     return figure
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from cmbmaster.inputs.streams import description
 from cmbmaster.job import Inputs
 from cmbmaster.report import style
 from cmbmaster.report.instrument import focal_plane_figure
-from cmbmaster.report.page import Page, Section
+from cmbmaster.report.page import FitSection, Page, Section
 from cmbmaster.store import layout
+from cmbmaster.store.bandpowers import read_bandpowers
+from cmbmaster.store.fits import read_record
 from cmbmaster.store.stores import Store, package_versions
 from cmbmaster.store.windows import window_moments
 
@@ -78,7 +81,35 @@ def page_of_run(
         inputs={name: record["checksum"] for name, record in inputs.files.found.items()},
         versions=package_versions(),
         detectors=detectors,
+        fits=[_fit_section(inputs, name) for name in config.fits],
     )
+
+
+def _fit_section(inputs: Inputs, name: str) -> FitSection:
+    """What the page shows of the fit of this `name`."""
+    from cmbmaster.likelihood.results import Posterior
+
+    store = inputs.at("fits", fit=name)
+    about, posterior = store.attrs, read_record(store, Posterior)
+    best = posterior.best
+    facts = [f"Window {about['window']}, binning {about['binning']}", about["bands"], f"form {about['form']}"]
+    if not np.isnan(best.pte):
+        facts.append(f"χ² {best.chi2:.1f} for {best.dof:.1f} degrees of freedom, PTE {best.pte:.2g}")
+    images = {each: _read_png(store.path.with_name(f"{each}.png")) for each in ("triangle", "residuals")}
+    parameters = {heading: values.tolist() for heading, values in posterior.columns.items()}
+    section = FitSection(name, facts, parameters, about["priors"], about["fixed"], images)
+
+    def has(key: str) -> bool:
+        return any(each.wildcards["fit"] == name for each in inputs.declared[key])
+
+    if has("cmb_only") and len(cmb_only := read_bandpowers(inputs.at("cmb_only", fit=name).path)):
+        images["cmb_only"] = _read_png(store.path.with_name("cmb_only.png"))
+        section = replace(section, cmb_only=cmb_only)
+    if has("trials"):
+        trial = inputs.at("trials", fit=name)
+        columns = dict(zip(trial.labels("column"), trial["summary"].tolist(), strict=True))
+        section = replace(section, trial=columns, tried=trial.shape("chi2")[0])
+    return section
 
 
 def _kind_of_data(config: Config) -> str:

@@ -26,7 +26,8 @@ class Settings(StageSettings):
     corrected: list[str]
 
     def identity(self) -> dict[str, Any]:
-        config = self.config.model_copy(update={"focal_plane": None})  # its rows are among the detectors
+        # The focal plane's rows are among the detectors, and the fits have checks of their own.
+        config = self.config.model_copy(update={"focal_plane": None, "fits": {}})
         names = list(dict.fromkeys(name for *_, name in references(config)))
         return {"config": config, "inputs": names, "corrected": self.corrected}
 
@@ -44,7 +45,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         _check_joint_covariance(config, settings.counts["signal_noise"])
 
     with output.write() as store:
-        store.attrs["config"] = config.model_dump(mode="json", exclude_unset=True)
+        store.attrs["config"] = config.model_dump(mode="json", exclude_unset=True, exclude={"fits"})
         # So that a later run knows of files that are no longer there, and of the corrections that they called for.
         store.attrs.update(inputs=inputs.files.found, folders=inputs.files.folders, corrections=settings.corrected)
         store.attrs.update(windows=list(config.windows), binnings=list(config.all_binnings))

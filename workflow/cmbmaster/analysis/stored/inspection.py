@@ -211,6 +211,9 @@ def checks_of_run(inputs: Inputs, config: Config, counts: Mapping[str, int]) -> 
             checks += placed(catalogue.calibration_checks(evidence.result, advice), window, binning)
             checks += stored_checks(inputs.at("bandpowers", window=window, binning=binning))
 
+    for fit in inputs.every("fits"):
+        checks += stored_checks(fit)
+
     said = {check.message for check in checks}
     other_warnings = [text for text in inputs.warnings() if text not in said]
     source = source_for(config)
