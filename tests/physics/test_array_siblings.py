@@ -1,13 +1,14 @@
 """An array's sibling realisations against independent ones, through the workflow."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from arrays import array_config, horns, opened
-from cmbmaster.inputs.streams import siblings, thinning
+from cmbmaster.inputs.streams import shares, siblings, thinning
 from cmbmaster.inputs.streams.processing import streams_to_map
 from cmbmaster.inputs.streams.timeline import Timeline
 from cmbmaster.instrument.siblings import worth_for_mean
@@ -65,6 +66,25 @@ def test_a_folder_of_independent_realisations_is_kept_and_extended(tmp_path, mon
     assert set(run_here(more, tmp_path, until=["noise"])[0]) <= {"validate", "realisation_share", "noise"}
     shutil.rmtree(tmp_path / "results")
     assert "siblings" in run_here(config, tmp_path, until=["noise"])[0]
+
+
+@pytest.mark.slow
+def test_large_data_are_planned_on_their_first_segments_and_keep_their_siblings(tmp_path, monkeypatch):
+    """With a plate, a plugin, and no noise but the atmosphere."""
+    monkeypatch.setattr(shares, "LARGE_SAMPLES", 1)
+    monkeypatch.setattr(shares, "_ARRAY_PILOT_SEGMENTS", 8)
+    shutil.copy(Path(__file__).with_name("user_plugins.py"), tmp_path)
+    plugin = {"kind": "plugin", "plugin": "user_plugins:remove_running_mean", "options": {"seconds": 300}}
+    detectors = horns(3, noise=None)
+    config = study(tmp_path, 10, detectors, filters=[{"kind": "demodulate"}, plugin], shares={"segments": 2})
+    config = merged(config, {"data": {"simulate": {"hwp_hz": 0.04, "scan": {"field": {"days": 3}}}}})
+    assert read_draws(made(config, tmp_path)).are_shared
+    assert len(set(opened(tmp_path, "setup/siblings").labels("segment"))) == 8
+
+    longer = merged(config, {"data": {"simulate": {"scan": {"field": {"days": 4}}}}})
+    stages, _ = run_here(longer, tmp_path, until=["noise"])
+    assert "siblings" not in stages
+    assert stages.count("realisation_share") <= stages.count("pointing_share") < 4
 
 
 def test_the_pilots_few_detectors_have_the_weight_and_the_white_noise_of_all(tmp_path, monkeypatch):
