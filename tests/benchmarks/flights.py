@@ -9,8 +9,8 @@ from cmbmaster.instrument import noise
 from cmbmaster.instrument.scans import make_scan
 from support import ROOT, merged
 
-SAME_WORK = {"ranges": 0, "tilted": 0}  # as the plain script's, and as release 1.0's
-PAPER = merged(yaml.safe_load((ROOT / "config/boomerang.yaml").read_text()), {"monte_carlo": SAME_WORK})
+SAME_WORK = {"ranges": 0, "tilted": 0}  # as release 1.0 and the plain script of the ground make neither
+PAPER = yaml.safe_load((ROOT / "config/boomerang.yaml").read_text())
 
 
 def write_flight(path, scan, model, *, flagged, shorten=0):

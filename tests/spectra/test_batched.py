@@ -49,6 +49,7 @@ def test_a_spectrum_does_not_depend_on_its_batch_or_the_memory_budget(monkeypatc
             WindowedField(window, 64).with_map(values[part]).temperature_spectra(), together[part], rtol=1e-5
         )
     monkeypatch.setattr(batched, "TABLE_BUDGET_BYTES", 0)
+    batched._latest.clear()
     assert BatchedSpectra.plan(Patch(Healpix(32), window.pixels), 64) is None
     np.testing.assert_allclose(WindowedField(window, 64).with_map(values).temperature_spectra(), together, rtol=1e-5)
 
@@ -59,4 +60,5 @@ def test_windows_on_the_same_rings_share_a_table(monkeypatch):
     monkeypatch.setattr(batched, "TABLE_BUDGET_BYTES", 0)
     assert BatchedSpectra.plan(second, 60) is not None
     del kept
+    batched._latest.clear()
     assert BatchedSpectra.plan(second, 60) is None

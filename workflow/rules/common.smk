@@ -48,6 +48,11 @@ TIME_ORDERED = not MAPS
 ESTIMATES_NOISE = bool(CONFIG.estimated_detectors)
 
 
+def spectra_priority(wildcards):
+    """The spectra of signal+noise come last, so that what follows from the other kinds is done meanwhile."""
+    return -1 if wildcards.kind == "signal_noise" else 0
+
+
 wildcard_constraints:
     window=r"\w[\w.+-]*",
     binning=r"\w[\w.+-]*",

@@ -43,7 +43,7 @@ rule data_spectra:
         RUN / "logs/data_spectra~{window}.log",
     conda:
         ENVIRONMENT
-    threads: THREADS
+    threads: THREADS if MAPS else 1
     resources:
         **RESOURCES,
     params:

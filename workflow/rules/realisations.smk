@@ -147,6 +147,7 @@ rule spectra:
         store=directory(MEASURED_MAPS),
     log:
         RUN / "logs/spectra~{window}~{kind}~{batch}.log",
+    priority: spectra_priority
     conda:
         ENVIRONMENT
     threads: THREADS if MAPS else 1

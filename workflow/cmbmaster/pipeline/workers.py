@@ -125,6 +125,8 @@ def _work(dispatcher: socket.socket, run: Callable[[Sequence[str], float], int])
 
 
 def _resident_mb() -> float:
+    """The memory that this process holds, without the code of libraries, which all workers share."""
     with suppress(OSError), open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
+        _, resident, shared, *_ = map(int, file.read().split())
+        return (resident - shared) * os.sysconf("SC_PAGE_SIZE") / 2**20
     return float("inf")

@@ -6,6 +6,7 @@ That makes the Legendre functions few enough to keep, and to apply to a whole ba
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
@@ -17,6 +18,7 @@ from cmbmaster.sphere.ring_sums import CentredRings, OwnRings, RingSums, centre_
 from cmbmaster.sphere.transforms import Patch
 
 TABLE_BUDGET_BYTES = 400_000_000  # for all the tables alive in a process
+_KEPT_BYTES = 128 << 20  # a table up to this size waits for a worker's next job, which mostly has the same
 _ORDERS_PER_BLOCK = 32
 _MAPS_AT_ONCE = 32
 _WIDEST_CENTRED = 1.0  # radians. Wider patches gain nothing from rings about their centre
@@ -79,8 +81,9 @@ def _layout(theta: NDArray, degrees: NDArray) -> list[tuple[slice, slice, slice]
     return layout
 
 
-# By the bytes of their colatitudes and degrees. A table is freed with the last `BatchedSpectra` that uses it.
+# By the bytes of their colatitudes and degrees. A table is freed once nothing uses it, unless it is the latest.
 _tables: WeakValueDictionary[tuple[bytes, bytes], LegendreTable] = WeakValueDictionary()
+_latest: deque[LegendreTable] = deque(maxlen=1)
 
 
 class BatchedSpectra:
@@ -116,11 +119,14 @@ class BatchedSpectra:
         key = rings.theta.tobytes(), degrees.tobytes()
         table = _tables.get(key)
         if table is None:
+            _latest.clear()
             free_bytes = TABLE_BUDGET_BYTES - sum(other.nbytes for other in _tables.values())
             if table_bytes(rings.theta, degrees) > free_bytes:
                 return None
             table = LegendreTable(rings.theta, degrees)
             _tables[key] = table
+            if table.nbytes <= _KEPT_BYTES:
+                _latest.append(table)
 
         # The float32 sums are weighted by relative areas. The scale is put back in float64.
         scale = patch.pixelisation.pixel_area**2 / (2 * degrees + 1)
