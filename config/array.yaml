@@ -26,7 +26,9 @@ filters:
   - {kind: polynomial, order: 2}
 
 windows:
-  tapered: {disc: {lon_deg: 85, lat_deg: -45, radius_deg: 14}, apodise_deg: 6}
+  tapered: {disc: &field {lon_deg: 85, lat_deg: -45, radius_deg: 14}, apodise_deg: 6}
+  pure: {disc: *field, apodise_deg: 6, purify_b: true}
+  optimal: {disc: *field, estimator: optimal}
 
 binnings:
   dl35: {start: 40, width: 35, stop: 250}

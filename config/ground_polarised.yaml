@@ -40,6 +40,7 @@ filters:
 windows:
   tapered: {disc: &field {lon_deg: 85, lat_deg: 10, radius_deg: 15}, apodise_deg: 6}
   pure: {disc: *field, apodise_deg: 6, purify_b: true}
+  optimal: {disc: *field, estimator: optimal}
 
 binnings:
   dl35: {start: 20, width: 35, stop: 230}

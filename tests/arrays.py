@@ -55,7 +55,8 @@ def small_example(folder):
     kept = [line for line in lines[2:] if int(line[1:4]) % 25 == 0]
     (table := Path(folder, "focal_plane.csv")).write_text("\n".join([lines[1], *kept, ""]))
     config = yaml.safe_load((ROOT / "config/array.yaml").read_text())
-    (window,), scan = config["windows"].values(), {"sample_rate_hz": 2.1, "segment_samples": 8000, "field": {"days": 3}}
+    window = config["windows"]["tapered"]
+    scan = {"sample_rate_hz": 2.1, "segment_samples": 8000, "field": {"days": 3}}
     changes = {
         "name": "tiny",
         "sky": {"nside": 64, "lmax": 128, "spectrum": spectrum_file(Path(folder) / "theory.txt", bb=5)},

@@ -24,7 +24,7 @@ WEIGHTS = np.where(np.arange(LMAX + 1) % 2, 0.4, 3.6)
 class EvenMultipoles:
     """Trusts even multipoles nine times as much as odd ones. It takes one map of T, and transforms it with healpy."""
 
-    def __init__(self, fields, pairs, splits, pixels=None):
+    def __init__(self, fields, pairs, splits, pixels=None, weighting=None):
         self.fields, self.pixels = fields, pixels
 
     def measure(self, maps):

@@ -67,4 +67,4 @@ def ground(detectors):
         for horn in range(detectors // 4)
         for name, each in config["detectors"].items()
     }
-    return merged(config, {"name": f"ground{detectors}", "monte_carlo": SAME_WORK})
+    return merged(config, {"name": f"ground{detectors}", "windows": {"optimal": None}, "monte_carlo": SAME_WORK})

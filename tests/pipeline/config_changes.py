@@ -23,13 +23,14 @@ MADE_FROM = {
     "added_noise": "coverage noise_model",
     "data_maps": "coverage",
     "data_spectra": "data_maps coupling",
+    "optimal": "data_maps coupling sky noise_model matrix",
     "split_noise": "data_spectra noise_model",
     "signal": "coverage sky",
     "noise": "coverage noise_model",
     "signal_noise": "coverage sky noise_model fiducial split_noise",
-    "spectra.signal": "signal coupling",
-    "spectra.noise": "noise coupling",
-    "spectra.signal_noise": "signal_noise coupling",
+    "spectra.signal": "signal coupling optimal",
+    "spectra.noise": "noise coupling optimal",
+    "spectra.signal_noise": "signal_noise coupling optimal",
     "transfer": "spectra.signal sky coupling",
     "scattering": "transfer",
     "noise_spectrum": "spectra.noise coupling",
@@ -133,6 +134,13 @@ STUDIES = {
     "deprojection": MAPS.but({"filters": [{"kind": "deproject", "templates": [{"file": "dust.fits"}]}]}),
     "two_windows": MAPS.but(
         {"windows": {"v": {"apodise_deg": 10}}, "monte_carlo": {"fiducial": "theory"}}, fiducial=""
+    ),
+    # The probes of a known processing get no optimal weights, but the tilted skies do.
+    "optimal": MAPS.but(
+        {"windows": {"w": {"estimator": "optimal"}}, "monte_carlo": {"fiducial": "theory"}},
+        fiducial="",
+        transfer="signal sky coupling",
+        scattering="transfer spectra.signal",
     ),
     "splits": Study(COMMON).but({"data": {"maps": {"a": SPLIT_A, "b": SPLIT_B}}, "filters": [{"kind": "dipole"}]}),
     "car": MAPS.but({"sky": CAR_SKY, "filters": [{"kind": "kspace", "lx": 4, "mask": "filter_mask.fits"}]}),
@@ -512,7 +520,12 @@ W = "windows.w"
 HOLES = table("sources.txt", radius_arcmin=300)
 WINDOWS = [
     *each_of("maps", W, "coupling", apodisation="cosine", min_hits=1, apodise_deg=10, weight="hits", coupling="flat"),
-    *each_of("maps", W, "coupling", purify_b=True),
+    *each_of("maps", W, "coupling", purify_b=True, estimator="optimal"),
+    *each_of("optimal", W, "optimal", optimal_lmax=10),
+    *each_of("optimal", W, NOTHING, optimal_memory_gb=5),
+    *each_of("optimal", "data.maps.a", "optimal signal signal_noise", observation_matrix=MATRIX),
+    *each_of("optimal", FIRST, f"optimal transfer {MAP_FILTERS}", kind="monopole"),
+    *each_of("theory", "windows", "figures", v={"estimator": "optimal"}),
     *each_of("maps", W, "coupling", may_alter="coverage", polarisation={"apodise_deg": 10}, maps={"a": {}}),
     *each_of("maps", f"{W}.polarisation", "coupling", given=table("mask.fits"), file=REWRITTEN),
     *each_of("maps", f"{W}.maps.a", "coupling", given=table("mask.fits"), file=REWRITTEN),

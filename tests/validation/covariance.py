@@ -120,7 +120,7 @@ STUDIES = {
         sky={"pixel_window": False},
     ),
     "demo": example("config"),
-    "ground": example("ground_polarised"),
+    "ground": example("ground_polarised", windows={"optimal": None}),
 }
 
 

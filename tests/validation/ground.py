@@ -20,7 +20,10 @@ from surveys import analysed, chance_of_bias, local, unbinned
 EDGES, SETS, EACH = range(20, 231, 35), 6, 64
 CONFIG = merged(
     yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text()),
-    {"monte_carlo": {"signal": SETS * EACH, "noise": SETS * EACH, "ranges": 12, "siblings": False}},
+    {
+        "monte_carlo": {"signal": SETS * EACH, "noise": SETS * EACH, "ranges": 12, "siblings": False},
+        "windows": {"optimal": None},
+    },
 )
 
 

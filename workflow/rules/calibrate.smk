@@ -1,3 +1,36 @@
+rule optimal:
+    """A window's optimal weights for each map, their kernels, and the spectra of the data through them."""
+    input:
+        **declare(
+            "optimal",
+            sky=uses(SKY),
+            coverage=uses(COVERAGE),
+            noise_model=uses(NOISE_MODEL),
+            coupling=uses(COUPLING),
+            maps=uses(DATA_MAPS),
+            **OBSERVATION_INPUTS,
+            mask=supplied(CONFIG.kspace),
+            validated=reads(VALIDATED),
+        ),
+    output:
+        store=directory(OPTIMAL),
+    log:
+        RUN / "logs/optimal~{window}.log",
+    priority: FIRST
+    conda:
+        ENVIRONMENT
+    threads: 8
+    resources:
+        **RESOURCES,
+    params:
+        experiment=EXPERIMENT,
+        window="{window}",
+        recipe=by("window", CONFIG.windows),
+        command=PIPELINE.command,
+    shell:
+        RUN_STAGE
+
+
 rule transfer:
     """The transfer function."""
     input:
@@ -7,6 +40,7 @@ rule transfer:
             coverage=uses(COVERAGE),
             coupling=uses(COUPLING),
             signal=gathers(REALISATION_SPECTRA, count("signal"), kind="signal"),
+            optimal=weights_for("signal"),
             pointing=reads(POINTING),
             plugins=supplied(CONFIG.filters),
         ),
@@ -38,6 +72,7 @@ rule scattering:
             transfer=uses(TRANSFER),
             ranges=gathers(REALISATION_SPECTRA, count("ranges"), kind="ranges"),
             tilted=gathers(REALISATION_SPECTRA, count("tilted"), kind="tilted"),
+            optimal=weights_for("signal"),
         ),
     output:
         store=directory(SCATTERING),
@@ -88,6 +123,7 @@ rule noise_spectrum:
 
 FIT = CONFIG.fiducial
 FITTED = not FIT.spectrum
+FITTED_DATA = OPTIMAL if FIT.window in CONFIG.weighted_windows("signal_noise") else DATA_SPECTRA
 
 
 rule fiducial:
@@ -95,7 +131,7 @@ rule fiducial:
     input:
         **declare(
             "fiducial",
-            data=uses(DATA_SPECTRA, window=FIT.window, when=FITTED),
+            data=uses(FITTED_DATA, window=FIT.window, when=FITTED),
             sky=uses_if(FITTED, SKY),
             coverage=uses(COVERAGE, when=FITTED),
             coupling=uses(COUPLING, window=FIT.window, when=FITTED),

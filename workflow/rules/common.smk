@@ -10,6 +10,7 @@ from cmbmaster.formats.checksums import digest
 from cmbmaster.pipeline import shares
 from cmbmaster.pipeline.declarations import (
     COUNTS,
+    Deferred,
     among,
     by,
     count,

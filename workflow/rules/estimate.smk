@@ -6,6 +6,7 @@ UNBINNED = dict(
     data=uses(DATA_SPECTRA),
     sky=uses(SKY),
     scattering=uses(SCATTERING),
+    optimal=weights_for("signal_noise"),
 )
 COMPARES_MAPS = len(CONFIG.map_names) > 1 or CONFIG.has_splits
 

@@ -9,6 +9,7 @@ rule exports:
             noise=reads(NOISE_SPECTRUM),
             scattering=reads(SCATTERING),
             data=uses(DATA_SPECTRA),
+            optimal=weights_for("signal_noise"),
             fiducial=reads(FIDUCIAL),
             bandpasses=supplied([each.bandpass for each in MAPS]),
         ),

@@ -24,6 +24,15 @@ OBSERVATION_INPUTS = dict(
 )
 
 
+def weights_for(kind=None):
+    """The optimal weights of the job's window, if it gives those to realisations of a `kind`, by default the job's."""
+
+    def are_given(request, wildcards):
+        return wildcards["window"] in request.config.weighted_windows(kind or wildcards["kind"])
+
+    return uses(OPTIMAL, when=Deferred(are_given))
+
+
 def summed(store, **wildcards):
     """The shares' stores that a job on all the data adds up. No result depends on how the data are cut."""
     return reads(store, share=shares.ALL_PARTS, **wildcards)
@@ -45,6 +54,7 @@ def realisation_inputs(kind):
     # A job that keeps no maps measures them at once. The user's own simulations must cover every window.
     needs_windows = not STORE_MAPS or any(map(CONFIG.supplies, SUPPLIED))
     inputs["coupling"] = uses_if(not STORE_MAPS, COUPLING, window=WINDOWS, when=needs_windows)
+    inputs["optimal"] = uses(OPTIMAL, window=CONFIG.weighted_windows(kind), when=not STORE_MAPS)
     inputs["validated"] = reads(VALIDATED)
     if kind == "noise":  # that from sign flips is made of the data's own sums, and of no share's
         inputs |= stream_inputs(summed(SHARE_REALISATIONS, kind=kind).unless(FLIPS))

@@ -141,6 +141,7 @@ rule spectra:
             "spectra",
             coupling=uses(COUPLING),
             maps=uses(REALISATION_MAPS),
+            optimal=weights_for(),
             validated=reads(VALIDATED),
         ),
     output:

@@ -14,6 +14,7 @@ VALIDATED = RUN / "setup/validated.zarr"
 # The data.
 DATA_MAPS = RUN / "maps/data.zarr"
 DATA_SPECTRA = RUN / "spectra/{window}.zarr"
+OPTIMAL = only_if(CONFIG.needs_matrix, RUN / "optimal/{window}.zarr")
 SPLIT_NOISE = only_if(CONFIG.has_splits, RUN / "setup/split_noise.zarr")
 
 # The realisations. A run that stores no maps has their pseudo-spectra in the maps' place.

@@ -3729,6 +3729,29 @@ $defs:
         - flat
         title: Coupling
         type: string
+      estimator:
+        default: pseudo
+        description: Pseudo-spectra, or at low ell weights by the inverse covariance of each map, which need no taper.
+        enum:
+        - pseudo
+        - optimal
+        title: Estimator
+        type: string
+      optimal_lmax:
+        anyOf:
+        - minimum: 2
+          type: integer
+        - type: 'null'
+        default: null
+        description: The last multipole that is optimal. Pseudo-spectra take over above it. By default √(1000 / fsky), up
+          to lmax.
+        title: Optimal Lmax
+      optimal_memory_gb:
+        default: 12.0
+        description: Optimal weights that would need more memory than this are refused.
+        exclusiveMinimum: 0
+        title: Optimal Memory Gb
+        type: number
       polarisation:
         anyOf:
         - $ref: '#/$defs/WindowRecipe'

@@ -1,4 +1,4 @@
-"""The pseudo-spectrum estimator, and the one place where an estimator is built."""
+"""The pseudo-spectrum estimator, the optimal one, and the one place where an estimator is built."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,18 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, Pairs, Solution, Statistics
+from cmbmaster.analysis.weighting import Weighting, white_noise_of
 from cmbmaster.covariance.gaussian import Scatter, gaussian_covariance
 from cmbmaster.mapmaking.map_filters import Projection, projection_bias, white_noise_bias
 from cmbmaster.spectra.bins import Bins
+from cmbmaster.spectra.components import outer
 from cmbmaster.spectra.coupling import Coupling, couplings_of
 from cmbmaster.spectra.estimator import BinnedEstimator
+from cmbmaster.spectra.optimal_field import OptimalField
 from cmbmaster.spectra.pseudo import pseudo_spectra
 from cmbmaster.spectra.splits import Splits, SplitSpectra, mean_and_differences, split_spectra
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import among
 
 
-def build_estimator(fields: Fields, pairs: Pairs, splits: Splits, pixels: NDArray | None = None) -> Estimator:
+def build_estimator(
+    fields: Fields, pairs: Pairs, splits: Splits, pixels: NDArray | None = None, weighting: Weighting | None = None
+) -> Estimator:
     """Build the estimator of one set of windows. Every stage and the library get theirs here.
 
     Parameters
@@ -30,8 +35,12 @@ def build_estimator(fields: Fields, pairs: Pairs, splits: Splits, pixels: NDArra
         How the maps are split.
     pixels
         (pixel,), sorted: where all maps will be given. By default each is given at its own field's pixels.
+    weighting
+        The optimal weights of the maps, if the lowest multipoles are to have those. Solving needs none, as a
+        `Calibration` has their kernel.
     """
-    return PseudoSpectrumEstimator(fields, pairs, splits, pixels)
+    pseudo = PseudoSpectrumEstimator(fields, pairs, splits, pixels)
+    return pseudo if weighting is None else OptimalEstimator(pseudo, weighting)
 
 
 class PseudoSpectrumEstimator:
@@ -44,7 +53,7 @@ class PseudoSpectrumEstimator:
         self.fields = fields
         self.pairs = pairs
         self.splits = splits
-        self._pixels = pixels
+        self.pixels = pixels
         self._inside: dict[int, NDArray] = {}
 
     def measure(self, maps: Maps) -> Measurement:
@@ -126,11 +135,61 @@ class PseudoSpectrumEstimator:
 
     def _under(self, index: int, field: WindowedField, values: NDArray) -> NDArray:
         """The `values` (..., pixel) of the map `index` at the pixels of its `field`."""
-        if self._pixels is None:
+        if self.pixels is None:
             return values
         if index not in self._inside:
-            inside = among(self._pixels, field.pixels)
+            inside = among(self.pixels, field.pixels)
             if np.count_nonzero(inside) < len(field.pixels):
                 raise ValueError("the window reaches outside the maps")
             self._inside[index] = inside
         return values.compress(self._inside[index], axis=-1)
+
+
+class OptimalEstimator:
+    """The `Estimator` that has an optimal `weighting` at the lowest multipoles, and is a `pseudo` one above.
+
+    `spectra.hand_over` describes its statistic.
+    """
+
+    def __init__(self, pseudo: PseudoSpectrumEstimator, weighting: Weighting) -> None:
+        self._pseudo = pseudo
+        self._weights = weighting.weights
+        self._rows = weighting.rows
+
+        def field(index: int) -> WindowedField:
+            return OptimalField(pseudo.fields[index], weighting.weights[index], weighting.rows.scales[index])
+
+        fields = Fields(range(len(pseudo.fields)), field)
+        self._joined = PseudoSpectrumEstimator(fields, pseudo.pairs, pseudo.splits, pseudo.pixels)
+
+    def measure(self, maps: Maps) -> Measurement:
+        """Weight and transform the `maps`. Control variates get the statistic whose mean the `couplings` give."""
+        if self._rows.is_exact and not maps.filtered:
+            return self._pseudo.measure(maps)
+        return self._joined.measure(maps)
+
+    def solve(self, statistics: Statistics, bins: Bins) -> Solution:
+        """Bin the kernel of all multipoles and invert it."""
+        return self._pseudo.solve(statistics, bins)
+
+    def couplings(self, *, flat_sky: bool = False) -> Sequence[Coupling]:
+        """See `OptimalRows.couplings`."""
+        return self._rows.couplings(self._pseudo.couplings(flat_sky=flat_sky))
+
+    def white_noise(self, index: int, fits: Sequence[Projection], variance: NDArray) -> NDArray:
+        """The mean statistic of white noise. See `Estimator.white_noise`."""
+        noise = self._pseudo.white_noise(index, fits, variance)
+        scales = self._rows.scales[index]
+        weighted = white_noise_of(self._pseudo.fields[index], self._weights[index], variance)
+        noise[:, : self._rows.top + 1] = outer(scales, scales) * weighted
+        return noise
+
+    def fit_bias(self, fits: Sequence[Sequence[Projection]], skies: NDArray) -> NDArray:
+        """What fits of templates take from the pseudo-spectra. The optimal weights ignore the templates anyway."""
+        bias = self._pseudo.fit_bias(fits, skies)
+        bias[..., : self._rows.top + 1] = 0
+        return bias
+
+    def covariance(self, system: BinnedEstimator, scatter: Scatter) -> NDArray:
+        """The Gaussian covariance of all bands. See `Estimator.covariance`."""
+        return self._pseudo.covariance(system, scatter)

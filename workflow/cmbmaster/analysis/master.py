@@ -29,6 +29,7 @@ from cmbmaster.analysis.calibration import ProbeSkies, mode_fractions, scalar_ke
 from cmbmaster.analysis.fiducial import broad_bins, likely_skies, smoothed_spectra
 from cmbmaster.analysis.observed import Observation, observe_noise, observe_responses, observe_tilted
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, Solution, Statistics
+from cmbmaster.analysis.weighting import Weighting
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.bandpowers import against_the_model
 from cmbmaster.checks.base import Check
@@ -139,6 +140,7 @@ class Analysis:
         one_sky: bool = False,
         simulations: int = 0,
         ranges: bool = False,
+        weighting: Weighting | None = None,
     ) -> Self:
         """Find M, F and N for every pair of some maps, in memory.
 
@@ -155,13 +157,16 @@ class Analysis:
             are shaped like the `theory`, or without one have a flat Dl.
         ranges
             Whether, beside those, ranges measure the power that moves far in ell, and tilted skies test the result.
+        weighting
+            The maps' optimal weights, if they are to get those.
         """
         names = tuple(observation.name for observation in observations)
         fields = [observation.field for observation in observations]
         pairs = tuple(combinations_with_replacement(range(len(fields)), 2))
         beams = np.array([each.beam for each in fields])
         nfields, lmax = fields[0].ncomp, fields[0].lmax
-        estimator = estimators.build_estimator(Fields.of(fields), pairs, splits)
+        estimator = estimators.build_estimator(Fields.of(fields), pairs, splits, None, weighting)
+        optimal = weighting.rows if weighting else None
 
         # The windows: how many modes they keep, and how they couple multipoles.
         fractions = mode_fractions(names, fields, pairs)
@@ -173,7 +178,10 @@ class Analysis:
         if simulations:
             cl = flat_spectra(nfields, lmax) if theory is None else np.linalg.pinv(unfolding(nfields)) @ theory[0]
             probes = ProbeSkies(cl, pairs, couplings, beams, beams[0])
-            responses = observe_responses(estimator, observations, probes, simulations, ranges=ranges)
+            probed = estimator
+            if optimal and optimal.is_exact:  # only the pseudo-spectra need a transfer function
+                probed = estimators.build_estimator(Fields.of(fields), pairs, splits)
+            responses = observe_responses(probed, observations, probes, simulations, ranges=ranges)
             if ranges and theory is not None:
                 unlike = tilted_spectra(cl)
                 count = default_tilted(simulations)
@@ -185,7 +193,16 @@ class Analysis:
         windows = {window for each in fields for window in (each.window, each.polarisation_window)}
         own_fractions = fractions if len(windows) > 1 else None
         calibration = Calibration(
-            names, pairs, couplings[0], fractions[0, 0], beams, responses, noise, couplings, own_fractions
+            names,
+            pairs,
+            couplings[0],
+            fractions[0, 0],
+            beams,
+            responses,
+            noise,
+            couplings,
+            own_fractions,
+            optimal=optimal,
         )
         return cls(
             estimator,

@@ -69,7 +69,7 @@ def _errors(
     doubted = np.zeros(len(result), bool)
     reasons = []
     for cause, affected in causes.items():
-        bands = _affected_bands(result, estimator, affected)
+        bands = _affected_bands(result, estimator, affected & ~estimator.exact_bins)
         if bands.any():
             doubted |= bands
             reasons.append(f"{cause} {', '.join(_ranges(result, bands))}")

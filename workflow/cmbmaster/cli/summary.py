@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cmbmaster.analysis.stored.optimal import stored_size
 from cmbmaster.config.experiment import KINDS, SUPPLIED
 from cmbmaster.config.model import Config
 from cmbmaster.inputs import source_for
@@ -129,6 +130,10 @@ def _windows(trial: Trial) -> Rows:
         for users, moments in window_moments(coupling, trial.config.map_names).items():
             text = f"fsky {moments['fsky']:.4g}, w2^2/w4 {moments['w2'] ** 2 / moments['w4']:.3f}"
             yield window, f"{text} for {users}" if users else text
+        if (recipe := trial.config.windows[window]).is_optimal:
+            size = stored_size(coupling.attrs, recipe)
+            response = "an exact kernel" if trial.config.knows_processing else "a response from the realisations"
+            yield window, f"optimal to ell {size.top}, with {response}; needs {bytes_in_words(size.memory_bytes)}"
 
 
 def _templates(trial: Trial) -> Rows:

@@ -100,6 +100,12 @@ class WindowRecipe(Model):
     """Purify the B modes. The window must fall smoothly to zero."""
     coupling: Literal["spherical", "flat"] = "spherical"
     """The exact coupling matrix, or the flat-sky kernel for small patches."""
+    estimator: Literal["pseudo", "optimal"] = "pseudo"
+    """Pseudo-spectra, or at low ell weights by the inverse covariance of each map, which need no taper."""
+    optimal_lmax: Annotated[int, Field(ge=2)] | None = None
+    """The last multipole that is optimal. Pseudo-spectra take over above it. By default √(1000 / fsky), up to lmax."""
+    optimal_memory_gb: Positive = 12.0
+    """Optimal weights that would need more memory than this are refused."""
     polarisation: "WindowRecipe | None" = None
     """A whole window, used for Q and U instead."""
     maps: "dict[Label, WindowRecipe]" = {}
@@ -144,6 +150,22 @@ class WindowRecipe(Model):
         return any(each.purify_b for each in self.parts.values())
 
     @property
+    def is_optimal(self) -> bool:
+        """Whether the lowest multipoles get optimal weights."""
+        return self.estimator == "optimal"
+
+    @property
+    def has_taper(self) -> bool:
+        """Whether any of the window's `parts` is given a taper at its edges."""
+        return any(each.apodise_deg or each.apodisation != "tophat" for each in self.parts.values())
+
+    @property
+    def without_optimal_keys(self) -> Self:
+        """The recipe with those keys at their defaults which bear on the optimal weights, and not on the window."""
+        keys = "optimal_lmax", "optimal_memory_gb"
+        return self.model_copy(update={key: type(self).model_fields[key].default for key in keys})
+
+    @property
     def factors(self) -> list[str]:
         """The names of the other windows that any of this window's `parts` is multiplied by."""
         return [name for each in self.parts.values() for name in each.times]
@@ -165,6 +187,10 @@ class WindowRecipe(Model):
                 raise ValueError(f"{key} is for one map, so it takes no maps; remove that key")
             if part.coupling not in ("spherical", self.coupling):
                 raise ValueError(f"{key}.coupling: all pairs of maps have one kind; give it beside the window")
+            if part.is_optimal:
+                raise ValueError(f"{key}.estimator: all maps and fields have one estimator; give it beside the window")
+        if not self.is_optimal and self.without_optimal_keys != self:
+            raise ValueError("optimal_lmax and optimal_memory_gb need estimator: optimal; set that, or remove them")
         if self.apodisation != "tophat" and not (self.ellipse or self.disc):
             raise ValueError("apodisation shapes an ellipse or a disc; to taper a mask use apodise_deg")
         if self.purifies_any and self.coupling == "flat":

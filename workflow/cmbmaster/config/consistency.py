@@ -246,6 +246,8 @@ def _check_windows(config: Config) -> None:
 
 
 def _check_window(config: Config, key: str, window: WindowRecipe, earlier: Sequence[str]) -> None:
+    if (window.optimal_lmax or 0) > config.lmax:
+        raise InputError(f"{key}.optimal_lmax: {window.optimal_lmax} is above sky.lmax, {config.lmax}; lower it")
     for label in window.maps:
         if label not in config.map_names:
             raise InputError(f"{key}.maps: no map {label!r}; there are {config.map_names}")

@@ -309,6 +309,11 @@ class Experiment(Model):
         return any(beam != beams[0] for beam in beams)
 
     @property
+    def knows_processing(self) -> bool:
+        """Whether all that the maps do to the sky can be had as a matrix, and not only from simulations."""
+        return not (self.matrix_obstacle or self.supplies("signal"))
+
+    @property
     def may_share_noise(self) -> bool:
         """Whether only the realisations can tell if two maps' noise is independent. Glitches all have one sign."""
         return self.supplies("noise") or self.has_systematics or self.sign_flips is not None

@@ -8,7 +8,7 @@ from cmbmaster.config.analysis import RANGES, Binning, Fiducial, MonteCarlo, Tra
 from cmbmaster.config.base import Model, Name
 from cmbmaster.config.covariance import HYBRID_REALISATIONS, Covariance
 from cmbmaster.config.data import Shares
-from cmbmaster.config.experiment import Experiment
+from cmbmaster.config.experiment import PER_FIELD, Experiment
 from cmbmaster.config.fits import FitRecipe
 from cmbmaster.config.focal_plane import FocalPlane
 from cmbmaster.config.matrix import Matrix
@@ -115,7 +115,16 @@ class Config(Experiment, _Named):
     @property
     def needs_matrix(self) -> bool:
         """Whether a window's estimator needs to know what the maps do to the sky, pixel by pixel."""
-        return False
+        return any(window.is_optimal for window in self.windows.values())
+
+    def weighted_windows(self, kind: str) -> list[str]:
+        """The names of the windows that give optimal weights to a `kind` of realisation.
+
+        If those weights know the processing, the probes are needed only for the pseudo-spectra, and do without.
+        """
+        if kind in PER_FIELD and self.knows_processing:
+            return []
+        return [name for name, window in self.windows.items() if window.is_optimal]
 
     @property
     def fiducial(self) -> Fiducial:

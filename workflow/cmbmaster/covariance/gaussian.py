@@ -22,10 +22,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cmbmaster.covariance.optimal_rows import optimal_covariance
 from cmbmaster.covariance.products import EDGE, NOISE, SKY, Products
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.components import BB, EE, auto_slice
-from cmbmaster.spectra.estimator import MIN_TRANSFER, BinnedEstimator, Calibration
+from cmbmaster.spectra.components import BB, EE
+from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
 from cmbmaster.sphere.wigner import ORDERS, gauss_legendre, wigner_runs
 
 TABLE_BYTES = 200 << 20  # for the nodes of the quadrature that are taken at once
@@ -83,12 +84,16 @@ def gaussian_covariance(estimator: BinnedEstimator, scatter: Scatter) -> NDArray
     """Return the covariance (pair, spectrum, bin, pair, spectrum, bin) of an estimator's Dl, in µK⁴.
 
     The covariance of the binned pseudo-spectra follows from the `scatter`, and then goes through the estimator's K⁻¹.
+    Any optimal multipoles have terms of their own.
     """
     calibration = estimator.calibration
     nfields = calibration.beams.shape[1]
     npairs, nspectra, nbins = shape = estimator.constrained.shape
     size = nspectra * nbins
     sums = _binned_products(_terms(calibration, scatter), scatter.products.spectra, estimator.bins)
+    of_optimal_rows = None
+    if calibration.optimal:
+        of_optimal_rows = optimal_covariance(estimator, scatter.signal, scatter.noise, scatter.cross_factors)
 
     components = [_components_of_spectra(a, b, nfields) for a, b in calibration.pairs]
     inverse = estimator.inverse.reshape(npairs, size, size)
@@ -101,6 +106,8 @@ def gaussian_covariance(estimator: BinnedEstimator, scatter: Scatter) -> NDArray
             c, d = components[q][t]
             _add_contractions(pseudo[s, :, t], sums, (a, c), (b, d), noise_factor)
             _add_contractions(pseudo[s, :, t], sums, (a, d), (b, c), noise_factor)
+        if of_optimal_rows is not None:
+            pseudo += of_optimal_rows[p, :, :, q]
         covariance[p, :, q] = inverse[p] @ pseudo.reshape(size, size) @ inverse[q].T
         covariance[q, :, p] = covariance[p, :, q].T
     return covariance.reshape(*shape, *shape)
@@ -146,7 +153,9 @@ def _terms(calibration: Calibration, scatter: Scatter) -> list[_Term]:
     else:
         odd = np.zeros_like(even)
 
-    gain = _kept_modes(calibration) ** -0.25  # on each of four components, so that variances grow by 1 / F
+    gain = calibration.kept_modes**-0.25  # on each of four components, so that variances grow by 1 / F
+    if calibration.optimal:
+        gain[..., : calibration.optimal.top + 1] = 0
     terms = []
     for i, j in combinations_with_replacement(range(nmaps * nfields), 2):
         a, x = divmod(i, nfields)
@@ -215,14 +224,6 @@ def _odd_spectra(even: NDArray, pure: NDArray) -> NDArray:
             if not is_pure:
                 odd[source, a, _B] = even[source, a, _E] / 2
     return odd - odd.transpose(0, 3, 4, 1, 2, 5)
-
-
-def _kept_modes(calibration: Calibration) -> NDArray:
-    """Return F (map, field, ell), as the fraction of modes that the filters leave (Hivon et al. 2002, eq. 35)."""
-    nmaps, nfields, _ = calibration.beams.shape
-    transfers = [calibration.responses[calibration.pairs.index((a, a))].transfer.mean for a in range(nmaps)]
-    diagonals = np.einsum("assl->asl", np.array(transfers))
-    return np.clip(diagonals[:, auto_slice(nfields)], MIN_TRANSFER, 1)
 
 
 def _binned_products(terms: Sequence[_Term], product_spectra: NDArray, bins: Bins) -> _Sums:

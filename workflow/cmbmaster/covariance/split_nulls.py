@@ -16,10 +16,9 @@ from cmbmaster.covariance import kinds, monte_carlo
 from cmbmaster.covariance.analytic import analytic_variance
 from cmbmaster.covariance.gaussian import Scatter, gaussian_covariance
 from cmbmaster.covariance.products import Products
-from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.combinations import Combination, cross_only
-from cmbmaster.spectra.estimator import BinnedEstimator, Calibration
+from cmbmaster.spectra.estimator import BinnedEstimator
 from cmbmaster.spectra.splits import Splits, null_weights
 
 
@@ -74,7 +73,7 @@ def _nulls_of_map(
     sky = calibration.sky_spectra(fiducial)[[calibration.pairs.index((index, index))]]
     no_sky = 0 * sky
 
-    alone = BinnedEstimator(_alone(calibration, index), estimator.bins)
+    alone = BinnedEstimator(calibration.alone(index), estimator.bins)
     symmetric = cross_only(alone.calibration, [(0, 0)])  # TE with ET, and so on
     variance_ns, variance_nn = _variance_terms(alone, symmetric, sky)
     if errors.kind != "monte_carlo":
@@ -103,23 +102,6 @@ def _nulls_of_map(
         if errors.kind == "hybrid":
             result = kinds.hybrid(result)
         yield result
-
-
-def _alone(calibration: Calibration, index: int) -> Calibration:
-    """Return the calibration of the map `index` by itself, with all its noise held but none subtracted."""
-    pair = calibration.pairs.index((index, index))
-    noise = calibration.held_noise[[pair]]
-    return Calibration(
-        map_names=(calibration.map_names[index],),
-        pairs=((0, 0),),
-        coupling=calibration.couplings[pair],
-        mode_fraction=float(calibration.mode_fractions[pair, 0]),
-        beams=calibration.beams[[index]],
-        responses=(calibration.responses[pair],),
-        noise=Average.exact(0 * noise),
-        own_mode_fractions=calibration.mode_fractions[[pair]],
-        split_noise=noise,
-    )
 
 
 def _separate_terms(

@@ -65,6 +65,12 @@ class Observed(Protocol):
     def depth(self, inputs: Inputs) -> "Depth":
         """Return how deeply each pixel is observed, for the windows of the rule `coupling`."""
 
+    def noise_variance(self, inputs: Inputs, index: int) -> NDArray:
+        """Return about how much white noise (component, pixel) a map has in µK², for the rule `optimal`.
+
+        It is 0 if none is known. For a map in splits only its shape matters.
+        """
+
     def put_data_maps(self, store: Writer, inputs: Inputs, output: Output, seed: int) -> None:
         """Write `maps` (map, component, pixel), in µK, to the store of the rule `data_maps`, and any other outputs."""
 

@@ -90,6 +90,7 @@ class Parts:
             pixel_window=pixel_window,
             wcs=wcs,
         )
+        self.has_taper = bool(apodise_deg)
         self.in_splits = splits
         self.instrument = instrument
         self.processing = Processing(self.footprint, processing)

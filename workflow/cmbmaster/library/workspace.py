@@ -23,6 +23,7 @@ from cmbmaster.errors import InputError, about
 from cmbmaster.library.arguments import bins_of, resolution, warn, warn_of_failures, whole_number
 from cmbmaster.library.field import Field
 from cmbmaster.library.inspection import calibration_advice, inspect_map
+from cmbmaster.library.optimal import is_optimal, weighted
 from cmbmaster.library.parts import Parts
 from cmbmaster.library.splits import doubt_maps
 from cmbmaster.library.theory import is_one_sky, theory_of
@@ -78,11 +79,16 @@ class Workspace:
         the theory, and test that it does. It takes up to 2.2 times as long. By default, if a field has a matrix.
     iterations : int, default 0
         Of the map analysis. 0 is the pixel sum, for which the coupling is exact.
+    estimator : {"pseudo", "optimal"}, default "pseudo"
+        With "optimal" each map is weighted by its inverse covariance at low ell, which needs a `theory` and no taper.
+        Pseudo-spectra take over above that, through the masks with a taper if they have none. See docs/optimal.md.
+    optimal_lmax : int, optional
+        The last multipole that is optimal. By default √(1000 / fsky), up to `lmax`.
 
     Raises
     ------
     InputError
-        If the fields do not go together, or an argument cannot be used.
+        If the fields do not go together, an argument cannot be used, or optimal weights would not fit in memory.
 
     Examples
     --------
@@ -100,6 +106,8 @@ class Workspace:
         simulations: int = SIMULATIONS,
         ranges: bool | None = None,
         iterations: int = 0,
+        estimator: Literal["pseudo", "optimal"] = "pseudo",
+        optimal_lmax: int | None = None,
     ) -> None:
         self._is_lone = isinstance(fields, Field)
         self._names, self._parts = _named_parts([fields] if isinstance(fields, Field) else fields)
@@ -128,6 +136,9 @@ class Workspace:
             self._check_processing(cl)
         else:
             simulations = 0
+        weighting = None
+        if is_optimal(estimator, optimal_lmax):
+            self._observations, weighting = weighted(self._parts, self._observations, cl, optimal_lmax)
 
         self._analysis = Analysis.calibrate(
             self._observations,
@@ -136,6 +147,7 @@ class Workspace:
             one_sky=is_one_sky(theory),
             simulations=simulations,
             ranges=has_matrix if ranges is None else bool(ranges),
+            weighting=weighting,
         )
         self._realisations = self._analysis.measure_realisations(self._each_realisation(realisations))
 

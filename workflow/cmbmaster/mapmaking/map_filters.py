@@ -4,8 +4,9 @@ A filter takes maps (nbatch, ncomp, npix) and returns filtered copies. The pixel
 its `window` has weight or, if Q and U have a window of their own, its `polarisation_window`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,11 +62,11 @@ class _EachComponent:
     """A filter that fits each component of the maps on its own. Each part of the components has its `Templates`."""
 
     def __init__(self, parts: Sequence[tuple[slice, Templates]]) -> None:
-        self._parts = parts
+        self.parts = parts
 
     def __call__(self, maps: NDArray) -> NDArray:
         filtered = maps.copy()
-        for part, templates in self._parts:
+        for part, templates in self.parts:
             values = maps[:, part]
             if values.size:  # maps of T have no Q and U
                 columns = values.reshape(-1, values.shape[-1]).T
@@ -156,6 +157,22 @@ def stripes_filter(
     if qu_weights is t_weights:
         return _EachComponent([(ALL, t_means)])
     return _EachComponent([(T, t_means), (QU, Templates(stripes, constant, qu_weights))])
+
+
+def removed_patterns(filters: Sequence[MapFilter], ncomp: int, npix: int) -> Iterator[NDArray]:
+    """Yield maps (ncomp, npix) whose combinations are all that the `filters` can take from a map."""
+    for step in filters:
+        if isinstance(step, Projection):
+            found = [(fit.part, template) for fit in step.fits for template in fit.templates]
+        else:
+            assert isinstance(step, _EachComponent)
+            found = []
+            for part, templates in step.parts:
+                found += product([slice(row, row + 1) for row in range(ncomp)[part]], templates.patterns)
+        for part, template in found:
+            pattern = np.zeros((ncomp, npix), np.float32)
+            pattern[part] = template
+            yield pattern
 
 
 def projection_bias(

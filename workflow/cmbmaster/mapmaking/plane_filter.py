@@ -1,6 +1,6 @@
 """Fourier filters on a CAR map, taken as a flat rectangle: its pixel window is divided out, and modes are cut."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,6 +61,11 @@ class PlaneFilter:
             filtered[index] = self.car.convolved(whole, down, along)[where]
             filtered[index][missing] = np.nan
         return filtered
+
+    def transposed(self, maps: NDArray, pixels: NDArray, usable: NDArray) -> NDArray:
+        """Return the transpose of the filter times finite `maps`. The arguments are those of a call."""
+        filtered = replace(self, mask=None)(maps, pixels) * usable
+        return filtered if self.mask is None else filtered * self.mask[pixels]
 
     def _gains(self) -> tuple[NDArray, NDArray]:
         """Return the factors on the modes down the columns and along the rows, whose product is the filter."""

@@ -37,6 +37,11 @@ class Templates:
         gram = (self._weighted @ basis).reshape(nfits, ntemplates, ntemplates)
         self._inverse = np.linalg.pinv(gram, rcond=RCOND, hermitian=True)
 
+    @property
+    def patterns(self) -> NDArray:
+        """Every template of every label, (pattern, n)."""
+        return np.asarray(self._basis.T.toarray())
+
     def __call__(self, values: NDArray) -> NDArray:
         """Return `values` (n, lanes) less the fit to each lane."""
         lanes = values.shape[1]

@@ -1,9 +1,9 @@
 """One coarse model of what a job costs: its peak memory, its output, and the time of the heavy work.
 
 A few kinds of work take nearly all the time of a large run: pointing, mapping samples, the observation matrix,
-transforms, coupling matrices and CAMB. The rest is counted as a job's start. The coefficients are fitted to the figures
-that end the jobs' logs, on one core of a recent x86 server. Requests to a scheduler add wide margins, and no result
-depends on any of this.
+transforms, coupling matrices, optimal weights and CAMB. The rest is counted as a job's start. The coefficients are
+fitted to the figures that end the jobs' logs, on one core of a recent x86 server. Requests to a scheduler add wide
+margins, and no result depends on any of this.
 """
 
 import math
@@ -31,11 +31,13 @@ from cmbmaster.inputs.streams.survey import matrix_costs_of
 from cmbmaster.job import batch_range
 from cmbmaster.mapmaking.matrix.costs import MatrixCosts
 from cmbmaster.pipeline.jobs import Job
+from cmbmaster.pipeline.optimal import weighting_size
 from cmbmaster.pipeline.shares import ESTIMATED_TOGETHER, part_of
 from cmbmaster.pipeline.sizes import Size, within
 from cmbmaster.sky.theory import needs_accurate_lensing
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.guards import most_solved
+from cmbmaster.spectra.optimal.sizes import lattice_points
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,22 @@ def _measuring(config: Config, size: Size, windows: Iterable[WindowRecipe], skie
     if max(passes) > 1:  # iterations cover the whole sky
         memory += 32 * size.fields * size.sphere
     return Cost(skies * size.maps * sum(passes) * size.transform_s, memory, stored)
+
+
+def _weighting(config: Config, size: Size, windows: Iterable[str], skies: int) -> Cost:
+    """Reading the optimal weights of some `windows`, and giving them to so many `skies`."""
+    work = Cost()
+    for window in windows:
+        weighting = weighting_size(config, window, size)
+        one = weighting.of_one_map
+        held = min(weighting.nmaps * one.weights_bytes + weighting.kernel_bytes, _limit_bytes(config, window))
+        work += Cost(skies * size.maps * one.map_seconds + 5e-9 * held, 1.3 * held + 300e6)
+    return work
+
+
+def _limit_bytes(config: Config, window: str) -> float:
+    """The most that a window's optimal weights may take. Until its mask is read they can seem to need far more."""
+    return 1e9 * config.windows[window].optimal_memory_gb
 
 
 def _matrices(size: Size, count: int) -> Cost:
@@ -288,6 +306,7 @@ def _realisations(job: Job, config: Config, size: Size) -> Cost:
         return work + Cost(disk_bytes=4 * skies * size.map_values)
     controlled = kind in CONTROLLED  # the unfiltered sky is kept too
     if not config.monte_carlo.store_maps:
+        work += _weighting(config, size, config.weighted_windows(kind), skies)
         return work + _measuring(config, size, config.windows.values(), skies * (1 + controlled), lanes)
     return work + Cost(disk_bytes=4 * skies * size.map_values * (1 + controlled / size.maps) + 8 * size.pixels)
 
@@ -395,7 +414,25 @@ def _spectra(job: Job, config: Config, size: Size) -> Cost:
     if kind == "signal_noise":
         size = _with_splits(config, size)
     lanes = min(each * count, max(each, lanes_within(size.pixels * size.fields * (32 * size.maps + 12))))
-    return _measuring(config, size, [_window(job, config)], each * count, lanes)
+    weighted = {job.wildcards["window"]}.intersection(config.weighted_windows(kind))
+    work = _measuring(config, size, [_window(job, config)], each * count, lanes)
+    return work + _weighting(config, size, weighted, each * count)
+
+
+def _optimal(job: Job, config: Config, size: Size) -> Cost:
+    """Each map's weights are solved for once. With bright foregrounds it is twice, which the margin allows for."""
+    window = job.wildcards["window"]
+    weighting = weighting_size(config, window, size)
+    one = weighting.of_one_map
+    work = _KERNELS + Cost(
+        weighting.nmaps * one.solve_seconds + weighting.npairs * one.kernel_seconds,
+        min(weighting.memory_bytes, _limit_bytes(config, window)),
+        weighting.nmaps * one.weights_bytes + weighting.kernel_bytes,
+    )
+    if job.task.links["matrix"] and (matrix := _matrix_costs(job, size)):
+        skies = size.fields * lattice_points(weighting.npix, weighting.sky_fraction, weighting.top)
+        work += Cost(matrix.read_s + skies * matrix.apply_s, matrix.stored_bytes)
+    return work + _data_spectra(job, config, size)
 
 
 def _data_spectra(job: Job, config: Config, size: Size) -> Cost:
@@ -427,7 +464,10 @@ def _calibration(job: Job, config: Config, size: Size) -> Cost:
     """Holding a window's coupling matrix, its transfer function and the deviations of their groups."""
     response_values = size.spectrum_values * size.fields**2
     seconds = 3e-8 * size.ells * response_values * config.alters_signal
-    return Cost(seconds, 2 * size.matrix_bytes + 900 * response_values, 80 * response_values)
+    kernels = 0
+    if job.task.links.get("optimal"):
+        kernels = 3 * weighting_size(config, job.wildcards["window"], size).kernel_bytes
+    return Cost(seconds, 2 * size.matrix_bytes + 900 * response_values + kernels, 80 * response_values)
 
 
 def _gathering(job: Job, config: Config, size: Size) -> Cost:
@@ -492,6 +532,7 @@ _STAGES: dict[str, Callable[[Job, Config, Size], Cost]] = {
     "siblings": _siblings,
     "coupling": _coupling,
     "products": _products,
+    "optimal": _optimal,
     "spectra": _spectra,
     "data_spectra": _data_spectra,
     "split_noise": _split_noise,

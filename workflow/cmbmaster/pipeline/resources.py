@@ -37,7 +37,8 @@ def size_of(jobs: Jobs) -> Size:
 
 
 def _jobs_that_tell_the_size(jobs: Jobs) -> list[Job]:
-    return [jobs.job("sky"), jobs.job("coverage" if jobs.config.maps else "pointing")]
+    optimal = [jobs.job("coupling", window=name) for name, each in jobs.config.windows.items() if each.is_optimal]
+    return [jobs.job("sky"), jobs.job("coverage" if jobs.config.maps else "pointing"), *optimal]
 
 
 class Costs:

@@ -4,10 +4,12 @@ import gzip
 import math
 import re
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.limits import scan_samples
@@ -21,7 +23,7 @@ from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.manifest import read_attributes, read_counts
 
-_SKY_DEG2 = 41253.0
+SKY_DEG2 = 41253.0
 FILE_BYTES_PER_SAMPLE = 12  # three float32 columns
 _SORTING_BYTES = {"list": 4, "ring": 8, "nested": 32}
 _LONGEST_UNREAD_SEGMENT = 20_000_000
@@ -46,6 +48,7 @@ class Size:
     sorting_bytes: float = 0  # for each pixel of the sphere, to bring the user's maps into RING order
     shares: int = 0  # that the data are cut into, if several
     car: Car | None = None
+    couplings: Mapping[str, Any] = field(default_factory=dict, hash=False)  # the attributes of optimal windows'
     is_counted: bool = False  # whether `pixels` is the true number
 
     @property
@@ -59,8 +62,8 @@ class Size:
     def area_deg2(self) -> float:
         """The area of a whole map."""
         if self.car:
-            return float(self.car.row_areas.sum() * self.car.columns / (4 * math.pi)) * _SKY_DEG2
-        return _SKY_DEG2
+            return float(self.car.row_areas.sum() * self.car.columns / (4 * math.pi)) * SKY_DEG2
+        return SKY_DEG2
 
     @property
     def map_values(self) -> int:
@@ -132,9 +135,11 @@ def _foreseen_grid(experiment: Experiment, files: UserFiles) -> Pixelisation:
 
 
 def sharpened(size: Size, store: Path) -> Size:
-    """A `size` with the true counts that a finished store of the sky, the coverage or the pointing has."""
+    """A `size` with the true counts that a finished store of the sky, coverage, pointing or a coupling has."""
     with suppress(Exception):  # the job that reads a damaged store reports it
         attrs = read_attributes(store) or {}
+        if "optimal_size" in attrs:
+            return replace(size, couplings={**size.couplings, store.stem: attrs})
         if "sampling" in attrs:
             return replace(size, beam_mmax=max(each[0] for each in attrs["sampling"]))
         if "car" in attrs:
@@ -177,7 +182,7 @@ def _of_scan(whole: Size, scan: Scan, detectors: int, files: UserFiles) -> Size:
         area = scan.width_deg * scan.height_deg
     else:
         speed = 360 / scan.spin_period_s
-        area = _SKY_DEG2
+        area = SKY_DEG2
     return replace(
         _swept(whole, samples * detectors, speed / scan.sample_rate_hz, area),
         longest=min(samples, scan.segment_samples * 3 // 2),

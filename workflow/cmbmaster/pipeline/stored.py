@@ -18,6 +18,7 @@ from cmbmaster.pipeline.declarations import Rule
 from cmbmaster.pipeline.jobs import Jobs
 from cmbmaster.pipeline.matrix import with_matrix_plan
 from cmbmaster.pipeline.new_values import with_new_values
+from cmbmaster.pipeline.optimal import require_room
 from cmbmaster.pipeline.request import Request, suits_siblings
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store, write_store
@@ -25,6 +26,7 @@ from cmbmaster.store.stores import Store, write_store
 
 def keeping_what_is_stored(rules: Mapping[str, Rule], request: Request, root: Path | None = None) -> Jobs:
     """The jobs of a request. Where they can be of two sorts, they are of the one that the folder holds."""
+    require_room(request)
     jobs = Jobs(rules, request, root)
     if request.config.maps and request.own_pixels is None:  # a saved request has been through this
         jobs = with_new_values(jobs)

@@ -65,11 +65,14 @@ class Coupling:
         Which block takes which spectrum of the sky to which pseudo-spectrum. All others are not coupled.
     window_cl
         (2 lmax + 1,): the cross-spectrum of the two temperature windows, if it was kept.
+    lowest
+        (spectrum, row, sky spectrum, ell): what takes the place of the first rows, if those are of another statistic.
     """
 
     blocks: NDArray
     terms: tuple[Term, ...]
     window_cl: NDArray | None = None
+    lowest: NDArray | None = None
 
     @classmethod
     def of_one_window(cls, blocks: NDArray) -> "Coupling":
@@ -100,6 +103,8 @@ class Coupling:
         pseudo = np.zeros(cl.shape)
         for target, source, sign, block in self.terms:
             pseudo[..., target, :] += sign * (cl[..., source, :] @ self.blocks[block].T)
+        if self.lowest is not None:
+            pseudo[..., : self.lowest.shape[1]] = np.tensordot(cl, self.lowest, axes=((-2, -1), (2, 3)))
         return pseudo
 
 

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.averages import Average
 from cmbmaster.spectra.bins import Bins
-from cmbmaster.spectra.components import BE, BT, EE, ET, TE, TT, outer, unfolding
+from cmbmaster.spectra.components import BE, BT, EE, ET, TE, TT, auto_slice, outer, unfolding
 from cmbmaster.spectra.coupling import Coupling
+from cmbmaster.spectra.hand_over import OptimalRows
 from cmbmaster.spectra.response import Response
 
 MIN_TRANSFER = 0.02  # below this a bin holds mostly its neighbours' power, and F is not measured well enough
 MIN_BEAM_POWER = 1e-9  # below this float32 maps hold only rounding
+_FEWEST_MODES = 1e-6  # so that a bin which the optimal weights leave empty divides nothing by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class Calibration:
         with it.
     split_factors
         (pair,): see `cross_factors`.
+    optimal
+        The statistic's lowest multipoles, if they are optimal. "Pseudo-spectra" then stands for that whole statistic.
     """
 
     map_names: tuple[str, ...]
@@ -55,6 +59,7 @@ class Calibration:
     own_mode_fractions: NDArray | None = None
     split_noise: NDArray | None = None
     split_factors: NDArray | None = None
+    optimal: OptimalRows | None = None
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
@@ -79,6 +84,31 @@ class Calibration:
         """The factor (pair,) on the variance of noise by noise, from leaving out each split's product with itself."""
         return np.ones(len(self.pairs)) if self.split_factors is None else self.split_factors
 
+    @cached_property
+    def kept_modes(self) -> NDArray:
+        """F (map, field, ell), as the fraction of modes that the filters leave (Hivon et al. 2002, eq. 35)."""
+        nmaps, nfields, _ = self.beams.shape
+        transfers = [self.responses[self.pairs.index((a, a))].transfer.mean for a in range(nmaps)]
+        diagonals = np.einsum("assl->asl", np.array(transfers))
+        return np.clip(diagonals[:, auto_slice(nfields)], MIN_TRANSFER, 1)
+
+    def alone(self, index: int) -> "Calibration":
+        """The calibration of the map `index` by itself, with all its noise held but none subtracted."""
+        pair = self.pairs.index((index, index))
+        noise = self.held_noise[[pair]]
+        return Calibration(
+            map_names=(self.map_names[index],),
+            pairs=((0, 0),),
+            coupling=self.couplings[pair],
+            mode_fraction=float(self.mode_fractions[pair, 0]),
+            beams=self.beams[[index]],
+            responses=(self.responses[pair],),
+            noise=Average.exact(0 * noise),
+            own_mode_fractions=self.mode_fractions[[pair]],
+            split_noise=noise,
+            optimal=self.optimal.only(index, pair) if self.optimal else None,
+        )
+
     def sky_spectra(self, cl: NDArray) -> NDArray:
         """The C_ell (pair, spectrum, ell) of a sky `cl`, which has that shape or is (theory spectrum, ell)."""
         spectra = cl if cl.ndim == 3 else unfolding(self.coupling.nfields) @ cl
@@ -87,7 +117,14 @@ class Calibration:
     def signals(self, cl: NDArray) -> list[Average]:
         """The pseudo-spectra (spectrum, ell) that each pair has of the sky `cl`, with their Monte Carlo errors."""
         terms = zip(self.responses, self.couplings, self.beam_power, self.sky_spectra(cl), strict=True)
-        return [response.pseudo(coupling, beam_power, sky) for response, coupling, beam_power, sky in terms]
+        signals = [response.pseudo(coupling, beam_power, sky) for response, coupling, beam_power, sky in terms]
+        if self.optimal and self.optimal.is_exact:
+            rows = slice(self.optimal.top + 1)
+            smoothed = self.beam_power * self.sky_spectra(cl)
+            for signal, kernel, power in zip(signals, self.optimal.kernels, smoothed, strict=True):
+                signal.mean[:, rows] = np.tensordot(kernel, power, axes=2)
+                signal.deviations[..., rows] = 0
+        return signals
 
     def signal(self, cl: NDArray) -> NDArray:
         """The mean pseudo-spectra (pair, spectrum, ell) of the sky `cl`, in µK²."""
@@ -108,6 +145,8 @@ class BinnedEstimator:
     Results are Dl (..., pair, spectrum, bin) in µK². An argument `cl` is a sky's C_ell (theory spectrum, lmax + 1) in
     µK², or with several frequencies each pair's (pair, spectrum, lmax + 1).
 
+    Optimal multipoles are summed over each bin with their own weights, and not with P alone.
+
     Attributes
     ----------
     transfer, constrained
@@ -119,8 +158,14 @@ class BinnedEstimator:
     def __init__(self, calibration: Calibration, bins: Bins) -> None:
         self.calibration = calibration
         self.bins = bins
-        self._binned_blocks = {coupling: bins.P @ coupling.blocks for coupling in set(calibration.couplings)}
-        self._response = np.array([self._pair_response(pair) for pair in range(len(calibration.pairs))])
+        optimal = calibration.optimal
+        self._optimal_rows = slice(optimal.top + 1 if optimal else 0)
+        self._weights = optimal.weights(calibration.pairs, bins) if optimal else np.ones(calibration.beam_power.shape)
+
+        of_pseudo_spectra = bins.P.copy()
+        of_pseudo_spectra[:, self._optimal_rows] = 0
+        self._binned_blocks = {each: of_pseudo_spectra @ each.blocks for each in set(calibration.couplings)}
+        self._response = np.array([self.response(pair) for pair in range(len(calibration.pairs))])
         self.kernel = self._response @ bins.Q
 
         diagonals = [np.einsum("ssl->sl", response.transfer.mean) for response in calibration.responses]
@@ -133,8 +178,35 @@ class BinnedEstimator:
         inverses = [_invert(kernel, keep) for kernel, keep in zip(self.kernel, self.constrained, strict=True)]
         self.inverse = np.array(inverses)
 
-    def _pair_response(self, pair: int) -> NDArray:
-        """P times the pair's `Response`, as (map spectrum, bin, sky spectrum, ell). docs/method.md has its terms."""
+    def response(self, pair: int, optimal_share: float = 1.0) -> NDArray:
+        """What takes a pair's C_ell to its binned statistic: (map spectrum, bin, sky spectrum, ell).
+
+        Any optimal multipoles are counted with the factor `optimal_share`.
+        """
+        optimal = self.calibration.optimal
+        weights = self._weights[pair].copy()
+        if optimal is None:
+            return self._measured_response(pair, weights)
+
+        kernel = optimal.kernels[pair]
+        binned = optimal_share * self.optimal_binning[pair] @ kernel.reshape(*kernel.shape[:2], -1)
+        binned = binned.reshape(*binned.shape[:2], *kernel.shape[2:])
+        if optimal.is_exact:
+            weights[:, self._optimal_rows] = 0
+            return self._measured_response(pair, weights) + binned * self.calibration.beam_power[pair]
+        weights[:, self._optimal_rows] *= optimal_share
+        return self._measured_response(pair, weights, binned)
+
+    @cached_property
+    def optimal_binning(self) -> NDArray:
+        """The sums (pair, spectrum, bin, row) over the optimal multipoles of each bin."""
+        return self._weights[:, :, None, self._optimal_rows] * self.bins.P[:, self._optimal_rows]
+
+    def _measured_response(self, pair: int, weights: NDArray, lowest: NDArray | None = None) -> NDArray:
+        """P times the `weights` (map spectrum, ell) times the pair's `Response`. docs/method.md has its terms.
+
+        `lowest` is the binned `Coupling.lowest`, if there is one.
+        """
         response = self.calibration.responses[pair]
         coupling = self.calibration.couplings[pair]
         beam_power = self.calibration.beam_power[pair][:, None]
@@ -145,27 +217,36 @@ class BinnedEstimator:
         binned = np.zeros((nspectra, len(self.bins), nspectra, nell))
         for target, origin, sign, block in coupling.terms:
             binned[target] += sign * self._binned_blocks[coupling][block][:, None] * filtered[:, origin]
+        if lowest is not None:
+            binned += np.einsum("sbtl,itl->sbil", lowest, filtered)
 
         # R, what the smoothing of F leaves
         if response.remainder is not None:
-            binned += np.einsum("bl,isl->sbil", self.bins.P, response.remainder.mean * beam_power)
+            binned += np.einsum("bl,isl->sbil", self.bins.P, response.remainder.mean * beam_power * weights)
 
         # X, the power that moves far in ell
         ranges = response.ranges
         if ranges is not None:
             total = response.local(coupling, beam_power[:, 0], ranges.probe)
-            measured = (ranges.excess.mean + ranges.fraction * total) @ self.bins.P.T
+            measured = ((ranges.excess.mean + ranges.fraction * total) * weights) @ self.bins.P.T
             missed = measured.transpose(2, 3, 1, 0) - np.einsum("sbil,ikl->sbik", binned, ranges.spectra)
             binned += np.einsum("sbik,ikl->sbil", missed, ranges.weights)
 
         # S, for TE
         if response.te_remainder is not None and response.te_weight is not None:
-            binned += np.einsum("isb,l->sbil", response.te_remainder.mean @ self.bins.P.T, response.te_weight)
+            missed = (response.te_remainder.mean * weights) @ self.bins.P.T
+            binned += np.einsum("isb,l->sbil", missed, response.te_weight)
         return binned
+
+    def _binned(self, pseudo: NDArray) -> NDArray:
+        """The sums over each bin (..., pair, spectrum, bin) of pseudo-spectra (..., pair, spectrum, ell)."""
+        if self.calibration.optimal:
+            pseudo = pseudo * self._weights
+        return pseudo @ self.bins.P.T
 
     def decouple(self, pseudo: NDArray) -> NDArray:
         """Bin and decouple pseudo-spectra (..., pair, spectrum, ell): K⁻¹ P, with no noise subtracted."""
-        return np.einsum("psbtc,...ptc->...psb", self.inverse, pseudo @ self.bins.P.T, optimize=True)
+        return np.einsum("psbtc,...ptc->...psb", self.inverse, self._binned(pseudo), optimize=True)
 
     def estimate(self, pseudo: NDArray) -> NDArray:
         """The bandpowers of pseudo-spectra (..., pair, spectrum, ell), less the noise."""
@@ -221,7 +302,11 @@ class BinnedEstimator:
         ell = np.arange(calibration.coupling.lmax + 1)
         missing = np.maximum(self._row_sums[..., :1] - self._row_sums, 0) * (ell > ell[-1] / 2)
         last = (calibration.beam_power * calibration.sky_spectra(cl))[..., -1]
-        return self.decouple((last * self.transfer[..., -1])[..., None] * missing)
+        added = (last * self.transfer[..., -1])[..., None] * missing
+        if calibration.optimal:
+            autos = last[:, auto_slice(calibration.coupling.nfields)]
+            added[..., self._optimal_rows] = np.einsum("pf,pfsl->psl", autos, calibration.optimal.beyond)
+        return self.decouple(added)
 
     def with_leakage(self, cl: NDArray) -> NDArray:
         """The power (pair, spectrum, bin) of a sky and the noise, as the scatter of each band sees it.
@@ -230,8 +315,18 @@ class BinnedEstimator:
         """
         calibration = self.calibration
         unmixed = (calibration.beam_power * self._row_sums) @ self.bins.mean.T * self.transfer
+        if calibration.optimal:  # those rows reach far only to where the sky is faint, which must not dilute them
+            number = np.arange(len(self.bins))
+            nearby = np.einsum("psbsc,bc->psb", self.kernel, np.abs(number[:, None] - number) <= 1)
+            unmixed = np.where((self.bins.edges[:-1] <= calibration.optimal.top) & (nearby > 0), nearby, unmixed)
         pseudo = calibration.signal(cl) + calibration.held_noise
-        return pseudo @ self.bins.P.T / np.where(self.constrained, unmixed, np.inf)
+        return self._binned(pseudo) / np.where(self.constrained, unmixed, np.inf)
+
+    @property
+    def exact_bins(self) -> NDArray:
+        """Whether all multipoles of each bin (bin,) are optimal, with the processing in their weights."""
+        optimal = self.calibration.optimal
+        return np.asarray(self.bins.edges[1:] <= (optimal.top + 1 if optimal and optimal.is_exact else 0))
 
     @cached_property
     def _row_sums(self) -> NDArray:
@@ -241,10 +336,16 @@ class BinnedEstimator:
             return calibration.coupling.blocks[0].sum(axis=1)[None, None]
         return np.array([row_sums(coupling) for coupling in calibration.couplings])
 
-    @property
+    @cached_property
     def dof(self) -> NDArray:
         """The degrees of freedom (pair, spectrum, bin), `eq:approx_nutrans`."""
-        return self.bins.modes * self.calibration.mode_fractions[..., None] * np.maximum(self.transfer, MIN_TRANSFER)
+        calibration, kept = self.calibration, np.maximum(self.transfer, MIN_TRANSFER)
+        above = np.diff(np.maximum(self.bins.edges, self._optimal_rows.stop) ** 2)
+        dof = above * calibration.mode_fractions[..., None] * kept
+        if calibration.optimal:
+            modes = calibration.optimal.modes(calibration.pairs, self.optimal_binning)
+            dof += np.maximum(modes if calibration.optimal.is_exact else modes * kept, _FEWEST_MODES)
+        return dof
 
 
 def row_sums(coupling: Coupling) -> NDArray:

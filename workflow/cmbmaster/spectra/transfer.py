@@ -191,6 +191,8 @@ def _reach(coupling: Coupling, power: NDArray) -> NDArray:
     reach = np.zeros((len(power), *power.shape))
     for term in coupling.terms:
         reach[:, term.target] += power @ np.abs(coupling.blocks[term.block]).T
+    if coupling.lowest is not None:
+        reach[..., : coupling.lowest.shape[1]] = np.tensordot(power, np.abs(coupling.lowest).sum(axis=2), axes=(1, 2))
     return reach
 
 

@@ -1,6 +1,6 @@
 """The windows of each map, their moments, and the coupling matrix of each pair."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from cmbmaster.analysis import estimators
 from cmbmaster.analysis.calibration import mode_fractions
+from cmbmaster.analysis.optimal_windows import tapered
 from cmbmaster.analysis.protocol import Fields
+from cmbmaster.analysis.stored.optimal import planned_size, require_fit
 from cmbmaster.checks.base import warn_of
 from cmbmaster.checks.rectangles import sharp_border
 from cmbmaster.config.analysis import WindowRecipe
@@ -37,7 +39,7 @@ class Settings(StageSettings):
 
     def identity(self) -> dict[str, Any]:
         sky = self.experiment.sky
-        identity = {"window": self.recipe, "lmax": sky.band_limit, "iterations": sky.iterations}
+        identity = {"window": self.recipe.without_optimal_keys, "lmax": sky.band_limit, "iterations": sky.iterations}
         kspace = None
         if self.experiment.deprojections:
             identity["templates"] = self.experiment.deprojections
@@ -49,8 +51,15 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     experiment, recipe = settings.experiment, settings.recipe
     axes = experiment.axes
     key = f"windows.{settings.window}"
-    builder = WindowBuilder(inputs, experiment, partial(_check_border, experiment.sky))
+    builder = WindowBuilder(inputs, experiment, partial(_check_border, experiment.sky, recipe))
     windows, numbers = builder.build(settings.window, recipe)
+    size = None
+    if recipe.is_optimal:
+        size = planned_size(windows, inputs["coverage"], experiment, recipe)
+        with about(key):
+            require_fit(size, recipe)
+        if not recipe.has_taper:
+            windows = [tapered(window, for_pure_b=recipe.purifies_any) for window in windows]
 
     # Maps that are analysed alike have one field, so that their pairs have one coupling matrix.
     uses = [(t, qu, recipe.purifies(name)) for (t, qu), name in zip(numbers, axes.maps, strict=True)]
@@ -71,10 +80,13 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         put_couplings(store, estimator.couplings(flat_sky=recipe.coupling == "flat"), fractions)
         put_windows(store, windows, uses)
         put_pixelisation(store, windows[0].pixelisation)
+        if size:
+            store.attrs["optimal_size"] = asdict(size)
 
 
-def _check_border(sky: Sky, key: str, window: Window, observed: NDArray) -> None:
-    if sky.is_car and sky.pixel_window:
+def _check_border(sky: Sky, recipe: WindowRecipe, key: str, window: Window, observed: NDArray) -> None:
+    will_be_tapered = recipe.is_optimal and not recipe.has_taper
+    if sky.is_car and sky.pixel_window and not will_be_tapered:
         warn_of([sharp_border(key, window, observed)])
 
 

@@ -84,9 +84,12 @@ def run(inputs: Inputs, settings: RealisationSettings, output: Output) -> None:
 def _spectra_by_window(inputs: Inputs, experiment: Experiment, pixels: NDArray, output: Output) -> list[BatchSpectra]:
     """Return, for each window, what measures maps on these `pixels` and collects their spectra."""
     spectra = []
+    optimal = inputs.by_window("optimal")
     for name, coupling in inputs.by_window("coupling").items():
         how = experiment.axes, pixels, experiment.sky.iterations, experiment.map_filters
-        spectra.append(BatchSpectra(coupling, *how, window=name, numbers=output.realisations))
+        spectra.append(
+            BatchSpectra(coupling, *how, window=name, numbers=output.realisations, optimal=optimal.get(name))
+        )
     return spectra
 
 

@@ -7,7 +7,7 @@ from cmbmaster.atomic import write_bytes
 from cmbmaster.config.model import Config
 from cmbmaster.job import Inputs, Output, StageSettings
 
-REVISION = 3
+REVISION = 4
 OFTEN_LIGHT = True
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cmbmaster.analysis.calibration import ProbeSkies
 from cmbmaster.analysis.stored.gathering import gather, gather_by_pair, read_probe_skies
 from cmbmaster.analysis.stored.measuring import put_axes
+from cmbmaster.analysis.stored.weights import probed_couplings, read_rows
 from cmbmaster.config.analysis import RANGES
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.job import Inputs, Output, StageSettings
@@ -36,7 +37,7 @@ class Settings(StageSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     pairs = settings.axes.pairs
-    couplings = read_couplings(inputs["coupling"], len(pairs))
+    couplings = probed_couplings(read_couplings(inputs["coupling"], len(pairs)), read_rows(inputs.get("optimal")))
     skies = read_probe_skies(inputs["sky"], pairs, couplings, inputs["transfer"]["beam"])
     with output.write() as store:
         if settings.ranges:

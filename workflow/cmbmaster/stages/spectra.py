@@ -34,6 +34,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         settings.map_filters,
         window=settings.window,
         numbers=wanted,
+        optimal=inputs.get("optimal"),
     )
 
     numbers: list[int] = []

@@ -5,6 +5,7 @@ from typing import Any
 
 from cmbmaster.analysis.stored.gathering import WindowRealisations, effective_beams
 from cmbmaster.analysis.stored.measuring import put_axes
+from cmbmaster.analysis.stored.weights import probed_couplings, read_rows
 from cmbmaster.config.analysis import Transfer
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.inputs import source_for
@@ -30,7 +31,9 @@ class Settings(StageSettings):
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
     experiment = settings.experiment
-    couplings = read_couplings(inputs["coupling"], len(experiment.pairs))
+    couplings = probed_couplings(
+        read_couplings(inputs["coupling"], len(experiment.pairs)), read_rows(inputs.get("optimal"))
+    )
     parallel = source_for(experiment).parallel_scan_transfer(inputs)
     realisations = WindowRealisations(inputs, experiment, settings.window)
     responses = realisations.responses(settings.realisations, settings.solver, couplings, parallel)

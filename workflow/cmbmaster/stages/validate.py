@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from cmbmaster.analysis.stored.inspection import StoredMaps
+from cmbmaster.analysis.stored.optimal import require_fit, stored_size
 from cmbmaster.checks.base import warn_of
 from cmbmaster.config.load import references, warn_about
 from cmbmaster.config.model import Config
@@ -57,6 +58,9 @@ def check_set_up(inputs: Inputs, config: Config) -> None:
     warn_about(config)
     source_for(config).check_set_up(inputs, config)
     for window, coupling in inputs.by_window("coupling").items():
+        if (recipe := config.windows[window]).is_optimal:  # its keys may have changed since the coupling was made
+            with about(f"windows.{window}"):
+                require_fit(stored_size(coupling.attrs, recipe), recipe)
         for kernel in scalar_kernels(coupling):
             for name, bins in _binnings(config).items():
                 with about(f"binnings.{name} with windows.{window}"):

@@ -14,6 +14,7 @@ UNBINNED = {
     "sky": "setup/sky.zarr",
     "coupling": "coupling/{window}.zarr",
     "data": "spectra/{window}.zarr",
+    "optimal": "optimal/{window}.zarr",
     "transfer": "transfer/{window}.zarr",
     "scattering": "scattering/{window}.zarr",
     "noise": "noise/{window}.zarr",

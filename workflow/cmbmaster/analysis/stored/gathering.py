@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis.calibration import ProbeSkies, mean_noise
+from cmbmaster.analysis.stored.weights import probed_couplings, read_rows
 from cmbmaster.config.analysis import Transfer
 from cmbmaster.config.experiment import Experiment
 from cmbmaster.config.processing import NotchFilter, PassFilter
@@ -123,11 +124,12 @@ class WindowRealisations:
     def calibration(self, signal: int, noise: int, options: Transfer) -> Calibration:
         """The calibration from only the first so many `signal` and `noise` realisations, which more do not change.
 
-        The inputs must also have the window's stores coupling and data.
+        The inputs must also have the window's stores coupling and data. That of an optimal window is its weights'.
         """
         inputs, experiment = self._inputs, self._experiment
         coupling = inputs["coupling"]
-        couplings = read_couplings(coupling, len(experiment.pairs))
+        optimal = read_rows(inputs["data"])
+        couplings = probed_couplings(read_couplings(coupling, len(experiment.pairs)), optimal)
         parallel = source_for(experiment).parallel_scan_transfer(inputs)
         return Calibration(
             tuple(experiment.map_names),
@@ -140,6 +142,7 @@ class WindowRealisations:
             couplings,
             read_mode_fractions(coupling),
             *read_split_noise(inputs["data"]),
+            optimal,
         )
 
     def _first_guess(self, options: Transfer, parallel: NDArray | None) -> NDArray | None:

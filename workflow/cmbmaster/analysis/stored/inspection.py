@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis.stored.measuring import field_of
+from cmbmaster.analysis.stored.optimal import optimal_notes
 from cmbmaster.checks import catalogue
 from cmbmaster.checks.advice import WORKFLOW, Advice
 from cmbmaster.checks.aliasing import Aliasing
@@ -209,6 +210,7 @@ def checks_of_run(inputs: Inputs, config: Config, counts: Mapping[str, int]) -> 
             evidence = _ensemble_evidence(inputs, window, binning, counts)
             checks += placed(catalogue.ensemble_checks(evidence), window, binning)
             checks += placed(catalogue.calibration_checks(evidence.result, advice), window, binning)
+            checks += placed(optimal_notes(inputs, config, window, evidence.result), window, binning)
             checks += stored_checks(inputs.at("bandpowers", window=window, binning=binning))
 
     for fit in inputs.every("fits"):

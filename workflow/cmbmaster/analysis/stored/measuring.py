@@ -1,6 +1,6 @@
 """The estimator of a window that a run has stored, and the spectra that it gives batches of realisations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,14 +8,19 @@ from numpy.typing import NDArray
 
 from cmbmaster.analysis import estimators
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps
+from cmbmaster.analysis.stored.weights import read_weighting
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.config.processing import MapFilter
 from cmbmaster.errors import InputError
 from cmbmaster.inputs.map_filters import filters_over, read_templates, template_numbers
 from cmbmaster.inputs.maps.splits import splits_of
 from cmbmaster.job import batch_name
+from cmbmaster.mapmaking import map_filters
+from cmbmaster.spectra.measured_noise import smoothed_noise
+from cmbmaster.spectra.splits import Splits
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import Window, among, joint_pixels
+from cmbmaster.store.splits import put_split_spectra
 from cmbmaster.store.stores import Store, Writer
 from cmbmaster.store.variables import put_spectrum_axes
 from cmbmaster.store.windows import read_windows
@@ -43,7 +48,7 @@ def field_of(
     windows = read_windows(coupling)
     t, qu = windows.of(index)
     polarisation_window = None if qu is t else qu
-    filters = filters_over(t, steps, polarisation_window, read_templates(coupling, axes.maps[index], t, qu))
+    filters = filters_of(coupling, axes.maps[index], t, qu, steps)
     if polarisation_window and filters:
         filters.insert(0, _blanking(t, qu))
     return WindowedField(
@@ -55,6 +60,13 @@ def field_of(
         iterations=iterations,
         filters=filters,
     )
+
+
+def filters_of(
+    coupling: Store, name: str, t: Window, qu: Window, steps: Sequence[MapFilter]
+) -> list[map_filters.MapFilter]:
+    """The filters that the config's `steps` make for the map `name`, within its windows `t` and `qu`."""
+    return filters_over(t, steps, None if qu is t else qu, read_templates(coupling, name, t, qu))
 
 
 def _blanking(t: Window, qu: Window) -> Callable[[NDArray], NDArray]:
@@ -85,13 +97,40 @@ def read_estimator(
     steps: Sequence[MapFilter] = (),
     *,
     keep: bool = True,
+    optimal: Store | None = None,
 ) -> Estimator:
     """The estimator of the window in the store `coupling`, for maps at these sorted `pixels` (pixel,).
 
-    The other arguments are those of `read_fields`. An estimator that only solves needs none after the `axes`.
+    `optimal` is the store of the window's optimal weights, if the maps are to get those. The other arguments are those
+    of `read_fields`. An estimator that only solves needs none after the `axes`.
     """
     fields = read_fields(coupling, axes, iterations, steps, keep=keep)
-    return estimators.build_estimator(fields, axes.pairs, splits_of(axes), pixels)
+    return estimators.build_estimator(fields, axes.pairs, splits_of(axes), pixels, read_weighting(optimal))
+
+
+def put_data_spectra(store: Writer, estimator: Estimator, data: Store, coupling: Store, axes: SpectrumAxes) -> None:
+    """Measure the maps in the store `data` with the `estimator` of a `coupling`'s window, and write their spectra."""
+    splits = splits_of(axes)
+    if axes.has_splits:
+        maps = Maps([_mean_and_differences(data, index, splits) for index in range(len(axes.maps))], "differences")
+    else:
+        maps = Maps.batch(data["maps"][None, None])
+    measured = estimator.measure(maps)
+
+    if measured.of_splits is None:
+        store.put("pseudo_cl", "pair spectrum ell", measured.single, "uK2")
+    else:
+        fractions = np.array(coupling.attrs["mode_fractions"])
+        noise = smoothed_noise(measured.of_splits.noise, axes.pairs, splits, fractions)
+        put_split_spectra(store, measured.of_splits, noise, axes.pairs, splits)
+    put_axes(store, axes)
+
+
+def _mean_and_differences(data: Store, index: int, splits: Splits) -> Iterator[NDArray]:
+    """Read the map `index` (component, pixel), and then each difference of its splits."""
+    yield data.read("maps", index)
+    for place in splits.differences(index):
+        yield data.read("differences", place)
 
 
 class BatchSpectra:
@@ -99,7 +138,7 @@ class BatchSpectra:
 
     Parameters
     ----------
-    coupling, axes, pixels, iterations, steps
+    coupling, axes, pixels, iterations, steps, optimal
         As for `read_estimator`.
     window
         The window's name.
@@ -117,9 +156,10 @@ class BatchSpectra:
         *,
         window: str,
         numbers: range,
+        optimal: Store | None = None,
     ) -> None:
-        self._estimator = read_estimator(coupling, axes, pixels, iterations, steps)
-        self._maps_are_alike = len(read_fields(coupling, axes).groups) == 1
+        self._estimator = read_estimator(coupling, axes, pixels, iterations, steps, optimal=optimal)
+        self._maps_are_alike = optimal is None and len(read_fields(coupling, axes).groups) == 1
         self._splits = splits_of(axes)
         self._window = window
         self._numbers = numbers

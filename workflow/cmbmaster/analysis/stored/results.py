@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cmbmaster.analysis.master import Analysis, BinnedAnalysis, TiltedSkies
 from cmbmaster.analysis.protocol import Statistics
 from cmbmaster.analysis.stored.measuring import read_estimator
+from cmbmaster.analysis.stored.weights import probed_couplings, read_rows
 from cmbmaster.config.experiment import SpectrumAxes
 from cmbmaster.covariance.kinds import ErrorModel
 from cmbmaster.covariance.split_nulls import NullSpectra
@@ -31,10 +32,13 @@ class WindowResults:
     """The unbinned results of one window, from `stores` by their names in `layout.UNBINNED`.
 
     Those of the coupling, the data, the transfer function and the noise must be there, and the sky or the fiducial.
+    An optimal window also needs that of its weights, which has the data's spectra through them.
     """
 
     def __init__(self, stores: Mapping[str, Store]) -> None:
-        self._stores = stores
+        self._stores = dict(stores)
+        if _is_optimal(stores["coupling"]):
+            self._stores["data"] = stores["optimal"]
 
     @classmethod
     def of_job(cls, inputs: Inputs) -> Self:
@@ -44,8 +48,9 @@ class WindowResults:
     @classmethod
     def in_folder(cls, root: Path, window: str, *, scattering: bool) -> Self:
         """The results of a `window` of the run in `root`. Only some runs have the stage `scattering`."""
-        names = [name for name in UNBINNED if scattering or name != "scattering"]
-        return cls({name: Store(root / UNBINNED[name].format(window=window)) for name in names})
+        paths = {name: root / pattern.format(window=window) for name, pattern in UNBINNED.items()}
+        has = {"scattering": scattering, "optimal": _is_optimal(Store(paths["coupling"]))}
+        return cls({name: Store(path) for name, path in paths.items() if has.get(name, True)})
 
     def solve(self, bins: Bins, errors: ErrorModel | None = None) -> BinnedAnalysis:
         """The data and the realisations in these `bins`: see `Analysis.solve`."""
@@ -60,7 +65,8 @@ class WindowResults:
         if scattering is not None and "excess" in scattering:
             of_pairs = zip(responses, read_ranges(scattering), strict=True)
             responses = tuple(replace(response, ranges=ranges) for response, ranges in of_pairs)
-        couplings = read_couplings(coupling, len(responses))
+        optimal = read_rows(self._stores["data"])
+        couplings = probed_couplings(read_couplings(coupling, len(responses)), optimal)
         return Calibration(
             tuple(transfer.attrs["maps"]),
             tuple((a, b) for a, b in transfer.attrs["pairs"]),
@@ -72,6 +78,7 @@ class WindowResults:
             couplings if len(set(couplings)) > 1 else None,
             read_mode_fractions(coupling),
             *read_split_noise(self._stores["data"]),
+            optimal,
         )
 
     @cached_property
@@ -133,6 +140,10 @@ class WindowResults:
         if scattering is None or "tilted_cl" not in scattering:
             return None
         return TiltedSkies(scattering["tilted_cl"], scattering["tilted_pseudo_cl"])
+
+
+def _is_optimal(coupling: Store) -> bool:
+    return "optimal_size" in coupling.attrs
 
 
 def _simulated(ensemble: Store | None, name: str, like: NDArray) -> NDArray:

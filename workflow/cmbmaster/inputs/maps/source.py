@@ -13,11 +13,12 @@ from cmbmaster.errors import InputError
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.inputs import identities
 from cmbmaster.inputs.description import Rows, Trial, Wording, listed
-from cmbmaster.inputs.grids import needs_preparation
+from cmbmaster.inputs.grids import needs_preparation, pixelisation_of
 from cmbmaster.inputs.maps.calibration import calibration_of, calibration_of_realisations, doubt_simulated_skies
 from cmbmaster.inputs.skies import SimulatedSky
 from cmbmaster.inputs.source import Batch, Depth, Realisations, Source, Terms
 from cmbmaster.job import Inputs, Output
+from cmbmaster.spectra.components import auto_slice, unfolding
 from cmbmaster.sphere.pixelisation import Pixelisation
 from cmbmaster.store.stores import Store, Writer
 from cmbmaster.store.variables import read_pixelisation
@@ -93,6 +94,16 @@ class MapSource(Source):
 
     def depth(self, inputs: Inputs) -> Depth:
         return _MapDepth(self._experiment, inputs["coverage"], inputs["noise_model"])
+
+    def noise_variance(self, inputs: Inputs, index: int) -> NDArray:
+        model, given = inputs["noise_model"], list(self._maps.values())[index]
+        variance = np.nan_to_num(model.read("rms", index).astype(float)) ** 2
+        if given.noise and given.noise.spectrum:
+            nfields, coverage = self._experiment.nfields, inputs["coverage"]
+            autos = (unfolding(nfields) @ model.read("cl", index))[auto_slice(nfields), 2:]
+            areas = pixelisation_of(self._experiment.sky, coverage).areas(coverage["pixel"])
+            variance = autos.min(axis=1, keepdims=True) / areas
+        return calibration_of(given).undo_in_variance(variance)
 
     def put_data_maps(self, store: Writer, inputs: Inputs, output: Output, seed: int) -> None:
         from cmbmaster.inputs.maps.data import put_data_maps

@@ -81,6 +81,13 @@ class StreamSource(Source):
     def depth(self, inputs: Inputs) -> Depth:
         return _StreamDepth(self._experiment, inputs["coverage"])
 
+    def noise_variance(self, inputs: Inputs, index: int) -> NDArray:
+        coverage, model = inputs["coverage"], inputs["noise_model"]
+        sample_rate_hz = 2 * model["frequency_hz"][-1]
+        white = np.array([model.attrs["white"].get(name, 0.0) for name in self._experiment.detectors])
+        at_unit_weight = sample_rate_hz * coverage.read("share", index) @ (coverage["weight"] * white)
+        return np.asarray(at_unit_weight * np.einsum("pcc->cp", coverage.read("inverse", index)))
+
     def put_data_maps(self, store: Writer, inputs: Inputs, output: Output, seed: int) -> None:
         from cmbmaster.inputs.streams.samples import put_data_maps
 
