@@ -57,7 +57,7 @@ class Survey:
     def white(self, rng, count):
         """Maps of the model's noise."""
         noise = rng.standard_normal((count, *self.model.variance.shape)) * np.sqrt(self.model.variance)
-        return noise if self.noise_root is None else noise @ self.noise_root.T
+        return noise if self.noise_root is None else np.tensordot(noise, self.noise_root, (2, 1))
 
     def drifts(self, rng, count):
         """Maps of noise that is 1/f along the rings, with its knee at 20 pixels."""

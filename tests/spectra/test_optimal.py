@@ -10,14 +10,22 @@ from scipy import sparse
 
 from cmbmaster.spectra.optimal import moments, sizes
 from cmbmaster.spectra.optimal.frame import Rotation, belt_fraction
-from cmbmaster.spectra.optimal.matrices import ModeMatrix
 from cmbmaster.spectra.optimal.model import MapModel
 from cmbmaster.spectra.optimal.modes import common_axis
 from cmbmaster.spectra.optimal.weights import Weights, solve
 from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.sphere.transforms import alm_degrees, alm_size, cross_spectra
-from quadratic import SparseOperator, gaussian_beam, observed, polynomial_filter, random_alm, rough_sky, survey
+from quadratic import (
+    SparseOperator,
+    all_spectra,
+    gaussian_beam,
+    observed,
+    polynomial_filter,
+    random_alm,
+    rough_sky,
+    survey,
+)
 
 LMAX, TOP = 18, 12
 GRID = Healpix(8)
@@ -45,14 +53,6 @@ def dense_response(model, weights):
     skies, _ = unit_skies(model.ncomp)
     alm = weights.alm(observed(model, skies.reshape(-1, *skies.shape[2:])))
     return real_modes(alm.reshape(*skies.shape[:3], -1))[0]
-
-
-def dense_noise(model, weights):
-    """The weighted modes (value of the noise, field, mode) of the rms in each pixel."""
-    maps = np.diag(np.sqrt(model.variance).ravel()).reshape(-1, *model.variance.shape)
-    if model.noise_filtered:
-        maps = model.terms[0][1](maps)
-    return real_modes(weights.alm(maps))[0]
 
 
 def tangled(rng):
@@ -157,38 +157,35 @@ def test_the_weights_are_the_inverse_covariance(monkeypatch):
     assert found == pytest.approx(wanted[:, : TOP + 1], rel=2e-3)
 
 
-def test_noise_and_covariance_hold_for_any_sky():
-    (model_a, weights_a, response_a, a), (model_b, weights_b, response_b, b) = two_maps()
-    rng = np.random.default_rng(2)
-    mixing = np.sqrt(SKY)[:, None] * rng.normal(size=(3, 3, 1))  # every spectrum, TB and EB too
-    other = mixing * rng.uniform(0.5, 2, mixing.shape)  # the second map's sky differs, so that TE is not ET
-    ell = unit_skies(1)[1]
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_mean_of_other_white_noise(index):
+    model, weights, *_ = two_maps()[index]
+    model = replace(model, variance=model.variance * np.random.default_rng(2).uniform(1, 9, model.variance.shape))
+    maps = np.diag(np.sqrt(model.variance).ravel()).reshape(-1, *model.variance.shape)
+    modes, mean = real_modes(weights.alm(model.terms[0][1](maps) if model.noise_filtered else maps))
+    expected = np.einsum("nXm,nYm,lm->XYl", modes, modes, mean)
+    size = np.sqrt(np.einsum("XXl,YYl->XYl", expected, expected))
+    error = np.abs(moments.white_noise(weights, model).reshape(size.shape) - expected)
+    assert np.all((error <= 1e-3 * size)[..., 1:])  # single precision, and the statistic spans a factor of 1e4
 
-    models = replace(model_a, variance=model_a.variance * rng.uniform(1, 9, model_a.variance.shape)), model_b
-    noises = [moments.noise_matrix(*each) for each in zip((weights_a, weights_b), models, strict=True)]
-    dense_noises = [dense_noise(*each) for each in zip(models, (weights_a, weights_b), strict=True)]
-    mean = real_modes(np.zeros(alm_size(TOP)))[1]
-    for noise, dense in zip(noises, dense_noises, strict=True):
-        expected = np.einsum("nXm,nYm,lm->XYl", dense, dense, mean)
-        size = np.sqrt(np.einsum("XXl,YYl->XYl", expected, expected))
-        error = np.abs(moments.mean_statistic(noise).reshape(size.shape) - expected)
-        assert np.all((error <= 1e-3 * size)[..., 1:])  # single precision, and the statistic spans a factor of 1e4
 
-    def both(first, second, i, j):
-        cl = np.einsum("xil,yil->xyl", (mixing, other)[i], (mixing, other)[j])
-        matrix = moments.signal_matrix((response_a, response_b)[i], (response_a, response_b)[j], cl.reshape(9, -1))
-        dense = np.einsum("xkXm,xyk,ykYn->XmYn", first, cl[..., ell], second, optimize=True)
-        if i != j:
-            return matrix, dense
-        return matrix + noises[i], dense + np.tensordot(dense_noises[i], dense_noises[i], (0, 0))
+def test_the_assumed_statistic_is_that_of_the_assumed_sky_and_noise(monkeypatch):
+    monkeypatch.setattr("cmbmaster.spectra.optimal.weights._FLOOR_OF_SPECTRUM", 0)
+    model = two_maps()[1][0]
+    weights, response = solve(model, SKY, TOP, common_axis([model]))
+    mean = np.tensordot(moments.kernel(response, response), all_spectra(SKY), 2) + moments.white_noise(weights, model)
+    assert weights.assumed[::4, 2:] == pytest.approx(mean[::4, 2:], rel=2e-3)
 
-    (aa, dense_aa), (bb, dense_bb), (ab, dense_ab) = both(a, a, 0, 0), both(b, b, 1, 1), both(a, b, 0, 1)
-    products = np.einsum("Xmxn,Ymyn->XYxymn", dense_aa, dense_bb) + np.einsum("Xmyn,xnYm->XYxymn", dense_ab, dense_ab)
-    expected = (mean @ products @ mean.T).transpose(0, 1, 4, 2, 3, 5).reshape(9 * (TOP + 1), -1)
-    errors = np.sqrt(np.diag(expected))
-    found = moments.covariance(aa, bb, ab, ab.T).reshape(expected.shape)
-    kept = np.arange(len(errors)) % (TOP + 1) > 0
-    assert np.all((np.abs(found - expected) <= 1e-3 * np.outer(errors, errors))[np.ix_(kept, kept)])
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_a_map_may_lack_t_or_its_polarisation(part):
+    model = two_maps()[0][0]
+    model = replace(model, used=model.used & (np.array([[0], [1], [1]]) == part))
+    weights, response = solve(model, SKY, TOP, common_axis([model]))
+    dense = dense_response(model, Weights.from_arrays(weights.arrays()))
+    assert np.array_equal(dense.any(axis=(0, 1, 3)), model.used.any(axis=1))
+    assert_kernel(moments.kernel(response, response), dense, dense)
+    assert np.array_equal(moments.white_noise(weights, model)[::4].any(axis=1), model.used.any(axis=1))
 
 
 def test_templates_and_unused_pixels_have_no_effect():
@@ -203,10 +200,19 @@ def test_templates_and_unused_pixels_have_no_effect():
     assert np.array_equal(first_weights.alm(np.where(first.used, maps, np.nan)), first_weights.alm(maps))
 
 
-def test_weights_and_responses_come_back_from_their_arrays():
-    model, weights, response, _ = two_maps()[0]
+def test_weights_come_back_from_their_arrays():
+    model, weights, *_ = two_maps()[0]
     maps = np.random.default_rng(4).normal(size=(2, 1, *model.used.shape)).astype(np.float32)
     alm = Weights.from_arrays(weights.arrays()).alm(maps)
     assert alm == pytest.approx(weights.alm(maps), rel=1e-9)
     assert cross_spectra(alm[0, 0], alm[1, 0], TOP).shape == (3, 3, TOP + 1)
-    assert moments.mean_statistic(ModeMatrix.from_arrays(response.arrays())) == pytest.approx(weights.assumed)
+
+
+def test_the_sizes_that_are_planned_for_are_about_right():
+    grid, lmax, top = Healpix(16), 47, 30
+    pixels = grid.disc(0, -50, 0.6)
+    model = survey(grid, pixels, gaussian_beam(400, lmax), 2.0)
+    weights, response = solve(model, rough_sky(lmax), top, common_axis([model]))
+    cost = sizes.cost(len(pixels), 3, grid.sky_fraction(pixels), belt_fraction(grid, pixels), top, lmax)
+    held = [sum(block.nbytes for block in each.blocks.values()) for each in (weights, response)]
+    assert [cost.weights_bytes, cost.response_bytes] == pytest.approx(held, rel=0.3)

@@ -14,7 +14,7 @@ approximated in them costs variance and no bias.
 `weights`
     Solves for the weights, and applies them.
 `matrices`, `moments`
-    Matrices between alm, held in those modes, and the statistic's kernel, noise and covariance, which follow.
+    Matrices between alm, held in those modes, and the statistic's kernel and its mean noise, which follow.
 `sizes`, `forecast`
     What it would cost, and what errors it would reach, without doing it.
 """

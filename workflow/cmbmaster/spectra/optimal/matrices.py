@@ -1,9 +1,8 @@
 """Matrices between two sets of alm, which are held in the few modes that a patch can see."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,30 +28,6 @@ class ModeMatrix:
     def nfields(self) -> int:
         """1 for T, and 3 for T, E and B."""
         return sum(modes.nfields for modes in self.rows)
-
-    @property
-    def T(self) -> Self:
-        """The transpose."""
-        return type(self)(self.columns, self.rows, {(j, i): block.T for (i, j), block in self.blocks.items()})
-
-    def __add__(self, other: Self) -> Self:
-        """Return the sum with a matrix in the same modes."""
-        for mine, theirs in zip([*self.rows, *self.columns], [*other.rows, *other.columns], strict=True):
-            if len(mine) != len(theirs) or not all(map(np.array_equal, mine.tables, theirs.tables)):
-                raise ValueError("only matrices in the same modes can be added")
-        blocks = {**self.blocks, **other.blocks}
-        for key in self.blocks.keys() & other.blocks.keys():
-            blocks[key] = self.blocks[key] + other.blocks[key]
-        return replace(self, blocks=blocks)
-
-    def arrays(self) -> dict[str, NDArray]:
-        """Return the arrays from which `from_arrays` makes this matrix again."""
-        return modes_arrays(self.rows, "rows") | modes_arrays(self.columns, "columns") | block_arrays(self.blocks)
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray]) -> Self:
-        """Return the matrix that gave these `arrays`."""
-        return cls(modes_from(arrays, "rows"), modes_from(arrays, "columns"), blocks_from(arrays))
 
     def mean_diagonal(self) -> NDArray:
         """Return the mean over m of the diagonal, as (spectrum, ell) for the ell of the rows."""
@@ -140,23 +115,3 @@ def _entries(rows: Sequence[tuple[Modes, int, NDArray]], m: int) -> NDArray:
         place, table = modes.order(m)
         np.matmul(table[:, field].T, values[place].reshape(len(table), 4 * degrees), out=out)
     return entries.reshape(len(rows), -1, 4, degrees)
-
-
-def modes_arrays(parts: Sequence[Modes], name: str) -> dict[str, NDArray]:
-    """Return the arrays of the modes of each part, under keys that start with `name`."""
-    return {key: array for part, modes in enumerate(parts) for key, array in modes.arrays(f"{name}{part}").items()}
-
-
-def modes_from(arrays: Mapping[str, NDArray], name: str) -> list[Modes]:
-    """Undo `modes_arrays`."""
-    return [Modes.from_arrays(arrays, f"{name}{part}") for part in (0, 1) if f"{name}{part}_shapes" in arrays]
-
-
-def block_arrays(blocks: Blocks) -> dict[str, NDArray]:
-    """Return the `blocks` under names."""
-    return {f"block{i}{j}": block for (i, j), block in blocks.items()}
-
-
-def blocks_from(arrays: Mapping[str, NDArray]) -> Blocks:
-    """Undo `block_arrays`."""
-    return {(i, j): arrays[f"block{i}{j}"] for i, j in product((0, 1), repeat=2) if f"block{i}{j}" in arrays}

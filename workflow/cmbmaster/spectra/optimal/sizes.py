@@ -35,7 +35,7 @@ class Cost:
     weights_bytes, response_bytes
         The sizes of its two results.
     kernel_seconds, noise_seconds
-        The times of a `moments.kernel` between two maps, and of a `moments.noise_matrix`.
+        The times of a `moments.kernel` between two maps, and of a `moments.white_noise`.
     map_seconds
         The time to weight a map, among many.
     """
@@ -52,7 +52,8 @@ class Cost:
 def mode_count(belt_fraction: float, lmax: int, least: float) -> float:
     """Return about how many amplitudes one field's `Modes` have in a belt with this fraction of the sphere."""
     # Besides the area's share, the edge adds a few to each order.
-    edge = 0.62 * math.log10(1 / least) * (2 * math.sqrt(belt_fraction) * lmax + 10)
+    orders = 2 * math.sqrt(belt_fraction) * lmax + 1
+    edge = orders * math.log10(1 / least) * (0.7 + 0.12 * math.log(orders))
     return min(belt_fraction * (lmax + 1) ** 2 + edge, (lmax + 1) * (lmax + 2))
 
 

@@ -13,20 +13,13 @@ from numpy.typing import NDArray
 
 from cmbmaster.spectra.optimal.compression import combinations
 from cmbmaster.spectra.optimal.frame import Rotation, belt
-from cmbmaster.spectra.optimal.matrices import (
-    Blocks,
-    ModeMatrix,
-    block_arrays,
-    blocks_from,
-    modes_arrays,
-    modes_from,
-)
+from cmbmaster.spectra.optimal.matrices import Blocks, ModeMatrix
 from cmbmaster.spectra.optimal.model import PARTS, MapModel
 from cmbmaster.spectra.optimal.modes import Modes
 from cmbmaster.spectra.optimal.sizes import LEAST_SKY_POWER, LEAST_WEIGHTED_POWER
 from cmbmaster.sphere.transforms import Patch
 
-BATCH = 128  # maps that go through the processing and the transforms together
+_BATCH = 128  # maps that go through the processing and the transforms together
 _ROWS = 1024  # of a single-precision matrix that are held in double at once
 
 # With no noise, the weights would lean on the last digits of the map and of the model. So white noise is assumed, at
@@ -84,7 +77,9 @@ class Weights:
 
         amplitudes = [np.zeros((len(modes), columns.shape[1])) for modes in self.modes]
         for (part, source), block in self.blocks.items():
-            amplitudes[part] += double_product(block, combined[source])
+            for first in range(0, len(block), _ROWS):
+                rows = slice(first, first + _ROWS)
+                amplitudes[part][rows] += block[rows].astype(float) @ combined[source]
         alm = np.concatenate([modes.alm(each) for modes, each in zip(self.modes, amplitudes, strict=True)], axis=1)
         return alm.reshape(*maps.shape[:-1], alm.shape[-1])
 
@@ -100,9 +95,10 @@ class Weights:
 
     def arrays(self) -> dict[str, NDArray]:
         """Return the arrays from which `from_arrays` makes these weights again."""
-        arrays = {"assumed": self.assumed} | block_arrays(self.blocks) | modes_arrays(self.modes, "modes")
-        arrays["map_size"] = np.array([self.combinations[0].shape[1]])
+        arrays = {"assumed": self.assumed, "map_size": np.array([self.combinations[0].shape[1]])}
+        arrays |= {f"block{part}{source}": block for (part, source), block in self.blocks.items()}
         for part, matrix in enumerate(self.combinations):
+            arrays |= self.modes[part].arrays(f"modes{part}")
             arrays |= {f"values{part}": matrix.data, f"columns{part}": matrix.indices, f"starts{part}": matrix.indptr}
         return arrays
 
@@ -111,21 +107,15 @@ class Weights:
         """Return the weights that gave these `arrays`."""
         from scipy import sparse
 
-        modes = modes_from(arrays, "modes")
-        matrices = []
-        for part in range(len(modes)):
+        parts = [part for part in (0, 1) if f"starts{part}" in arrays]
+        blocks = {(i, j): arrays[f"block{i}{j}"] for i in parts for j in parts if f"block{i}{j}" in arrays}
+        modes, matrices = [], []
+        for part in parts:
+            modes.append(Modes.from_arrays(arrays, f"modes{part}"))
             values, columns, starts = (arrays[f"{name}{part}"] for name in ("values", "columns", "starts"))
             shape = len(starts) - 1, int(arrays["map_size"][0])
             matrices.append(sparse.csr_array((values, columns, starts), shape=shape))
-        return cls(matrices, blocks_from(arrays), modes, arrays["assumed"])
-
-
-def double_product(single: NDArray, other: NDArray) -> NDArray:
-    """Return `single` @ `other` in double precision, without a double copy of all the first."""
-    result = np.empty((len(single), other.shape[1]))
-    for first in range(0, len(single), _ROWS):
-        np.matmul(single[first : first + _ROWS].astype(float), other, out=result[first : first + _ROWS])
-    return result
+        return cls(matrices, blocks, modes, arrays["assumed"])
 
 
 def solve(model: MapModel, cl: NDArray, top: int, axis: NDArray) -> tuple[Weights, ModeMatrix]:
@@ -226,8 +216,8 @@ class _Problem:
         is_filtered = bool(model.noise_filtered and model.variance[components].any())
         noise = np.empty((count, model.variance[components].size if is_filtered else 0), np.float32)
 
-        for first in range(0, count, BATCH):
-            batch = slice(first, first + BATCH)
+        for first in range(0, count, _BATCH):
+            batch = slice(first, first + _BATCH)
             weights = combined[batch].toarray().reshape(-1, *model.used.shape)
             skies = model.on_the_sky(weights)
             for part, out in seen.items():
