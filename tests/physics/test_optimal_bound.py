@@ -17,7 +17,10 @@ def assert_at_the_bound(case):
     rng = np.random.default_rng(0)
     bound = case.bound()
     assert case.realisations(rng, COUNT).std(axis=0) / bound == pytest.approx(1, abs=0.15)
-    assert case.forecast(rng) / bound == pytest.approx(1, abs=0.3)
+    forecast = case.forecast(rng) / bound
+    assert forecast[:, 1:] == pytest.approx(1, abs=0.3)
+    # It counts filtered modes as lost, though crossing scans keep them. So it may promise too little of the first band.
+    assert np.all((forecast[:, 0] > 0.7) & (forecast[:, 0] < 2))
     return bound
 
 

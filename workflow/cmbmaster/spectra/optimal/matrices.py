@@ -82,7 +82,7 @@ def summed_products(a: ModeMatrix, b: ModeMatrix) -> NDArray:
         raise ValueError("the two matrices differ in their multipoles or fields")
     channels_a, channels_b = a.channels(), b.channels()
     pairs = [(i, j) for i, j in np.ndindex(len(channels_a), len(channels_b)) if b is not a or i <= j]
-    pair_array = np.array(pairs).reshape(-1, 2)
+    pair_array: NDArray = np.array(pairs).reshape(-1, 2)
 
     def count(one: Sequence[Modes], other: Sequence[Modes]) -> int:
         return min(max(len(modes.tables) for modes in parts) for parts in (one, other))
