@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 from collections import Counter
+from types import SimpleNamespace
 
 import healpy as hp
 import numpy as np
@@ -16,8 +17,10 @@ from arrays import array_config, horns, opened
 from cmbmaster.cli import main
 from cmbmaster.errors import InputError
 from cmbmaster.inputs.streams import survey
+from cmbmaster.job import batch_range
 from cmbmaster.numerics.draws import Seed
 from cmbmaster.pipeline import matrix as choosing
+from cmbmaster.pipeline import request
 from cmbmaster.pipeline import shares as planning
 from cmbmaster.pipeline.jobs import upstream_of
 from cmbmaster.sky.realisations import SkyModel
@@ -58,6 +61,11 @@ def assert_same_maps(found, expected, usable):
     for index, pixels in enumerate(usable):
         own, other = found[:, :, index][..., pixels], expected[:, :, index][..., pixels]
         assert np.std(own - other, dtype=float) < 1e-5 * np.std(other, dtype=float)
+
+
+def dear_samples(*run, **changes):
+    """The costs of a matrix, for data whose samples take ten seconds for each sky."""
+    return survey.matrix_costs_of(*run, **changes)._replace(sky_s=10)
 
 
 def unlike_beams(folder, **changes):
@@ -102,9 +110,31 @@ def test_a_matrix_that_cannot_be_is_refused_before_any_job(changes, message, tmp
     assert not (tmp_path / "results").exists()
 
 
-def test_groups_of_shares_cover_them_all():
-    assert planning.groups_of(5, 2) == ["000000-000001", "000002-000003", "000004-000004"]
-    assert planning.groups_of(4, 4) == planning.groups_of(0, 1) == []
+@pytest.mark.parametrize(
+    ("count", "share_s", "stored_gb", "together"),
+    [
+        (5, 20, 1.5, 8),  # no part would repay storing it
+        (16, 60, 0.1, 2),
+        (16, 60, 1.5, 8),  # two parts fit on the disk
+        (16, 1000, 1.5, 2),  # more together would take over an hour
+        (1000, 1000, 0.01, 32),  # one job adds them all up
+    ],
+)
+def test_shares_go_together_until_their_parts_are_affordable(count, share_s, stored_gb, together, tmp_path):
+    costs = SimpleNamespace(build_s=count * share_s, store_s=2, stored_bytes=1e9 * stored_gb)
+    unstored = SimpleNamespace(store=tmp_path / "none")
+    division = SimpleNamespace(shares=range(count))
+    jobs = SimpleNamespace(request=SimpleNamespace(division=division), job=lambda *stage, **wildcards: unstored)
+    assert choosing._shares_together(jobs, costs) == together
+    groups = planning.groups_of(count, together)
+    assert [number for group in groups for number in batch_range(group)] == list(range(count)) * (count > together)
+
+
+def test_the_jobs_on_a_cluster_get_the_plan_from_the_saved_request(tmp_path):
+    planned = jobs_in(flight(tmp_path, shares={"segments": 3}, **MATRIX), tmp_path).request
+    request.save_request(planned)
+    assert planned.matrix.sizes
+    assert request.load_request(request.request_of("tiny")).matrix == planned.matrix
 
 
 # The realisations.
@@ -164,7 +194,7 @@ def test_a_new_theory_or_fiducial_reads_no_sample(changes, tmp_path, monkeypatch
 
     # So small a run would make no matrix unasked, but it takes a stored one if that is quicker.
     del config["observation_matrix"]
-    monkeypatch.setattr(choosing, "matrix_costs_of", lambda *run: survey.matrix_costs_of(*run)._replace(sky_s=1))
+    monkeypatch.setattr(choosing, "matrix_costs_of", dear_samples)
     assert jobs_in(config, tmp_path).request.matrix.serves_skies
     shutil.rmtree(tmp_path / "results/tiny/setup/matrix.zarr")
     assert not jobs_in(config, tmp_path).request.matrix.serves_skies
@@ -187,8 +217,9 @@ def test_more_days_make_only_their_own_part_of_the_matrix(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_folder_of_1_1_makes_a_matrix_only_for_new_realisations_and_extends_its_own(tmp_path):
+def test_a_folder_of_1_1_makes_a_matrix_only_for_new_realisations_and_extends_its_own(tmp_path, monkeypatch):
     unpack("1.1", tmp_path)
+    monkeypatch.setattr(request, "_ARRAY_SAMPLES_FOR_SIBLINGS", 0)  # a new folder would have them
     config = yaml.safe_load((tmp_path / "array.yaml").read_text()) | MATRIX
     assert not {*NEW_STAGES, *SKIES, "noise", "realisation_share"} & set(pending(config, tmp_path))
 
@@ -204,6 +235,25 @@ def test_a_folder_of_1_1_makes_a_matrix_only_for_new_realisations_and_extends_it
     run_here(merged(more | SAMPLES, {"monte_carlo": {"siblings": False}}), afresh, ["signal_noise"])
     usable = Store(afresh / "results/array/setup/coverage.zarr")["usable"]
     assert_same_maps(extended, maps_of(afresh, "signal_noise", "array"), usable)
+
+
+@pytest.mark.slow
+def test_an_interrupted_folder_of_1_1_finishes_from_the_sums_of_its_shares(tmp_path, monkeypatch):
+    unpack("1.1", tmp_path)
+    config = yaml.safe_load((tmp_path / "array.yaml").read_text())
+    for name in ("realisations", "noise", "signal_noise", "transfer", "bandpowers"):
+        shutil.rmtree(tmp_path / "results/array" / name)
+    # A new folder would now have siblings and a matrix.
+    monkeypatch.setattr(request, "_ARRAY_SAMPLES_FOR_SIBLINGS", 0)
+    monkeypatch.setattr(choosing, "_FEWEST_SAMPLES", 0)
+    monkeypatch.setattr(choosing, "matrix_costs_of", dear_samples)
+    left = pending(config, tmp_path)
+    assert left["signal"] == left["noise"] == 1
+    assert not {*NEW_STAGES, "siblings"} & set(left)
+    assert left["realisation_share"] <= 2  # those of signal_noise, if its fiducial is made anew
+
+    shutil.rmtree(tmp_path / "results")
+    assert {"matrix", "added_noise", "siblings"} <= set(pending(config, tmp_path))
 
 
 def test_a_survey_that_missed_most_pixels_stops_the_matrix_and_the_next_plan_knows(tmp_path, monkeypatch):
