@@ -359,11 +359,11 @@ def _matrix(job: Job, config: Config, size: Size) -> Cost:
 
 
 def _matrix_export(job: Job, config: Config, size: Size) -> Cost:
-    """Each matrix in turn is held as a sparse one, in double precision."""
+    """Each matrix in turn is held as a sparse one, with an index for each value."""
     costs = _matrix_costs(job, size)
     if costs is None:
         return Cost()
-    return _KERNELS + Cost(10 * costs.store_s, costs.build_bytes, 3 * costs.stored_bytes)
+    return _KERNELS + Cost(10 * costs.store_s, costs.build_bytes, 2 * costs.stored_bytes)
 
 
 def _through_matrix(job: Job, size: Size, skies: int, lanes: int) -> Cost:

@@ -32,7 +32,8 @@ def put_sums(store: Writer, inputs: Inputs, experiment: Experiment) -> None:
     timeline = Timeline.of_job(inputs, experiment)
     sky = inputs["sky"]
     factors, _ = beam_basis(sky["bl"])
-    factors = factors * np.where(factors[0] < 0, -1, 1)  # the signs of singular vectors may differ between machines
+    # The first function becomes the mean beam, nearly. The signs of singular vectors may differ between machines.
+    factors = factors * np.where(factors[0] < 0, -1, 1) / np.abs(factors[:, 0]).mean()
     store.put("factors", "beam term", factors)
 
     streams = streams_to_map(timeline, inputs.every("coverage")[0], inputs["noise_model"], sky.attrs["beam_of"])
