@@ -85,7 +85,8 @@ def test_the_example_of_an_array_has_one_matrix_that_few_jobs_read(tmp_path):
     stages = Counter(job.stage for job in jobs)
     assert (stages["matrix"], stages["matrix_share"]) == (1, 0)
     assert sum(stages[kind] for kind in SKIES) == 7
-    assert [job.batch for job in jobs.batches("noise")] == ["000000-000127", "000128-000639"]
+    assert [job.batch for job in jobs.batches("signal_noise")[:2]] == ["000000-000127", "000128-000639"]
+    assert len(jobs.batches("noise")) == 1
     assert {job.wildcards["kind"] for job in jobs if job.stage == "realisation_share"} == {"noise", "added_noise"}
 
 

@@ -2105,7 +2105,7 @@ $defs:
         title: Fiducial
       per_job:
         default: 64
-        description: 'Realisations in one job and one store. Unless it is set, a job has up to 512 where they cost little:
+        description: 'Realisations in one job and one store. Unless it is set, a job has up to 1,024 where they cost little:
           through
 
           the observation matrix, or as siblings of an array''s noise.'

@@ -263,7 +263,7 @@ class MonteCarlo(Model):
     fiducial: Literal["estimate", "theory"] | Fiducial = "estimate"
     """The sky of the signal+noise realisations."""
     per_job: Annotated[int, Field(ge=1)] = 64
-    """Realisations in one job and one store. Unless it is set, a job has up to 512 where they cost little: through
+    """Realisations in one job and one store. Unless it is set, a job has up to 1,024 where they cost little: through
     the observation matrix, or as siblings of an array's noise."""
     store_maps: bool = True
     """Keep every realisation's map, so that a new window simulates nothing."""

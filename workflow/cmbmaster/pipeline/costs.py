@@ -59,6 +59,7 @@ _KERNELS = Cost(seconds=2, memory_bytes=150e6)  # numba and what it compiles
 _DRAWING = Cost(seconds=5, memory_bytes=100e6, disk_bytes=2e6)
 _GLS_BYTES = 460e6  # of the streams that the GLS map-maker keeps in memory
 _PILOT_DRAWS = 8
+_PILOT_DETECTORS = 64  # of an array, about
 
 
 def cost(job: Job, size: Size) -> Cost:
@@ -285,7 +286,9 @@ def _data_maps(job: Job, config: Config, size: Size) -> Cost:
         work += Cost(disk_bytes=8 * (size.fields + 1) * size.maps * size.sphere)
     if size.shares and config.mapmaker.kind == "binned":
         return work + _adding_shares(size, size.map_values, size.map_values * size.fields)
-    return work + _mapping(config, size, "signal_noise", 1, 1) + _synthesis(size, 1) + Cost(1.5e-7 * size.samples)
+    if not (config.is_array and config.data.simulate):  # files are read, or a lone detector's pointing
+        work += Cost(1.5e-7 * size.samples)
+    return work + _mapping(config, size, "signal_noise", 1, 1) + _synthesis(size, 1)
 
 
 def _realisations(job: Job, config: Config, size: Size) -> Cost:
@@ -332,6 +335,8 @@ def _making_maps(job: Job, config: Config, size: Size, kind: str, skies: int, la
     if job.task.jobs.request.siblings and config.signs_maps and kind not in NOISELESS:
         # One draw usually gives six siblings, and their groups' maps are held together.
         groups = Cost(memory_bytes=min(group_room(config), 6 * skies * size.map_values))
+        if config.is_array and kind == "noise":  # only its draws go through the samples, each worth about nine
+            return work + groups + _mapping(config, size, kind, 16 * math.ceil(skies / 9 / 16), max(16, lanes))
         return work + groups + _mapping(config, size, kind, skies, lanes, draws_each=1 / 6)
     return work + _mapping(config, size, kind, skies, lanes)
 
@@ -380,6 +385,8 @@ def _through_matrix(job: Job, size: Size, skies: int, lanes: int) -> Cost:
 def _siblings(job: Job, config: Config, size: Size) -> Cost:
     if pilot := job.task.jobs.request.division.pilot:
         size = within(size, pilot)
+    if config.is_array:
+        size = replace(size, samples=size.samples * min(1, _PILOT_DETECTORS / len(config.detectors)))
     maps = _PILOT_DRAWS * most_siblings(config, size.pixels)
     draws = _PILOT_DRAWS if config.signs_maps else maps
     held = Cost(memory_bytes=maps * (12 * size.map_values + 8 * size.fields * min(size.ells, 320) ** 2))

@@ -112,8 +112,10 @@ class Request:
         is_noisy = config.has_noise and config.draws_noise(kind)
         if is_noisy and self.siblings and config.is_array:
             # Its draws are made 16 at a time, so a batch should hold a multiple of that. The first 16 are the tiers.
+            if kind == "noise":  # what its draws are worth varies, so the fewer batches the fewer idle lanes
+                return 2 * _MANY_PER_JOB, 0
             in_tiers = sum(draws * worth for draws, worth in ARRAY_TIERS)
-            return (_MANY_PER_JOB if by_matrix or kind == "noise" else in_tiers), in_tiers
+            return (_MANY_PER_JOB if by_matrix else in_tiers), in_tiers
         if by_matrix and (self.siblings or not is_noisy):
             return _MANY_PER_JOB, 0
         return usual, 0
