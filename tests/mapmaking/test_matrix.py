@@ -1,5 +1,8 @@
 """The observation matrix, built and stored, against the float64 path through the samples."""
 
+import json
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -22,6 +25,7 @@ from cmbmaster.sphere.car import Car
 from cmbmaster.sphere.healpix import Healpix
 from cmbmaster.store.matrix import added_matrices, put_matrix, stored_matrices
 from cmbmaster.store.stores import Store, write_store
+from support import ROOT
 
 LENGTH, SWEEP, HORNS, NMAPS = 1000, 125, 7, 3
 TIME = np.arange(LENGTH)
@@ -226,3 +230,12 @@ def test_a_matrix_with_no_filters_is_stored(tmp_path):
     scan = Scan(alike=True)
     skies = scan.skies()
     assert_close(from_store(stored(tmp_path / "m", scan.matrix([])), skies), scan.through_samples([], skies))
+
+
+@pytest.mark.slow
+def test_the_matrix_is_that_of_toasts_filter_and_bin(toast_python):
+    command = [toast_python, ROOT / "tests/benchmarks/toast_matrix_script.py", "250", "3"]
+    found = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+    for case in ("polynomial", "azimuth"):
+        assert found[case]["largest_difference"] < 1e-6
+        assert found[case]["rms_difference"] < 1e-6

@@ -25,12 +25,12 @@ _TYPES = ("int8", "int16", "float32")
 
 def put_matrix(store: Writer, sums: "MatrixSums") -> None:
     """Write the `sums` as the array `pixel` and arrays whose names begin with `matrix_`."""
-    npix, ncomp = len(sums.pixels), sums.ncomp
+    npix = len(sums.pixels)
     diagonal = sums.diagonal_by_pixel()
     store.put("pixel", "pixel", sums.pixels)
     store.put("matrix_diagonal", "map beam_term pixel row_component column_component", diagonal)
 
-    blocks = diagonal.any(axis=(1, 2))
+    blocks = np.asarray(diagonal.any(axis=(1, 2)))
     table = []
     for index in range(sums.nmaps):
         for panel in sums.panels(index):
@@ -42,7 +42,7 @@ def put_matrix(store: Writer, sums: "MatrixSums") -> None:
             store.append("matrix_columns", "matrix_column", panel.columns.astype(np.int32))
             table.append([index, len(panel.rows), len(panel.columns), *types])
     store.put("matrix_panels", "matrix_panel matrix_value", np.reshape(table, (-1, 3 + sums.nterms)).astype(np.int64))
-    store.put("matrix_blocks", "map row_component column_component", blocks.reshape(-1, ncomp, ncomp))
+    store.put("matrix_blocks", "map row_component column_component", blocks)
 
 
 def _values_name(index: int, term: int, kind: int) -> str:

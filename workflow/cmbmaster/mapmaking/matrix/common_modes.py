@@ -308,7 +308,7 @@ class CommonModes:
     def subtract(self) -> None:
         """Add to the sums all that goes through a common mode."""
         fits = [self._fits[mode] for mode in sorted(self._fits, reverse=True)]
-        strips = defaultdict(set)
+        strips: dict[_Rows, set[int]] = defaultdict(set)
         for fit in fits:
             fit.prepare(self._sums, self._factors, self._form_of)
             for rows, sources in fit.sources.items():

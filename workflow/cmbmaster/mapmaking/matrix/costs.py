@@ -19,7 +19,7 @@ _STRIP_PIXELS = 1.7  # those in the strips that a stream touches over those that
 _LEAST_FILL = 0.48  # of the matrix, where a stream sees a small part of the pixels
 _COMMON_FILL = 1.5  # how much more a common mode fills
 _LANES = 64
-_DEMODULATED = 10  # entries for each sample that take as long as its demodulation does
+_DEMODULATED = 55  # entries for each sample that take as long as its demodulation does
 _KNOTS_PER_CYCLE = 33  # of a high-pass's cutoff
 
 # Seconds.

@@ -47,7 +47,7 @@ PIECE = np.dtype(
 ITEM = np.dtype(
     [
         *((name, np.uint64) for name in ("first", "stop", "filled")),
-        *((name, np.uint32) for name in ("strip", "group")),
+        *((name, np.int64) for name in ("strip", "group")),
         ("factor", np.float32),
         ("ends_group", np.bool_),
     ]
@@ -427,7 +427,7 @@ def subtract_products(
                 a = _plus(a, flat[last] * np.float32(entry < stop), _load(own, columns[last]))
                 _store(sums, place, _plus(_plus(_load(sums, place), factor, a), factor, b))
         if item.ends_group:
-            _spread(np.int64(item.strip), weights[item.group], touched, sums, table, used, pool)
+            _spread(item.strip, weights[item.group], touched, sums, table, used, pool)
 
 
 @kernel

@@ -149,7 +149,7 @@ class MatrixSums:
             strip, lane = np.divmod(np.arange(len(rows) * LANES), LANES)
             component, within = np.divmod(lane, LANES // len(rows))
             for number, slots in enumerate(tiles.table.reshape(-1, len(rows), tiles.table.shape[1])):
-                room = TILE * len(columns) * np.count_nonzero((slots >= 0).any(axis=0))
+                room = TILE * len(columns) * int((slots >= 0).any(axis=0).sum())
                 values = aligned((self.nterms, room, len(rows), LANES), zeroed=False)
                 numbers = np.empty((room, 2), np.int64)
                 count = kernels.gather_columns(slots, index * self.nterms, tiles.pool, values, numbers)
