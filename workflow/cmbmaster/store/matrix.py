@@ -19,7 +19,7 @@ from cmbmaster.store.sums import joint_pixels
 if TYPE_CHECKING:
     from cmbmaster.mapmaking.matrix.tiles import MatrixSums, Terms
 
-ROUNDING = 5e-7  # the rms error that integers may make in a pixel of the map of a white sky, against that pixel's rms
+ROUNDING = 2e-7  # the rms error that integers may make in a pixel of the map of a white sky, against that pixel's rms
 _TYPES = ("int8", "int16", "float32")
 
 
