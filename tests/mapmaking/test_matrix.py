@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from cmbmaster.mapmaking.binned import BinnedMaps, identities
 from cmbmaster.mapmaking.filters import AzimuthTemplate, Highpass, Lowpass, Notch, PlateTemplate, Polynomial
 from cmbmaster.mapmaking.matrix import build, projections
 from cmbmaster.mapmaking.matrix.build import matrix_sums
+from cmbmaster.mapmaking.matrix.costs import MatrixSizes, matrix_costs
 from cmbmaster.mapmaking.matrix.operator import ObservationMatrix, Panel, pixel_matrices
 from cmbmaster.mapmaking.observe import PreparedSegments, observe
 from cmbmaster.mapmaking.readouts import Readout
@@ -32,7 +34,7 @@ TIME = np.arange(LENGTH)
 ACROSS = np.abs(TIME % (2 * SWEEP) - SWEEP + 0.5) / SWEEP
 AZIMUTH = ((30 * ACROSS + 350) % 360).astype(np.float32)
 TURNS, PLATE = np.arange(SWEEP, LENGTH, SWEEP), TIME * 31.7 % 360
-FACTORS = np.array([[1, 0.01, 3e-5], [0.9, -0.02, 1e-5], [1.1, 0.003, -4e-5]])
+FACTORS = np.array([[1, 0.1, 0.3], [0.9, -0.2, 0.1], [1.1, 0.03, -0.4]])
 HEALPIX = Healpix(32)
 CAR = Car(200, 1.8, 12.0, 18.0, 9, 15)  # which the scan leaves
 
@@ -42,6 +44,8 @@ class Scan:
 
     If they are `alike` they share their flags, and the two of a pair their pixels, beam, gain and efficiency.
     """
+
+    factors = FACTORS
 
     def __init__(self, *, alike=False, plate=False, ncomp=3, pixelisation=HEALPIX, start_deg=0, seed=0):
         rng = np.random.default_rng(seed)
@@ -85,14 +89,14 @@ class Scan:
 
     def matrix(self, steps):
         return matrix_sums(
-            [(self.segment, as_steps(steps))], FACTORS, self.pixelisation, self.pixels, NMAPS, self.ncomp
+            [(self.segment, as_steps(steps))], self.factors, self.pixelisation, self.pixels, NMAPS, self.ncomp
         )
 
     def through_samples(self, steps, skies):
         """(map, sky, component, pixel): the undivided sums, in float64."""
         tods = []
         for member, pointing in zip(self.members, self.pointings, strict=True):
-            sky = member.stream.gain * np.tensordot(FACTORS[member.stream.beam], skies, 1)
+            sky = member.stream.gain * np.tensordot(self.factors[member.stream.beam], skies, 1)
             read = sky[..., np.repeat(pointing.run_pixels, pointing.run_lengths)]
             tod = read[:, 0] + (read[:, 1:] * pointing.response).sum(axis=1) if self.ncomp == 3 else read[:, 0]
             tods.append(np.ascontiguousarray((tod * pointing.good).T))
@@ -136,10 +140,10 @@ def from_store(store, skies):
     return np.array([sum(matrix(sky) for matrix, sky in zip(terms, skies, strict=True)) for terms in by_map])
 
 
-def assert_close(found, expected):
-    """To 1e-5 of the rms of each component of each filtered map."""
+def assert_close(found, expected, tolerance=1e-5):
+    """Against the rms of each component of each filtered map."""
     errors = np.linalg.norm(found - expected, axis=-1) / np.linalg.norm(expected, axis=-1)
-    assert errors.max() < 1e-5
+    assert errors.max() < tolerance
 
 
 POLYNOMIAL, GROUND, PAIRS = Polynomial(2), AzimuthTemplate(4, per_direction=True), Pairing(1)
@@ -168,8 +172,17 @@ WITH_PLATE = {
 }
 
 
-@pytest.mark.parametrize("alike", [True, False], ids=["alike", "unlike"])
-@pytest.mark.parametrize("name", [*CHAINS, *WITH_PLATE])
+SLOW = {"two common modes", "filters round it", "common modes round it"}  # where each detector has its own flags
+
+
+@pytest.mark.parametrize(
+    ("name", "alike"),
+    [
+        pytest.param(name, alike, marks=[pytest.mark.slow] if name in SLOW and not alike else [])
+        for name in CHAINS | WITH_PLATE
+        for alike in (True, False)
+    ],
+)
 def test_the_matrix_does_what_the_samples_undergo(name, alike):
     scan = Scan(alike=alike, plate=name in WITH_PLATE)
     steps, skies = (CHAINS | WITH_PLATE)[name], scan.skies()
@@ -209,6 +222,8 @@ def test_products_may_be_subtracted_in_any_batches(monkeypatch):
 
 def test_shares_add_up_in_stores_that_keep_small_terms_as_integers(tmp_path):
     scans = [Scan(alike=True), Scan(alike=True, start_deg=9, seed=1)]
+    for scan in scans:
+        scan.factors = FACTORS * [1, 1e-2, 3e-5]
     shares = [stored(tmp_path / str(number), scan.matrix(AS_SHIPPED)) for number, scan in enumerate(scans)]
     whole = stored(tmp_path / "whole", added_matrices(shares, HEALPIX))
     pixels = whole["pixel"]
@@ -216,11 +231,14 @@ def test_shares_add_up_in_stores_that_keep_small_terms_as_integers(tmp_path):
     assert {name.rpartition("_")[2] for name in whole.attrs["shapes"]} >= {"int8", "int16", "float32"}
 
     skies = np.random.default_rng(0).normal(size=(3, 2, 3, len(pixels)))
-    expected = np.zeros((NMAPS, *skies.shape[1:]))
-    for scan in scans:
-        own = np.searchsorted(pixels, scan.pixels)
-        expected[..., own] += scan.through_samples(AS_SHIPPED, skies[..., own])
-    assert_close(from_store(whole, skies.astype(np.float32)), expected)
+    # The last term is about 3e-6 of the map, and is rounded twice by 2e-7 of the map: a tenth of itself.
+    for chosen, tolerance in (([1, 1, 1], 1e-5), ([0, 0, 1], 0.2)):
+        some = skies * np.reshape(chosen, (3, 1, 1, 1))
+        expected = np.zeros((NMAPS, *skies.shape[1:]))
+        for scan in scans:
+            own = np.searchsorted(pixels, scan.pixels)
+            expected[..., own] += scan.through_samples(AS_SHIPPED, some[..., own])
+        assert_close(from_store(whole, some.astype(np.float32)), expected, tolerance)
 
     matrix = stored_matrices(whole, 0)[0]
     assert [[matrix.mixes(row, column) for column in range(3)] for row in range(3)] == [[1, 0, 0], [0, 1, 1], [0, 1, 1]]
@@ -239,3 +257,21 @@ def test_the_matrix_is_that_of_toasts_filter_and_bin(toast_python):
     for case in ("polynomial", "azimuth"):
         assert found[case]["largest_difference"] < 1e-6
         assert found[case]["rms_difference"] < 1e-6
+
+
+def test_the_costs_foresee_the_size_of_a_matrix():
+    scan = Scan(alike=True)
+    filters = [
+        {"kind": "pair_difference", "fields": None},
+        {"kind": "common_mode", "fields": "T", "order": 1, "groups": None},
+        {"kind": "azimuth_template", "fields": None},
+        {"kind": "polynomial", "fields": None, "order": 2, "per": "sweep"},
+    ]
+    npix = len(scan.pixels)
+    sizes = MatrixSizes(2 * HORNS * LENGTH, LENGTH, 2 * HORNS, 10.0, npix, 1.8, 3, filters, NMAPS, 3, speed_deg_s=2.0)
+    sums = scan.matrix(AS_SHIPPED)
+    stored_values = sum(each.values.size for index in range(NMAPS) for each in sums.panels(index))
+    costs = matrix_costs(sizes)
+    assert 0.5 < costs.stored_bytes / (3 * stored_values) < 2
+    assert matrix_costs(replace(sizes, own_flags=True)).build_s > costs.build_s
+    assert matrix_costs(replace(sizes, pixels=1_000_000, filters=[])).build_bytes > 4e9  # for the table of tiles alone

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.instrument.runs import Pointing
 from cmbmaster.mapmaking.arrays.common_mode import _inverses
 from cmbmaster.mapmaking.matrix import kernels
 from cmbmaster.mapmaking.matrix.forms import Band, Basis, Form, Operations
@@ -26,19 +25,13 @@ from cmbmaster.mapmaking.matrix.projections import Projection, Runs
 from cmbmaster.mapmaking.matrix.tiles import QU, MatrixSums, T
 from cmbmaster.numerics.simd import aligned
 
-_Flags = bytes  # the int64 edges of a channel's good stretches
+_Flags = bytes  # the edges of a channel's good stretches
 _Rows = tuple[range, tuple[int, ...]]  # a field of some maps
 
 
 def _keeps(operations: Operations) -> bool:
     """Return whether some operations leave the samples in place, less their templates."""
     return not any(isinstance(each, Band) for each in operations)
-
-
-def _flags_of(pointing: Pointing) -> _Flags:
-    good = np.concatenate([[False], pointing.run_pixels >= 0, [False]])
-    run_edges = np.append(0, pointing.run_ends)
-    return run_edges[np.flatnonzero(good[1:] != good[:-1])].astype(np.int64).tobytes()
 
 
 def _pieces(runs: Sequence[Runs], factors: Sequence[NDArray], groups: Sequence[NDArray]) -> tuple[NDArray, ...]:
@@ -210,7 +203,7 @@ class _Fit:
         self._filtered = []
         for (fit, operations, flags), matrix in _emptied(self.later):
             if _keeps(operations):
-                good = np.searchsorted(np.frombuffer(flags, np.int64), np.arange(length), side="right") % 2
+                good = np.searchsorted(np.frombuffer(flags, np.intp), np.arange(length), side="right") % 2
                 self._mixed[fit] = self._mixed.get(fit, 0) + np.multiply.outer(good, matrix)
             if operations:
                 self._filtered.append((fit, form_of(operations), matrix.astype(np.float32)))
@@ -280,7 +273,7 @@ class CommonModes:
         if ending.mode not in self._fits:
             self._fits[ending.mode] = _Fit(len(ending.channel.pointing), len(ending.basis))
         fit = self._fits[ending.mode]
-        flags = _flags_of(ending.channel.pointing)
+        flags = np.flatnonzero(np.diff(ending.channel.pointing.good, prepend=False, append=False)).tobytes()
         weighted = ending.channel.weight * ending.basis
         fit.grams[flags] += np.outer(weighted, ending.basis)
 

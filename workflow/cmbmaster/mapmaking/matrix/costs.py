@@ -18,7 +18,7 @@ _SEGMENT_PIXELS = 4.0  # those of an array's segment over those of one stream
 _STRIP_PIXELS = 1.7  # those in the strips that a stream touches over those that it sees
 _LEAST_FILL = 0.48  # of the matrix, where a stream sees a small part of the pixels
 _COMMON_FILL = 1.5  # how much more a common mode fills
-_LANES = 64
+_LANES, _TILE = 64, 16  # as in `kernels`, which needs Numba
 _DEMODULATED = 55  # entries for each sample that take as long as its demodulation does
 _KNOTS_PER_CYCLE = 33  # of a high-pass's cutoff
 
@@ -107,7 +107,7 @@ def matrix_costs(sizes: MatrixSizes) -> MatrixCosts:
     blocks = _blocks(sizes)
     values = sizes.maps * sum(block.values for block in blocks)  # of each term
     held_bytes = 4 * values * sizes.terms + 8 * sizes.maps * sizes.terms * sizes.nfields**2 * sizes.pixels
-    stored_bytes = values * (4 + sum(2 / term for term in range(1, sizes.terms)))  # later terms need fewer digits
+    stored_bytes = values * sum(4 if term == 0 else 3.2 / term for term in range(sizes.terms))  # later ones are shorter
     values *= sizes.terms
 
     segments = sizes.samples / (sizes.segment_samples * sizes.detectors)
@@ -185,15 +185,16 @@ def _block(sizes: MatrixSizes, filters: Sequence[_Filter], channels: float, nrow
         elif each["kind"] == "demodulate":
             entries += _DEMODULATED * length
     modes = [each for each in filters if each["kind"] == "common_mode"]
+    working_bytes = 4 * sizes.pixels**2 * nrows / (_LANES * _TILE)  # the table of tiles
     if not entries and not modes:
-        return _Block(0, 0, 0)
+        return _Block(0, 0, working_bytes)
 
     fill = max(_LEAST_FILL, 5 * seen / max(sizes.pixels, 1)) * _COMMON_FILL ** bool(modes)
-    seconds = working_bytes = 0.0
+    seconds = 0.0
     product_s = ncolumns * (entries * _ENTRY_S + seen * _COLUMN_S)  # of one stream in one strip
     if entries:
         seconds = channels * strips * (product_s + convolved * _CONVOLUTION_S)
-        working_bytes = 4 * _LANES * convolved + 100 * length
+        working_bytes += 4 * _LANES * convolved + 100 * length
 
     classes = channels if sizes.own_flags else 1  # of channels that share their filters
     for mode in modes:
