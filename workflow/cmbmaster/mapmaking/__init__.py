@@ -24,6 +24,7 @@ Filters on samples
 Map-makers
     binned           filter and bin
     gls              generalised least squares, with `gls_terms` and `spill` to hold its streams
+    matrix           filter and bin as one matrix, for skies that touch no sample
     weight_matrices  inverting each pixel's weights
     kernels          the compiled loops for P and Pᵀ; `vectors` has them for 16 lanes at once
 Noise

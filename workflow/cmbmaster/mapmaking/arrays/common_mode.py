@@ -109,7 +109,7 @@ class CommonFit:
     def solve(self) -> None:
         """Turn the sums into the polynomials' coefficients at each sample, in place."""
         for key, grams in self._grams.items():
-            starts, inverses = _inverses(grams)
+            starts, inverses = gram_inverses(grams)
             for sums in self._sums[key].values():
                 _multiply(starts, inverses, sums)
 
@@ -146,7 +146,7 @@ def _negative(coefficients: NDArray, basis: NDArray) -> NDArray:
     return tod
 
 
-def _inverses(grams: dict[bytes, NDArray]) -> tuple[NDArray, NDArray]:
+def gram_inverses(grams: dict[bytes, NDArray]) -> tuple[NDArray, NDArray]:
     """Return the samples (n,) from which on the same detectors are good, and their inverse Gram matrices (n, k, k)."""
     all_edges = [np.frombuffer(flags, np.int64) for flags in grams]
     starts = np.unique(np.concatenate([[0], *all_edges]))

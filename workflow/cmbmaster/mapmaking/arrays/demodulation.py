@@ -88,21 +88,23 @@ class Demodulator:
     ----------
     step
         One sample in so many is kept.
+    kept, taps, carrier
+        The samples that are kept, the low-pass, and exp(4iχ) (samples,) for the plate's angle χ.
     """
 
     def __init__(self, plate_deg: NDArray, cutoff: float) -> None:
         self.plate_deg = plate_deg
         self.step = max(1, int(1 / (_KEPT_PER_CUTOFF * cutoff) + 1e-6))
-        self._taps = _lowpass(cutoff)
-        margin = len(self._taps) // 2
-        self._kept = np.arange(margin, len(plate_deg) - margin, self.step)
-        if len(self._kept) < 2:
+        self.taps = _lowpass(cutoff)
+        margin = len(self.taps) // 2
+        self.kept = np.arange(margin, len(plate_deg) - margin, self.step)
+        if len(self.kept) < 2:
             raise InputError(
                 f"demodulate: a segment of {len(plate_deg)} samples is no longer than the low-pass, of "
-                f"{len(self._taps)}. Raise cutoff_hz, or leave such segments out."
+                f"{len(self.taps)}. Raise cutoff_hz, or leave such segments out."
             )
-        self._carrier = np.exp(4j * np.radians(plate_deg, dtype=float))
-        self._carrier_parts = np.array([self._carrier.real, self._carrier.imag], np.float32)
+        self.carrier = np.exp(4j * np.radians(plate_deg, dtype=float))
+        self._carrier_parts = np.array([self.carrier.real, self.carrier.imag], np.float32)
 
     def channels(self, channel: Channel) -> list[Channel]:
         """Return the three channels that a detector's becomes: T, and the real and imaginary parts of P g*."""
@@ -110,8 +112,8 @@ class Demodulator:
         t = replace(channel, pointing=pointing, weight=channel.weight * self.step, fields="T", count=self.step)
 
         # The detector's response without the carrier is g. Either part has twice the noise variance of T.
-        of_q, of_u = channel.pointing.response[:, self._kept]
-        slow = (of_q + 1j * of_u) / (self._carrier[self._kept] * _polarisation_phase(channel))
+        of_q, of_u = channel.pointing.response[:, self.kept]
+        slow = (of_q + 1j * of_u) / (self.carrier[self.kept] * polarisation_phase(channel))
         channels = [t]
         for part in (slow, 1j * slow):
             response = np.array([part.real, part.imag], np.float32)
@@ -120,7 +122,7 @@ class Demodulator:
 
     def _thinned(self, whole: Pointing) -> Pointing:
         """Return the pointing of the samples that are kept, with no response to Q and U."""
-        kept = self._kept
+        kept = self.kept
         pixels = whole.run_pixels[np.searchsorted(whole.run_ends, kept, side="right")]
         azimuth_deg = None if whole.azimuth_deg is None else whole.azimuth_deg[kept]
         turns = None
@@ -135,26 +137,26 @@ class Demodulator:
         """
         if channel.pointing.has_gaps:
             kernels.fill_gaps(tod, channel.pointing.good)
-        factor = 2 * _polarisation_phase(channel)
+        factor = 2 * polarisation_phase(channel)
         if kernels.is_wide(tod):
-            t, q, u = aligned((3, len(self._kept), WIDTH), zeroed=False)
-            taps = self._taps.astype(np.float32)
+            t, q, u = aligned((3, len(self.kept), WIDTH), zeroed=False)
+            taps = self.taps.astype(np.float32)
             cos, sin = np.float32(factor.real), np.float32(factor.imag)
             _demodulate(tod, self._carrier_parts, taps, self.step, cos, sin, t, q, u)
             return [t, q, u]
 
-        carrier = (factor * self._carrier)[:, None]
+        carrier = (factor * self.carrier)[:, None]
         centred = tod - tod[0]  # the stop band would let a little of a large offset into Q and U
         t = self._filtered(centred) + tod[0]
         return [t, self._filtered(centred * carrier.real), self._filtered(centred * carrier.imag)]
 
     def _filtered(self, tod: NDArray) -> NDArray:
         """Return the low-pass of `tod` (samples, lanes) at the samples that are kept."""
-        windows = np.lib.stride_tricks.sliding_window_view(tod, len(self._taps), axis=0)
-        return np.einsum("slk,k->sl", windows[:: self.step], self._taps)  # type: ignore[no-any-return]
+        windows = np.lib.stride_tricks.sliding_window_view(tod, len(self.taps), axis=0)
+        return np.einsum("slk,k->sl", windows[:: self.step], self.taps)  # type: ignore[no-any-return]
 
 
-def _polarisation_phase(channel: Channel) -> complex:
+def polarisation_phase(channel: Channel) -> complex:
     """Return exp(2iθ), where θ is the angle of the detector's polarisation from the boresight's x axis."""
     if channel.member.mount is None:
         return 1 + 0j

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbmaster.mapmaking.arrays.common_mode import _inverses
+from cmbmaster.mapmaking.arrays.common_mode import gram_inverses
 from cmbmaster.mapmaking.matrix import kernels
 from cmbmaster.mapmaking.matrix.forms import Band, Basis, Form, Operations
 from cmbmaster.mapmaking.matrix.kernels import CHUNK, LANES
@@ -183,7 +183,7 @@ class _Fit:
     def prepare(self, sums: MatrixSums, factors: NDArray, form_of: Callable[[Operations], Form]) -> None:
         """Make ready for `solve` and `add_rows`, once all channels are there."""
         length = len(self.series.values)
-        starts, inverses = _inverses(self.grams)
+        starts, inverses = gram_inverses(self.grams)
         self._inverses = np.repeat(inverses.astype(np.float32), np.diff(starts, append=length), axis=0)
 
         self.sources: dict[_Rows, list[_Binned | _BinnedTemplates]] = defaultdict(list)

@@ -181,7 +181,7 @@ class Form:
         templates, readers = _band_bases(band)
         self._read(readers)
         self.keeps = self._is_symmetric = False
-        self._good = self._good[band.demodulator._kept]
+        self._good = self._good[band.demodulator.kept]
         self._templates = sparse.csr_array((templates.shape[0], self._templates.shape[1]))
         self._subtract(templates)
 
@@ -261,8 +261,8 @@ def _band_bases(band: Band) -> tuple[Any, Any]:
     The last amplitude is the first sample, which the demodulator takes off all the others and gives back to T alone.
     """
     demodulator = band.demodulator
-    taps, carrier = demodulator._taps, demodulator._carrier
-    nkept = len(demodulator._kept)
+    taps, carrier = demodulator.taps, demodulator.carrier
+    nkept = len(demodulator.kept)
     firsts = demodulator.step * np.arange(nkept)
     factor = (np.ones(len(carrier)), carrier.real, carrier.imag)[band.part]
     values = taps * np.lib.stride_tricks.sliding_window_view(factor, len(taps))[firsts]

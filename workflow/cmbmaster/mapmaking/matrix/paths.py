@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cmbmaster.instrument.runs import NO_RESPONSE, Pointing
 from cmbmaster.mapmaking.arrays.channels import Channel, Member, Segment
 from cmbmaster.mapmaking.arrays.common_mode import CommonMode
-from cmbmaster.mapmaking.arrays.demodulation import Demodulation, Demodulator, _polarisation_phase
+from cmbmaster.mapmaking.arrays.demodulation import Demodulation, Demodulator, polarisation_phase
 from cmbmaster.mapmaking.arrays.pairs import Pairing
 from cmbmaster.mapmaking.arrays.steps import ArrayStep, members_by_route, own_channels
 from cmbmaster.mapmaking.filters import Filter, FourierFilter
@@ -164,7 +164,7 @@ class Tracer:
         def band(part: int, factor: float) -> list[Path]:
             return [path.then(filling, Band(demodulator, part), factor=factor) for path in paths]
 
-        phase = 2 * complex(_polarisation_phase(channel))
+        phase = 2 * complex(polarisation_phase(channel))
         real = band(1, phase.real) + band(2, -phase.imag)
         imaginary = band(1, phase.imag) + band(2, phase.real)
         return demodulator.channels(channel), [band(0, 1.0), real, imaginary]
