@@ -257,6 +257,7 @@ def test_an_interrupted_folder_of_1_1_finishes_from_the_sums_of_its_shares(tmp_p
     assert {"matrix", "added_noise", "siblings"} <= set(pending(config, tmp_path))
 
 
+@pytest.mark.slow
 def test_a_survey_that_missed_most_pixels_stops_the_matrix_and_the_next_plan_knows(tmp_path, monkeypatch):
     config = array_config(tmp_path, observation_matrix={"use": True, "memory_gb": 1e3})
     guessed = jobs_in(config, tmp_path).request.matrix.sizes
