@@ -69,7 +69,7 @@ def prior_of(given: Any, default: Any = None) -> Prior | float | str:
     if not is_mapping or not all(map(_is_number, given.values())):
         raise InputError(f"{given!r} is not a prior: {_FORM}")
 
-    limits = default.limits if isinstance(default, Held) else prior_of({} if default is None else default)
+    limits = default.limits if isinstance(default, Held) else prior_of(Prior() if default is None else default)
     if not isinstance(limits, Prior):
         limits = Prior(start=limits if isinstance(limits, float) else None)
     start = given.get("mean", limits.start if limits.start is not None else limits.mean)
