@@ -68,6 +68,7 @@ def marginalised(
     start = np.array([at_best[name][0] for name in others.names])
     points, convergence = start[None], None
     if len(others):
+        _require_separable(residuals, whiten, project, others)
         points, convergence = _sampled(residuals, project, others, start, seed, wanted, most_steps)
     chunks = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
     offsets = np.concatenate([residuals(some) @ solve.T for some in chunks])
@@ -106,7 +107,6 @@ def _sampled(
     def misfit(points: NDArray, sets: NDArray | None = None) -> NDArray:
         return np.hstack([residuals(points) @ project.T, others.pulls(points)])
 
-    _require_separable(residuals, project, others)
     peaks = find_peaks(misfit, others, start[None], np.zeros(1, int))
     first = Proposal.about(peaks, others)
     points, _, convergence = sample(
@@ -115,11 +115,13 @@ def _sampled(
     return points, convergence
 
 
-def _require_separable(residuals: Callable[[NDArray], NDArray], project: NDArray, others: Parameters) -> None:
+def _require_separable(
+    residuals: Callable[[NDArray], NDArray], whiten: NDArray, project: NDArray, others: Parameters
+) -> None:
     """Refuse an amplitude with an open, flat prior whose whole effect the CMB's offsets can take up."""
     changes = residuals(others.start + np.eye(len(others) + 1, len(others), -1) * 1e-3)
     changes = changes[1:] - changes[0]
-    left, most = np.linalg.norm(changes @ project.T, axis=1), np.linalg.norm(changes[:, None] * project, axis=(1, 2))
+    left, most = np.linalg.norm(changes @ project.T, axis=1), np.linalg.norm(changes[:, None] * whiten, axis=(1, 2))
     is_open = ~others.gaussian & (others.flat_precision == 0)
     for name, is_lost in zip(others.names, is_open & (left <= _SEPARATE * most), strict=True):
         if is_lost:
