@@ -1,5 +1,6 @@
 """Fits of whole skies, whose exact likelihood is known."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from cmbmaster import Fit, InputError, InputWarning, Likelihood
 from cmbmaster.likelihood.sampling import convergence_of
 from cmbmaster.spectra.map_errors import DeclaredErrors, MapError
 from likelihood.whole_skies import ELL, LENSING, SIX_BANDS, TENSORS, THEORY, TO_CL, Sky
-from support import FALSE_ALARM, threshold
+from support import FALSE_ALARM, ROOT, threshold
 
 SKY = Sky()
 ONE_MAP = Sky(ghz=(150,), noise=(2e-3,), dust=0)
@@ -143,6 +144,16 @@ def test_an_upper_limit_on_r_is_no_doubt():
     assert posterior.columns["upper_95"][0] == pytest.approx(1.96 * sigma, abs=threshold(1) * 1.9 * sigma / 50)
 
 
+def test_an_amplitude_that_is_not_detected_keeps_its_flat_prior():
+    """The walkers move in its root. Without the Jacobian its mean would be 0.48 σ, and not 0.80."""
+    known = {"dust.alpha": -0.42, "dust.beta": 1.59}
+    fit = replace(SKY, dust=0).fit(cosmology=[], priors=known | {"r": 0.03}, form="gaussian")
+    posterior = fit.sample()
+    sigma = np.sqrt(posterior.best.covariance[0, 0])
+    assert posterior.mean[0] / sigma == pytest.approx(np.sqrt(2 / np.pi), abs=threshold(1) * 0.6 / 50)
+    np.testing.assert_allclose(posterior.log_posterior[:9], fit.log_posterior(posterior.samples[:9]), atol=1e-9)
+
+
 def test_a_declared_gain_is_counted_once():
     result = ONE_MAP.bandpowers()
     term = 4 * 0.05**2 * np.outer(result.Dl, result.Dl)
@@ -266,3 +277,57 @@ def test_bands_without_noise_are_gaussian_and_other_forms_are_refused():
     assert SKY.fit(bands=crosses).form == "gaussian"
     with pytest.raises(InputError, match="the auto-spectra and every cross-spectrum"):
         SKY.fit(bands=crosses, form="hamimeche_lewis")
+
+
+def test_a_foreground_of_the_cmbs_colour_needs_a_closed_prior_for_cmb_only_bands():
+    class Grey:
+        def priors(self, survey):
+            return {"grey.amplitude": {"min": 0}}
+
+        def terms(self, values, survey):
+            yield "BB", values["grey.amplitude"][:, None, None], 1e-3 * survey.ell / 80
+
+    for fit in (SKY.fit(foregrounds=["dust", Grey()]), ONE_MAP.fit(foregrounds=[Grey()])):
+        with pytest.raises(InputError, match=r"cannot be told from grey\.amplitude"):
+            fit.cmb_only()
+    known = {"grey.amplitude": {"min": -99, "mean": 0, "sigma": 5}}
+    bands = ONE_MAP.fit(foregrounds=[Grey()], priors=known).cmb_only().bandpowers
+    added = np.diag(bands.covariance - ONE_MAP.bandpowers().covariance)
+    np.testing.assert_allclose(added, (5e-3 * bands.ell_eff / 80) ** 2, rtol=threshold(1) * np.sqrt(2 / 2500))
+
+
+def test_a_theory_of_ones_own_can_be_exchanged_for_another():
+    class Tensors:
+        priors = {"ratio": {"min": -1, "max": 1}}  # noqa: RUF012
+
+        def __init__(self, lensing):
+            self.lensing = lensing
+
+        def __call__(self, values):
+            return {"BB": (self.lensing * LENSING + values["ratio"][:, None] * TENSORS) * TO_CL}
+
+    rough = Fit(ONE_MAP.bandpowers(), cosmology=Tensors(0.9), form="gaussian")
+    posterior, exact = rough.sample(), rough.with_theory(Tensors(1))
+    weighted = posterior.reweighted(exact.log_posterior(posterior.samples) - posterior.log_posterior)
+    limit = threshold(1) * posterior.error[0] * np.sqrt(np.mean(weighted.weights**2) / 2500)
+    assert abs(weighted.mean[0] - 0.03) < 2 * limit < abs(posterior.mean[0] - 0.03)
+    assert exact.best_fit().values == pytest.approx({"ratio": 0.03}, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_examples_run_with_cambs_templates(reference, capsys):
+    sky = replace(SKY, edges=(30, 65, 100, 135, 170))
+    result = replace(sky.bandpowers(), realisations=sky.mocks(np.random.default_rng(0), 20))
+    names = {"result": result, "frequencies": sky.options["frequencies"]}
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/fits.md").read_text(), re.S)
+    for example in examples:
+        if "cmbmaster.Fit(" in example:
+            exec(example, names)
+    assert "coverage_95" in capsys.readouterr().out
+    assert "free_free.amplitude" in names["fit"].names
+
+    theory, ell = names["fit"]._theory, np.arange(30, 170)
+    lensing = np.loadtxt(reference / "spectra/planck2018_bestfit.theory_cl")[ell - 2, 4]
+    np.testing.assert_allclose(theory.lensing["BB"][ell], lensing * TO_CL[ell], rtol=0.02)
+    tensors = np.loadtxt(reference / "bkp/bkp_templates.txt")[ell, 2]  # of a slightly different cosmology
+    np.testing.assert_allclose(theory.tensors["BB"][ell], tensors * TO_CL[ell], rtol=0.05)

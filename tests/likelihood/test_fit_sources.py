@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import sacc
 
-from cmbmaster import Bandpowers, Fit, InputError, InputWarning
+from cmbmaster import Bandpowers, Fit, InputError, InputWarning, Likelihood
 from cmbmaster.formats.sacc import write_sacc
 from cmbmaster.spectra.components import ordered_spectra
 from cmbmaster.store.bandpowers import put_bandpowers
 from cmbmaster.store.stores import write_store
+from likelihood import mock_experiments
 from likelihood.mock_maps import GHZ, PERFECT, Experiment, truth_of
 from likelihood.whole_skies import ELL, THEORY, Sky
 from support import FALSE_ALARM, threshold
@@ -64,6 +65,7 @@ def test_a_file_with_every_window_gives_the_same_fit(folder, name):
     assert (loaded.bandpowers.reversed_windows is None) == name.endswith("fits")
 
 
+@pytest.mark.slow
 def test_the_layouts_of_mflike_and_bbpower_give_the_same_fit(folder):
     values = truth_of(SMALL.fit(cosmology=["r"]))
     loaded = Fit.load(folder / "mflike.sacc.fits", **OPTIONS)
@@ -194,3 +196,17 @@ def test_cobaya_has_the_same_posterior(folder, source, monkeypatch):
     found = [model.logpost(dict(zip(names, point, strict=True))) for point in points]
     assert np.diff(found) == pytest.approx(np.diff(fit.log_posterior(points)), abs=1e-6)
     assert np.isfinite(model.logpost(model.prior.reference()))
+
+
+@pytest.mark.parametrize("estimate", ["bandpowers", "cross_only"])
+def test_declared_errors_give_the_amplitude_that_likelihood_gives(estimate):
+    experiment = mock_experiments.Experiment(maps=3, noise=1e-3, beam=0.02, nside=16)
+    result = getattr(experiment.analyse(experiment.observe(np.random.default_rng(2))), estimate)
+    for form in ("gaussian", "hamimeche_lewis"):
+        log, error, chi2, _ = experiment.fit(Likelihood(result, form=form))
+        best = Fit(result, spectrum=experiment.cl, form=form).best_fit()
+        assert best.names[:3] == ("amplitude", "m0.gain", "m1.gain")
+        assert np.log(best.point[0]) == pytest.approx(log, abs=0.1 * error)
+        assert np.sqrt(best.covariance[0, 0]) / best.point[0] == pytest.approx(error, rel=0.1)
+        assert best.chi2 < chi2
+        assert best.pte > FALSE_ALARM

@@ -75,8 +75,11 @@ def sample(
 ) -> tuple[NDArray, NDArray, Convergence]:
     """Run a chain until it has converged with the `wanted` number of independent samples, or for `most_steps`.
 
-    Half the moves are those of differential evolution. The others are independent draws: at `first` from that, and
-    then from a proposal that is fitted to the chain after each round. The rounds grow longer.
+    The walkers start from the proposal `first`. Half the moves are those of differential evolution. The others are
+    independent draws from a proposal that is fitted to the chain before each round. The rounds grow longer.
+
+    The walkers move in the square root of each parameter that is open from 0 up. An amplitude that is not detected
+    has a long tail, which its root does not.
 
     Returns the thinned points (sample, parameter), their `log_posterior` (sample,) and the chain's convergence.
     """
@@ -85,7 +88,16 @@ def sample(
     parameters = first.parameters
     walkers = max(WALKERS, 4 * len(parameters))
     random = np.random.RandomState(np.random.MT19937(seed))  # emcee takes no other kind
-    proposal = first
+    rooted = (parameters.lower == 0) & (parameters.upper == np.inf)
+
+    def points_at(places: NDArray) -> NDArray:
+        return np.where(rooted, places * np.abs(places), places)
+
+    def log_jacobian(places: NDArray) -> NDArray:
+        return np.log(np.maximum(places[..., rooted], 1e-300)).sum(axis=-1)
+
+    def log_density_of(places: NDArray) -> NDArray:
+        return log_posterior(points_at(places)) + log_jacobian(places)
 
     def independent(points: NDArray, generator: Any) -> tuple[NDArray, NDArray]:
         drawn, log_density = proposal.draw(generator.random_sample((1, *points.shape)))
@@ -94,21 +106,24 @@ def sample(
     # The walkers start at the best of many draws, as their weights and chance rank them.
     drawn, log_density = first.draw(random.random_sample((1, 8 * walkers, len(parameters))))
     ranks = log_posterior(drawn[0]) - log_density[0] + random.gumbel(size=8 * walkers)
-    state = emcee.State(drawn[0, np.argsort(-ranks)[:walkers]], random_state=random.get_state())
+    places = drawn[0, np.argsort(-ranks)[:walkers]]
+    places[:, rooted] **= 0.5
+    state = emcee.State(places, random_state=random.get_state())
 
     moves = [emcee.moves.MHMove(independent), emcee.moves.DEMove()]
-    sampler = emcee.EnsembleSampler(walkers, len(parameters), log_posterior, moves=moves, vectorize=True)
+    sampler = emcee.EnsembleSampler(walkers, len(parameters), log_density_of, moves=moves, vectorize=True)
     while True:
+        proposal = Proposal(parameters, places.mean(axis=0)[None], np.atleast_2d(np.cov(places.T))[None])
         steps = min(max(_LEAST_ROUND, sampler.iteration // 5), most_steps - sampler.iteration)
         with np.errstate(invalid="ignore"):  # a walker may start where there is no posterior
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
         dropped = int(_BURN_IN * sampler.iteration)
         chain = sampler.get_chain(discard=dropped)
-        convergence = convergence_of(chain, parameters.names, wanted)
+        convergence = convergence_of(points_at(chain), parameters.names, wanted)
         if convergence.converged or sampler.iteration >= most_steps:
             break
-        points = chain.reshape(-1, len(parameters))
-        proposal = Proposal(parameters, points.mean(axis=0)[None], np.atleast_2d(np.cov(points.T))[None])
+        places = chain.reshape(-1, len(parameters))
 
     kept = {"discard": dropped, "thin": max(1, int(convergence.autocorrelation_steps / 4)), "flat": True}
-    return sampler.get_chain(**kept), sampler.get_log_prob(**kept), convergence
+    places = sampler.get_chain(**kept)
+    return points_at(places), sampler.get_log_prob(**kept) - log_jacobian(places), convergence

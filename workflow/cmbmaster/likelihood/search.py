@@ -62,8 +62,8 @@ def find_peaks(
     points = starts.copy()
     chi2 = chi_squared(misfit(points, sets))
     gradient, curvature = np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1))
-    widths = np.minimum(parameters.upper - parameters.lower, np.where(points != 0, np.abs(points), 1))
-    differences = 1e-5 * widths
+    usual = np.where(parameters.start != 0, np.abs(parameters.start), 1)  # a point near 0 is no guide to a step's size
+    differences = 1e-5 * np.minimum(parameters.upper - parameters.lower, np.maximum(np.abs(points), usual))
 
     climbing = np.flatnonzero(np.isfinite(chi2))
     for _ in range(_MOST_STEPS):
