@@ -19,7 +19,7 @@ from support import ROOT, bias_in_sigma, merged
 
 FOLDER, RELEASE = (Path(path).resolve() for path in sys.argv[1:3])
 
-ONE_WINDOW = {"windows": {"optimal": None}}  # release 1.1 has no optimal estimator
+ONE_WINDOW = {"windows": {"pure": None, "optimal": None}}  # as in release 1.1
 TENFOLD = {"monte_carlo": {"signal": 320, "noise": 640, "signal_noise": 1280}}
 PAIRS = {
     "sky": {"nside": 64, "lmax": 128},
