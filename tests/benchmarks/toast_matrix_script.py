@@ -4,7 +4,7 @@
 
 The scan has the rate, the sweep and the pixels of the array example, with flagged turnarounds and IQU. Both programs
 get TOAST's expanded pointing, and write the undivided sums to disk. TOAST's time is that of FilterBin with the matrix,
-less that without it. It grows as the square of the scan's length or faster, so a short scan is in its favour.
+less that without it.
 
 FilterBin fits all its templates together, and our filters act in turn. The two mean the same for one filter, so there
 are two cases: a quadratic in each sweep, and bins of azimuth. FilterBin leaves one bin out, so it gets a constant too.

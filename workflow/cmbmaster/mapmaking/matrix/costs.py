@@ -189,7 +189,7 @@ def _block(sizes: MatrixSizes, filters: Sequence[_Filter], channels: float, nrow
     if not entries and not modes:
         return _Block(0, 0, working_bytes)
 
-    fill = max(_LEAST_FILL, 5 * seen / max(sizes.pixels, 1)) * _COMMON_FILL ** bool(modes)
+    fill = max(_LEAST_FILL, _SEGMENT_PIXELS * seen / max(sizes.pixels, 1)) * _COMMON_FILL ** bool(modes)
     seconds = 0.0
     product_s = ncolumns * (entries * _ENTRY_S + seen * _COLUMN_S)  # of one stream in one strip
     if entries:
