@@ -326,7 +326,7 @@ def test_the_examples_run_with_cambs_templates(reference, capsys):
     assert "coverage_95" in capsys.readouterr().out
     assert "free_free.amplitude" in names["fit"].names
 
-    theory, ell = names["fit"]._theory, np.arange(30, 170)
+    theory, ell = names["fit"].theory, np.arange(30, 170)
     lensing = np.loadtxt(reference / "spectra/planck2018_bestfit.theory_cl")[ell - 2, 4]
     np.testing.assert_allclose(theory.lensing["BB"][ell], lensing * TO_CL[ell], rtol=0.02)
     tensors = np.loadtxt(reference / "bkp/bkp_templates.txt")[ell, 2]  # of a slightly different cosmology

@@ -5,6 +5,7 @@
 What a fit is                                               Where
     `Description`: its bands, foregrounds and priors        `model`, `selection`, `priors`
     `Theory`: parameters to the CMB's spectra               `theories`, which has `Templates` and `camb_templates`
+        with CAMB's parameters                              `boltzmann`, `expansion`, `expanding`
     `Component`: parameters to a foreground's spectra       `foregrounds`, `survey`
     `Instrument`: gains, efficiencies, angles and beams     `calibration`
     `Model`: all those to the bands' expectation            `model`

@@ -14,7 +14,10 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from cmbmaster.errors import InputError, InputWarning
+from cmbmaster.likelihood.boltzmann import Boltzmann, camb_priors, needs_camb
 from cmbmaster.likelihood.cmb_only import CmbOnly, marginalised
+from cmbmaster.likelihood.expanding import expansion_for, reweighted
+from cmbmaster.likelihood.expansion import Expansion
 from cmbmaster.likelihood.feasibility import require_constrained
 from cmbmaster.likelihood.foregrounds import Component
 from cmbmaster.likelihood.frequencies import foreground_warning
@@ -49,15 +52,16 @@ class Fit:
     bandpowers : Bandpowers
         A result. Only its constrained bands are used.
     cosmology : sequence of str, or a theory, default ("amplitude",)
-        Any of "amplitude", "r" and "A_lens". Or your own theory: an object whose `priors` maps its parameters' names
-        to their priors, and which, called with their values (point,) by name, gives C_ell (point, ell) by spectrum.
+        Any of "amplitude", "r" and "A_lens", or of the last two and CAMB's parameters, such as "H0" and "logA". Or
+        another fit's `theory`. Or your own: an object whose `priors` maps its parameters' names to their priors, and
+        which, called with their values (point,) by name, gives C_ell (point, ell) by spectrum.
     spectrum : mapping of str to array_like, optional
         C_ell (not Dl) in µK² from ell 0, by names such as "TT": the lensed sky that "amplitude" scales.
     templates : mapping, optional
         Such spectra under "r", for tensors with r = 1, and under "A_lens", for what lensing adds.
     camb : mapping, optional
         Arguments of `camb.set_params`, for whichever of those three is needed and not given. For "r" and "A_lens" they
-        are by default Planck's of 2018.
+        are by default Planck's of 2018. With CAMB's parameters they are laid over those.
     foregrounds : sequence, optional
         Any of "dust", "synchrotron", "sources", "cib", "tsz" and "ksz", and components of your own.
     frequencies : mapping, optional
@@ -122,7 +126,14 @@ class Fit:
             raise InputError("these bandpowers have no constrained band to fit")
         declared = every.declared_errors if has_declared(every) else None
         errors = ((), ()) if declared is None else (declared.errors, declared.crossed)
-        defaults = cosmology.priors if isinstance(cosmology, Theory) else template_priors(cosmology, templates)
+        if isinstance(cosmology, Theory):
+            defaults = dict(cosmology.priors)
+        elif not needs_camb(cosmology):
+            defaults = template_priors(cosmology, templates)
+        else:
+            defaults = camb_priors(cosmology, camb, priors)
+            if spectrum is not None or templates:
+                raise InputError("with CAMB's parameters in cosmology, CAMB gives spectrum and templates. Remove them.")
         require_constrained(Labels.of(every), description, defaults, *errors)
 
         keep = chosen(Labels.of(every), bands)
@@ -138,10 +149,12 @@ class Fit:
         # Quiet maps nearly repeat each other, above all in TT. With `fits_errors` what repeats is muted, not refused.
         self._form = form_named(self.form, self._bands)(self._bands, fits_errors=True)
 
-        if not isinstance(cosmology, Theory):
-            lmax = int(self._model.survey.ell[-1])
-            cosmology = templates_for(cosmology, spectrum, templates, camb, self._model.needed_spectra, lmax)
-        self._theory: Theory = cosmology
+        lmax, needed = int(self._model.survey.ell[-1]), self._model.needed_spectra
+        if needs_camb(cosmology):
+            cosmology = Boltzmann.of(defaults, camb, lmax, needed)
+        elif not isinstance(cosmology, Theory):
+            cosmology = templates_for(cosmology, spectrum, templates, camb, needed, lmax)
+        self._given_theory: Theory = cosmology
         is_bare = not self._model.components and not calibration
         for doubt in (is_bare and foreground_warning(self.bandpowers), first_order_warning(self.bandpowers)):
             if doubt:
@@ -211,10 +224,20 @@ class Fit:
         lmax = int(self._model.survey.ell[-1])
         return {name: lmax for name in self._model.needed_spectra if name not in ("TB", "EB")}
 
+    @cached_property
+    def theory(self) -> Theory:
+        """The CMB's spectra as a function of the parameters. Another fit of the same bands takes it as `cosmology`.
+
+        With CAMB's parameters it is an expansion about the best fit, which takes a minute or two when it is first
+        needed. Another fit calls CAMB again only if the expansion does not hold for it.
+        """
+        given = self._given_theory
+        return expansion_for(self, given) if isinstance(given, Boltzmann | Expansion) else given
+
     def with_theory(self, theory: Theory) -> Self:
         """The same fit with another `theory` of the same parameters, such as an exact one for an approximate one."""
         other = copy.copy(self)
-        other._theory = theory
+        other.theory = theory
         vars(other).pop("_peak", None)
         return other
 
@@ -230,7 +253,7 @@ class Fit:
         """
         point = self._parameters.values(self._point(values)[None])
         if cl is None:
-            return self._model(point, self._theory)[0]
+            return self._model(point, self.theory)[0]
         spectra = checked_spectra(cl, self._model.needed_spectra)
         return self._model(point, lambda values: spectra)[0]
 
@@ -269,7 +292,7 @@ class Fit:
         -----
         InputWarning
             For each of `Posterior.doubts`: if the chain has not converged, a parameter leans on an edge of its prior,
-            or the model fits badly.
+            the expansion of CAMB is not good enough, or the model fits badly.
         """
         _require_counts(seed=(seed, 0), samples=(samples, 1), most_steps=(most_steps, 10))
         parameters, misfit = self._parameters, self._misfit(self._bands.Dl[None])
@@ -284,6 +307,8 @@ class Fit:
         posterior = Posterior(
             self.names, self._model.cosmology, points, weights, log_posterior, *limits, best, convergence
         )
+        if isinstance(self.theory, Expansion):
+            posterior = reweighted(self, self.theory, posterior)
         for doubt in posterior.doubts:
             warnings.warn(doubt, InputWarning, stacklevel=2)
         return posterior
@@ -312,7 +337,7 @@ class Fit:
         _require_counts(seed=(seed, 0), samples=(samples, 1), most_steps=(most_steps, 10))
         best = self._peak.points[0]
         result = marginalised(
-            self._bands, self._model, self._theory, best, seed=seed, wanted=samples, most_steps=most_steps
+            self._bands, self._model, self.theory, best, seed=seed, wanted=samples, most_steps=most_steps
         )
         if result.convergence is not None and not result.convergence.converged:
             message = f"The chain of the CMB-only bandpowers has not converged: {result.convergence}. Allow more steps."
@@ -366,7 +391,7 @@ class Fit:
         data = data[:most]
         if truth is None:
             point = self._search(self._bands.fiducial).points[0]
-            data = self._form.carried(data, self._model(self._parameters.values(point[None]), self._theory)[0])
+            data = self._form.carried(data, self._model(self._parameters.values(point[None]), self.theory)[0])
         else:
             point = self._point(truth)
 
@@ -395,7 +420,7 @@ class Fit:
         def misfit(points: NDArray, sets: NDArray) -> NDArray:
             of_bands = np.full((len(points), data.shape[1]), np.nan)
             for rows in np.array_split(np.arange(len(points)), -(-len(points) // _POINTS_AT_ONCE)):
-                expected = self._model(self._parameters.values(points[rows]), self._theory)
+                expected = self._model(self._parameters.values(points[rows]), self.theory)
                 is_finite = np.isfinite(expected).all(axis=1)
                 own = sets[rows[is_finite]]
                 of_bands[rows[is_finite]] = self._form.misfit(expected[is_finite], data[own], own if are_own else None)
@@ -416,7 +441,7 @@ class Fit:
         parameters, errors = self._parameters, error_bars(self._bands)
 
         def rough(points: NDArray, sets: NDArray) -> NDArray:
-            expected = self._model(parameters.values(points), self._theory)
+            expected = self._model(parameters.values(points), self.theory)
             return np.hstack([(data - expected) / errors, parameters.pulls(points)])
 
         near = find_peaks(rough, parameters, parameters.start[None], np.zeros(1, int), tolerance=0.01)
@@ -438,7 +463,7 @@ class Fit:
         parameters, bands = self._parameters, self._bands
         point, gradient, curvature = peak.points[0], peak.gradient[0], peak.curvature[0]
         values = parameters.values(peak.points)
-        expected = self._model(values, self._theory)[0]
+        expected = self._model(values, self.theory)[0]
         cmb = expected - self._model(values, lambda values: {})[0]
 
         covariance = inverse(curvature + np.diag(parameters.flat_precision))

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 COLUMNS = ("parameter", "best", "mean", "error", "lower_95", "upper_95")  # of parameters.csv
 MOST_PRESSURE = 3.0  # in σ: how far the data may prefer a value beyond a prior's edge
 LEAST_PTE = 1e-3
+MOST_SHIFT, MOST_SCATTER, MOST_OUTSIDE = 0.1, 0.3, 0.02  # of an `Exactness`
+INEXACT_REMEDY = "Fix or narrow the priors of parameters that the data hardly constrain, or use the Cobaya class."
 _EDGE_DENSITY = 0.1465  # of the peak: that of a Gaussian at the ends of its 95% interval
 _EDGE_WIDTH = 0.3  # in σ: the stretch over which a density is measured
 
@@ -60,6 +62,40 @@ class BestFit:
         return dict(zip(self.names, self.point.tolist(), strict=True))
 
 
+@dataclass(frozen=True)
+class Exactness:
+    """What exact calls of CAMB say of the expansion on which a chain was run.
+
+    Attributes
+    ----------
+    exact_calls
+        Their number. It is 0 if the theory was not an expansion.
+    shift_sigma
+        The most that their weights moved any parameter's mean.
+    scatter
+        The standard deviation of those weights. No weights that scatter so little can move a mean by more σ.
+    outside
+        The fraction of the samples that lie beyond the region where CAMB was called.
+    """
+
+    exact_calls: int = 0
+    shift_sigma: float = 0.0
+    scatter: float = 0.0
+    outside: float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        """Whether the shift is under 0.1 σ, the scatter under 0.3, and under 2% of the samples are outside."""
+        return self.shift_sigma < MOST_SHIFT and self.scatter < MOST_SCATTER and self.outside < MOST_OUTSIDE
+
+    def __str__(self) -> str:
+        return (
+            f"{self.exact_calls} exact calls move no mean by more than {self.shift_sigma:.3f} σ ({MOST_SHIFT} is "
+            f"allowed), their weights scatter by {self.scatter:.3f} ({MOST_SCATTER}), and {self.outside:.1%} of the "
+            f"samples are beyond their reach ({MOST_OUTSIDE:.0%})"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Samples of a fit's posterior. `posterior["r"]` has those of one parameter.
@@ -78,6 +114,8 @@ class Posterior:
         The best fit, with its residuals and PTE.
     convergence : Convergence
         Its `converged` says whether the chain passed the test, and its text gives the figures.
+    exactness : Exactness
+        With CAMB's parameters, its `holds` says whether the expansion of CAMB was good enough, and its text why.
     """
 
     names: tuple[str, ...]
@@ -89,6 +127,7 @@ class Posterior:
     upper: NDArray
     best: BestFit
     convergence: Convergence
+    exactness: Exactness = Exactness()
 
     def __getitem__(self, name: str) -> NDArray:
         if name not in self.names:
@@ -172,13 +211,15 @@ class Posterior:
 
     @property
     def doubts(self) -> list[str]:
-        """A message if the chain has not converged, for each parameter that is `leaning`, and if the fit is poor."""
+        """A message each for an unconverged chain, an inexact expansion, a `leaning` parameter and a poor fit."""
         doubts = []
         if not self.convergence.converged:
             doubts.append(
                 f"The chain has not converged: {self.convergence}. Allow more steps, or fix or narrow the priors of "
                 "parameters that the data hardly constrain."
             )
+        if not self.exactness.holds:
+            doubts.append(f"The expansion of CAMB is not good enough: {self.exactness}. {INEXACT_REMEDY}")
         doubts += self.leaning.values()
         if self.best.pte < LEAST_PTE:
             doubts.append(

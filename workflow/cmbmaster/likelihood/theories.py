@@ -75,6 +75,11 @@ class Templates:
         return spectra
 
 
+def tensor_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `camb.set_params` for tensors with r = 1, which have no tilt unless one is `given`."""
+    return {"r": 1.0, "nt": given.get("nt", 0.0), "max_l_tensor": _TENSOR_LMAX, "max_eta_k_tensor": 2 * _TENSOR_LMAX}
+
+
 def camb_templates(arguments: Mapping[str, Any] | None, lmax: int) -> dict[str, dict[str, NDArray]]:
     """CAMB's C_ell in µK² from ell 0 to `lmax`: the "spectrum" with no tensors, and the templates of "r" and "A_lens".
 
@@ -83,8 +88,8 @@ def camb_templates(arguments: Mapping[str, Any] | None, lmax: int) -> dict[str, 
     """
     given = {**(PLANCK_2018 if arguments is None else arguments)}
     reach = max(lmax_for_lensing(lmax, 3), given.get("lmax", 0))
-    tensors = {"r": 1.0, "nt": given.get("nt", 0.0), "max_l_tensor": _TENSOR_LMAX, "max_eta_k_tensor": 2 * _TENSOR_LMAX}
-    parts = camb_parts({**given, **tensors, "lmax": reach}, lmax, ("lensed_scalar", "unlensed_scalar", "tensor"))
+    settings = {**given, **tensor_arguments(given), "lmax": reach}
+    parts = camb_parts(settings, lmax, ("lensed_scalar", "unlensed_scalar", "tensor"))
     lensed, unlensed, tensor = ({name: cl[: lmax + 1] for name, cl in part.items()} for part in parts)
     return {"spectrum": lensed, "r": tensor, "A_lens": {name: lensed[name] - unlensed[name] for name in lensed}}
 
