@@ -44,9 +44,11 @@ MADE_FROM = {
     "validate": "sky pointing noise_model coupling instrument",
     "fit_plan": "instrument",
     "fit_templates": "",
-    "fit_chain": "covariance sky fit_templates",
-    "fit_cmb": "covariance sky fit_templates",
-    "fit_trial": "covariance sky fit_templates",
+    "fit_camb": "covariance",
+    "fit_expansion": "covariance fit_camb",
+    "fit_chain": "covariance sky fit_templates fit_expansion",
+    "fit_cmb": "covariance sky fit_templates fit_expansion",
+    "fit_trial": "covariance sky fit_templates fit_expansion",
     "fit": "fit_plan fit_chain fit_cmb fit_trial",
     "report": "validate figures covariance fit",
 }
@@ -128,6 +130,7 @@ FIT = {"cosmology": ["r"], "foregrounds": ["dust"]}
 STUDIES = {
     "maps": MAPS,
     "fits": MAPS.but({"windows": {"v": {"apodise_deg": 10}}, "binnings": {"c": {"width": 8}}, "fits": {"f": FIT}}),
+    "fit_of_camb": SMALL.but({"fits": {"f": {"cosmology": ["H0", "tau"]}}}),
     "fit_of_samples": SMALL.but({"fits": {"f": {"foregrounds": ["dust"], "frequency_ghz": 150}}}),
     "matrix": MAPS.but({"data": {"maps": {"a": {"observation_matrix": MATRIX}}}}),
     "noise_spectrum": MAPS.but({"data": {"maps": {"a": {"noise": {"rms_uk": None, "spectrum": {"file": "nl.txt"}}}}}}),
@@ -601,6 +604,9 @@ FITS = [
     *each_of("fits", "data.maps.a.bandpass", f"exports {MODEL}", given=table("band.txt"), file=REWRITTEN),
     *each_of("fits", "sky.spectrum", "sky", file=REWRITTEN),
     *each_of("fits", "sky.spectrum", "sky fit_templates fit_plan", given={"camb": {"H0": 67}}, camb={"H0": 70}),
+    *each_of("fit_of_camb", "fits.f", "fit_plan fit_camb", cosmology=["H0"], camb={"mnu": 0.1}, form="gaussian"),
+    *each_of("fit_of_camb", "fits.f", "fit_plan fit_expansion", priors={"tau": {"mean": 0.06, "sigma": 0.01}}),
+    *each_of("fit_of_camb", "fits.f", CHAINS, samples=1000),
     *each_of("fit_of_samples", "fits.f", MODEL, frequency_ghz=220),
 ]
 

@@ -8,13 +8,18 @@ FIT_FILES = dict(
     files=supplied_by("fit", FITS),
 )
 
-# What a `Fit` is made from. The stage `fits.theory_of` turns the inputs that hold spectra into its theory.
-FIT_INPUTS = dict(
+FIT_DATA = dict(
     bandpowers=uses(BANDPOWERS, window=FIT_WINDOW, binning=FIT_BINNING),
-    sky=uses(SKY),
-    templates=uses(FIT_TEMPLATES, camb=by("fit", dict.fromkeys(FITS, []) | FIT_CAMB)),
     plan=reads(FIT_PLAN),
     **FIT_FILES,
+)
+
+# What a `Fit` is made from. The stage `fits.theory_of` turns the inputs that hold spectra into its theory.
+FIT_INPUTS = dict(
+    **FIT_DATA,
+    sky=uses(SKY),
+    templates=uses(FIT_TEMPLATES, camb=by("fit", dict.fromkeys(FITS, []) | FIT_CAMB)),
+    expansion=uses(FIT_EXPANSION, when=by("fit", FITS, "varies_camb")),
 )
 FIT_PARAMS = dict(
     name="{fit}",
@@ -71,6 +76,44 @@ rule fit_templates:
     params:
         camb=by("camb", {camb: FITS[name].camb for name, (camb,) in FIT_CAMB.items()}),
         lmax=CONFIG.lmax,
+        command=PIPELINE.command,
+    shell:
+        RUN_STAGE
+
+
+rule fit_camb:
+    """CAMB's calls for a fit of its parameters. A change in the fit's priors does not repeat them."""
+    input:
+        **declare("fit_camb", **FIT_DATA),
+    output:
+        store=directory(FIT_CAMB_CALLS),
+    log:
+        RUN / "logs/fit_camb~{fit}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        **RESOURCES,
+    params:
+        **FIT_PARAMS,
+        command=PIPELINE.command,
+    shell:
+        RUN_STAGE
+
+
+rule fit_expansion:
+    """The expansion of CAMB for the fit's own priors. It calls CAMB only if the first one does not hold."""
+    input:
+        **declare("fit_expansion", **FIT_DATA, first_expansion=uses(FIT_CAMB_CALLS)),
+    output:
+        store=directory(FIT_EXPANSION),
+    log:
+        RUN / "logs/fit_expansion~{fit}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        **RESOURCES,
+    params:
+        **FIT_PARAMS,
         command=PIPELINE.command,
     shell:
         RUN_STAGE

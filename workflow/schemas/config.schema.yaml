@@ -1252,12 +1252,9 @@ $defs:
       cosmology:
         default:
         - amplitude
-        description: The CMB's free parameters. `amplitude` is a factor on `sky.spectrum`.
+        description: 'The CMB''s free parameters: `amplitude`, a factor on `sky.spectrum`; `r` and `A_lens`; or CAMB''s, such
+          as `H0`.'
         items:
-          enum:
-          - amplitude
-          - r
-          - A_lens
           type: string
         title: Cosmology
         type: array

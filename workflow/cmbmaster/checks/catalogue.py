@@ -377,6 +377,8 @@ def fit_checks(evidence: FitEvidence) -> list[Check]:
     """The checks of a fit's chain, priors and χ², and of its trial."""
     posterior = evidence.posterior
     checks = [fits.convergence(posterior.convergence), fits.edges(posterior), fits.goodness(posterior.best)]
+    if posterior.exactness.exact_calls:
+        checks.append(fits.exactness(posterior.exactness))
     checks += fits.trial_checks(evidence.trial, posterior, evidence.bands, evidence.counts)
     if evidence.cmb_convergence:
         checks.append(fits.convergence(evidence.cmb_convergence, fits.CMB_ONLY))

@@ -12,7 +12,7 @@ from cmbmaster.errors import some
 from cmbmaster.spectra.bandpowers import Bandpowers
 
 if TYPE_CHECKING:
-    from cmbmaster.likelihood.results import BestFit, Posterior
+    from cmbmaster.likelihood.results import BestFit, Exactness, Posterior
     from cmbmaster.likelihood.sampling import Convergence
     from cmbmaster.likelihood.trial import Trial
 
@@ -32,6 +32,14 @@ def convergence(found: "Convergence", name: str = "Convergence") -> Check:
     """Whether a chain passed its test."""
     remedy = "It has not converged. Raise most_steps, or fix or narrow the priors that the data hardly improve on."
     return verdict(name, found.converged, found.independent_samples, f"{found}.", remedy)
+
+
+def exactness(found: "Exactness") -> Check:
+    """Whether the expansion of CAMB, on which the chain was run, was good enough."""
+    from cmbmaster.likelihood.results import INEXACT_REMEDY
+
+    remedy = f"The expansion is not good enough. {INEXACT_REMEDY}"
+    return verdict("Expansion of CAMB", found.holds, found.shift_sigma, f"{found}.", remedy)
 
 
 def edges(posterior: "Posterior") -> Check:

@@ -12,10 +12,16 @@ from cmbmaster.config.sky import SpectrumFile
 from cmbmaster.errors import some
 
 SpectrumName = Literal["TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE"]
-CosmologyName = Literal["amplitude", "r", "A_lens"]
 ForegroundName = Literal["dust", "synchrotron", "sources", "cib", "tsz", "ksz"]
 CalibrationName = Literal["gain", "polarisation_efficiency", "angle_deg"]
 FormName = Literal["hamimeche_lewis", "gaussian", "lognormal", "chi2"]
+
+# The cosmological parameters that have default priors: the factors on fixed templates, and the usual ones of CAMB.
+OF_TEMPLATES = ("amplitude", "r", "A_lens")
+OF_CAMB = (
+    *("H0", "cosmomc_theta", "thetastar", "ombh2", "omch2", "tau", "mnu", "nnu", "YHe", "omk", "w", "Alens"),
+    *("As", "logA", "ns", "nrun"),
+)
 
 
 def unknown(name: Any, known: Sequence[str], what: str) -> str:
@@ -162,10 +168,8 @@ class FitRecipe(Model):
     """Their binning. The first by default."""
     bands: Annotated[list[Bands], Field(min_length=1)] | None = None
     """A band is fitted if any entry asks for it. All by default."""
-    cosmology: Annotated[
-        list[Annotated[CosmologyName, _suggesting(CosmologyName, "parameter")]], BeforeValidator(listed)
-    ] = ["amplitude"]
-    """The CMB's free parameters. `amplitude` is a factor on `sky.spectrum`."""
+    cosmology: Annotated[list[str], BeforeValidator(listed)] = ["amplitude"]
+    """The CMB's free parameters: `amplitude`, a factor on `sky.spectrum`; `r` and `A_lens`; or CAMB's, such as `H0`."""
     foregrounds: Annotated[list[Foreground], BeforeValidator(listed)] = []
     """The components besides the CMB. They take each map's `bandpass`, or else its `frequency_ghz`."""
     calibration: dict[Label, Calibrations] = {}
@@ -197,16 +201,40 @@ class FitRecipe(Model):
         return [entry.model_dump(exclude_none=True) for entry in self.bands or [Bands()]]
 
     @property
+    def varies_camb(self) -> bool:
+        """Whether any parameter is one of CAMB's."""
+        return not set(self.cosmology) <= set(OF_TEMPLATES)
+
+    @property
+    def without_priors(self) -> Self:
+        """The same fit with the default priors, wherever there are any, and a broad Gaussian for `tau`.
+
+        Most data need a prior on that, and nearly every such prior lies within this one.
+        """
+        priors = {name: self.priors[name] for name in self.cosmology if name not in (*OF_TEMPLATES, *OF_CAMB)}
+        if "tau" in self.cosmology:
+            priors["tau"] = Prior(mean=0.057, sigma=0.015)
+        return self.model_copy(update={"priors": priors, "prior_correlations": []})
+
+    @property
     def camb_templates(self) -> bool:
         """Whether CAMB must give a template. With `r`, all BB is that of the two templates."""
         wanted = {"r", "A_lens"} & {*self.cosmology, *self.templates.tables}
         if "r" in wanted:
             wanted.add("A_lens")
-        return bool(wanted - set(self.templates.tables))
+        return bool(wanted - set(self.templates.tables)) and not self.varies_camb
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.camb and not self.camb_templates:
+        for name in self.cosmology:
+            if name not in (*OF_TEMPLATES, *OF_CAMB, *self.priors):
+                raise ValueError(
+                    f"cosmology: {unknown(name, (*OF_TEMPLATES, *OF_CAMB), 'parameter')}. Any other argument of "
+                    "camb.set_params needs a min and a max in priors"
+                )
+        if self.varies_camb and self.templates.tables:
+            raise ValueError("templates: with CAMB's parameters in cosmology, CAMB gives these too; remove them")
+        if self.camb and not (self.camb_templates or self.varies_camb):
             raise ValueError(
                 "camb gives the templates of r and A_lens, which this fit does not take from it; remove it"
             )

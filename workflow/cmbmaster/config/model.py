@@ -91,7 +91,7 @@ class Config(Experiment, _Named):
                 "window": fit.window or next(iter(self.windows)),
                 "binning": fit.binning or next(iter(self.all_binnings)),
             }
-            if fit.camb_templates:
+            if fit.camb_templates or fit.varies_camb:
                 whole["camb"] = dict(sorted({**of_the_sky, **fit.camb}.items()))
             fits[name] = fit.model_copy(update=whole)
         return fits

@@ -9,7 +9,17 @@ from numpy.typing import NDArray
 
 from cmbmaster.atomic import replacing, write_bytes
 
-_LABELS = {"r": "r", "A_lens": r"A_\mathrm{lens}"}
+_LABELS = {
+    "r": "r",
+    "A_lens": r"A_\mathrm{lens}",
+    "H0": "H_0",
+    "ombh2": r"\Omega_\mathrm{b} h^2",
+    "omch2": r"\Omega_\mathrm{c} h^2",
+    "tau": r"\tau",
+    "As": r"A_\mathrm{s}",
+    "logA": r"\ln(10^{10} A_\mathrm{s})",
+    "ns": r"n_\mathrm{s}",
+}
 
 
 def write_chain(

@@ -31,6 +31,7 @@ class Settings(FitSettings):
 
 
 def run(inputs: Inputs, settings: Settings, output: Output) -> None:
+    from cmbmaster.likelihood.boltzmann import Boltzmann
     from cmbmaster.likelihood.feasibility import planned_model, require_constrained
 
     with about(settings.key):
@@ -41,6 +42,8 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
         if not require_constrained(*planned):
             raise InputError("it has no free parameter. List one in cosmology, foregrounds or calibration.")
         model = planned_model(*planned)
+        if settings.fit.varies_camb:  # it refuses what CAMB does
+            Boltzmann.of(dict(default_priors(settings)), settings.fit.camb, settings.axes.lmax, model.needed_spectra)
         _require_form(settings.fit.form, model.labels)
         if settings.realisations is not None and settings.fit.form != "chi2":
             _require_covariance(settings.realisations, len(model.labels.spectrum))

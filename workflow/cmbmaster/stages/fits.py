@@ -1,8 +1,8 @@
 """What the stages of a fit share: their settings, and the way from those to a `Fit`.
 
-`fit_plan` tries the model before anything is simulated, and `fit_templates` runs CAMB. `fit_chain`, `fit_cmb` and
-`fit_trial` each do one thing with the `Fit`, and `fit` writes what the user reads. Planning imports these modules, so
-they import the likelihood only when they run.
+`fit_plan` tries the model before anything is simulated. CAMB runs in `fit_templates`, or for its own parameters in
+`fit_camb` and `fit_expansion`. `fit_chain`, `fit_cmb` and `fit_trial` each do one thing with the `Fit`, and `fit`
+writes what the user reads. Planning imports these modules, so they import the likelihood only when they run.
 """
 
 import warnings
@@ -17,6 +17,7 @@ from cmbmaster.config.maps import DataMap
 from cmbmaster.errors import InputError, InputWarning, about
 from cmbmaster.formats.user_files import UserFiles
 from cmbmaster.job import Inputs, StageSettings
+from cmbmaster.stages.fit_expansions import read_expansion
 from cmbmaster.store.bandpowers import read_bandpowers
 from cmbmaster.store.fits import read_templates
 
@@ -78,23 +79,32 @@ def description_of(settings: FitSettings, files: UserFiles) -> "Description":
         frequencies=frequencies,
         foregrounds=[each if isinstance(each, str) else _Plugin(each, files) for each in fit.foregrounds],
         calibration=fit.calibration,
-        priors={
-            name: prior.model_dump(exclude_none=True) if isinstance(prior, Prior) else prior
-            for name, prior in fit.priors.items()
-        },
+        priors=_plain_priors(fit),
         prior_correlations={each.between: each.coefficient for each in fit.prior_correlations},
     )
 
 
+def _plain_priors(fit: FitRecipe) -> dict[str, Any]:
+    return {
+        name: prior.model_dump(exclude_none=True) if isinstance(prior, Prior) else prior
+        for name, prior in fit.priors.items()
+    }
+
+
 def default_priors(settings: FitSettings) -> Mapping[str, Any]:
     """The default priors of the parameters of the fit's theory. They need no spectra."""
+    from cmbmaster.likelihood.boltzmann import camb_priors
     from cmbmaster.likelihood.theories import template_priors
 
+    if settings.fit.varies_camb:
+        return camb_priors(settings.fit.cosmology, settings.fit.camb, _plain_priors(settings.fit))
     return template_priors(settings.fit.cosmology, settings.fit.templates.tables)
 
 
 def theory_of(inputs: Inputs, settings: FitSettings) -> dict[str, Any]:
     """The keywords of `Fit` that give it its theory."""
+    if settings.fit.varies_camb:
+        return {"cosmology": settings.fit.cosmology, "camb": settings.fit.camb}
     sky = inputs["sky"]
     spectrum = dict(zip(sky.labels("theory_spectrum"), sky["cl"], strict=True))
     templates = own_templates(settings, inputs.files)
@@ -127,7 +137,10 @@ def fit_of(inputs: Inputs, settings: FitSettings) -> "Fit":
 
     description = description_of(settings, inputs.files)
     bandpowers = read_bandpowers(inputs["bandpowers"].path)
-    return Fit(bandpowers, **vars(description), **theory_of(inputs, settings), form=settings.fit.form)
+    fit = Fit(bandpowers, **vars(description), **theory_of(inputs, settings), form=settings.fit.form)
+    if inputs.declared.get("expansion"):  # the jobs that make it do not declare it
+        return fit.with_theory(read_expansion(inputs["expansion"]))
+    return fit
 
 
 class _Plugin:
