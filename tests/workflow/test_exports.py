@@ -1,10 +1,6 @@
 """A run of two frequencies, whose SACC files the likelihoods of others read."""
 
-import json
-import os
 import shutil
-import subprocess
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,6 +13,7 @@ import yaml
 from cmbmaster import InputError
 from cmbmaster.spectra.components import dl_factor
 from cmbmaster.store.bandpowers import read_bandpowers
+from likelihood.mflike_runs import run_mflike
 from map_files import map_run, table, write
 from support import jobs_in, run_here, snakemake, spectrum_file, to_cl, toy_spectra
 from test_docs import blocks
@@ -62,12 +59,7 @@ def test_mflike_gives_our_chi_squared(finished):
     assert set(result.ell_max) == {12, 21, 30}
     cl = {name: each * (1 if name == "BB" else 1.05) for name, each in CL.items()}
     dl = {name.lower(): (each * dl_factor(np.arange(LMAX + 1))).tolist() for name, each in cl.items()}
-    request = json.dumps([yaml.safe_load(blocks("sacc.md", "yaml")[1]), dl])
-    script = Path(__file__).with_name("mflike_script.py")
-    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}  # or importing it spends 10 s on other likelihoods
-    done = subprocess.run([sys.executable, "-P", script, request], cwd=folder, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    chi2, foregrounds = json.loads(done.stdout.splitlines()[-1])
+    chi2, foregrounds = run_mflike(folder, yaml.safe_load(blocks("sacc.md", "yaml")[1]), dl)
 
     bands = result.select(spectra=["TT", "TE", "ET", "EE"])
     residual, plain = bands.Dl.copy(), bands.Dl - bands.predict(cl)

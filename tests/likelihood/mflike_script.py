@@ -7,7 +7,7 @@ import numpy as np
 from cobaya.model import get_model
 from cobaya.theory import Theory
 
-info, dl = json.loads(sys.argv[1])
+info, dl = json.load(sys.stdin)
 
 
 class FixedSky(Theory):
