@@ -34,7 +34,7 @@ from cmbmaster.pipeline.jobs import Job
 from cmbmaster.pipeline.optimal import weighting_size
 from cmbmaster.pipeline.shares import ESTIMATED_TOGETHER, part_of
 from cmbmaster.pipeline.sizes import Size, within
-from cmbmaster.sky.theory import needs_accurate_lensing
+from cmbmaster.sky.theory import lmax_for_lensing, needs_accurate_lensing
 from cmbmaster.spectra.bins import Bins
 from cmbmaster.spectra.guards import most_solved
 from cmbmaster.spectra.optimal.sizes import lattice_points
@@ -511,6 +511,36 @@ def _covariance(job: Job, config: Config, size: Size) -> Cost:
     return _estimator(job, config, size) + work
 
 
+def _fit_templates(job: Job, config: Config, size: Size) -> Cost:
+    """CAMB with tensors, as far as lensing's BB needs."""
+    ells = lmax_for_lensing(config.lmax, 3)
+    if needs_accurate_lensing(config.sky.spectrum.camb or {}, config.lmax, 3):
+        return Cost(8e-3 * ells, 3e5 * ells)
+    return Cost(1e-3 * ells, 5e4 * ells)
+
+
+def _fit(job: Job, config: Config, size: Size) -> Cost:
+    """Reading the bandpowers, and the model at each point of a chain or of a trial."""
+    fit = config.all_fits[job.wildcards["fit"]]
+    bins = len(config.all_binnings[str(fit.binning)].edges_to(config.lmax)) - 1
+    every = bins * size.spectrum_values / size.ells
+    held = Cost(memory_bytes=100e6 + 48 * every**2 + 32 * every * size.ells * size.fields**2)
+    if job.stage == "fit":
+        return held + Cost(2, disk_bytes=3e6)
+
+    named = {name for entry in fit.bands or () for name in entry.spectra or ()}
+    spectra = len(named) if named and all(entry.spectra for entry in fit.bands or ()) else size.fields**2
+    maps = len(config.maps) or 1
+    bands = min(every, bins * spectra * math.comb(maps + 1, 2))
+    parameters = len(fit.cosmology) + sum(map(len, fit.calibration.values()))
+    parameters += (1 + 2 * min(spectra, 4)) * len(fit.foregrounds)
+    points = fit.samples * (4 + 2 * parameters)
+    if job.stage == "fit_trial":
+        points = 30 * (2 + parameters) * min(fit.trial, job.task.jobs.request.count("signal_noise"))
+    point_s = 1e-5 + 3e-7 * bands + 5e-10 * bands * size.ells + 5e-11 * bands**2
+    return held + Cost(points * point_s, disk_bytes=1e6)
+
+
 def _figures(job: Job, config: Config, size: Size) -> Cost:
     maps = Cost(memory_bytes=min(32 * 8 * size.map_values, 200e6) + 56 * size.fields * size.pixels)
     return _DRAWING + maps + _calibration(job, config, size)
@@ -549,6 +579,9 @@ _STAGES: dict[str, Callable[[Job, Config, Size], Cost]] = {
     "fiducial": _fiducial,
     "estimator": _estimator,
     **dict.fromkeys(("covariance", "exports"), _covariance),
+    "fit_plan": _nothing,
+    "fit_templates": _fit_templates,
+    **dict.fromkeys(("fit_chain", "fit_cmb", "fit_trial", "fit"), _fit),
     "figures": _figures,
     "report": _report,
 }
