@@ -101,7 +101,7 @@ def _label(axes: Axes, direction: str, name: str | None, room_in: float) -> None
     if name is None:
         axis.set_visible(False)
         return
-    axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=2))
+    axis.set_major_locator(MaxNLocator(4 if room_in < 1.5 else 6, steps=[1, 2, 5, 10], prune="upper"))
     axis.set_tick_params(labelsize=8, labelrotation=45 if direction == "x" else 0)
     owner, dot, what = name.rpartition(".")
     lines = [name] if style.shortened(name, room_in) == name or not dot else [owner, dot + what]
