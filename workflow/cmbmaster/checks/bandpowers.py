@@ -232,7 +232,7 @@ def theory_chi2(bands: Bandpowers, advice: Advice = WORKFLOW) -> Check:
 
     text = f"χ² = {chi2:.1f} against {advice.theory} for {size} bands, with {method}: PTE {pte:.2g}."
     if advice is WORKFLOW and has_several_frequencies(bands):
-        text += " That is one CMB for several frequencies: fit their foregrounds with mflike or BBPower."
+        text += " That is one CMB for several frequencies: a fit with foregrounds (docs/fits.md) tests them."
     if pte < FALSE_ALARM:
         text += " If the sky should follow it, check the units, the beam, the noise and the foregrounds."
     return Check("Data against the theory", None, chi2, text)
