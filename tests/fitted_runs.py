@@ -44,7 +44,7 @@ def three_frequencies(folder, r=0.05, nside=32, seed=0, **changes):
         "sky": {"nside": nside, "fields": "TQU", "pixel_window": False, "spectrum": table(folder / "sky.txt", CMB)},
         "data": {"maps": maps},
         "windows": {"w": {"disc": {"lon_deg": 0, "lat_deg": 90, "radius_deg": 70}, "apodise_deg": 20}},
-        "binnings": {"b": {"start": 10, "width": (lmax - 14) // 4, "stop": lmax - 3}},
+        "binnings": {"b": {"start": 10, "width": (lmax - 14) // 5, "stop": lmax - 3}},
         "covariance": {"kind": "hybrid"},
         "fits": {"r": FIT | {"templates": templates}},
     }

@@ -48,6 +48,14 @@ def test_monte_carlo_jobs_import_nothing_heavy(stage, also):
     assert not {"healpy", "matplotlib", "astropy", "pandas", "snakemake", *also} & set(loaded.stdout.split())
 
 
+def test_planning_a_fit_imports_neither_its_sampler_nor_camb():
+    stages = ", ".join(f"cmbmaster.stages.{path.stem}" for path in PACKAGE.glob("stages/fit*.py"))
+    environment = {**os.environ, "PYTHONPATH": str(PACKAGE.parent)}
+    command = [sys.executable, "-c", f"import sys, {stages}; print(*sys.modules)"]
+    loaded = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout.split()
+    assert not {"emcee", "camb", "fgspectra", "sacc", "healpy", "matplotlib", "astropy", "pandas"} & set(loaded)
+
+
 def run_time_nodes(node):
     """Every node below one of a syntax tree, but for those that only type checkers see."""
     for child in ast.iter_child_nodes(node):

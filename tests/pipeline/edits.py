@@ -1,4 +1,4 @@
-"""Three tiny studies, and the edits that a user might make to their configs and files.
+"""Some tiny studies, and the edits that a user might make to their configs and files.
 
 An edit returns the kinds of realisation whose inputs it may change. These are from "What reruns" in docs/workflow.md.
 """
@@ -171,6 +171,32 @@ class Maps(Study):
     def edit_filter(self):
         swap(self.config, "filters", [{"kind": "dipole"}], [])
         return FIDUCIAL | self.measured_at_once
+
+
+class Fitted(Maps):
+    """The same maps with a fit."""
+
+    def __init__(self):
+        super().__init__()
+        self.fit = {"bands": [{"spectra": ["TT"], "maps": ["a"]}], "form": "gaussian", "samples": 100, "most_steps": 20}
+        self.config["fits"] = {"f": self.fit}
+
+    def edit_fits(self):
+        toggle(self.config, "fits", {"f": self.fit})
+        return NONE
+
+    def edit_fit_name(self):
+        self.config["fits"] = {"g" if "f" in self.config["fits"] else "f": self.fit}
+        return NONE
+
+    def edit_prior(self):
+        toggle(self.fit, "priors", {"amplitude": {"mean": 1, "sigma": 0.1}})
+        return NONE
+
+    def edit_fit_outputs(self):
+        toggle(self.fit, "cmb_only", False)
+        toggle(self.fit, "trial", 0)
+        return NONE
 
 
 PLUGIN = """

@@ -14,10 +14,11 @@ import pytest
 
 from cmbmaster.atomic import write_bytes
 from cmbmaster.pipeline import embedded, leftovers
+from cmbmaster.report import style
 from cmbmaster.stages import figures, report
 from cmbmaster.store.manifest import read_attributes
 from cmbmaster.store.stores import Store
-from pipeline.edits import Binned, Maps, Samples
+from pipeline.edits import Binned, Fitted, Maps, Samples
 from support import read_csv, request_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cmbmaster.InputWarning")]
@@ -25,7 +26,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cmbmaster.In
 SEEDS = range(*map(int, os.environ.get("CMBMASTER_EDIT_SEEDS", "0:2").split(":")))
 RUNS = 3  # after the first, each with a few edits or with the last ones taken back
 NO_RESULTS = ("realisations", "shares", "logs", "superseded", ".lock")
-USERS_FILES = ("notes.txt", "maps/mine.fits", "bandpowers/v/b/fit.csv", "figures/paper.png")
+USERS_FILES = ("notes.txt", "maps/mine.fits", "bandpowers/v/b/fit.csv", "figures/paper.png", "fits/f/mine.csv")
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +40,11 @@ def blank_pictures(monkeypatch):
         with output.write():
             pass
 
+    def save(draw, path):
+        for ending in (".png", ".pdf"):
+            write_bytes(path.with_suffix(ending), b"")
+
+    monkeypatch.setattr(style, "save", save)
     monkeypatch.setattr(figures, "run", run)
     monkeypatch.setattr(report, "run", run)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -80,7 +86,12 @@ def assert_close(found, expected, where):
 def assert_equals_fresh(root, fresh):
     assert results_in(root) == results_in(fresh) | set(USERS_FILES)
     for name in sorted(results_in(fresh)):
-        if name.endswith(".zarr") and not name.startswith("setup/"):
+        if name.endswith(("/fit.zarr", "/sampled.zarr", "/trial.zarr")):  # a rounding error sends a chain elsewhere
+            found, expected = Store(root / name), Store(fresh / name)
+            assert found.attrs["fingerprint"] == expected.attrs["fingerprint"], name
+            array = "truth" if "truth" in expected else "best_point"
+            assert_close(found[array], expected[array], name)
+        elif name.endswith(".zarr") and not name.startswith("setup/"):
             found, expected = Store(root / name), Store(fresh / name)
             assert found.attrs["shapes"] == expected.attrs["shapes"], name
             for array in expected.attrs["shapes"]:
@@ -156,3 +167,8 @@ def test_the_matrix_and_its_export_are_set_aside_and_brought_back(tmp_path):
     study = Binned()
     study.edit_export()
     follow(study, [["edit_way", "edit_export"], [], ["edit_filter", "edit_shares"]], tmp_path)
+
+
+def test_fits_are_changed_renamed_set_aside_and_brought_back(tmp_path):
+    rounds = [["edit_prior", "edit_fit_outputs"], ["edit_fit_name", "edit_edges"], [], ["edit_fits"]]
+    follow(Fitted(), rounds, tmp_path)
