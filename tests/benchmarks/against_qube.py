@@ -3,6 +3,7 @@
 Both get the same 100 maps of Q and U, assume the true sky and noise, and give bands of flat C_ell less the noise, with
 their errors. Ours keeps its kernel unbinned. Both run on one thread, after a small case that compiles
 their code. Times are CPU seconds. BASIS is qube's: auto (its default), pixel or harmonic.
+The STUDY is `wide` unless it is named: qube-qml takes many minutes over `disc`.
 """
 
 import json
@@ -55,7 +56,7 @@ def main(folder, python=None, basis="auto", *names):
     model, given = inputs(*SMALL)
     ours(model, given)
     np.savez(folder / "small.npz", **given)
-    for name in names or STUDIES:
+    for name in names or ["wide"]:
         model, given = inputs(*STUDIES[name])
         bands, errors, seconds = ours(model, given)
         print(f"{name}, {len(model.pixels)} pixels: {seconds:.1f} s", flush=True)

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 from cmbmaster.spectra.optimal import moments, sizes
+from cmbmaster.spectra.optimal.compression import combinations
 from cmbmaster.spectra.optimal.frame import Rotation, belt_fraction
 from cmbmaster.spectra.optimal.model import MapModel
 from cmbmaster.spectra.optimal.modes import common_axis
@@ -135,6 +136,13 @@ def test_so_it_is_for_compressed_noiseless_maps_in_car(monkeypatch, nfields):
     assert weights.combinations[0].shape[0] < grid.npix / 2
     dense = dense_response(model, weights)
     assert_kernel(moments.kernel(response, response), dense, dense)
+
+
+def test_scattered_pixels_are_not_compressed(monkeypatch):
+    monkeypatch.setattr(sizes, "_LEAST_POINTS", 0)
+    model = survey(GRID, np.arange(0, GRID.npix, 5), gaussian_beam(400, LMAX, 1), 2.0)
+    assert sizes.lattice_points(len(model.pixels), 0.2, TOP) < len(model.pixels)
+    assert combinations(model, 0, TOP, 1.0).nnz == len(model.pixels)
 
 
 def test_the_weights_are_the_inverse_covariance(monkeypatch):

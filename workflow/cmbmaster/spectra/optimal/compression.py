@@ -34,12 +34,15 @@ def combinations(model: MapModel, part: int, top: int, fine_power: float) -> Any
     size = model.used.size
     fraction = model.pixelisation.sky_fraction(pixels)
     points = lattice_points(len(pixels), fraction, top)
+    entries = np.ones(columns.size, np.float32), (np.arange(columns.size), columns.ravel())
+    each_pixel = sparse.csr_array(entries, shape=(columns.size, size))
     if points == len(pixels):
-        entries = np.ones(columns.size, np.float32), (np.arange(columns.size), columns.ravel())
-        return sparse.csr_array(entries, shape=(columns.size, size))
+        return each_pixel
 
     directions = model.pixelisation.centres(pixels)
     centres, centre, pixel, values = _gaussians(directions, round(points / fraction))
+    if len(centres) >= len(pixels):  # a window that is nearly all edge
+        return each_pixel
     areas = model.pixelisation.areas(pixels)
     weights = areas / (model.variance[PARTS[part], usable].mean(axis=0) * areas + fine_power)
     values *= (weights / weights.max())[pixel]

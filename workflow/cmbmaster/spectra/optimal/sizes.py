@@ -14,8 +14,9 @@ _WORTHWHILE = 1.25  # times fewer than the pixels
 
 # Speeds of one core. They shape no result.
 _DOUBLE_FLOPS = 5e10
-_SECONDS_PER_ALM = 2e-8  # of one field, to transform and turn it
-_SECONDS_PER_TERM = 8e-11  # and that times lmax
+_SECONDS_PER_WEIGHT = 3e-8  # that is spread over the pixels and squared
+_SECONDS_PER_ALM = 1.2e-8  # of one field, to transform and turn it
+_SECONDS_PER_TERM = 5e-11  # and that times lmax
 
 
 def lattice_points(npix: int, sky_fraction: float, top: int) -> int:
@@ -83,21 +84,24 @@ def cost(
     groups = [nfields] if mixed or nfields == 1 else [1, 2]  # how many fields are weighted together
     squares, cubes, largest = sum(n**2 for n in groups), sum(n**3 for n in groups), max(groups) ** 2
 
-    products = cubes * points * (points * sky + points**2 / 3 + 2 * points * weighted + 2 * weighted * sky)
-    products += cubes * points**2 * npix / 2  # filtered noise, in single precision
+    # The covariance and its root are in double precision. The weights, the response and filtered noise are in single.
+    double = cubes * points**2 * (sky + points / 3)
+    single = cubes * points * (2 * points * weighted + 2 * weighted * sky + points * npix)
     transforms = squares * points * ((lmax + 1) ** 2 * (_SECONDS_PER_ALM + lmax * _SECONDS_PER_TERM) + 1e-4)
+    orders = min(1.0, 2 * math.sqrt(belt_fraction) + 0.1)  # the share of the orders m that have modes
+    entries = squares * (top + 1) ** 2 * (lmax + 1) ** 2 * (orders * (2 - orders)) ** 2  # between alm
+
     weights_bytes = 4 * squares * (points * weighted + 100 * npix * (points < npix))
     response_bytes = 4 * squares * weighted * sky
-    working = max(points * (12 * points + 4 * npix), points * (8 * points + 12 * weighted), 12 * points * weighted)
-    orders = min(1.0, 2 * math.sqrt(belt_fraction) + 0.1)  # the share of the orders m that have modes
-    rotation_bytes = (lmax + 1) ** 2 * (3 * orders * lmax + 8000)
-    entries = squares * (top + 1) ** 2 * (lmax + 1) ** 2 * (orders * (2 - orders)) ** 2
+    results = weights_bytes + response_bytes
+    working = largest * points * max(4 * (npix + points), 12 * points)
+    rotation = (lmax + 1) ** 2 * (3 * orders * lmax + 8000)
     return Cost(
-        solve_seconds=products / _DOUBLE_FLOPS + transforms + 2,
-        solve_bytes=largest * (4 * points * sky + working) + weights_bytes + response_bytes + rotation_bytes + 3e8,
+        solve_seconds=(double + single / 2) / _DOUBLE_FLOPS + transforms + 2,
+        solve_bytes=4 * largest * points * sky + max(working + results / 5, results) + rotation + 3e8,
         weights_bytes=weights_bytes,
         response_bytes=response_bytes,
-        kernel_seconds=entries * (4 * sky / (orders * lmax) + 40 * squares) / _DOUBLE_FLOPS + 0.5,
-        noise_seconds=cubes * weighted * npix * (weighted / 2 + 400) / _DOUBLE_FLOPS,
-        map_seconds=2 * weights_bytes / _DOUBLE_FLOPS + 1e-7 * nfields * top**2,
+        kernel_seconds=entries * (sky / (orders * lmax) + 8 * squares) / _DOUBLE_FLOPS + 0.2,
+        noise_seconds=_SECONDS_PER_WEIGHT * nfields**2 * weighted * npix,
+        map_seconds=weights_bytes / _DOUBLE_FLOPS + 2e-8 * nfields * top**2,
     )
