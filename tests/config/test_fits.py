@@ -36,7 +36,7 @@ def config_with(fit, base=MAPS):
     ("fit", "base", "message"),
     [
         ("cosmolgy: [r]", MAPS, "fits.r.cosmolgy: unknown key; did you mean 'cosmology'"),
-        ("cosmology: [A_len]", MAPS, "fits.r.cosmology.0: no parameter 'A_len'; did you mean 'A_lens'"),
+        ("cosmology: [A_len]", MAPS, "fits.r: cosmology: no parameter 'A_len'; did you mean 'A_lens'"),
         ("foregrounds: [dust, sync]", MAPS, "fits.r.foregrounds.1: no foreground 'sync'; did you mean 'synchrotron'"),
         ("foregrounds: [{plugn: 'a:b'}]", MAPS, "fits.r.foregrounds.0.plugn: unknown key; did you mean 'plugin'"),
         ("bands: [{spectra: [BBB]}]", MAPS, "fits.r.bands.0.spectra.0: no spectrum 'BBB'; did you mean 'BB'"),
