@@ -27,7 +27,14 @@ from numpy.typing import NDArray
 from cmbmaster.analysis import estimators
 from cmbmaster.analysis.calibration import ProbeSkies, mode_fractions, scalar_kernels, with_split_noise
 from cmbmaster.analysis.fiducial import broad_bins, likely_skies, smoothed_spectra
-from cmbmaster.analysis.observed import Observation, observe_noise, observe_responses, observe_tilted
+from cmbmaster.analysis.observed import (
+    NO_SIMULATIONS,
+    Observation,
+    Simulations,
+    observe_noise,
+    observe_responses,
+    observe_tilted,
+)
 from cmbmaster.analysis.protocol import Estimator, Fields, Maps, Measurement, Solution, Statistics
 from cmbmaster.analysis.weighting import Weighting
 from cmbmaster.checks.advice import WORKFLOW, Advice
@@ -41,7 +48,6 @@ from cmbmaster.checks.catalogue import (
     ensemble_checks,
     model_checks,
 )
-from cmbmaster.config.model import default_tilted
 from cmbmaster.covariance import monte_carlo
 from cmbmaster.covariance.analytic import errors_with_leakage
 from cmbmaster.covariance.gaussian import Scatter
@@ -138,8 +144,7 @@ class Analysis:
         *,
         theory: NDArray | None = None,
         one_sky: bool = False,
-        simulations: int = 0,
-        ranges: bool = False,
+        simulations: Simulations = NO_SIMULATIONS,
         weighting: Weighting | None = None,
     ) -> Self:
         """Find M, F and N for every pair of some maps, in memory.
@@ -153,10 +158,7 @@ class Analysis:
         one_sky
             Whether all maps are known to see the same sky, so that their differences are null tests.
         simulations
-            How many realisations measure what processing does to the sky and the noise. With none, F is 1. The skies
-            are shaped like the `theory`, or without one have a flat Dl.
-        ranges
-            Whether, beside those, ranges measure the power that moves far in ell, and tilted skies test the result.
+            Those that measure the processing. Their skies are shaped like the `theory`, or without one have a flat Dl.
         weighting
             The maps' optimal weights, if they are to get those.
         """
@@ -175,20 +177,21 @@ class Analysis:
         # The transfer function, from skies that are treated as the data were.
         responses = (Response.unfiltered(nfields, lmax),) * len(pairs)
         tilted = None
-        if simulations:
+        count = simulations.count
+        if count:
             cl = flat_spectra(nfields, lmax) if theory is None else np.linalg.pinv(unfolding(nfields)) @ theory[0]
             probes = ProbeSkies(cl, pairs, couplings, beams, beams[0])
             probed = estimator
             if optimal and optimal.is_exact:  # only the pseudo-spectra need a transfer function
                 probed = estimators.build_estimator(Fields.of(fields), pairs, splits)
-            responses = observe_responses(probed, observations, probes, simulations, ranges=ranges)
-            if ranges and theory is not None:
+            responses = observe_responses(probed, observations, probes, simulations)
+            if simulations.tilted and theory is not None:
                 unlike = tilted_spectra(cl)
-                count = default_tilted(simulations)
-                tilted = TiltedSkies(unlike, observe_tilted(estimator, observations, probes, unlike, count))
+                spectra = observe_tilted(estimator, observations, probes, unlike, simulations.tilted)
+                tilted = TiltedSkies(unlike, spectra)
 
         # The mean noise. That of splits stays out of their cross-spectra, and is measured with the data.
-        noise = observe_noise(estimator, observations, pairs, simulations)
+        noise = observe_noise(estimator, observations, pairs, count)
 
         windows = {window for each in fields for window in (each.window, each.polarisation_window)}
         own_fractions = fractions if len(windows) > 1 else None
@@ -213,9 +216,9 @@ class Analysis:
             fiducial=theory,
             sky_of=[0] * len(names) if one_sky else range(len(names)),
             independent=[a != b for a, b in pairs],
-            counts={"signal": simulations, "noise": simulations if len(noise.deviations) else 0},
+            counts={"signal": count, "noise": count if len(noise.deviations) else 0},
             templates=[observation.templates for observation in observations],
-            fits=() if simulations else [observation.fits for observation in observations],
+            fits=() if count else [observation.fits for observation in observations],
             tilted=tilted,
         )
 

@@ -1,17 +1,14 @@
 """Maps that are held in memory, and the skies and noise that are passed through their processing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.analysis.calibration import ProbeSkies
 from cmbmaster.analysis.protocol import Estimator, Maps, Pairs
-from cmbmaster.config.analysis import RANGES, Transfer
-from cmbmaster.config.experiment import CONTROLLED
-from cmbmaster.config.model import default_ranges
-from cmbmaster.inputs.batch_sizes import lanes_within
 from cmbmaster.mapmaking.map_filters import Projection
 from cmbmaster.mapmaking.matrix.operator import ObservationMatrix
 from cmbmaster.numerics.draws import Seed
@@ -24,6 +21,35 @@ from cmbmaster.spectra.transfer import remove_sample_variance
 from cmbmaster.spectra.windowed_field import WindowedField
 from cmbmaster.spectra.windows import among
 from cmbmaster.sphere.transforms import Patch, alm_degrees
+
+_BATCH_BYTES = 600 << 20  # of the skies that go through a matrix together
+_MOST_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """The realisations that measure what processing does to the sky and the noise. With none, F is 1.
+
+    Attributes
+    ----------
+    count
+        The number of sets of pure skies, and of draws of the noise.
+    solver
+        The options of `transfer.solve_transfer`.
+    ranges, draws
+        Into how many ranges of ell further skies are cut, and how many such skies there are.
+    tilted
+        The number of skies unlike the theory, which test the result if there is a theory.
+    """
+
+    count: int
+    solver: Mapping[str, Any]
+    ranges: int = 0
+    draws: int = 0
+    tilted: int = 0
+
+
+NO_SIMULATIONS = Simulations(0, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +117,8 @@ def observe_skies(
     degrees = alm_degrees(skies.lmax)
     step = 1
     if any(observation.matrix for observation in observations):  # it is far quicker for many skies at once
-        step = max(1, lanes_within(24 * skies.nfields * (len(patch.pixels) + len(degrees))) // skies.nskies)
+        sky_bytes = 24 * skies.nfields * (len(patch.pixels) + len(degrees))
+        step = max(1, min(_MOST_AT_ONCE, _BATCH_BYTES // sky_bytes) // skies.nskies)
 
     def at(pixels: NDArray, values: NDArray) -> NDArray:
         return values.compress(among(patch.pixels, pixels), axis=-1)
@@ -105,7 +132,7 @@ def observe_skies(
         for observation in observations:
             smoothed = patch.synthesise((alm * observation.field.beam[:, degrees]).astype(np.complex64), skies.lmax)
             shape = len(seeds), skies.nskies, skies.nfields, -1
-            if kind in CONTROLLED and not unprocessed:
+            if kind != "ranges" and not unprocessed:
                 unprocessed = [[at(field.pixels, smoothed).reshape(shape)] for field in fields]
             if observation.matrix:
                 maps = observation.matrix(at(observation.matrix.sky_pixels, smoothed))
@@ -119,19 +146,18 @@ def observe_skies(
 
 
 def observe_responses(
-    estimator: Estimator, observations: Sequence[Observation], probes: ProbeSkies, count: int, *, ranges: bool
+    estimator: Estimator, observations: Sequence[Observation], probes: ProbeSkies, simulations: Simulations
 ) -> tuple[Response, ...]:
-    """Measure each pair's response on `count` of the `probes` and, if so asked, on draws of their `ranges`."""
+    """Measure each pair's response on the `probes`, and on any draws of their ranges that the `simulations` have."""
+    count, ranges, draws = simulations.count, simulations.ranges, simulations.draws
     processed, controls = observe_skies(estimator, observations, probe_skies(probes.cl), "signal", count)
     assert controls is not None
-    solver = Transfer().model_dump(include={"form", "smoothing", "iterations"})
-    responses = probes.responses(processed.swapaxes(0, 1), controls.swapaxes(0, 1), solver)
-    if not ranges:
+    responses = probes.responses(processed.swapaxes(0, 1), controls.swapaxes(0, 1), simulations.solver)
+    if not draws:
         return responses
 
-    draws = default_ranges(count, observations[0].field.ncomp)
-    processed, _ = observe_skies(estimator, observations, range_skies(probes.cl, RANGES), "ranges", RANGES * draws)
-    by_pair = np.moveaxis(processed.reshape(draws, RANGES, *processed.shape[1:]), 2, 0)
+    processed, _ = observe_skies(estimator, observations, range_skies(probes.cl, ranges), "ranges", ranges * draws)
+    by_pair = np.moveaxis(processed.reshape(draws, ranges, *processed.shape[1:]), 2, 0)
     te_weights = [response.te_weight for response in responses if response.te_weight is not None]
     measured = probes.ranges(by_pair, np.array(te_weights) if te_weights else None)
     return tuple(replace(response, ranges=each) for response, each in zip(responses, measured, strict=True))

@@ -19,6 +19,7 @@ from cmbmaster.library.arguments import carries, config_of, plain, warn_of_failu
 from cmbmaster.library.footprint import Footprint
 from cmbmaster.library.inspection import calibration_advice, inspect_map
 from cmbmaster.library.parts import Parts
+from cmbmaster.library.processing import simulations_of
 from cmbmaster.library.workspace import SIMULATIONS
 from cmbmaster.spectra.bandpowers import Bandpowers
 from cmbmaster.spectra.bins import Bins
@@ -123,7 +124,8 @@ def estimate(
 
     observation = parts.observation("map", config.lmax, int(iterations))
     simulations = SIMULATIONS if parts.matrix else 0
-    analysis = Analysis.calibrate([observation], _ONE_WHOLE_MAP, simulations=simulations, ranges=True)
+    planned = simulations_of(simulations, parts.ncomp, ranges=True)
+    analysis = Analysis.calibrate([observation], _ONE_WHOLE_MAP, simulations=planned)
     analysis.require_resolved(bins)
     statistics = analysis.measure(Maps.of_splits([parts.values]), fit_bins=bins)
     binned = analysis.solve(statistics, bins)

@@ -5,12 +5,23 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from cmbmaster.analysis.observed import Simulations
+from cmbmaster.config.analysis import RANGES, Transfer
+from cmbmaster.config.model import default_ranges, default_tilted
 from cmbmaster.errors import InputError
 from cmbmaster.library.arguments import warn
 from cmbmaster.library.footprint import Footprint
 
 _PROBE_RMS_UK = 100.0  # about the sky's, so that a threshold in the function acts as it would on that
 _DOUBTED, _REFUSED = 1e-4, 1e-2  # departures from linearity. An iterative map-maker may leave some in between
+
+
+def simulations_of(count: int, ncomp: int, *, ranges: bool) -> Simulations:
+    """So many simulations of maps with `ncomp` components, with the workflow's defaults, and its `ranges` or none."""
+    solver = Transfer().model_dump(include={"form", "smoothing", "iterations"})
+    if not ranges:
+        return Simulations(count, solver)
+    return Simulations(count, solver, RANGES, default_ranges(count, ncomp), default_tilted(count))
 
 
 class Processing:

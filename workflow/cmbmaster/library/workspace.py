@@ -25,6 +25,7 @@ from cmbmaster.library.field import Field
 from cmbmaster.library.inspection import calibration_advice, inspect_map
 from cmbmaster.library.optimal import is_optimal, weighted
 from cmbmaster.library.parts import Parts
+from cmbmaster.library.processing import simulations_of
 from cmbmaster.library.splits import doubt_maps
 from cmbmaster.library.theory import is_one_sky, theory_of
 from cmbmaster.spectra.bandpowers import Bandpowers
@@ -140,13 +141,13 @@ class Workspace:
         if is_optimal(estimator, optimal_lmax):
             self._observations, weighting = weighted(self._parts, self._observations, cl, optimal_lmax)
 
+        with_ranges = has_matrix if ranges is None else bool(ranges)
         self._analysis = Analysis.calibrate(
             self._observations,
             self._splits,
             theory=cl,
             one_sky=is_one_sky(theory),
-            simulations=simulations,
-            ranges=has_matrix if ranges is None else bool(ranges),
+            simulations=simulations_of(simulations, self._parts[0].ncomp, ranges=with_ranges),
             weighting=weighting,
         )
         self._realisations = self._analysis.measure_realisations(self._each_realisation(realisations))
