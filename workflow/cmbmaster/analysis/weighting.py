@@ -35,7 +35,8 @@ from cmbmaster.sphere.transforms import Patch, cross_spectra
 log = logging.getLogger(__name__)
 
 _LEAST_B = 1e-4  # of EE: the B that is assumed of a theory with none
-_WHITE_BEYOND = 0.25  # of TT at lmax: the white noise that stands for the T above it
+_WHITE_BEYOND = 0.25  # of TT, and of EE, at lmax: the white noise that stands for the sky above it
+_ROUNDING = 3e-6  # of T. If a matrix puts less of it into Q and U, that is under a thousandth of any B's power
 _BORDER_LAYERS = 2  # of a CAR map's pixels, from which the pixel window cannot be divided out
 
 # The data exceed the weights' model if some octave has so many times its power, and exceeds it by so many σ.
@@ -102,7 +103,7 @@ class Weighting:
 def size_of(maps: Sequence[MapToWeight], pairs: Pairs, top: int | None) -> WeightingSize:
     """Return how large a task `find_weighting` would be. A `top` of None is the default."""
     fields = [each.field for each in maps]
-    operators = [operator for each in maps for _, operator in each.terms or () if operator is not None]
+    operators = [operator for each in maps for _, operator in _terms_of(each) if operator is not None]
     windows = [window for field in fields for window in (field.window, field.polarisation_window)]
     sky_pixels = reduce(np.union1d, [each.sky_pixels for each in operators] + [field.pixels for field in fields])
     nfields = fields[0].ncomp
@@ -178,6 +179,37 @@ def _within_windows(field: WindowedField) -> NDArray:
     return np.array([among(field.pixels, window.pixels) for window in windows[: field.ncomp]])
 
 
+def _terms_of(given: MapToWeight) -> Sequence[tuple[NDArray, Operator | None]]:
+    """Return a map's `MapModel.terms`. T is weighted apart from Q and U if only rounding mixes them.
+
+    Detectors at right angles cancel each other's T, and weighting all three together takes three times as long.
+    """
+    terms: list[tuple[NDArray, Operator | None]] = []
+    for beam, operator in given.terms or [(given.beam, None)]:
+        if operator is not None and given.field.ncomp == 3:
+            skies = np.zeros((2, 3, len(operator.sky_pixels)))
+            skies[0, 0], skies[1, 1] = Seed(0, "mixing", 0).rng().standard_normal(skies[:, 0].shape)
+            of_t, of_q = moved(operator(skies), operator.pixels, given.field.pixels)
+            if max(of_t[1:].std() - _ROUNDING * of_t[0].std(), of_q[0].std() - _ROUNDING * of_q[1].std()) <= 0:
+                terms.append((beam, _Unmixed(operator)))
+                continue
+        terms.append((beam, operator))
+    return terms
+
+
+class _Unmixed:
+    """An `operator` that is declared to keep T apart from Q and U."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.pixels = operator.pixels
+        self.sky_pixels = operator.sky_pixels
+        self.transposed = operator.transposed
+
+    def mixes(self, row_component: int, column_component: int) -> bool:
+        """Return whether a component of the sky may reach a component of the map."""
+        return (row_component == 0) == (column_component == 0)
+
+
 def _model_of(given: MapToWeight) -> MapModel:
     """Return what the weights assume of a map, but for its sky."""
     field = given.field
@@ -195,16 +227,16 @@ def _model_of(given: MapToWeight) -> MapModel:
                 "window has no others. Make it larger, or use finer pixels."
             )
 
-    # Weights that knew T to end at lmax would sharpen the window's edges, and a real sky's finer scales would leak in.
-    variance = np.where(used, given.variance, 0.0)
-    variance[0] += _WHITE_BEYOND * given.cl[0, -1] * given.beam[0, -1] ** 2 / grid.areas(field.pixels)
+    # Weights that knew the sky to end at lmax would be rough, and a real sky's finer scales would leak into every band.
+    last = (given.cl * given.beam**2)[[0, 1, 1][: field.ncomp], -1:]
+    variance = np.where(used, given.variance, 0.0) + _WHITE_BEYOND * last / grid.areas(field.pixels)
 
     templates = np.array(list(removed_patterns(given.filters, field.ncomp, len(field.pixels))))
     return MapModel(
         grid,
         field.pixels,
         used,
-        given.terms or [(given.beam, None)],
+        _terms_of(given),
         variance,
         noise_filtered=BINNED if given.terms and given.is_noise_filtered else 0.0,
         templates=templates * used if len(templates) else None,
