@@ -28,7 +28,7 @@ filters:
 windows:
   tapered: {disc: &field {lon_deg: 85, lat_deg: -45, radius_deg: 14}, apodise_deg: 6}
   pure: {disc: *field, apodise_deg: 6, purify_b: true}
-  optimal: {disc: *field, estimator: optimal}
+  optimal: {disc: *field, estimator: optimal, optimal_lmax: 144, purify_b: true} # pure above that
 
 binnings:
   dl35: {start: 40, width: 35, stop: 250}

@@ -46,3 +46,6 @@ binnings:
   dl35: {start: 20, width: 35, stop: 230}
 
 monte_carlo: {signal: 64, noise: 64, signal_noise: 256, fiducial: theory}
+
+fits:
+  r: {window: pure, bands: [{spectra: [BB]}], cosmology: [r, A_lens]}

@@ -109,7 +109,7 @@ def test_the_ground_example_recovers_every_spectrum(tmp_path):
     """A bias of 0.3 σ in every band, of either sign, would fail."""
     config = yaml.safe_load((ROOT / "config/ground_polarised.yaml").read_text())
     config["monte_carlo"] |= {"signal_noise": 128, "ranges": 2, "tilted": 0}
-    del config["windows"]["optimal"]  # the test of the examples has it
+    del config["windows"]["optimal"]  # it takes two minutes
     plain, pure = (result_of(config, tmp_path, window, "dl35") for window in ("tapered", "pure"))
     for result in (plain, pure):
         assert_consistent(bias_in_sigma(result))

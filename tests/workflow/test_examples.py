@@ -29,7 +29,7 @@ def small_planck():
 
 CONFIGS = {
     "boomerang": example("boomerang"),
-    "ground_polarised": example("ground_polarised"),
+    "ground_polarised": merged(example("ground_polarised"), {"windows": {"optimal": None}}),  # it takes two minutes
     "planck": small_planck(),
 }
 
