@@ -82,6 +82,18 @@ def test_the_example_of_an_observation_matrix_gives_bandpowers(tmp_path):
     run_example(blocks("your-data.md", "yaml")[4], tmp_path)
 
 
+@pytest.mark.slow
+def test_the_examples_of_an_optimal_window_give_bandpowers(tmp_path):
+    tqu = np.random.default_rng(0).normal(0, 1, (3, 3072))
+    healpy.write_map(tmp_path / "tqu.fits", tqu, column_units="uK")
+    run_example(blocks("optimal.md", "yaml")[0], tmp_path)
+    names = {"cmbmaster": cmbmaster, "tqu": tqu, "mask": np.isin(np.arange(3072), patch(16, 50)) * 1.0}
+    names["theory"] = {name: np.full(33, 0.004) for name in ("TT", "EE", "BB")}
+    with pytest.warns(cmbmaster.InputWarning):  # of this white sky
+        exec(blocks("optimal.md", "python")[0], names)
+    assert np.all(names["result"].error > 0)
+
+
 def test_the_example_of_hdf5_is_read(tmp_path):
     time = np.arange(100.0)
     with contextlib.chdir(tmp_path):
