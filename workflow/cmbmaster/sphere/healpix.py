@@ -17,6 +17,9 @@ from cmbmaster.sphere.pixelisation import Pixelisation, Rings
 _TERMS = 24  # of the pixel window's series; the last is below rounding up to ell = 4 nside
 _NODES = 6  # Gauss-Legendre points along each side of a pixel
 
+# In radians. A longitude that is less than this below zero rounds up to a whole turn, which ducc0 refuses in the caps.
+_ROUNDS_TO_A_TURN = 3.6e-16
+
 
 @dataclass(frozen=True)
 class Healpix(Pixelisation):
@@ -76,10 +79,16 @@ class Healpix(Pixelisation):
     def pixels_at(self, lon_deg: NDArray, lat_deg: NDArray) -> NDArray:
         angles = np.empty((*lon_deg.shape, 2))
         angles[..., 0] = np.clip(np.radians(90 - lat_deg.astype(float)), 0, np.pi)
-        angles[..., 1] = np.radians(lon_deg.astype(float))
+        lon = np.radians(lon_deg.astype(float))
+        angles[..., 1] = np.where(np.abs(lon) < _ROUNDS_TO_A_TURN, 0, lon)
         return self._base.ang2pix(angles)
 
     def pixels_towards(self, vectors: NDArray) -> NDArray:
+        x, y = vectors[..., 0], vectors[..., 1]
+        is_just_west = (y < 0) & (y > -_ROUNDS_TO_A_TURN * x)
+        if is_just_west.any():
+            vectors = vectors.copy()
+            vectors[is_just_west, 1] = 0
         return self._base.vec2pix(vectors)
 
     def neighbours(self, pixels: NDArray) -> NDArray:
