@@ -112,6 +112,19 @@ def test_a_matrix_that_cannot_be_is_refused_before_any_job(changes, message, tmp
 
 
 @pytest.mark.parametrize(
+    ("section", "message"),
+    [
+        ("R.npz", "file goes under data.maps"),
+        ({"file": "R.npz", "ordering": "nested"}, "file goes under data.maps"),
+        ({"memory_gb": 4e9}, "memory_gb: should be"),  # in bytes, which would lift the limit
+    ],
+)
+def test_a_mistaken_section_is_refused(section, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        request_for(flight(tmp_path, observation_matrix=section), tmp_path)
+
+
+@pytest.mark.parametrize(
     ("count", "share_s", "stored_gb", "together"),
     [
         (5, 20, 1.5, 8),  # no part would repay storing it

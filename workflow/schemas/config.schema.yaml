@@ -2031,6 +2031,7 @@ $defs:
         default: 4.0
         description: The most memory that a job may need for the matrix.
         exclusiveMinimum: 0
+        maximum: 100000
         title: Memory Gb
         type: number
       export:
