@@ -268,7 +268,8 @@ def test_the_costs_foresee_the_size_of_a_matrix():
         {"kind": "polynomial", "fields": None, "order": 2, "per": "sweep"},
     ]
     npix = len(scan.pixels)
-    sizes = MatrixSizes(2 * HORNS * LENGTH, LENGTH, 2 * HORNS, 10.0, npix, 1.8, 3, filters, NMAPS, 3, speed_deg_s=2.0)
+    runs_per_sample = len(scan.pointings[0].run_ends) / LENGTH
+    sizes = MatrixSizes(2 * HORNS * LENGTH, LENGTH, 2 * HORNS, 10.0, runs_per_sample, npix, 3, filters, NMAPS, 3)
     sums = scan.matrix(AS_SHIPPED)
     stored_values = sum(each.values.size for index in range(NMAPS) for each in sums.panels(index))
     costs = matrix_costs(sizes)

@@ -141,7 +141,7 @@ def _in_chunks(counts: NDArray) -> Iterator[slice]:
         yield slice(first, stop)
 
 
-def write_toast(path: Path, matrix: "ObservationMatrix", grid: Pixelisation, dtype: type = np.float64) -> str:
+def write_toast(path: Path, matrix: "ObservationMatrix", grid: Pixelisation) -> str:
     """Write a `matrix` on the pixels of a `grid` as an `.npz` that TOAST's `ObsMat` reads, and return its ordering.
 
     That is "nested", as TOAST's is by default, or "ring" if nside is no power of two. For CAR it is "image": the order
@@ -156,7 +156,7 @@ def write_toast(path: Path, matrix: "ObservationMatrix", grid: Pixelisation, dty
         ordering, pixels, sky_pixels = "nested", *map(grid.nested_numbers, (matrix.pixels, matrix.sky_pixels))
 
     size = matrix.ncomp * grid.npix
-    sparse = matrix.to_sparse(dtype)
+    sparse = matrix.to_sparse(np.float32)
     index_type = np.dtype(np.int32 if max(size, sparse.nnz) < 2**31 else np.int64)
     rows = indices_of(pixels, grid.npix, matrix.ncomp)
     columns = indices_of(sky_pixels, grid.npix, matrix.ncomp).astype(index_type)

@@ -39,7 +39,7 @@ def run(inputs: Inputs, settings: Settings, output: Output) -> None:
             terms = terms_of(inputs, index)
             files[name] = [f"{name}.npz"] if len(terms) == 1 else [f"{name}.{term}.npz" for term in range(len(terms))]
             for file, (_, matrix) in zip(files[name], terms, strict=True):
-                ordering = write_toast(folder / file, matrix, grid, np.float32)
+                ordering = write_toast(folder / file, matrix, grid)
         _write_beams(folder / "beams.csv", np.array([bl for bl, _ in terms]))
 
         described = {

@@ -23,7 +23,6 @@ from cmbmaster.store.manifest import read_attributes, read_counts
 _MOST_STREAMS = 64
 _FEWEST_STREAMS = 8
 _ENOUGH_SAMPLES = 1 << 24
-_RUNS_PER_CROSSING = 1.3  # of the width of a pixel
 _STEPS = 0.7548776662, 0.5698402910  # multiples of this pair spread evenly over a square, however few are taken
 
 
@@ -54,12 +53,9 @@ class Survey(Model):
 
 def matrix_costs_of(experiment: Experiment, sizes: Survey, **changes: Any) -> MatrixCosts:
     """Return what the matrices of data of these `sizes` cost, with any `changes` to those."""
-    pixel_deg = experiment.sky.pixelisation.pixel_arcmin / 60
     matrix_sizes = MatrixSizes(
-        **sizes.model_dump(exclude={"runs_per_sample"}) | changes,
-        speed_deg_s=sizes.runs_per_sample / _RUNS_PER_CROSSING * pixel_deg * sizes.sample_rate_hz,
+        **sizes.model_dump() | changes,
         detectors=len(experiment.detectors),
-        pixel_deg=pixel_deg,
         nfields=experiment.nfields,
         filters=[step.model_dump() for step in experiment.time_filters],
         maps=len(experiment.map_names),

@@ -12,7 +12,6 @@ _Filter = Mapping[str, Any]
 _FOURIER = ("highpass", "lowpass", "notch")
 
 # The scan.
-_RUNS_PER_CROSSING = 1.3  # of a distance of one pixel
 _RUNS_PER_PIXEL = 4.7  # in one stream
 _SEGMENT_PIXELS = 4.0  # those of an array's segment over those of one stream
 _STRIP_PIXELS = 1.7  # those in the strips that a stream touches over those that it sees
@@ -50,30 +49,29 @@ class MatrixSizes:
     ----------
     samples, segment_samples, detectors
         The samples of all detectors together and of one stream, and the detectors in a segment.
-    pixels, pixel_deg, nfields
-        The number of observed pixels, their width, and 1 or 3 for T or TQU.
+    runs_per_sample
+        How often a stream goes into another pixel.
+    pixels, nfields
+        The number of observed pixels, and 1 or 3 for T or TQU.
     filters
         The config's filters on samples, each with all its keys.
     maps, terms
         The number of maps, and of the terms that the beams are made of.
     own_flags
         Whether the detectors of a segment may have different flags.
-    speed_deg_s
-        The scan's speed on the sky, if it is known.
     """
 
     samples: float
     segment_samples: float
     detectors: int
     sample_rate_hz: float
+    runs_per_sample: float
     pixels: int
-    pixel_deg: float
     nfields: int
     filters: Sequence[_Filter]
     maps: int = 1
     terms: int = 1
     own_flags: bool = False
-    speed_deg_s: float | None = None
 
 
 class MatrixCosts(NamedTuple):
@@ -87,8 +85,8 @@ class MatrixCosts(NamedTuple):
         The time to build it from all samples, and to write or to add the store of one share.
     read_s, apply_s
         The time of each pass over its store, and that of each sky in a pass.
-    sky_s, skies
-        The time of a sky through the samples instead, and the number of skies from which the matrix pays.
+    sky_s
+        The time of a sky through the samples instead.
     """
 
     stored_bytes: float
@@ -99,7 +97,6 @@ class MatrixCosts(NamedTuple):
     read_s: float
     apply_s: float
     sky_s: float
-    skies: float
 
 
 def matrix_costs(sizes: MatrixSizes) -> MatrixCosts:
@@ -119,10 +116,9 @@ def matrix_costs(sizes: MatrixSizes) -> MatrixCosts:
     sky_s = sizes.samples * (_SKY_S + sum(_sky_filter_s(each, sizes.sample_rate_hz) for each in sizes.filters))
     if sizes.own_flags and preparing:
         sky_s *= _SKY_OWN_FLAGS
-    skies = (build_s + store_s + read_s) / (sky_s - apply_s) if sky_s > apply_s else float("inf")
     build_bytes = _WORKING_BYTES + held_bytes + sum(block.working_bytes for block in blocks)
     apply_bytes = 100e6 + 2000 * sizes.pixels
-    return MatrixCosts(stored_bytes, build_bytes, apply_bytes, build_s, store_s, read_s, apply_s, sky_s, skies)
+    return MatrixCosts(stored_bytes, build_bytes, apply_bytes, build_s, store_s, read_s, apply_s, sky_s)
 
 
 def _knots(chosen: _Filter, sample_rate_hz: float) -> float:
@@ -165,8 +161,7 @@ def _blocks(sizes: MatrixSizes) -> list[_Block]:
 def _block(sizes: MatrixSizes, filters: Sequence[_Filter], channels: float, nrows: int, ncolumns: int) -> _Block:
     """Return the costs of `channels` that go through some `filters`, from `ncolumns` components to `nrows`."""
     length = sizes.segment_samples
-    crossings = (sizes.speed_deg_s or 1.0) / (sizes.sample_rate_hz * sizes.pixel_deg)
-    runs = length * min(1, _RUNS_PER_CROSSING * crossings)
+    runs = length * min(1, sizes.runs_per_sample)
     seen = min(sizes.pixels, runs / _RUNS_PER_PIXEL)
     strips = 1 + min(sizes.pixels, _STRIP_PIXELS * seen) * nrows / _LANES
 
