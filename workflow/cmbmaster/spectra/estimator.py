@@ -316,11 +316,16 @@ class BinnedEstimator:
         calibration = self.calibration
         unmixed = (calibration.beam_power * self._row_sums) @ self.bins.mean.T * self.transfer
         if calibration.optimal:  # those rows reach far only to where the sky is faint, which must not dilute them
-            number = np.arange(len(self.bins))
-            nearby = np.einsum("psbsc,bc->psb", self.kernel, np.abs(number[:, None] - number) <= 1)
+            nearby = self._nearby
             unmixed = np.where((self.bins.edges[:-1] <= calibration.optimal.top) & (nearby > 0), nearby, unmixed)
         pseudo = calibration.signal(cl) + calibration.held_noise
         return self._binned(pseudo) / np.where(self.constrained, unmixed, np.inf)
+
+    @property
+    def _nearby(self) -> NDArray:
+        """The response (pair, spectrum, bin) of each bin to a Dl of 1 in itself and its two neighbours."""
+        number = np.arange(len(self.bins))
+        return np.einsum("psbsc,bc->psb", self.kernel, np.abs(number[:, None] - number) <= 1)
 
     @property
     def exact_bins(self) -> NDArray:
@@ -344,6 +349,8 @@ class BinnedEstimator:
         dof = above * calibration.mode_fractions[..., None] * kept
         if calibration.optimal:
             modes = calibration.optimal.modes(calibration.pairs, self.optimal_binning)
+            # Sharp edges share modes with the next bins, and parting those again costs some.
+            modes /= np.maximum(np.einsum("psbsb->psb", self.inverse) * self._nearby, 1)
             dof += np.maximum(modes if calibration.optimal.is_exact else modes * kept, _FEWEST_MODES)
         return dof
 
