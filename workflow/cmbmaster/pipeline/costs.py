@@ -519,6 +519,18 @@ def _fit_templates(job: Job, config: Config, size: Size) -> Cost:
     return Cost(1e-3 * ells, 5e4 * ells)
 
 
+def _fit_camb(job: Job, config: Config, size: Size) -> Cost:
+    """The calls of CAMB for a quadratic in the fit's parameters, and the exact ones that test it.
+
+    `fit_expansion` usually makes none, but must have the time for them all.
+    """
+    fit = config.all_fits[job.wildcards["fit"]]
+    count, ells = len(fit.cosmology), lmax_for_lensing(config.lmax, size.fields)
+    quick, exact = (count + 1) * (count + 3), 2 * count + 5
+    exact_s = 1e-3 * max(ells, 1000)
+    return replace(_fit(job, config, size), seconds=0) + Cost(quick + exact * exact_s, 3e5 * ells)
+
+
 def _fit(job: Job, config: Config, size: Size) -> Cost:
     """Reading the bandpowers, and the model at each point of a chain or of a trial."""
     fit = config.all_fits[job.wildcards["fit"]]
@@ -581,6 +593,7 @@ _STAGES: dict[str, Callable[[Job, Config, Size], Cost]] = {
     **dict.fromkeys(("covariance", "exports"), _covariance),
     "fit_plan": _nothing,
     "fit_templates": _fit_templates,
+    **dict.fromkeys(("fit_camb", "fit_expansion"), _fit_camb),
     **dict.fromkeys(("fit_chain", "fit_cmb", "fit_trial", "fit"), _fit),
     "figures": _figures,
     "report": _report,
