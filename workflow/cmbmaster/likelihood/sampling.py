@@ -78,7 +78,7 @@ def sample(
     The walkers start from the proposal `first`. Half the moves are those of differential evolution. The others are
     independent draws from a proposal that is fitted to the chain before each round. The rounds grow longer.
 
-    The walkers move in the square root of each parameter that is open from 0 up. An amplitude that is not detected
+    The walkers move in the square root of each parameter that is flat from 0 up. An amplitude that is not detected
     has a long tail, which its root does not.
 
     Returns the thinned points (sample, parameter), their `log_posterior` (sample,) and the chain's convergence.
@@ -88,7 +88,7 @@ def sample(
     parameters = first.parameters
     walkers = max(WALKERS, 4 * len(parameters))
     random = np.random.RandomState(np.random.MT19937(seed))  # emcee takes no other kind
-    rooted = (parameters.lower == 0) & (parameters.upper == np.inf)
+    rooted = (parameters.lower == 0) & (parameters.upper == np.inf) & ~parameters.gaussian
 
     def points_at(places: NDArray) -> NDArray:
         return np.where(rooted, places * np.abs(places), places)
