@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 
 from cmbmaster.likelihood.boltzmann import PRIMORDIAL
+from cmbmaster.likelihood.cobaya import _plain
 from likelihood.spt3g import LCDM, Spt
 
 SLOW = [name for name in LCDM if name not in PRIMORDIAL]
@@ -56,7 +57,7 @@ def cobaya_step_s(spt, fit, posterior):
     for point in posterior.samples[:TIMED_STEPS]:
         values = dict(zip(fit.names, point, strict=True))
         began = time.process_time()
-        found = model.loglike({name.replace(".", "_"): value for name, value in values.items()}, return_derived=False)
+        found = model.loglike({_plain(name): value for name, value in values.items()}, return_derived=False)
         times.append(time.process_time() - began)
         differences.append(found - fit.log_likelihood(values))
     return min(times), np.abs(differences).max()

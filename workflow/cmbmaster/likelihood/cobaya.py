@@ -133,8 +133,8 @@ def _loaded(options: Mapping[str, Any]) -> Likelihood | Fit:
 
 
 def _plain(name: str) -> str:
-    """A parameter's `name` as Python can spell it, which Cobaya's expressions need."""
-    return re.sub(r"\W", "_", name)
+    """A parameter's `name` as Python can spell it, which Cobaya's expressions need. 90.gain is _90_gain."""
+    return re.sub(r"\W|^(?=\d)", "_", name)
 
 
 def _parameter(prior: Prior) -> dict[str, Any]:
