@@ -51,6 +51,10 @@ class HamimecheLewis(Gaussian):
                 by_size.setdefault(len(rows), []).append((rows, total - sky, _applied(np.sqrt, total)))
         self._blocks = [_Blocks(*map(np.array, zip(*found, strict=True))) for found in by_size.values()]
 
+        self._shift = np.zeros(len(bands))
+        if np.isfinite(bands.dof).all():
+            self._shift = _unbiasing_shift(self._blocks, bands.Dl, covariance)
+
         transformed = sum(
             len(np.unique(each.rows[_is_positive(bands.Dl[each.rows] + each.offset)])) for each in self._blocks
         )
@@ -78,7 +82,7 @@ class HamimecheLewis(Gaussian):
             transformed = blocks.root @ _applied(deviance, whiten @ measured @ whiten) @ blocks.root
             kept = np.where(np.isfinite(transformed), transformed, residual[..., blocks.rows])
             residual[..., blocks.rows] = np.where(has_root, kept, np.nan)
-        return residual
+        return residual + self._shift
 
     def linearised(self, expected: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
         lengths = _STEP / np.maximum(np.abs(slopes / self._errors[:, None]).max(axis=0), 1e-30)
@@ -133,6 +137,23 @@ def _scattering_power(total: NDArray, covariance: NDArray, modes: float) -> NDAr
     root = _applied(np.sqrt, power)
     inverse = np.linalg.inv(root)
     return root @ _applied(lambda values: np.maximum(values, 1), inverse @ total @ inverse) @ root
+
+
+def _unbiasing_shift(all_blocks: list[_Blocks], data: NDArray, covariance: NDArray) -> NDArray:
+    """What to add (band,) to the transformed bands so that, on average, the likelihood is level at the fiducial sky.
+
+    To second order the transform lowers a matrix by Δ F⁻¹ Δ / 3, where Δ = Ĉ - C. It also shrinks Δ as C grows, which
+    rewards a high C. The two cancel if the bands' `covariance` is Wishart's, and then this is zero. It is far from that
+    for quiet maps with different masks. A matrix that is not positive in the `data` (band,) is not transformed.
+    """
+    lowered, reward = np.zeros((2, len(covariance)))
+    for blocks in all_blocks:
+        is_transformed = _is_positive(data[blocks.rows] + blocks.offset)
+        for rows, root in zip(blocks.rows[is_transformed], blocks.root[is_transformed], strict=True):
+            inverse = np.linalg.matrix_power(np.linalg.inv(root), 2)
+            lowered[rows] = np.einsum("abcd,bd->ac", covariance[rows[:, :, None, None], rows], inverse) / 3
+            np.add.at(reward, rows, inverse * (len(rows) + 1) / 6)
+    return lowered - covariance @ reward
 
 
 def _is_positive(matrices: NDArray) -> NDArray:
