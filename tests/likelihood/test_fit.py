@@ -3,13 +3,15 @@
 import re
 from dataclasses import replace
 
+import healpy
 import numpy as np
 import pytest
 from scipy import stats
 
-from cmbmaster import Fit, InputError, InputWarning, Likelihood
+from cmbmaster import Field, Fit, InputError, InputWarning, Likelihood, Workspace
 from cmbmaster.likelihood.sampling import convergence_of
 from cmbmaster.spectra.map_errors import DeclaredErrors, MapError
+from likelihood.mock_maps import gaussian_alm
 from likelihood.whole_skies import ELL, LENSING, SIX_BANDS, TENSORS, THEORY, TO_CL, Sky
 from support import FALSE_ALARM, ROOT, threshold
 
@@ -53,6 +55,48 @@ def test_crosses_of_splits_get_an_offset_that_keeps_the_form_right(rng):
     (blocks,) = fit._form._blocks
     np.testing.assert_allclose(signal + blocks.offset.ravel(), np.hypot(signal + noise, noise))
     assert is_fair(fit.trial(mocks, {"r": 0.03}))
+
+
+def test_hamimeche_lewis_is_unbiased_for_quiet_maps_with_different_masks(rng, recwarn):
+    """Their spectra differ by far more than those of whole skies would, for which the published form is made."""
+    nside, lmax, count, edges = 16, 40, 200, range(4, 35, 6)
+    dl = {name: np.full(len(ELL), level) for name, level in {"TT": 1000, "EE": 0.5, "BB": 0.01, "TE": 8}.items()}
+    cl = {name: values * TO_CL for name, values in dl.items()}
+    x, _, z = healpy.pix2vec(nside, np.arange(12 * nside**2))
+    masks = z > 0.3, 0.9 * z + 0.436 * x > 0.35
+
+    def observe():
+        sky = healpy.alm2map(gaussian_alm(rng, dl, lmax), nside)
+        return [sky + 0.04 * np.sqrt([[1], [2], [2]]) * rng.normal(size=sky.shape) for _ in masks]
+
+    options = {"rms_uk": 0.04, "apodise_deg": 20, "pixel_window": False}
+    fields = [Field(values, 1.0 * mask, **options) for values, mask in zip(observe(), masks, strict=True)]
+    workspace = Workspace(fields, lmax=lmax, theory=cl, realisations=(observe() for _ in range(count)))
+    result = workspace.bandpowers(edges)
+    fit = Fit(result, spectrum=cl, form="hamimeche_lewis")
+
+    def bias():
+        """The mean slope of χ² at the truth over its scatter, which is the amplitude's bias in σ."""
+        skies = (np.tile(fit.predict({"amplitude": each}), (count, 1)) for each in (0.999, 1.001))
+        below, above = (np.sum(fit._form.misfit(sky, result.realisations) ** 2, axis=1) for sky in skies)
+        return np.mean(below - above) / np.std(below - above)
+
+    limit = threshold(1) / np.sqrt(count)
+    assert abs(bias()) < limit
+    fit._form._shift[:] = 0
+    assert abs(bias()) > limit
+
+
+def test_bb_alone_may_marginalise_a_maps_whole_calibration_and_is_told_what_it_cannot_measure():
+    kinds = ["gain", "polarisation_efficiency", "angle_deg"]
+    with pytest.warns(InputWarning) as said:
+        fit = SKY.fit(calibration={"f150": kinds})
+    product, sign = (str(each.message) for each in said)
+    assert "only the product of f150.gain and f150.polarisation_efficiency" in product
+    assert "f150.angle_deg, and cannot tell its sign" in sign
+    best = fit.best_fit().values
+    assert best["f150.gain"] * best["f150.polarisation_efficiency"] == pytest.approx(1, abs=1e-3)
+    assert best["r"] == pytest.approx(SKY.r, abs=1e-3)
 
 
 @pytest.mark.parametrize("form", ["gaussian", "lognormal", "chi2", "hamimeche_lewis"])

@@ -153,7 +153,7 @@ def test_bands_are_the_union_of_the_entries():
     assert found == expected | {("c", "c", "BB", 90), ("c", "c", "BB", 150)}
 
 
-BB = [{"spectra": ["BB"]}]
+BB, EE, OF_A = [{"spectra": ["BB"]}], [{"spectra": ["EE"]}], [{"spectra": ["BB"], "maps": ["a"]}]
 EVERY_GAIN = {name: ["gain"] for name in GHZ}
 
 
@@ -171,10 +171,10 @@ EVERY_GAIN = {name: ["gain"] for name in GHZ}
         (["r"], {"foregrounds": ["dust", "dust"]}, "List each foreground once"),
         (["r"], {"foregrounds": ["dirt"]}, "'dirt' is not one of dust"),
         (["r"], {"foregrounds": ["tsz"], "bands": BB}, "tsz.amplitude changes none of the bands"),
-        (["r"], {"calibration": {"a": ["angle_deg"]}, "bands": BB}, "a.angle_deg changes none"),
+        (["r"], {"calibration": {"a": ["angle_deg"]}, "bands": EE}, "a.angle_deg changes none"),
         (["r"], {"calibration": {"d": ["gain"]}}, "'d' is not among the maps"),
         (["r"], {"calibration": {"a": ["angle"]}}, "not a list of any of gain"),
-        (["r"], {"calibration": {"a": ["gain", "polarisation_efficiency"]}, "bands": BB}, "tell a.gain and a.pol"),
+        (["amplitude"], {"calibration": {"a": ["gain", "polarisation_efficiency"]}, "bands": OF_A}, "and a.gain apart"),
         (["amplitude"], {"calibration": EVERY_GAIN}, "tell amplitude, a.gain, b.gain and c.gain apart"),
         (["amplitude", "r", "A_lens"], {"bands": BB}, "tell amplitude and A_lens apart"),
         (["r", "A_lens"], {"bands": [{"spectra": ["BB"], "lmax": 89}]}, "tell r and A_lens apart"),

@@ -47,5 +47,5 @@ def _check_frequencies(config: Config, key: str, fit: FitRecipe) -> None:
         )
     raise InputError(
         f"{key}.foregrounds: time-ordered data have one frequency, at which {name} can be told from the CMB only by "
-        f"what you know of it. Remove it, or give {key}.frequency_ghz, and priors that fix or bound it"
+        f"what you know of it. Remove it, or give {key}.frequency_ghz, and fixed values or Gaussians in priors"
     )

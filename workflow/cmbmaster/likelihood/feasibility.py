@@ -1,7 +1,7 @@
 """Whether any data of some maps, spectra and bins could constrain a fit's parameters. It needs no simulation.
 
 Each bin stands for its central multipole. A parameter with a flat prior is refused if it changes no band there, or if
-others with flat priors can undo all that it does.
+others with flat priors can undo all that it does. A map's calibration that the bands measure in part is let through.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbmaster.errors import InputError
+from cmbmaster.likelihood.calibration import KINDS
 from cmbmaster.likelihood.foregrounds import Galactic
 from cmbmaster.likelihood.model import Description, Model, Windows
 from cmbmaster.likelihood.priors import Prior, Values
@@ -76,12 +77,11 @@ def require_constrained(
     _require_frequencies(model)
 
     parameters = model.parameters
-    flat = np.flatnonzero(~parameters.gaussian)
+    flat = np.flatnonzero(~parameters.gaussian & ~np.isin(parameters.names, list(partly_measured(model))))
     if not len(flat):
         return parameters.names
     names = [parameters.names[index] for index in flat]
-    # Equal slopes or amplitudes could make two components alike by chance. An angle of 0 shows that only TB and EB
-    # measure it.
+    # Equal slopes or amplitudes could make two components alike by chance. An angle stays at 0, where EE ignores it.
     room = np.minimum(np.minimum(parameters.start - parameters.lower, parameters.upper - parameters.start), 1)
     start = parameters.start + 0.5 * room * np.sin(1 + np.arange(len(parameters))) * (parameters.start != 0)
     steps = (_STEP * np.diag(np.maximum(room, _STEP * np.abs(start))))[flat]
@@ -95,8 +95,8 @@ def require_constrained(
         if not length > 1e-14:
             raise InputError(
                 f"{name} changes none of the bands that are fitted, which are of {', '.join(model.survey.spectra)}. "
-                "Leave it out, or fit spectra that it changes: an angle needs TB or EB, and an efficiency needs "
-                "polarisation."
+                "Leave it out, or fit spectra that it changes: an angle needs TB, EB or BB, and an efficiency "
+                "needs polarisation."
             )
     directions = changes / lengths[:, None]
     vectors, sizes, _ = np.linalg.svd(np.pad(directions, ((0, 0), (0, len(names)))), full_matrices=False)
@@ -105,6 +105,27 @@ def require_constrained(
         alike = [name for name, share in zip(names, shares, strict=True) if share > 0.01]
         raise InputError(f"these bands cannot tell {', '.join(alike[:-1])} and {alike[-1]} apart. {_REMEDY}")
     return parameters.names
+
+
+def partly_measured(model: Model) -> dict[str, str]:
+    """A message for each efficiency or angle that has a flat prior and that the bands measure only in part.
+
+    The cosmology is still rightly marginalised over these, as their priors are closed.
+    """
+    spectra = set(model.survey.spectra)
+    parameters = model.parameters
+    flat = {name for name, prior in parameters.free.items() if prior.sigma is None and prior.max - prior.min < np.inf}
+    messages = {}
+    for label in model.survey.maps:
+        gain, efficiency, angle = (f"{label}.{kind}" for kind in KINDS)
+        if {gain, efficiency} <= flat and spectra <= {"EE", "EB", "BB"}:
+            messages[efficiency] = (
+                f"Polarisation alone measures only the product of {gain} and {efficiency}, so their priors set the "
+                "interval of each. Fit TT or TE too, or list only one of them."
+            )
+        if angle in flat and "BB" in spectra and not spectra & {"TB", "EB"}:
+            messages[angle] = f"BB limits the size of {angle}, and cannot tell its sign. Fit EB or TB to measure it."
+    return messages
 
 
 def _require_frequencies(model: Model) -> None:

@@ -18,7 +18,7 @@ from cmbmaster.likelihood.boltzmann import Boltzmann, camb_priors, needs_camb
 from cmbmaster.likelihood.cmb_only import CmbOnly, marginalised
 from cmbmaster.likelihood.expanding import expansion_for, reweighted
 from cmbmaster.likelihood.expansion import Expansion
-from cmbmaster.likelihood.feasibility import require_constrained
+from cmbmaster.likelihood.feasibility import partly_measured, require_constrained
 from cmbmaster.likelihood.foregrounds import Component
 from cmbmaster.likelihood.frequencies import foreground_warning
 from cmbmaster.likelihood.hamimeche_lewis import complete_matrices
@@ -156,7 +156,8 @@ class Fit:
             cosmology = templates_for(cosmology, spectrum, templates, camb, needed, lmax)
         self._given_theory: Theory = cosmology
         is_bare = not self._model.components and not calibration
-        for doubt in (is_bare and foreground_warning(self.bandpowers), first_order_warning(self.bandpowers)):
+        doubts = [is_bare and foreground_warning(self.bandpowers), first_order_warning(self.bandpowers)]
+        for doubt in (*doubts, *partly_measured(self._model).values()):
             if doubt:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
 
