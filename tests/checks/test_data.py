@@ -1,6 +1,7 @@
 """Whole runs on data that break the model: each fault fails its check, and the key that it names mends it."""
 
 import re
+from dataclasses import replace
 
 import healpy
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import yaml
 
 import cmbmaster
+from cmbmaster.checks.bandpowers import noise_level
 from cmbmaster.store.stores import Store
+from likelihood.whole_skies import LENSING, Sky
 from skies import BAND, EDGES, NPIX, NSIDE, PITTED, Z, flat_dl, sky
 from support import ROOT, assert_consistent, merged, result_of, run_here
 from surveys import survey
@@ -73,6 +76,14 @@ def test_noise_in_the_wrong_unit_is_found(factor, check, words, tmp_path):
     values = SKY + np.random.default_rng(1).normal(0, 100, NPIX)
     found = failures(config_for(tmp_path, values, noise={"rms_uk": 100 * factor}), tmp_path)
     assert re.search(f"{words}.*data.maps.<map>.noise", found[check])
+
+
+@pytest.mark.parametrize(("bins", "verdict"), [(4, None), (5, True)])
+def test_dust_is_not_taken_for_wrong_noise_however_few_the_bins(bins, verdict):
+    dusty = Sky(ghz=(220,), noise=(3e-2,), r=0, dust=40, edges=tuple(range(20, 21 + 35 * bins, 35)), fsky=0.3)
+    [check] = noise_level(replace(dusty.bandpowers(), theory=dusty.tophats @ LENSING))
+    assert check.passed is verdict
+    assert ("cannot tell wrong noise from dust" in check.text) == (verdict is None)
 
 
 def test_noise_that_the_samples_contradict_is_found(tmp_path):

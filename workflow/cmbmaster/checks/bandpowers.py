@@ -18,6 +18,7 @@ MAX_ERROR_MISMATCH = 0.25  # a fiducial sky may make an error bar wrong by this 
 MAX_CONDITION = 10.0  # here neighbouring bins are anticorrelated by about a half
 LEAST_NOISE = 1e-9  # of the sky's power. No instrument is so quiet; K for µK makes noise 1e-12 of itself
 _ANALYTIC_MARGIN = 1.2  # the paper's errors leave out what decoupling adds, and the Gaussian ones can be low
+_BANDS_FOR_DUST = 5  # with fewer, `_fit_noise` has no room for dust beside the theory
 _TILTS = np.linspace(-1, 1, 41)
 _NOISE_TITLE = "Noise against the data"
 
@@ -130,6 +131,7 @@ class _NoiseFit(NamedTuple):
     """How much noise one spectrum holds. The worst fit compares as the largest."""
 
     failed: bool
+    may_be_dust: bool  # it would fail, but there are too few bands to allow for dust
     pull: float  # in σ
     label: str
     factor: float  # on the model's noise power
@@ -155,12 +157,20 @@ def noise_level(bands: Bandpowers, advice: Advice = WORKFLOW) -> list[Check]:
             variance += weights @ part.declared_errors.term @ weights
         matters = in_sigma(excess * part.noise, error_bar(part)).max() > 1
         pull = abs(excess) / np.sqrt(variance)
-        failed = matters and pull > _limit(part, 2 * len(noisy))
-        fits.append(_NoiseFit(failed, float(pull), label, 1 + excess, np.sqrt(variance)))
+        is_far = matters and pull > _limit(part, 2 * len(noisy))
+        lacks_dust = part.spectrum[0] != "TT" and part.theory.any() and len(part) < _BANDS_FOR_DUST
+        failed, may_be_dust = is_far and not lacks_dust, is_far and lacks_dust
+        fits.append(_NoiseFit(failed, may_be_dust, float(pull), label, 1 + excess, np.sqrt(variance)))
     if not fits:
         return []
 
     worst = max(fits)
+    if worst.may_be_dust:
+        text = (
+            f"{worst.label}: the data differ from the theory plus the model's noise, but with under {_BANDS_FOR_DUST} "
+            f"bins they cannot tell wrong noise from dust. Use more bins, or check {advice.noise_keys}."
+        )
+        return [Check(_NOISE_TITLE, None, worst.pull, text)]
     if not worst.failed:
         text = "The data hold as much noise as the model, as far as they can tell."
         return [Check(_NOISE_TITLE, True, worst.pull, text)]
