@@ -165,9 +165,10 @@ def test_snakemake_remakes_a_figure_and_makes_its_own_report(map_config, tmp_pat
 @pytest.mark.slow
 def test_the_demo_passes_every_check(demo):
     checks = Store(demo / "checks.zarr").attrs["checks"]
-    assert len(checks) == 2 * 16 + 1
+    assert len(checks) == 2 * 16 + 2
     assert {check["name"] for check in checks if not check["passed"]} == {
         "Data against the theory",
+        "Optimal estimator",
         "Worth of the realisations",
     }  # notes
 
