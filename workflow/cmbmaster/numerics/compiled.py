@@ -35,7 +35,8 @@ def _argument_type(value: Any) -> tuple[Any, ...]:
     """The properties of an argument for which Numba compiles different code."""
     if isinstance(value, np.ndarray):
         flags = value.flags
-        return value.dtype.str, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+        only_fortran = flags.f_contiguous and not flags.c_contiguous  # Numba takes an array that is both as C
+        return value.dtype.str, value.ndim, flags.c_contiguous, only_fortran, flags.writeable
     return (type(value).__name__,)
 
 
