@@ -67,4 +67,5 @@ def ground(detectors):
         for horn in range(detectors // 4)
         for name, each in config["detectors"].items()
     }
-    return merged(config, {"name": f"ground{detectors}", "windows": {"optimal": None}, "monte_carlo": SAME_WORK})
+    same_work = {"windows": {"optimal": None}, "fits": None, "monte_carlo": SAME_WORK}
+    return merged(config, {"name": f"ground{detectors}", **same_work})

@@ -27,7 +27,8 @@ def jobs(tmp_path_factory):
 
 def test_every_rule_has_one_module_and_the_released_names_stay(jobs):
     modules = {path.stem for path in (ROOT / "workflow/cmbmaster/stages").glob("[!_]*.py")}
-    assert modules - {"fits", "realisations", "shares", "simulator"} == set(jobs.rules) >= set(RELEASED.split())
+    shared = {"fit_expansions", "fits", "realisations", "shares", "simulator"}
+    assert modules - shared == set(jobs.rules) >= set(RELEASED.split())
 
 
 def test_a_stage_gets_its_settings_back_from_its_job_file(jobs):

@@ -23,6 +23,7 @@ from cmbmaster.pipeline.sizes import foreseen_size
 _SKY_KINDS = [kind for kind in KINDS if kind != "noise"]
 _LEAST_SAVING_S = 20  # of CPU time: less is not worth further jobs
 _FEWEST_SAMPLES = 1e9  # of all skies together: fewer never take that long
+_MOST_SEGMENTS = 100_000  # of a mock scan that is surveyed unasked: listing more would hold up every plan
 _OVERRUN = 1.5  # of the memory, that is allowed if the survey missed some pixels
 
 # A share's matrix is nearly as large as the whole. So shares go together until a job's work outweighs storing it, and
@@ -111,6 +112,8 @@ def _at_a_glance(request: Request) -> str | None:
         return "they are too few for an observation matrix to pay"
     if not config.data.simulate:
         return None
+    if size.streams > _MOST_SEGMENTS * len(config.detectors):
+        return "the scan has too many segments to look over for a matrix; observation_matrix.use can ask for one"
 
     # The area of a mock scan is foreseen roughly, so the matrix is given the benefit of the doubt.
     sizes = Survey(
