@@ -57,8 +57,8 @@ WORKFLOW = Advice(
     ),
     few_modes=(
         "Give a sky.spectrum nearer the data, with any foregrounds, or set monte_carlo.fiducial to theory or to a "
-        "spectrum that you trust. Otherwise start the bins higher, taper the window, and stop the bins before the beam "
-        "leaves only leaked power."
+        "spectrum that you trust. It is fitted in the first window unless monte_carlo.fiducial.window names another. "
+        "Otherwise start the bins higher, taper the window, and stop the bins before the beam leaves only leaked power."
     ),
     bands_beyond_lmax="Raise sky.lmax, stop the bins sooner, or apodise the window.",
     papers_errors="Set monte_carlo.signal_noise to get its true error, or taper the window with apodise_deg.",

@@ -23,7 +23,11 @@ def few_modes(result: Bandpowers, skies: LikelySkies, remedy: str) -> Check:
     )
     if chance > MAX_CHANCE:
         by_band = is_off.mean(axis=0)
-        text += f" Too few modes fix those of {_listed(bands, by_band >= min(MAX_CHANCE / 4, by_band.max()))}."
+        doubtful = by_band >= min(MAX_CHANCE / 4, by_band.max())
+        if doubtful.sum() > max(_NAMED, len(bands) / 2):
+            text += f" The assumed sky may not suit this window, as that holds for {_listed(bands, doubtful)}."
+        else:
+            text += f" Too few modes fix those of {_listed(bands, doubtful)}."
     return verdict("Modes behind the error bars", chance <= MAX_CHANCE, chance, text, remedy)
 
 
