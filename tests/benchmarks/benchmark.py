@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md, from one run. See `run` beside this file."""
+"""The figures of docs/performance.md that name no other command. See `run` beside this file."""
 
 import json
 import os
@@ -15,14 +15,13 @@ import yaml
 
 from benchmarks.flights import PAPER, flagged_paper, ground, steep_flight
 from cmbmaster.store.bandpowers import read_bandpowers
-from cmbmaster.store.pointing_summary import extent_of
-from cmbmaster.store.stores import Store
-from support import ROOT, bias_in_sigma, merged, snakemake_command
+from support import ROOT, merged, snakemake_command
 from workflow.test_wmap import wmap_config
 
 HERE = Path(__file__).parent
 KINDS = ("signal", "noise", "signal_noise")
 ONE_THREAD = {**os.environ, **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}}
+THROUGH_SAMPLES = {"observation_matrix": {"use": False}, "monte_carlo": {"siblings": False}}
 FOLDER = Path(sys.argv[1]).resolve()
 
 
@@ -281,40 +280,15 @@ def planck():
 
 def example_array(**changes):
     config = yaml.safe_load((ROOT / "config/array.yaml").read_text())
+    config = merged(config, {"windows": {"pure": None, "optimal": None}})
     return merged(merged(config, {"focal_plane": {"file": str(ROOT / "config/array_focal_plane.csv")}}), changes)
-
-
-def samples_of(config):
-    return extent_of(Store(results(config) / "setup/pointing.zarr"))["samples"]
-
-
-def array():
-    """The example of a thousand detectors, from nothing to its report."""
-    config = example_array()
-    wall, samples = from_nothing(config), samples_of(config)
-    files = {path: path.stat().st_size for path in results(config).rglob("*") if path.is_file()}
-    jobs = len(list(results(config).glob("logs/*.log")))
-    say(f"{samples:.3g} samples", f"{wall:.0f} s, {jobs} jobs, {usage(config, '*')[2]:.0f} MB")
-    say("left on disk", f"{len(files)} files, {sum(files.values()) / samples:.3f} bytes a sample")
-    pointing = sum(size for path, size in files.items() if "pointing.zarr" in path.parts)
-    say("of which pointing", f"{pointing / samples:.3f} bytes a sample")
-    for stage in ("pointing_share", "coverage_share", "data_share"):
-        say(stage, f"{usage(config, stage + '~*')[0] / samples * 1e9:.0f} ns a sample")
-    for kind in KINDS:
-        each = usage(config, f"realisation_share~*~{kind}~*")[0] / config["monte_carlo"][kind]
-        say(kind, f"{each / samples * 1e9:.2f} ns a sample and realisation")
-    result = read_bandpowers(next(results(config).glob("bandpowers/*/*/bandpowers.zarr")))
-    bias, pulls = (result.realisations.mean(axis=0) - result.fiducial) / result.error, bias_in_sigma(result)
-    say("largest bias", f"{np.abs(bias).max():.2f} σ; χ² of all {len(pulls)} over their errors {pulls @ pulls:.0f}")
-    say("χ² of the data", f"{np.sum(((result.Dl - result.theory) / result.error) ** 2):.0f}")
-    checks = Store(results(config) / "checks.zarr").attrs["checks"]
-    say("checks that fail", [check["name"] for check in checks if check["passed"] is False])
 
 
 def detectors():
     """One job of 64 signal+noise realisations in two of the example's segments, as the focal plane grows."""
 
     def job(count, **changes):
+        changes |= THROUGH_SAMPLES
         changes |= {"name": "plane", "shares": {"segments": 2}, "data": {"simulate": {"scan": {"field": {"days": 1}}}}}
         names = [f"h{horn:03d}?" for horn in range(0, 500, 1000 // count)]
         config = example_array(focal_plane={"select": {"name": names}}, **changes) | {"windows": {"w": {}}}
@@ -362,7 +336,11 @@ def season():
     seconds = []
     for count, names in ((20, "h?_*"), (200, ["h?_*", "h??_*"])):
         changes = {"focal_plane": {"select": {"name": names}}, "data": {"simulate": {"scan": {"field": {"days": 1}}}}}
-        small = merged(config, changes) | {"shares": {"segments": 1}, "windows": {"w": {}}, "binnings": {}}
+        small = merged(merged(config, changes), THROUGH_SAMPLES) | {
+            "shares": {"segments": 1},
+            "windows": {"w": {}},
+            "binnings": {},
+        }
         shutil.rmtree(results(small), ignore_errors=True)
         workflow(small, "results/season/shares/000000-000000/signal_noise/000000-000031.zarr")
         work, _, memory = usage(small, "realisation_share~*")
@@ -372,7 +350,7 @@ def season():
 
 
 PARTS = {part.__name__: part for part in (study, realistic, estimation, small, planning, parallel, scaling, options)}
-PARTS |= {part.__name__: part for part in (planck, array, detectors, season)}
+PARTS |= {part.__name__: part for part in (planck, detectors, season)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or PARTS:
