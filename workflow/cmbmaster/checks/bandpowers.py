@@ -159,7 +159,7 @@ def noise_level(bands: Bandpowers, advice: Advice = WORKFLOW) -> list[Check]:
         pull = abs(excess) / np.sqrt(variance)
         is_far = matters and pull > _limit(part, 2 * len(noisy))
         lacks_dust = part.spectrum[0] != "TT" and part.theory.any() and len(part) < _BANDS_FOR_DUST
-        failed, may_be_dust = is_far and not lacks_dust, is_far and lacks_dust
+        failed, may_be_dust = bool(is_far and not lacks_dust), bool(is_far and lacks_dust)
         fits.append(_NoiseFit(failed, may_be_dust, float(pull), label, 1 + excess, np.sqrt(variance)))
     if not fits:
         return []
