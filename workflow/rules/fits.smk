@@ -31,7 +31,9 @@ FIT_PARAMS = dict(
 )
 WITH_CMB_ONLY = [name for name, fit in FITS.items() if fit.cmb_only]
 WITH_TRIAL = of_request(
-    lambda request: [name for name, fit in request.config.fits.items() if fit.trial and request.count("signal_noise") > 1]
+    lambda request: [
+        name for name, fit in request.config.fits.items() if fit.trial and request.count("signal_noise") > 1
+    ]
 )
 
 
