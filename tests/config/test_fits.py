@@ -92,7 +92,7 @@ def planned(config, folder, realisations=300):
     [
         (f"{BB}, foregrounds: [dust], frequency_ghz: 150", SAMPLES, "dust cannot be told from the CMB with one freq"),
         ("bands: [{spectra: [BB], maps: [f150]}], foregrounds: [dust]", MAPS, "with one frequency.* 150 GHz"),
-        (f"{BB}, calibration: {{f150: [angle_deg]}}", MAPS, "f150.angle_deg changes none of the bands"),
+        (f"{BB}, foregrounds: [tsz]", MAPS, "tsz.amplitude changes none of the bands"),
         ("calibration: {coadd: [gain]}", SAMPLES, "cannot tell amplitude and coadd.gain apart"),
         (f"{BB}, foregrounds: [dust], priors: {{dust.bta: 1.5}}", MAPS, "Did you mean dust.beta"),
         ("cosmology: []", MAPS, "no free parameter"),
